@@ -1,0 +1,1 @@
+"""Nonstationary kriging of station time series for xarray and geopandas."""

@@ -1,0 +1,1 @@
+"""The ``.nscov`` accessors: they check, unwrap, call and relabel, and hold no state."""

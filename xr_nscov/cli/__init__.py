@@ -1,0 +1,1 @@
+"""The ``nscov`` command."""

@@ -1,0 +1,1 @@
+"""Real example data."""

@@ -1,0 +1,1 @@
+"""How well a model predicts stations it has not seen."""

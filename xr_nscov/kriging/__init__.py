@@ -1,0 +1,1 @@
+"""Prediction from a fitted model, on plain arrays."""

@@ -1,0 +1,37 @@
+"""Warnings and the wording that they share with errors."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class NscovWarning(UserWarning):
+    """Something about the data or the fit deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Issue an `NscovWarning` that points at the caller's line rather than at ours."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NscovWarning, stacklevel=level)
+
+
+def counted(count: int, noun: str) -> str:
+    """Put a count before a regular noun.
+
+    >>> counted(1, "station"), counted(1200, "cell")
+    ('1 station', '1,200 cells')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(labels: Iterable[object], most: int = 5) -> str:
+    """Quote the first few labels and count the rest.
+
+    >>> listed("abcd", most=2)
+    "'a', 'b' and 2 more"
+    """
+    quoted = [repr(str(label)) for label in labels]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest

@@ -1,0 +1,1 @@
+"""The fitted model, with labelled inputs and results."""

@@ -1,1 +1,16 @@
-"""Nonstationary kriging of station time series for xarray and geopandas."""
+"""Nonstationary kriging of station time series for xarray and geopandas.
+
+Importing the package adds ``.nscov`` to DataArray, Dataset and GeoDataFrame. That accessor and
+the names in ``__all__`` are the public interface; the other modules may change in any release.
+"""
+
+from importlib.metadata import version
+
+from xr_nscov import accessors, datasets  # noqa: F401 (importing the accessors registers them)
+from xr_nscov.covariance.matern import Matern
+from xr_nscov.messages import NscovWarning
+from xr_nscov.methods import Adaptive, Stationary
+from xr_nscov.model.model import Model, load_model
+
+__all__ = ["Adaptive", "Matern", "Model", "NscovWarning", "Stationary", "datasets", "load_model"]
+__version__ = version("xr-nscov")

@@ -1,1 +1,24 @@
-"""Ways to estimate the covariance."""
+"""Ways to estimate the covariance. Each is one module, and one entry in `METHODS`."""
+
+from xr_nscov.estimation.shared import Method
+from xr_nscov.methods.adaptive import Adaptive
+from xr_nscov.methods.stationary import Stationary
+
+METHODS: tuple[type[Method], ...] = (
+    Adaptive,
+    Stationary,
+)
+
+
+def as_method(method: str | Method) -> Method:
+    """Return the options object that a name stands for, or the one given."""
+    if isinstance(method, METHODS):
+        return method
+    for kind in METHODS:
+        if method == kind.name:
+            return kind()
+    names = ", ".join(repr(kind.name) for kind in METHODS)
+    raise ValueError(
+        f"method must be one of {names}, or its options object, not {method!r}. "
+        "A fixed covariance goes in covariance=, and the name of a column in value=."
+    )

@@ -1,0 +1,124 @@
+"""What ``.nscov`` offers on station data, whatever holds them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import xarray as xr
+
+from xr_nscov.covariance.matern import Matern
+from xr_nscov.diagnostics.cross_validation import Design, compare, cross_validate
+from xr_nscov.estimation.shared import Method
+from xr_nscov.model.fitting import fit_network
+from xr_nscov.model.model import Model
+from xr_nscov.model.options import Options
+from xr_nscov.network import Network, as_network, usable_stations
+
+_DATA_ARGUMENTS = ("value", "time", "station", "x", "y", "covariates", "measurement_error", "duplicates")
+
+
+class StationAccessor:
+    """Fitting and validation on a DataArray, a Dataset or a long GeoDataFrame."""
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+    def fit(
+        self,
+        method: str | Method = "adaptive",
+        *,
+        covariance: Matern | None = None,
+        mean: str = "auto",
+        covariates: str | Sequence[str] = (),
+        transform: str | None = "auto",
+        measurement_error: Any = None,
+        crs: Any = None,
+        seed: int = 0,
+        value: str | None = None,
+        time: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        duplicates: str = "mean",
+    ) -> Model:
+        """Learn a covariance from the whole record.
+
+        Parameters
+        ----------
+        method
+            The name of a way to estimate the covariance, or its options object.
+        covariance
+            A `Matern` to use instead of estimating one.
+        mean
+            ``"auto"`` gives each station a level and seasonal terms, and kriges those, if the record
+            is long enough. ``"constant"`` estimates a constant at each time, as ordinary kriging does.
+        covariates
+            Names of coordinates, variables or columns, fixed or varying in time.
+        transform
+            None, ``"sqrt"``, ``"log"``, or ``"auto"`` to choose by cross-validation.
+        measurement_error
+            Known standard deviations, in the data's units, on top of the nugget: a number, a name,
+            or a Series or DataArray indexed by station.
+        crs
+            The projected CRS to work in; by default an equal-area one fitted to the stations.
+        seed
+            For the folds and draws that fitting makes.
+        value, time, station, x, y
+            Names of the parts of the data, needed only where they are ambiguous.
+        duplicates
+            ``"mean"`` averages repeats of a station and time, with a warning; ``"raise"`` refuses them.
+        """
+        options = Options(method, covariance, mean, transform, crs, seed)
+        layout = {"value": value, "time": time, "station": station, "x": x, "y": y, "duplicates": duplicates}
+        network = self._network(covariates=covariates, measurement_error=measurement_error, **layout)
+        return Model(fit_network(network, options))
+
+    def krige(self, *, value: str | None = None, crs: Any = None, **arguments: Any) -> xr.Dataset:
+        """Fit with the defaults and call `Model.krige`. The keys of ``covariates`` name those to fit with."""
+        covariates = [str(name) for name in arguments.get("covariates") or ()]
+        return self.fit(value=value, crs=crs, covariates=covariates).krige(**arguments)
+
+    def cross_validate(
+        self,
+        method: str | Method = "adaptive",
+        *,
+        folds: Any = 5,
+        by: str = "station",
+        level: float = 0.9,
+        **arguments: Any,
+    ) -> xr.Dataset:
+        """Predict each station's readings from a model fitted without it, and score the predictions.
+
+        Parameters
+        ----------
+        folds
+            How many groups of stations to hold out in turn, or a Series or DataArray of each station's group.
+        by
+            ``"station"`` groups them at random, ``"block"`` into compact regions.
+        level
+            The nominal coverage of the intervals.
+        **arguments
+            As for `fit`.
+        """
+        network, options = self._split(arguments | {"method": method})
+        return cross_validate(network, options, Design(folds, by, level))
+
+    def compare(
+        self,
+        methods: Iterable[str | Method] = ("adaptive", "stationary"),
+        *,
+        folds: Any = 5,
+        by: str = "station",
+        level: float = 0.9,
+        **arguments: Any,
+    ) -> xr.Dataset:
+        """Cross-validate methods on the same folds, giving their scores along ``method``, the best first."""
+        network, options = self._split(arguments)
+        return compare(network, methods, options, Design(folds, by, level))
+
+    def _split(self, arguments: dict[str, Any]) -> tuple[Network, Options]:
+        about_data = {name: value for name, value in arguments.items() if name in _DATA_ARGUMENTS}
+        options = Options(**{name: value for name, value in arguments.items() if name not in about_data})
+        return self._network(**about_data), options
+
+    def _network(self, **arguments: Any) -> Network:
+        return usable_stations(as_network(self._data, **arguments))

@@ -1,0 +1,83 @@
+"""``.nscov`` on GeoDataFrames."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_nscov.accessors.stations import StationAccessor
+from xr_nscov.messages import listed, warn
+from xr_nscov.model.model import Model
+
+_SUFFIX = "_nscov"
+
+
+# geopandas has no hook of its own, so this lands on every DataFrame and checks the type.
+@pd.api.extensions.register_dataframe_accessor("nscov")
+class GeoDataFrameAccessor(StationAccessor):
+    """Fitting on a long table of readings, and results as tables of points or polygons."""
+
+    def __init__(self, data: pd.DataFrame) -> None:
+        if not isinstance(data, gpd.GeoDataFrame):
+            raise AttributeError(
+                ".nscov needs a GeoDataFrame. Make one with geopandas.GeoDataFrame(table, "
+                "geometry=geopandas.points_from_xy(table.lon, table.lat), crs='EPSG:4326')."
+            )
+        super().__init__(data)
+
+    def predict(self, model: Model, **arguments: Any) -> gpd.GeoDataFrame:
+        """Call `Model.predict`, giving these points with their columns and CRS, a row for each point and time."""
+        return _joined(self._data, _checked(model).predict(self._data, **arguments), "point")
+
+    def block_average(self, model: Model, **arguments: Any) -> gpd.GeoDataFrame:
+        """Call `Model.block_average`, giving these polygons with their columns and CRS, a row for each time."""
+        return _joined(self._data, _checked(model).block_average(self._data, **arguments), "polygon")
+
+
+def _checked(model: Model) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"The first argument must be a Model, not {type(model).__name__}. Get one from data.nscov.fit()."
+        )
+    return model
+
+
+def _joined(features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str) -> gpd.GeoDataFrame:
+    """Repeat each feature for each time, and add the results as columns."""
+    times = result.sizes.get("time", 1)
+    columns: dict[str, Any] = {}
+    if "time" in result.coords:
+        labels = (
+            result.indexes["time"] if "time" in result.dims else pd.Index(result["time"].to_numpy().ravel())
+        )
+        columns["time"] = labels[np.tile(np.arange(times), len(features))].array
+    for name, values in _quantities(result).items():
+        columns[name] = (
+            values.broadcast_like(result["prediction"]).transpose(dimension, ...).to_numpy().ravel()
+        )
+
+    # GeoPackage and Shapefile ignore case, so AREA is in the way of area.
+    taken = {str(name).casefold() for name in [*features.columns, *features.index.names]}
+    renamed = {name: name for name in columns}
+    for name in columns:
+        while renamed[name] in taken:
+            renamed[name] += _SUFFIX
+    if changed := [new for name, new in renamed.items() if new != name]:
+        warn(
+            f"The table already has columns named like some results, so those results are in {listed(changed)}."
+        )
+    rows = features.iloc[np.repeat(np.arange(len(features)), times)]
+    return rows.assign(**{renamed[name]: values for name, values in columns.items()})
+
+
+def _quantities(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Split quantiles and exceedances into a quantity for each level and threshold."""
+    quantities = {}
+    for name, values in result.data_vars.items():
+        if values.dims[0] in ("level", "threshold"):
+            quantities |= {f"{name}_{float(each[values.dims[0]]):.15g}": each for each in values}
+        else:
+            quantities[str(name)] = values
+    return quantities

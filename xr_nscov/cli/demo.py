@@ -1,0 +1,50 @@
+"""``nscov demo``: the main job, on the Midwest ozone network."""
+
+from pathlib import Path
+
+import click
+import geopandas as gpd
+
+from xr_nscov import datasets
+from xr_nscov.atomic import atomic_path
+
+_STATES = ["IA", "IL", "IN", "KY", "MI", "MO", "OH", "WI"]
+_DAY = "1987-06-18"
+_RESOLUTION = 2_500
+
+
+@click.command()
+@click.argument("folder", default="nscov-demo", type=click.Path(file_okay=False, path_type=Path))
+def demo(folder: Path) -> None:
+    """Map a summer of Midwest ozone into FOLDER (default: nscov-demo).
+
+    Writes GeoTIFFs for QGIS, a GeoPackage of state means and a picture, replacing those of an earlier demo.
+    """
+    from xr_nscov.plot.maps import prediction_figure  # Matplotlib is slow to import.
+
+    folder.mkdir(parents=True, exist_ok=True)
+    ozone, states = datasets.midwest_ozone(), datasets.us_states()
+    states = states[states["code"].isin(_STATES)]
+
+    click.echo(f"[1/4] Fitting {ozone.sizes['station']} stations over {ozone.sizes['time']} days")
+    model = ozone.nscov.fit()
+    click.echo(model)
+
+    click.echo(f"[2/4] Kriging every day at {_RESOLUTION / 1000:g} km")
+    written = model.krige(resolution=_RESOLUTION, mask=states).nscov.to_geotiff(folder, progress=True)
+
+    click.echo(f"[3/4] Averaging over {len(states)} states")
+    written.append(folder / "states.gpkg")
+    with atomic_path(written[-1]) as temporary:
+        states.nscov.block_average(model).to_file(temporary, layer="state_means", index=False)
+
+    click.echo(f"[4/4] Drawing {_DAY}")
+    written.append(folder / "ozone.png")
+    day = model.krige(resolution=_RESOLUTION, mask=states, time=_DAY).compute()
+    stations = gpd.GeoSeries.from_xy(ozone["lon"], ozone["lat"], crs="EPSG:4326")
+    with atomic_path(written[-1]) as temporary:
+        prediction_figure(day, states, stations, f"Ozone on {_DAY}").savefig(temporary, dpi=110)
+
+    click.echo("Done. Open the .tif and .gpkg files in QGIS:")
+    for path in written:
+        click.echo(f"  {path.resolve()}")

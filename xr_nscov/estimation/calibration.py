@@ -1,0 +1,49 @@
+"""Judging and shaping the predictive distribution by its leave-one-out errors."""
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import logsumexp
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.kriging.predictive import Predictive
+from xr_nscov.kriging.transforms import Identity
+
+CRPS_LEVELS = (np.arange(50) + 0.5) / 50
+
+_MOST_VALUES = 40_000
+_HEAVIEST_TAILS = 0.6
+# Heavy tails must gain this much log likelihood, or the errors stay Gaussian.
+_EVIDENCE = 3.0
+
+
+def crps(quantiles: Floats, observed: Floats) -> Floats:
+    """Return the continuous ranked probability score, given quantiles at `CRPS_LEVELS` as the leading axis."""
+    levels = CRPS_LEVELS.reshape(-1, *[1] * observed.ndim)
+    return 2 * np.mean(((observed < quantiles) - levels) * (quantiles - observed), axis=0)
+
+
+def mean_crps(predictive: Predictive, mean: Floats, deviation: Floats, observed: Floats) -> float:
+    """Return the score on the data's scale of predictions made on the Gaussian one."""
+    chosen = _some_finite(mean + deviation + observed)
+    quantiles = predictive.quantiles(mean.flat[chosen], deviation.flat[chosen], CRPS_LEVELS)
+    return float(crps(quantiles, observed.flat[chosen]).mean())
+
+
+def fit_tails(scores: Floats) -> float:
+    """Return the `Predictive.tails` that make some standardised errors most likely."""
+    scores = scores.flat[_some_finite(scores)]
+
+    def deviance(tails: float) -> float:
+        widths, probabilities = Predictive(Identity(), tails).widths
+        return -logsumexp(-((scores[:, None] / widths) ** 2) / 2, b=probabilities / widths, axis=1).sum()
+
+    best = minimize_scalar(deviance, bounds=(0, _HEAVIEST_TAILS), options={"xatol": 0.005})
+    return round(float(best.x), 2) if best.fun < deviance(0) - _EVIDENCE else 0.0
+
+
+def _some_finite(array: Floats) -> Integers:
+    """Return flat positions of finite entries, a fixed random choice of them if there are many."""
+    finite = np.flatnonzero(np.isfinite(array))
+    if len(finite) <= _MOST_VALUES:
+        return finite
+    return np.random.default_rng(0).choice(finite, _MOST_VALUES, replace=False)

@@ -1,0 +1,48 @@
+"""Bringing a fitted process to bear on a record."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xr_nscov.arrays import Floats
+from xr_nscov.estimation.censoring import impute
+from xr_nscov.estimation.record import Record
+from xr_nscov.kriging.blas import single_threaded
+from xr_nscov.kriging.layer import Kriger
+from xr_nscov.kriging.process import Process
+
+_BURN_IN_ROUNDS = 10
+_SWEEPS_IN_A_ROUND = 8
+_SWEEPS = 80
+
+
+@single_threaded()
+def condition(process: Process, record: Record, seed: int) -> Process:
+    """Return the process conditioned on other readings from its stations, with nothing refitted."""
+    values = process.predictive.transform.forward(record.values) - station_mean(process, record)
+    anomalies = replace(process.anomalies, values=values, scales=np.ones(len(values)))
+    ceilings, rng = _ceilings(process, record), np.random.default_rng(seed)
+    for _ in range(_BURN_IN_ROUNDS if np.isfinite(ceilings).any() else 1):
+        anomalies = replace(anomalies, scales=process.scale_prior.update(*Kriger(anomalies).energy()))
+        anomalies = replace(anomalies, values=impute(anomalies, ceilings, _SWEEPS_IN_A_ROUND, rng)[0])
+    return settle_censored(replace(process, anomalies=anomalies, phases=record.phases), record, rng)
+
+
+def settle_censored(process: Process, record: Record, rng: np.random.Generator) -> Process:
+    """Put censored anomalies at their posterior means; kriging is linear, so its mean is then right."""
+    settled = impute(process.anomalies, _ceilings(process, record), _SWEEPS, rng)[1]
+    return replace(process, anomalies=replace(process.anomalies, values=settled))
+
+
+def station_mean(process: Process, record: Record) -> Floats:
+    """Return ``μ`` at the record's (time, station)."""
+    mean = np.tensordot(process.slopes, record.varying, 1)
+    if process.mean_fields:
+        mean += process.seasons(record.phases) @ np.vstack([layer.values for layer in process.mean_fields])
+    return mean
+
+
+def _ceilings(process: Process, record: Record) -> Floats:
+    transform = process.predictive.transform
+    censored = transform.forward(record.values) <= transform.floor
+    return np.where(censored, transform.floor - station_mean(process, record), np.nan)

@@ -1,0 +1,36 @@
+"""How well a covariance predicts some of a sample's stations from the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.estimation.sample import Estimate, Sample
+from xr_nscov.kriging.layer import Kriger
+from xr_nscov.kriging.system import determines_drift
+
+_MOST_REPLICATES = 120
+
+
+class HeldOutErrors(NamedTuple):
+    """Each held-out station's summed CRPS, and the sum of all absolute standardised errors."""
+
+    crps: Floats
+    standardised: float
+
+
+def held_out_errors(sample: Sample, estimate: Estimate, held: Integers) -> HeldOutErrors:
+    """Predict the held stations' measurements in replicates spread over the sample."""
+    layer = sample.layer(estimate).of_stations(np.delete(np.arange(len(sample.stations)), held))
+    rows = np.flatnonzero(determines_drift(np.isfinite(layer.values), layer.drift()))
+    if len(rows) == 0:
+        return HeldOutErrors(np.zeros(len(held)), 0.0)
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_REPLICATES).astype(int))]
+    kriger, sites = Kriger(layer, rows), sample.stations[held]
+    cross, drift = kriger.relate(sites)
+    noise = estimate.covariance.noise(sites) + sample.known_noise[held]
+    deviation = np.sqrt(kriger.variance(estimate.covariance.variance(sites), cross, drift) + noise)
+    score = (sample.values[np.ix_(rows, held)] - kriger.mean(cross, drift)) / deviation
+    crps = score * (2 * ndtr(score) - 1) + (np.sqrt(2) * np.exp(-(score**2) / 2) - 1) / np.sqrt(np.pi)
+    return HeldOutErrors(np.nansum(deviation * crps, axis=0), float(np.nansum(np.abs(score))))

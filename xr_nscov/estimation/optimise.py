@@ -1,0 +1,144 @@
+"""Maximising a penalised likelihood."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.estimation.likelihood import Family, Parameters, Scatter, deviance, expected_scatter, factorise
+from xr_nscov.messages import warn
+
+# Larger networks are fitted in neighbourhoods of at most this many stations, at a cost linear in their size.
+BLOCK_STATIONS = 320
+
+_BOUND_IN_SPREADS = 4
+_INFORMATION_DRAWS = 12
+_MOST_ROUNDS = 30
+_STEPS_IN_A_ROUND = 40
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Independent Gaussian penalties on the parameters. A spread of zero holds one at its centre."""
+
+    centre: Parameters
+    spread: dict[str, float]
+
+    @cached_property
+    def spreads(self) -> Floats:
+        """The spread of each packed parameter."""
+        return np.concatenate([np.full(self.centre[name].size, self.spread[name]) for name in self._free])
+
+    @cached_property
+    def _free(self) -> list[str]:
+        return [name for name in self.centre if self.spread[name] > 0]
+
+    def pack(self, parameters: Parameters) -> Floats:
+        """Return the free parameters as one vector."""
+        return np.concatenate([parameters[name].ravel() for name in self._free])
+
+    def unpack(self, vector: Floats) -> Parameters:
+        """Return all the parameters, given the free ones."""
+        parameters, start = dict(self.centre), 0
+        for name in self._free:
+            like = self.centre[name]
+            parameters[name] = vector[start : start + like.size].reshape(like.shape)
+            start += like.size
+        return parameters
+
+
+class Optimum(NamedTuple):
+    """Fitted parameters, and the scatters that they were last fitted to."""
+
+    parameters: Parameters
+    scatters: list[Scatter]
+    converged: bool
+
+    def checked(self) -> Parameters:
+        """Return the parameters, with a warning if the search for them gave up."""
+        if not self.converged:
+            warn(
+                f"The covariance did not converge in {_MOST_ROUNDS} rounds, so the standard errors may be off. "
+                "Check them with cross_validate; stations with very few readings are a common cause."
+            )
+        return self.parameters
+
+
+def maximise(family: Family, prior: Prior, start: Parameters, tolerance: float = 1e-4) -> Optimum:
+    """Fit by EM, until a round gains less log likelihood than ``tolerance`` for each value."""
+    blocks = likelihood_blocks(family.sample.stations.xy)
+    enough = tolerance * np.isfinite(family.sample.values).sum()
+    parameters = start
+    for _ in range(_MOST_ROUNDS):
+        scatters = [expected_scatter(family, parameters, block) for block in blocks]
+        parameters, gain = improve(family, prior, parameters, scatters, _STEPS_IN_A_ROUND, enough / 50)
+        if gain < enough:
+            return Optimum(parameters, scatters, converged=True)
+    return Optimum(parameters, scatters, converged=False)
+
+
+def improve(
+    family: Family, prior: Prior, start: Parameters, scatters: list[Scatter], steps: int, enough: float
+) -> tuple[Parameters, float]:
+    """Take L-BFGS steps until one gains less than ``enough``; return the parameters and the whole gain."""
+    centre, spreads = prior.pack(prior.centre), prior.spreads
+    # Measured in standard errors, the parameters are alike enough for L-BFGS to need few steps.
+    error = (_information(family, prior, start, scatters) + spreads**-2) ** -0.5
+    values = []
+
+    def objective(scaled: Floats) -> tuple[float, Floats]:
+        departure = scaled * error / spreads
+        value, gradient = departure @ departure / 2, departure / spreads
+        parameters = prior.unpack(centre + scaled * error)
+        for scatter in scatters:
+            block_value, block_gradient = deviance(family, parameters, scatter)
+            value += block_value
+            gradient += prior.pack(block_gradient)
+        values.append(value)
+        # L-BFGS-B's test is relative to the value, so hold that near a constant whatever the data's units.
+        return value - values[0] + 1e9 * enough, gradient * error
+
+    limit = _BOUND_IN_SPREADS * np.maximum(spreads, 1) / error
+    result = minimize(
+        objective,
+        np.clip((prior.pack(start) - centre) / error, -limit, limit),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=np.column_stack([-limit, limit]),
+        options={"maxiter": steps, "ftol": 1e-9, "maxcor": 20},
+    )
+    return prior.unpack(centre + result.x * error), 1e9 * enough - result.fun
+
+
+def _information(family: Family, prior: Prior, parameters: Parameters, scatters: list[Scatter]) -> Floats:
+    """Estimate the diagonal of the Fisher information, as the variance of simulated gradients."""
+    rng = np.random.default_rng(0)
+    total = np.zeros(len(prior.spreads))
+    for scatter in scatters:
+        solver, pullback = factorise(family, parameters, scatter.stations)
+        for _ in range(_INFORMATION_DRAWS):
+            one, other = rng.standard_normal((2, 8, len(scatter.stations))) @ solver.root
+            product = one.T @ other
+            total += scatter.count * prior.pack(pullback((product + product.T) / 8)) ** 2
+    return total / _INFORMATION_DRAWS
+
+
+def likelihood_blocks(xy: Floats) -> list[Integers]:
+    """Return groups of stations whose likelihoods are added up as if they were independent."""
+    everyone = np.arange(len(xy))
+    if len(xy) <= BLOCK_STATIONS:
+        return [everyone]
+    # Neighbourhoods cannot see the long ranges, so one more group is scattered over them all.
+    blocks = _neighbourhoods(xy, everyone)
+    return [*blocks, np.sort(np.concatenate(blocks)[:: max(len(blocks), 4)])]
+
+
+def _neighbourhoods(xy: Floats, stations: Integers) -> list[Integers]:
+    if len(stations) <= BLOCK_STATIONS * 2 // 3:
+        return [stations]
+    places = xy[stations]
+    ordered = stations[np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")]
+    return [block for half in np.array_split(ordered, 2) for block in _neighbourhoods(xy, half)]

@@ -1,0 +1,133 @@
+"""Fitting the model that all methods share, around the covariance that one of them supplies."""
+
+from dataclasses import replace
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from xr_nscov.arrays import Floats
+from xr_nscov.estimation.calibration import fit_tails, mean_crps
+from xr_nscov.estimation.conditioning import settle_censored, station_mean
+from xr_nscov.estimation.draft import Draft, make_draft
+from xr_nscov.estimation.mean_field import fit_mean_fields
+from xr_nscov.estimation.record import Record
+from xr_nscov.estimation.sample import Estimate, Sample
+from xr_nscov.estimation.scales import fit_scales
+from xr_nscov.kriging.blas import single_threaded
+from xr_nscov.kriging.layer import Layer
+from xr_nscov.kriging.predictive import Predictive
+from xr_nscov.kriging.process import Predictor, Process, ScalePrior
+from xr_nscov.kriging.seasons import Seasons
+from xr_nscov.kriging.transforms import Transform
+from xr_nscov.messages import warn
+
+# A transform must beat those listed before it by this share of the score.
+_TRANSFORM_MARGIN = 0.005
+# A fit that removes less than this share of the stations' differences is as good as all nugget.
+_LEAST_SKILL = 0.05
+
+
+class Method(Protocol):
+    """A way to estimate the anomalies' covariance. Its fields are its options."""
+
+    name: ClassVar[str]
+
+    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+        """Fit replicates of the field, in order of time; ``pilot`` is a rough stationary fit to them."""
+
+
+class Fit(NamedTuple):
+    """A fitted process, with the method's notes and the score of each transform that was tried."""
+
+    process: Process
+    notes: dict[str, str]
+    transform_scores: dict[str, float]
+
+
+@single_threaded()
+def fit_process(
+    record: Record, method: Method | Estimate, transforms: list[Transform], station_means: bool, seed: int
+) -> Fit:
+    """Choose among the transforms with a stationary covariance, then fit the method's on that scale.
+
+    An `Estimate` in place of a method fixes the covariance.
+    """
+    fixed = method if isinstance(method, Estimate) else None
+    # Separate streams make a chosen transform give the same fit as the same one asked for by name.
+    drafts = [
+        make_draft(record, each, station_means, fixed, np.random.default_rng(seed)) for each in transforms
+    ]
+    rng = np.random.default_rng([seed, 1])
+    draft, scores = _best_draft(record, drafts, seed)
+    if isinstance(method, Estimate):
+        return Fit(settle_censored(_assemble(record, draft, method, rescale=False), record, rng), {}, scores)
+
+    estimate = method.estimate(draft.standardised(), draft.estimate, rng)
+    process = _assemble(record, draft, estimate)
+    _warn_if_flat(process, record)
+    return Fit(settle_censored(process, record, rng), estimate.notes, scores)
+
+
+def _best_draft(record: Record, drafts: list[Draft], seed: int) -> tuple[Draft, dict[str, float]]:
+    """Compare leave-one-out scores on the data's own scale."""
+    best, scores = drafts[0], {}
+    for draft in drafts if len(drafts) > 1 else []:
+        process = settle_censored(
+            _assemble(record, draft, draft.estimate), record, np.random.default_rng(seed)
+        )
+        error, deviation = _leave_one_out(process)
+        mean = station_mean(process, record) + process.anomalies.values - error
+        scores[draft.transform.name] = mean_crps(process.predictive, mean, deviation, record.values)
+        if scores[draft.transform.name] < (1 - _TRANSFORM_MARGIN) * scores[best.transform.name]:
+            best = draft
+    return best, scores
+
+
+def _assemble(record: Record, draft: Draft, estimate: Estimate, rescale: bool = True) -> Process:
+    """Fit what depends on the covariance: the mean fields and, with ``rescale``, the scales and tails."""
+    anomalies, scale_prior = draft.sample.layer(estimate), ScalePrior(np.inf, 1.0)
+    if rescale:
+        anomalies, scale_prior = fit_scales(anomalies, estimate.optimism)
+    mean_fields: tuple[Layer, ...] = ()
+    if draft.seasons is not None:
+        mean_fields = fit_mean_fields(
+            anomalies, estimate, draft.means.coefficients, draft.seasons(record.phases)
+        )
+    process = Process(
+        predictive=Predictive(draft.transform),
+        anomalies=anomalies,
+        mean_fields=mean_fields,
+        seasons=draft.seasons or Seasons.over(record.phases, 0),
+        phases=record.phases,
+        slopes=draft.means.slopes,
+        scale_prior=scale_prior,
+        measurement_variance=float(np.median(draft.sample.known_noise)),
+    )
+    if not rescale:
+        return process
+    error, deviation = _leave_one_out(process)
+    return replace(process, predictive=Predictive(draft.transform, fit_tails(error / deviation)))
+
+
+def _leave_one_out(process: Process) -> tuple[Floats, Floats]:
+    """Return the error, and its standard deviation, of predicting each value without its station."""
+    error, variance = np.zeros((2, *process.anomalies.values.shape))
+    for part in Predictor(process, np.arange(len(process.phases))).parts:
+        part_error, part_variance = part.kriger.leave_one_out()
+        error += part.to_times(part_error)
+        variance += part.to_times(part_variance, power=2)
+    return error, np.sqrt(variance)
+
+
+def _warn_if_flat(process: Process, record: Record) -> None:
+    """Warn if kriging predicts a station no better than the plain mean of the others does."""
+    error = _leave_one_out(process)[0]
+    latent = np.where(np.isfinite(error), station_mean(process, record) + process.anomalies.values, np.nan)
+    count = np.isfinite(latent).sum(axis=1)
+    latent, error, count = latent[count > 1], error[count > 1], count[count > 1, None]
+    plain_error = (latent - np.nanmean(latent, axis=1, keepdims=True)) * count / (count - 1)
+    if np.nansum(error**2) > (1 - _LEAST_SKILL) * np.nansum(plain_error**2):
+        warn(
+            "The fit is nearly all nugget: the stations tell little about their neighbours, so maps will be "
+            "almost flat. Check the coordinates, or add covariates that explain the stations' differences."
+        )

@@ -1,0 +1,129 @@
+"""Each station's level and seasonal terms, net of the anomalies that it shares with the others."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from xr_nscov.arrays import Booleans, Floats
+
+# Multiplies (time, station) values by the precision of the stations present at each time.
+Weigh: TypeAlias = Callable[[Floats], Floats]
+
+
+class StationMeans(NamedTuple):
+    """The mean at the stations.
+
+    Attributes
+    ----------
+    coefficients
+        (function, station), of the seasonal functions.
+    slopes
+        Of the covariates that vary in time, common to all stations.
+    anomalies
+        (time, station) values less the mean.
+    """
+
+    coefficients: Floats
+    slopes: Floats
+    anomalies: Floats
+
+
+def weigh_simply(observed: Booleans) -> Weigh:
+    """Return a stand-in for the covariance before one is fitted: a large shared anomaly, and noise."""
+
+    def weigh(values: Floats) -> Floats:
+        present = np.where(observed, values, 0)
+        return observed * (present - (present.sum(axis=1) / (observed.sum(axis=1) + 0.3))[:, None])
+
+    return weigh
+
+
+def fit_slopes(values: Floats, varying: Floats, weigh: Weigh) -> StationMeans:
+    """Fit only the covariates that vary in time, for a mean that is otherwise estimated at each time."""
+    varying = np.nan_to_num(varying)
+    weighted = np.reshape([weigh(covariate) for covariate in varying], varying.shape)
+    normal = np.einsum("its,jts->ij", weighted, varying)
+    slopes = np.linalg.pinv(normal) @ np.tensordot(weighted, np.nan_to_num(values), 2)
+    return StationMeans(np.empty((0, values.shape[1])), slopes, values - np.tensordot(slopes, varying, 1))
+
+
+def fit_station_means(
+    values: Floats, design: Floats, varying: Floats, weigh: Weigh, unit: float
+) -> StationMeans:
+    """Solve the generalised least squares problem for all stations at once.
+
+    A station that ran only in warm years does not look warm, as its neighbours ran through both.
+    Seasonal terms are drawn toward the network's with the weight of about one value, which settles
+    those of a station that missed a season.
+
+    Parameters
+    ----------
+    design
+        (time, function) seasonal functions.
+    varying
+        (covariate, time, station) covariates.
+    unit
+        About how much of the anomalies' variance, on the scale of ``weigh``, is a station's own.
+    """
+    observed = np.isfinite(values)
+    functions, stations = design.shape[1], values.shape[1]
+    varying = np.where(observed, varying, 0)
+    ridge = np.r_[0, np.ones(functions - 1)][:, None] / unit
+
+    def split(vector: Floats) -> tuple[Floats, Floats]:
+        return vector[: functions * stations].reshape(functions, stations), vector[functions * stations :]
+
+    def mean(vector: Floats) -> Floats:
+        coefficients, slopes = split(vector)
+        return design @ coefficients + np.tensordot(slopes, varying, 1)
+
+    def gather(weighted: Floats, shrinkage: Floats | float = 0.0) -> Floats:
+        return np.r_[(design.T @ weighted + shrinkage).ravel(), np.tensordot(varying, weighted, 2)]
+
+    def normal(vector: Floats) -> Floats:
+        coefficients = split(vector)[0]
+        shrinkage = ridge * (coefficients - coefficients.mean(axis=1, keepdims=True))
+        return gather(weigh(mean(vector)), shrinkage)
+
+    inverses, sizes = station_inverses(observed, design), np.sum(varying**2, axis=(1, 2))
+
+    def separately(vector: Floats) -> Floats:
+        coefficients, slopes = split(vector)
+        return np.r_[np.einsum("sij,js->is", inverses, coefficients).ravel(), slopes / sizes]
+
+    start = separately(gather(np.nan_to_num(values)))
+    start[functions * stations :] = 0
+    shape = (len(start), len(start))
+    target = gather(weigh(values)) - normal(start)
+    equations, preconditioner = (LinearOperator(shape, each, dtype=float) for each in (normal, separately))
+    solution = start + cg(equations, target, M=preconditioner, rtol=1e-4, maxiter=100)[0]
+    return StationMeans(*split(solution), values - mean(solution))
+
+
+def station_inverses(observed: Booleans, design: Floats) -> Floats:
+    """Return each station's (function, function) least squares covariance, for unit noise."""
+    grams = np.einsum("ts,ti,tj->sij", observed, design, design, optimize=True)
+    return np.linalg.inv(grams + np.diag(np.r_[0, np.ones(design.shape[1] - 1)]))
+
+
+def gap_variance(surprises: Floats, design: Floats) -> Floats:
+    """Return the (function, station) variance that gaps add to the coefficients.
+
+    ``surprises`` are the (time, station) anomalies that the other stations could not predict.
+    """
+    observed = np.isfinite(surprises)
+    own = station_inverses(observed, design).diagonal(axis1=1, axis2=2).T
+    complete = station_inverses(np.ones((len(design), 1), dtype=bool), design)[0].diagonal()
+    return long_run_variance(surprises) * np.maximum(own - complete[:, None], 0)
+
+
+def long_run_variance(series: Floats) -> float:
+    """Return the variance of (time, station) series, inflated as their mean's is by autocorrelation."""
+    products = series[1:] * series[:-1]
+    if not np.isfinite(products).any():
+        return float(np.nanmean(series**2)) if np.isfinite(series).any() else 0.0
+    variance = np.nanmean(series**2)
+    correlation = np.clip(np.nanmean(products) / max(variance, 1e-300), 0, 0.9)
+    return float(variance * (1 + correlation) / (1 - correlation))

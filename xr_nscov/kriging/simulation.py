@@ -1,0 +1,63 @@
+"""Conditional realisations of the field.
+
+A realisation is the kriged mean plus a simulated kriging error: a random field, less its own kriging
+from the stations. The random field is a function of place, fixed by the seed, so points, polygons
+and any chunk of a raster all see the same one.
+"""
+
+import numpy as np
+
+from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import Sites
+from xr_nscov.kriging.process import Part, Predictor, Targets
+
+_FIELD, _ROWS, _WIDTH = range(3)
+
+
+class Realisation:
+    """One draw of the field at a predictor's times."""
+
+    def __init__(self, predictor: Predictor, seed: int, number: int) -> None:
+        self.predictor = predictor
+        self._errors = [_Error(part, [seed, number, i], predictor) for i, part in enumerate(predictor.parts)]
+        widths, probabilities = predictor.process.predictive.widths
+        rng = np.random.default_rng([seed, number, 0, _WIDTH])
+        self._widths = rng.choice(widths, len(predictor.process.phases), p=probabilities)[
+            predictor.times, None
+        ]
+
+    def __call__(self, targets: Targets) -> Floats:
+        """Return the (time, target) values on the data's scale."""
+        result = np.full((len(self.predictor.times), len(targets.sites)), np.nan)
+        for tile in targets.tiles(len(self.predictor.process.anomalies.stations)):
+            some = targets.take(tile)
+            latent = self.predictor.offset(some)
+            for part, error in zip(self.predictor.parts, self._errors, strict=True):
+                cross, drift = part.kriger.relate(some.sites)
+                latent += part.to_times(part.kriger.mean(cross, drift))
+                latent += self._widths * part.to_times(error(some.sites, cross, drift))
+            result[:, tile] = self.predictor.process.predictive.transform.inverse(latent)
+        return result
+
+
+class _Error:
+    """A draw of the kriging error in each row of one part."""
+
+    def __init__(self, part: Part, key: list[int], predictor: Predictor) -> None:
+        self._kriger, self._key = part.kriger, key
+        layer = part.kriger.layer
+        features = self._features(layer.stations)
+        # Each row has a stream of its own, so a time is drawn the same whichever others are asked for.
+        rows = predictor.times if part.mixing is None else range(len(layer.values))
+        count = features.shape[1] + len(layer.stations) + layer.drift_terms
+        normals = np.array([np.random.default_rng([*key, _ROWS, row]).standard_normal(count) for row in rows])
+        self._amplitudes, noise = np.hsplit(normals, [features.shape[1]])
+        self._solution = part.kriger.simulated_solution(self._amplitudes @ features.T, noise)
+
+    def _features(self, sites: Sites) -> Floats:
+        return self._kriger.layer.covariance.features(sites, np.random.default_rng([*self._key, _FIELD]))
+
+    def __call__(self, sites: Sites, cross: Floats, drift: Floats) -> Floats:
+        dual, coefficients = self._solution
+        field = self._amplitudes @ self._features(sites).T
+        return np.sqrt(self._kriger.scales) * (field - dual @ cross.T - coefficients @ drift.T)

@@ -1,0 +1,84 @@
+"""Universal kriging from one complete set of stations."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from xr_nscov.arrays import Floats
+
+
+class SingularCovarianceError(ValueError):
+    """The stations' covariance matrix cannot be inverted in double precision."""
+
+
+def inverse_root(matrix: Floats) -> Floats:
+    """Return the lower triangular ``W`` with ``WᵀW = matrix⁻¹``."""
+    if matrix.size == 0:
+        return matrix
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed or not np.all(factor.diagonal() ** 2 > 1e-13 * matrix.diagonal()):
+        raise SingularCovarianceError(
+            "The covariance between the stations is singular: some share a place, or lie too close "
+            "together for so smooth a field. Give the covariance a nugget above zero."
+        )
+    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+
+def squared_norms(rows: Floats) -> Floats:
+    """Return the sum of squares along the last axis."""
+    return np.einsum("...i,...i->...", rows, rows)
+
+
+class Solver:
+    """A factorised covariance ``Σ`` (station, station) with drift ``F`` (station, term).
+
+    Without drift terms this is simple kriging about zero. Throughout, stations are the last axis.
+    """
+
+    def __init__(self, matrix: Floats, drift: Floats) -> None:
+        self._whiten = inverse_root(matrix)
+        white_drift = self._whiten @ drift
+        self._drift_root = inverse_root(white_drift.T @ white_drift)
+        self._drift_axes = white_drift @ self._drift_root.T
+
+    @property
+    def log_determinant(self) -> float:
+        """``log|Σ| + log|FᵀΣ⁻¹F|``, as the restricted likelihood needs it."""
+        return float(-2 * (np.log(self._whiten.diagonal()).sum() + np.log(self._drift_root.diagonal()).sum()))
+
+    @cached_property
+    def root(self) -> Floats:
+        """A matrix ``R`` with ``RᵀR = precision``."""
+        if self._drift_axes.size == 0:
+            return self._whiten
+        return self._whiten - self._drift_axes @ (self._drift_axes.T @ self._whiten)
+
+    @cached_property
+    def precision(self) -> Floats:
+        """``Σ⁻¹`` with the drift projected out."""
+        return self.root.T @ self.root
+
+    @cached_property
+    def estimator(self) -> Floats:
+        """The (term, station) matrix that takes values to the drift's coefficients."""
+        return self._drift_root.T @ self._drift_axes.T @ self._whiten
+
+    def solve(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the multipliers of a target's covariances and of its drift, which predict it."""
+        return (values @ self.root.T) @ self.root, values @ self.estimator.T
+
+    def explained(self, cross: Floats, drift: Floats) -> Floats:
+        """Return how much of targets' variance the stations remove, given covariances to them."""
+        gain, loss = self._gain_and_loss(cross, drift)
+        return squared_norms(gain) - squared_norms(loss)
+
+    def explained_between(self, cross: Floats, drift: Floats) -> Floats:
+        """Return the matrix of which `explained` is the diagonal."""
+        gain, loss = self._gain_and_loss(cross, drift)
+        return gain @ gain.T - loss @ loss.T
+
+    def _gain_and_loss(self, cross: Floats, drift: Floats) -> tuple[Floats, Floats]:
+        """Return what simple kriging would explain, and what estimating the drift costs."""
+        white = cross @ self._whiten.T
+        return white, drift @ self._drift_root.T - white @ self._drift_axes

@@ -1,0 +1,131 @@
+"""Kriging many rows of values, each with its own gaps, from one factorisation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.kriging.solver import Solver, inverse_root, squared_norms
+
+
+def gap_patterns(observed: Booleans) -> list[Integers]:
+    """Group the rows that have the same gaps."""
+    groups: dict[bytes, list[int]] = {}
+    for row, pattern in enumerate(observed):
+        groups.setdefault(pattern.tobytes(), []).append(row)
+    return [np.array(rows) for rows in groups.values()]
+
+
+def determines_drift(observed: Booleans, drift: Floats) -> Booleans:
+    """Tell which rows have the stations to estimate every term of the drift."""
+    if drift.shape[1] == 0:
+        return np.ones(len(observed), dtype=bool)
+    grams = np.einsum("rs,si,sj->rij", observed, drift, drift, optimize=True)
+    return np.linalg.eigvalsh(grams)[:, 0] > 1e-8
+
+
+class _Update(NamedTuple):
+    """Rows that lack a few stations, with the inverse root of the precision among those."""
+
+    rows: Integers
+    missing: Integers
+    root: Floats
+
+
+class _Subset(NamedTuple):
+    """Rows that lack most stations, with a solver for the rest."""
+
+    rows: Integers
+    present: Integers
+    solver: Solver
+
+
+class System:
+    """The kriging equations for (row, station) values that are present where ``observed``.
+
+    With ``λ`` the kriging weights of the whole network and ``P`` its precision, losing the stations
+    ``M`` adds ``λ_Mᵀ (P_MM)⁻¹ λ_M`` to a target's variance. That is cheaper than a new factorisation
+    until about half of them are lost.
+    """
+
+    def __init__(self, matrix: Floats, drift: Floats, observed: Booleans) -> None:
+        self.observed = observed
+        self._whole = Solver(matrix, drift)
+        self._updates: list[_Update] = []
+        self._subsets: list[_Subset] = []
+        for rows in gap_patterns(observed):
+            present, missing = np.flatnonzero(observed[rows[0]]), np.flatnonzero(~observed[rows[0]])
+            if len(missing) > len(present):
+                solver = Solver(matrix[np.ix_(present, present)], drift[present])
+                self._subsets.append(_Subset(rows, present, solver))
+            elif len(missing):
+                root = inverse_root(self._whole.precision[np.ix_(missing, missing)])
+                self._updates.append(_Update(rows, missing, root))
+
+    def solve(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return, for each row, the multipliers of a target's covariances and of its drift."""
+        filled = np.where(self.observed, values, 0)
+        if self._updates:
+            # A gap filled with its own prediction tells the whole network nothing new.
+            pull = filled @ self._whole.precision
+            for rows, missing, root in self._updates:
+                gaps = rows[:, None], missing
+                filled[gaps] = -(pull[gaps] @ root.T) @ root
+        dual, coefficients = self._whole.solve(filled)
+        for rows, present, solver in self._subsets:
+            known = rows[:, None], present
+            dual[known], coefficients[rows] = solver.solve(filled[known])
+        return dual * self.observed, coefficients
+
+    def explained(self, cross: Floats, drift: Floats) -> Floats:
+        """Return the (row, target) variance that the stations remove.
+
+        ``cross`` is (target, station) and ``drift`` (target, term). Where each row has targets of
+        its own, both have the rows as a leading axis.
+        """
+
+        def of(array: Floats, rows: Integers, stations: Integers | slice = slice(None)) -> Floats:
+            return (array[rows] if array.ndim == 3 else array)[..., stations]
+
+        explained = np.empty((len(self.observed), cross.shape[-2]))
+        explained[:] = self._whole.explained(cross, drift)
+        if self._updates:
+            weights = self._weights_of_missing(cross, drift)
+            for rows, missing, root in self._updates:
+                explained[rows] -= squared_norms(of(weights, rows, missing) @ root.T)
+        for rows, present, solver in self._subsets:
+            explained[rows] = solver.explained(of(cross, rows, present), of(drift, rows))
+        return explained
+
+    def explained_between(self, row: int, cross: Floats, drift: Floats) -> Floats:
+        """Return the (target, target) covariance that the stations remove in one row."""
+        for rows, present, solver in self._subsets:
+            if row in rows:
+                return solver.explained_between(cross[:, present], drift)
+        explained = self._whole.explained_between(cross, drift)
+        for rows, missing, root in self._updates:
+            if row in rows:
+                lost = self._weights_of_missing(cross, drift)[:, missing] @ root.T
+                explained -= lost @ lost.T
+        return explained
+
+    def _weights_of_missing(self, cross: Floats, drift: Floats) -> Floats:
+        """Return the whole network's kriging weights, filled in only for stations with gaps."""
+        needed = np.flatnonzero(~self.observed.all(axis=0))
+        weights = np.empty((*cross.shape[:-2], cross.shape[-1], cross.shape[-2]))
+        weights[..., needed, :] = self._whole.precision[needed] @ cross.mT
+        weights[..., needed, :] += self._whole.estimator.T[needed] @ drift.mT
+        return weights.mT
+
+    def leave_one_out(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the error and variance of predicting each value from the rest of its row."""
+        precision = self._whole.precision
+        diagonal = np.tile(precision.diagonal(), (len(values), 1))
+        for rows, missing, root in self._updates:
+            diagonal[rows] -= squared_norms(precision[:, missing] @ root.T)
+        for rows, present, solver in self._subsets:
+            diagonal[rows[:, None], present] = solver.precision.diagonal()
+        # A station that the drift cannot do without has no prediction from the others.
+        predictable = self.observed & (diagonal > 1e-9 * precision.diagonal())
+        variance = 1 / np.where(predictable, diagonal, np.nan)
+        return self.solve(values)[0] * variance, variance

@@ -1,0 +1,118 @@
+"""A covariance as nonstationary as held-out stations show it to be."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.warped import Basis
+from xr_nscov.estimation.held_out import held_out_errors
+from xr_nscov.estimation.optimise import Optimum, Prior, improve, maximise
+from xr_nscov.estimation.sample import Estimate, Parameters, Sample
+from xr_nscov.estimation.warped_family import WarpedFamily
+
+_BUMPS = 40
+_FOLDS = 4
+_FEWEST_STATIONS = 10
+_FLEXIBILITIES = (0.3, 0.75, 1.9, 4.7, 12.0)
+_WIDEST_SPREAD = 1.0
+_STEPS_FOR_A_FOLD = 25
+_TOLERANCE = 5e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adaptive:
+    """A smooth and a rough Matérn field on a deformed plane, with variances that change from place to place.
+
+    Parameters
+    ----------
+    flexibility
+        How far the covariance may depart from a stationary one: 0 is stationary, 1 moderate and
+        10 nearly unpenalised. By default it is chosen by cross-validation over the stations.
+    """
+
+    name: ClassVar[str] = "adaptive"
+    flexibility: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.flexibility is not None and not (
+            isinstance(self.flexibility, Real) and self.flexibility >= 0
+        ):
+            raise ValueError(f"flexibility must be a number from zero up, or None, not {self.flexibility!r}.")
+
+    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+        """Maximise the penalised likelihood, starting from the stationary fit."""
+        family = WarpedFamily(sample, Basis.around(sample.stations.xy, _BUMPS))
+        prior = family.prior()
+        start = prior.centre | {name: value for name, value in pilot.parameters.items() if prior.spread[name]}
+        stationary = maximise(family, prior, start)
+        if self.flexibility is not None:
+            return _refit(family, self.flexibility, stationary.parameters, f"{self.flexibility:g}, as given")
+        if len(sample.stations) < _FEWEST_STATIONS:
+            return _refit(
+                family, 0, stationary.parameters, f"0, as there are under {_FEWEST_STATIONS} stations"
+            )
+
+        folds = np.array_split(rng.permutation(len(sample.stations)), _FOLDS)
+        rigid, chosen = _climb(family, stationary, folds)
+        gain = 1 - chosen.scores.sum() / rigid.scores.sum()
+        note = f"{chosen.flexibility:g}, chosen at held-out stations, where " + (
+            f"the anomalies' CRPS is {gain:.1%} below a stationary fit's"
+            if gain
+            else "a stationary fit does as well"
+        )
+        average = {name: np.mean([fit[name] for fit in chosen.fits], axis=0) for name in start}
+        estimate = _refit(family, chosen.flexibility, average, note)
+        inside = sum(held_out_errors(sample, estimate, fold).standardised for fold in folds)
+        return replace(estimate, optimism=max(chosen.standardised / inside, 1) ** 2)
+
+
+class _Trial(NamedTuple):
+    """One flexibility: a fit without each fold, each station's CRPS, and their summed standardised errors."""
+
+    flexibility: float
+    fits: list[Parameters]
+    scores: Floats
+    standardised: float
+
+
+def _prior(family: WarpedFamily, flexibility: float) -> Prior:
+    """Weigh the penalty against one time step: more times say little more about the places between stations."""
+    return family.prior(min(flexibility / np.sqrt(len(family.sample.values)), _WIDEST_SPREAD))
+
+
+def _refit(family: WarpedFamily, flexibility: float, start: Parameters, note: str) -> Estimate:
+    optimum = maximise(family, _prior(family, flexibility), start, _TOLERANCE)
+    return replace(family.estimate(optimum.checked()), notes={"flexibility": note})
+
+
+def _climb(family: WarpedFamily, stationary: Optimum, folds: list[Integers]) -> tuple[_Trial, _Trial]:
+    """Loosen the penalty until held-out scores worsen; return the stationary trial and the one to use."""
+    sample = family.sample
+    everyone, enough = np.arange(len(sample.stations)), 1e-5 * np.isfinite(sample.values).sum()
+    training = [[each.within(np.delete(everyone, fold)) for each in stationary.scatters] for fold in folds]
+
+    def attempt(flexibility: float, starts: list[Parameters]) -> _Trial:
+        prior, pairs = _prior(family, flexibility), zip(starts, training, strict=True)
+        fits = [
+            improve(family, prior, start, scatters, _STEPS_FOR_A_FOLD, enough)[0] for start, scatters in pairs
+        ]
+        errors = [
+            held_out_errors(sample, family.estimate(fit), fold) for fit, fold in zip(fits, folds, strict=True)
+        ]
+        scores = np.concatenate([each.crps for each in errors])
+        return _Trial(flexibility, fits, scores, sum(each.standardised for each in errors))
+
+    best = rigid = attempt(0, [stationary.parameters] * len(folds))
+    for flexibility in _FLEXIBILITIES:
+        if best.flexibility >= _WIDEST_SPREAD * np.sqrt(len(sample.values)):
+            break
+        trial = attempt(flexibility, best.fits)
+        if trial.scores.sum() > best.scores.sum():
+            break
+        best = trial
+    # A gain within one standard error could be luck.
+    gains = rigid.scores - best.scores
+    return rigid, best if gains.mean() > gains.std() / np.sqrt(len(gains)) else rigid

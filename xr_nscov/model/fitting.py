@@ -1,0 +1,78 @@
+"""From a network and the user's options to a fitted state."""
+
+import numpy as np
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.estimation.sample import Estimate
+from xr_nscov.estimation.shared import Method, fit_process
+from xr_nscov.kriging.layer import drift_at
+from xr_nscov.kriging.system import determines_drift
+from xr_nscov.kriging.transforms import Identity, Log, Root, Transform
+from xr_nscov.messages import counted, listed
+from xr_nscov.methods import as_method
+from xr_nscov.model.frame import Frame
+from xr_nscov.model.options import Options
+from xr_nscov.model.state import State
+from xr_nscov.model.summary import describe_fit
+from xr_nscov.network import Network
+
+# With fewer readings than this at the typical station, stations get no means of their own.
+FEWEST_READINGS_FOR_MEANS = 8
+
+
+def fit_network(network: Network, options: Options) -> State:
+    """Fit a network of usable stations."""
+    network = network.take(canonical_order(network))
+    frame = Frame.of(network, options.crs)
+    record = frame.record(network)
+    observed = np.isfinite(network.values)
+    station_means = options.mean == "auto" and bool(
+        np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS
+    )
+    if not station_means:
+        _check_enough_at_once(network, drift_at(record.stations, 1 + len(frame.fixed)))
+
+    method: Method | Estimate = as_method(options.method)
+    if options.covariance is not None:
+        method = Estimate(options.covariance, options.covariance.noise(record.stations))
+    fit = fit_process(record, method, _transforms(network, options), station_means, options.seed)
+    return State(fit.process, network, frame, describe_fit(fit, frame, options), options.seed)
+
+
+def canonical_order(network: Network) -> Integers:
+    """Order the stations by place, so that the order they came in cannot matter."""
+    return np.lexsort([np.nansum(network.values, axis=0), network.y, network.x])
+
+
+def _check_enough_at_once(network: Network, drift: Floats) -> None:
+    observed, needed = np.isfinite(network.values), drift.shape[1] + 2
+    if not np.any(determines_drift(observed, drift) & (observed.sum(axis=1) >= needed)):
+        raise ValueError(
+            f"No time has readings from the {needed} stations that a mean at each time needs. Bring the readings "
+            "to common times, for instance with .resample(time='1D').mean(), or use fewer covariates."
+        )
+
+
+def _transforms(network: Network, options: Options) -> list[Transform]:
+    """Return the transforms to choose among, the plainest first."""
+    readings = network.values[np.isfinite(network.values)]
+    if options.transform in (None, "none") or (options.transform == "auto" and readings.min() < 0):
+        return [Identity()]
+    check_non_negative(network, f"transform={options.transform!r}")
+    # An offset in proportion to the data keeps the fit the same in any unit.
+    log = Log(0.0 if readings.min() > 0 else float(np.quantile(readings[readings > 0], 0.25)))
+    if options.transform != "auto":
+        return [Root(2) if options.transform == "sqrt" else log]
+    # A fixed covariance is in the data's own units.
+    return [Root(1)] if options.covariance is not None else [Root(1), Root(2), log]
+
+
+def check_non_negative(network: Network, reason: str) -> None:
+    """Refuse negative readings, which ``reason`` cannot take."""
+    negative = network.values < 0
+    if negative.any():
+        raise ValueError(
+            f"There {'is' if negative.sum() == 1 else 'are'} {counted(int(negative.sum()), 'negative reading')}, at "
+            f"{listed(network.stations[negative.any(axis=0)])}, and {reason} takes none. Fit with transform=None, "
+            "or use .clip(min=0) if they stand for zero."
+        )

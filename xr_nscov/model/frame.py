@@ -1,0 +1,74 @@
+"""The fixed conversion between a network's labelled terms and the numerical layer's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import Sites
+from xr_nscov.estimation.record import Record
+from xr_nscov.geo.plane import Plane, choose_plane
+from xr_nscov.kriging.process import Targets
+from xr_nscov.model.times import spans_a_year, year_phases
+from xr_nscov.network import Network
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The working plane, and how covariates are standardised.
+
+    Attributes
+    ----------
+    fixed, varying
+        The names of the covariates that are fixed in time, and of those that are not.
+    centres, spreads
+        Their means and standard deviations over the stations, in that order.
+    """
+
+    plane: Plane
+    fixed: tuple[str, ...]
+    varying: tuple[str, ...]
+    centres: Floats
+    spreads: Floats
+
+    @classmethod
+    def of(cls, network: Network, crs: Any) -> Self:
+        """Choose the plane and the scales from a network."""
+        fixed = tuple(name for name, values in network.covariates.items() if values.ndim == 1)
+        varying = tuple(name for name in network.covariates if name not in fixed)
+        values = [network.covariates[name] for name in fixed + varying]
+        centres, spreads = (
+            np.array([summary(each) for each in values]) for summary in (np.nanmean, np.nanstd)
+        )
+        return cls(choose_plane(network.x, network.y, network.crs, crs), fixed, varying, centres, spreads)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names of all the covariates."""
+        return self.fixed + self.varying
+
+    def without_varying(self) -> "Frame":
+        """Return the frame of the fixed covariates alone."""
+        count = len(self.fixed)
+        return Frame(self.plane, self.fixed, (), self.centres[:count], self.spreads[:count])
+
+    def targets(self, xy: Floats, covariates: Mapping[str, Floats], times: int) -> Targets:
+        """Standardise the covariates of some places, each given as (place,) or (time, place)."""
+        fixed, varying = np.empty((len(xy), len(self.fixed))), np.empty((len(self.varying), times, len(xy)))
+        for name, slot, centre, spread in zip(
+            self.covariates, [*fixed.T, *varying], self.centres, self.spreads, strict=True
+        ):
+            slot[...] = (covariates[name] - centre) / spread
+        return Targets(Sites(xy, fixed), varying)
+
+    def record(self, network: Network) -> Record:
+        """Return a network as plain arrays."""
+        xy = self.plane.project(network.x, network.y, network.crs)
+        sites, varying = self.targets(xy, network.covariates, len(network.values))
+        error = np.zeros(len(xy)) if network.measurement_error is None else network.measurement_error
+        phases = year_phases(network.times)
+        return Record(
+            sites, network.values, np.nan_to_num(varying), phases, spans_a_year(network.times), error
+        )

@@ -1,0 +1,200 @@
+"""The fitted model that users hold."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import pyproj
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xr_nscov.geo.extent import Bounds
+from xr_nscov.geo.features import POLYGON_TYPES, Features, checked_geometry
+from xr_nscov.kriging.blas import single_threaded
+from xr_nscov.model.covariates import Covariates
+from xr_nscov.model.new_data import with_network
+from xr_nscov.model.options import check_whole_number
+from xr_nscov.model.points import covariance_between, predict_points, simulate_points
+from xr_nscov.model.polygons import average_polygons, simulate_polygons
+from xr_nscov.model.rasters import Area, Chunks, krige_raster, simulate_raster
+from xr_nscov.model.results import Request
+from xr_nscov.model.state import State
+from xr_nscov.model.storage import load_state, save_state
+from xr_nscov.model.summary import summarise
+from xr_nscov.model.times import Selection
+from xr_nscov.network import as_network
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """An immutable fitted model, from ``data.nscov.fit()`` or `load_model`.
+
+    Results hold ``prediction`` and ``std_error`` in the data's units. These arguments mean the
+    same in every method that takes them:
+
+    time
+        Selects as ``.sel(time=...)`` does; by default, every time.
+    target
+        ``"field"`` leaves out the nugget; ``"measurement"`` is what a new instrument would read.
+    quantiles
+        Probabilities, which add ``quantiles`` along ``level``.
+    exceed
+        Thresholds, which add ``exceedance``, the probability of a higher value, along ``threshold``.
+    covariates
+        Maps the names of the model's covariates to rasters in any CRS, with a time dimension if
+        they vary in time. Points and polygons may carry them as columns instead.
+    """
+
+    _state: State
+
+    def __repr__(self) -> str:
+        return summarise(self._state)
+
+    @property
+    def crs(self) -> pyproj.CRS:
+        """The CRS in which distances are measured and maps are laid out."""
+        return self._state.frame.plane.crs
+
+    @single_threaded()
+    def predict(
+        self,
+        points: Features,
+        *,
+        time: Any = None,
+        target: str = "field",
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
+        covariates: Covariates = None,
+    ) -> xr.Dataset:
+        """Krige at points in any CRS, giving a (time, point) Dataset labelled by their index."""
+        request = Request.of(target, quantiles, exceed)
+        return predict_points(self._state, points, covariates, self._select(time), request)
+
+    def krige(
+        self,
+        *,
+        resolution: float | None = None,
+        like: xr.DataArray | xr.Dataset | None = None,
+        bounds: Bounds | None = None,
+        mask: Features | None = None,
+        covariates: Covariates = None,
+        chunks: Chunks = None,
+        time: Any = None,
+        target: str = "field",
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
+    ) -> xr.Dataset:
+        """Krige at the centres of a raster's cells, giving a lazy, georeferenced (time, y, x) Dataset.
+
+        Parameters
+        ----------
+        resolution
+            The side of a cell in metres; by default, a round number that gives about 500 a side.
+        like
+            A template raster in any CRS, in place of ``resolution`` and ``bounds``.
+        bounds
+            ``(xmin, ymin, xmax, ymax)`` in the units of `crs`, or features to cover. By default,
+            the mask's extent, or else the stations'.
+        mask
+            Polygons; cells whose centres lie outside them are NaN.
+        chunks
+            Cells a side, or sizes by dimension such as ``{"time": 30, "y": 512, "x": 512}``.
+        """
+        area, request = Area(resolution, like, bounds, mask, chunks), Request.of(target, quantiles, exceed)
+        return krige_raster(self._state, area, covariates, self._select(time), request)
+
+    @single_threaded()
+    def block_average(
+        self,
+        polygons: Features,
+        *,
+        time: Any = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
+        covariates: Covariates = None,
+    ) -> xr.Dataset:
+        """Krige the field's mean over polygons, giving a (time, polygon) Dataset labelled by their index.
+
+        It adds ``area`` in m², and ``total`` and ``total_std_error``, which are the mean's times the area.
+        """
+        request = Request.of("field", quantiles, exceed)
+        return average_polygons(self._state, polygons, covariates, self._select(time), request)
+
+    @single_threaded()
+    def simulate(
+        self,
+        features: Features | None = None,
+        *,
+        realisations: int = 1,
+        seed: int = 0,
+        time: Any = None,
+        covariates: Covariates = None,
+        resolution: float | None = None,
+        like: xr.DataArray | xr.Dataset | None = None,
+        bounds: Bounds | None = None,
+        mask: Features | None = None,
+        chunks: Chunks = None,
+    ) -> xr.Dataset:
+        """Draw fields that agree with the stations, as ``simulation`` along ``realisation``.
+
+        Parameters
+        ----------
+        features
+            Points to draw at, or polygons to average over. Without them, the result is a lazy
+            raster, laid out as by `krige`.
+        seed
+            One seed and realisation are one field, wherever and in whatever chunks it is evaluated.
+        """
+        check_whole_number("realisations", realisations, least=1)
+        check_whole_number("seed", seed, least=0)
+        area, common = (
+            Area(resolution, like, bounds, mask, chunks),
+            (covariates, self._select(time), realisations, seed),
+        )
+        if features is None:
+            return simulate_raster(self._state, area, *common)
+        if any(option is not None for option in vars(area).values()):
+            raise ValueError(
+                "Give either features or the layout of a raster. To clip a raster, pass them as mask=."
+            )
+        polygonal = checked_geometry(features, "features").geom_type.isin(POLYGON_TYPES).any()
+        return (simulate_polygons if polygonal else simulate_points)(self._state, features, *common)
+
+    def covariance(
+        self, a: Features, b: Features | None = None, *, covariates: Covariates = None
+    ) -> xr.DataArray:
+        """Return the anomalies' covariance between two sets of points, as (point_a, point_b).
+
+        It is that of a typical time, on the transformed scale and without the nugget. ``b`` defaults to ``a``.
+        """
+        return covariance_between(self._state, a, a if b is None else b, covariates)
+
+    def with_data(
+        self,
+        data: Any,
+        *,
+        value: str | None = None,
+        time: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+    ) -> "Model":
+        """Return this model for other readings from some or all of its stations, without refitting.
+
+        ``data`` and the names of its parts are as for ``fit``. It replaces the model's record.
+        """
+        varying = self._state.frame.varying
+        network = as_network(data, value=value, time=time, station=station, x=x, y=y, covariates=varying)
+        return Model(with_network(self._state, network))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model and its record to one NetCDF file, which every later release can load."""
+        save_state(self._state, path)
+
+    def _select(self, time: Any) -> Selection:
+        return Selection.of(self._state.network.times, time)
+
+
+def load_model(path: str | PathLike[str]) -> Model:
+    """Read a model that `Model.save` wrote."""
+    return Model(load_state(path))

@@ -1,0 +1,87 @@
+"""Results at points."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_nscov.arrays import Floats
+from xr_nscov.geo.features import Features, project_points
+from xr_nscov.geo.sampling import sample_raster
+from xr_nscov.kriging.process import Predictor, Targets
+from xr_nscov.kriging.simulation import Realisation
+from xr_nscov.messages import counted, listed, warn
+from xr_nscov.model.covariates import Covariates, feature_covariates
+from xr_nscov.model.frame import Frame
+from xr_nscov.model.results import Request, result_dataset, simulation_dataset
+from xr_nscov.model.state import State
+from xr_nscov.model.times import Selection
+
+_DIMS = ("time", "point")
+
+
+def predict_points(
+    state: State, points: Features, covariates: Covariates, selection: Selection, request: Request
+) -> xr.Dataset:
+    """Krige exactly at each point."""
+    targets = point_targets(state.frame, points, covariates, selection)
+    latent = Predictor(state.process, selection.rows).latent(targets, request.measurement)
+    moments = np.array(state.process.predictive.moments(*latent))
+    return label_features(result_dataset(state, request, _DIMS, moments, latent), points, "point", selection)
+
+
+def simulate_points(
+    state: State, points: Features, covariates: Covariates, selection: Selection, count: int, seed: int
+) -> xr.Dataset:
+    """Draw conditional realisations at each point."""
+    targets, predictor = (
+        point_targets(state.frame, points, covariates, selection),
+        Predictor(state.process, selection.rows),
+    )
+    values = np.array([Realisation(predictor, seed, number)(targets) for number in range(count)])
+    return label_features(simulation_dataset(state, _DIMS, values), points, "point", selection)
+
+
+def covariance_between(state: State, a: Features, b: Features, covariates: Covariates) -> xr.DataArray:
+    """Return the anomalies' covariance at the usual scale."""
+    # Covariates that vary in time act on the mean alone.
+    frame, timeless = state.frame.without_varying(), Selection.of(None, None)
+    sites = (point_targets(frame, points, covariates, timeless).sites for points in (a, b))
+    values = state.process.scale_prior.level * state.process.anomalies.covariance.between(*sites)
+    coords = {"point_a": a.index.to_numpy(), "point_b": b.index.to_numpy()}
+    attrs = {"transform": state.process.predictive.transform.name}
+    return xr.DataArray(values, coords, ("point_a", "point_b"), name="covariance", attrs=attrs)
+
+
+def point_targets(frame: Frame, points: Features, covariates: Covariates, selection: Selection) -> Targets:
+    """Project the points and find their covariates."""
+    plane = frame.plane
+    xy = project_points(points, plane)
+    values, rasters = feature_covariates(frame, covariates, selection, points, "point")
+    values |= {
+        name: sample_raster(raster, *xy.T / plane.metres_per_unit, plane.crs)
+        for name, raster in rasters.items()
+    }
+    for name, known in values.items():
+        warn_of_gaps(name, np.where(np.isnan(xy[:, 0]), 0, known), points.index, "point")
+    return frame.targets(xy, values, len(selection.rows))
+
+
+def warn_of_gaps(name: str, values: Floats, index: pd.Index, noun: str) -> None:
+    """Name the features whose ([time,] feature) covariate is missing."""
+    lacking = np.isnan(np.atleast_2d(values)).any(axis=0)
+    if lacking.any():
+        warn(
+            f"The result is NaN where {name!r} has no value, for {counted(int(lacking.sum()), noun)}: {listed(index[lacking])}."
+        )
+
+
+def label_features(
+    dataset: xr.Dataset, features: Features, dimension: str, selection: Selection
+) -> xr.Dataset:
+    """Give a result the caller's index and the times."""
+    index = features.index
+    if isinstance(index, pd.MultiIndex):
+        return selection.label(dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dimension)))
+    # Pandas' own string and category types cannot all be written to NetCDF.
+    labels = index.to_numpy() if isinstance(index.dtype, pd.api.extensions.ExtensionDtype) else index
+    return selection.label(dataset.assign_coords({dimension: (dimension, labels)}))

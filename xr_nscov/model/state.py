@@ -1,0 +1,32 @@
+"""Everything that a fitted model consists of."""
+
+from dataclasses import dataclass
+
+from xr_nscov.arrays import Floats
+from xr_nscov.kriging.process import Process
+from xr_nscov.model.frame import Frame
+from xr_nscov.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A process, the network that it is conditioned on, and the frame that links the two.
+
+    Attributes
+    ----------
+    notes
+        What was fitted and what was chosen, by topic, as the model's repr shows it.
+    seed
+        Of the fit, and of conditioning on other data.
+    """
+
+    process: Process
+    network: Network
+    frame: Frame
+    notes: dict[str, str]
+    seed: int
+
+    @property
+    def stations_xy(self) -> Floats:
+        """Where the stations are on the plane."""
+        return self.process.anomalies.stations.xy

@@ -1,0 +1,164 @@
+"""Models as versioned NetCDF files.
+
+A model is a tree of frozen dataclasses. The file holds its arrays as variables and the rest as JSON
+in one attribute. Loading builds only the classes in `KINDS`, so a file cannot run code. The names in
+that table, and the classes' field names, are the format: changing one needs a new `FORMAT_VERSION`
+and a migration.
+"""
+
+import dataclasses
+import hashlib
+import json
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+
+from xr_nscov.atomic import atomic_path
+from xr_nscov.covariance.base import Sites, WeightedSum
+from xr_nscov.covariance.matern import Matern
+from xr_nscov.covariance.warped import Basis, WarpedMixture
+from xr_nscov.geo.plane import Plane
+from xr_nscov.kriging.layer import Layer
+from xr_nscov.kriging.predictive import Predictive
+from xr_nscov.kriging.process import Process, ScalePrior
+from xr_nscov.kriging.seasons import Seasons
+from xr_nscov.kriging.transforms import Identity, Log, Root
+from xr_nscov.model.frame import Frame
+from xr_nscov.model.index_codec import decode_index, encode_index
+from xr_nscov.model.state import State
+from xr_nscov.network import Network
+
+FORMAT_VERSION = 1
+
+KINDS: dict[str, type] = {
+    "state": State,
+    "network": Network,
+    "frame": Frame,
+    "plane": Plane,
+    "process": Process,
+    "scale_prior": ScalePrior,
+    "seasons": Seasons,
+    "layer": Layer,
+    "sites": Sites,
+    "predictive": Predictive,
+    "identity": Identity,
+    "root": Root,
+    "log": Log,
+    "matern": Matern,
+    "weighted_sum": WeightedSum,
+    "warped_mixture": WarpedMixture,
+    "basis": Basis,
+}
+
+
+def save_state(state: State, path: str | PathLike[str]) -> None:
+    """Write the file under a temporary name, and move it into place once it is whole."""
+    arrays: dict[str, np.ndarray] = {}
+    structure = json.dumps(_encode(state, "model", arrays))
+    variables = {
+        name: ([f"{name}_axis{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()
+    }
+    attributes = {
+        "xr_nscov_format": FORMAT_VERSION,
+        "structure": structure,
+        "sha256": _digest(structure, arrays),
+    }
+    dataset = xr.Dataset(variables, attrs={"title": "xr-nscov model"} | attributes)
+    with atomic_path(path) as temporary:
+        encoding = {name: {"zlib": array.size > 1000, "_FillValue": None} for name, array in arrays.items()}
+        dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
+
+
+def load_state(path: str | PathLike[str]) -> State:
+    """Read a file of this or any earlier format."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(
+            f"There is no file {str(file)!r}. Pass the path that was given to model.save."
+        )
+    damaged = (
+        f"{str(file)!r} is damaged, or is not a NetCDF file. Restore it from a copy, or fit and save again."
+    )
+    try:
+        with xr.open_dataset(file, engine="netcdf4", decode_cf=False) as dataset:
+            attributes = dataset.attrs
+            _check_version(file, attributes.get("xr_nscov_format"))
+            arrays = {str(name): variable.to_numpy() for name, variable in dataset.variables.items()}
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
+        raise ValueError(damaged) from error
+    if attributes.get("sha256") != _digest(str(attributes.get("structure")), arrays):
+        raise ValueError(damaged)
+    return _decode(json.loads(attributes["structure"]), arrays)
+
+
+def _check_version(file: Path, version: object) -> None:
+    if not isinstance(version, int | np.integer):
+        raise ValueError(
+            f"{str(file)!r} is a NetCDF file, but not a model. Open it with xarray.open_dataset."
+        )
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{str(file)!r} has model format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade xr-nscov."
+        )
+
+
+def _digest(structure: str, arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(structure.encode())
+    for name in sorted(arrays):
+        digest.update(arrays[name].astype(arrays[name].dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()
+
+
+def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """Return a value as JSON, moving its arrays into ``arrays`` under names that follow the tree."""
+    if isinstance(value, np.ndarray):
+        if value.size == 0:
+            return {"empty": value.shape}
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, pd.Index):
+        return {"index": _encode(encode_index(value), name, arrays)}
+    if isinstance(value, pyproj.CRS):
+        return {"crs": value.srs if value.srs.upper().startswith("EPSG:") else value.to_wkt()}
+    if isinstance(value, tuple):
+        return [_encode(item, f"{name}_{position}", arrays) for position, item in enumerate(value)]
+    if isinstance(value, dict):
+        return {"mapping": _encode(tuple(value.items()), name, arrays)}
+    if dataclasses.is_dataclass(value):
+        kind = next(tag for tag, kind in KINDS.items() if type(value) is kind)
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {
+            "kind": kind,
+            "fields": {key: _encode(item, f"{name}_{key}", arrays) for key, item in fields.items()},
+        }
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    match node:
+        case list():
+            return tuple(_decode(item, arrays) for item in node)
+        case {"empty": shape}:
+            return np.empty(shape)
+        case {"array": name}:
+            return arrays[name]
+        case {"index": fields}:
+            return decode_index(**_decode(fields, arrays))
+        case {"crs": text}:
+            return pyproj.CRS(text)
+        case {"mapping": items}:
+            return dict(_decode(items, arrays))
+        case {"kind": kind, "fields": fields}:
+            if kind not in KINDS:
+                raise ValueError(
+                    f"The model holds a {kind!r}, which this release does not know. Upgrade xr-nscov."
+                )
+            return KINDS[kind](**{key: _decode(item, arrays) for key, item in fields.items()})
+    return node

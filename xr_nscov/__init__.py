@@ -7,10 +7,10 @@ the names in ``__all__`` are the public interface; the other modules may change 
 from importlib.metadata import version
 
 from xr_nscov import accessors, datasets  # noqa: F401 (importing the accessors registers them)
+from xr_nscov.accessors.model import Model, load_model
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.messages import NscovWarning
 from xr_nscov.methods import Adaptive, Stationary
-from xr_nscov.model.model import Model, load_model
 
 __all__ = ["Adaptive", "Matern", "Model", "NscovWarning", "Stationary", "datasets", "load_model"]
 __version__ = version("xr-nscov")

@@ -31,9 +31,7 @@ def parallel(latitude, start=-180, stop=180):
     return [(longitude, latitude) for longitude in range(start, stop, 30)]
 
 
-@pytest.mark.parametrize(
-    "plane", [ALBERS, PACIFIC, ARCTIC, EUROPE], ids=["cone", "cylinder", "polar", "oblique"]
-)
+@pytest.mark.parametrize("plane", [ALBERS, PACIFIC, ARCTIC, EUROPE], ids=["cone", "cylinder", "polar", "oblique"])
 @pytest.mark.parametrize(
     ("shape", "area"),
     [
@@ -97,9 +95,7 @@ def test_points_match_geopandas_and_absent_ones_are_nan():
     points = degrees(Point(-90, 40), None, Point(), Point(np.nan, 3), index=list("abcd"))
     with pytest.warns(NscovWarning, match="3 points.*'b', 'c', 'd'"):
         xy = project_points(points.to_frame("geometry"), ALBERS)
-    np.testing.assert_allclose(
-        xy[:1], degrees(Point(-90, 40), Point(0, 0)).to_crs(5070).get_coordinates()[:1]
-    )
+    np.testing.assert_allclose(xy[:1], degrees(Point(-90, 40), Point(0, 0)).to_crs(5070).get_coordinates()[:1])
     assert np.isnan(xy[1:]).all()
 
 

@@ -47,9 +47,7 @@ def test_numeric_bounds_are_anchored_in_the_units_of_the_crs():
 def test_features_set_the_extent_with_their_curved_edges(option):
     features = gpd.GeoSeries([shapely.box(-110, 30, -80, 45)], crs=4326)
     grid = grid_at_resolution(PLANE, STATIONS, resolution=1000, **{option: features})
-    expected = pyproj.Transformer.from_crs(4326, 5070, always_xy=True).transform_bounds(
-        -110, 30, -80, 45, 999
-    )
+    expected = pyproj.Transformer.from_crs(4326, 5070, always_xy=True).transform_bounds(-110, 30, -80, 45, 999)
     np.testing.assert_allclose(grid.bounds, expected, atol=1000)
     assert not np.any(np.array(grid.bounds) % 1000)
 

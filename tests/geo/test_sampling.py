@@ -52,9 +52,7 @@ def test_points_match_scipy(rewrite):
 
 def test_nodata_edges_and_packing(tmp_path):
     stored = raster_of([0.0, 1], [1.0, 0], values=np.array([[2, 4], [6, -99]], dtype="int16"))
-    stored.rio.write_nodata(-99).assign_attrs(scale_factor=0.5, add_offset=0).rio.to_raster(
-        tmp_path / "a.tif"
-    )
+    stored.rio.write_nodata(-99).assign_attrs(scale_factor=0.5, add_offset=0).rio.to_raster(tmp_path / "a.tif")
     x, y = [0.25, 0.75, -0.4, -0.6, np.nan], [0.75, 0.25, 1.4, 1, 0]
     for decode in (False, True):
         with rioxarray.open_rasterio(tmp_path / "a.tif", mask_and_scale=decode) as opened:
@@ -80,10 +78,7 @@ def test_resampling_matches_gdal():
     raster = raster_of()
     grid = grid_like(raster_of(np.arange(40) * 5e3, 1.8e6 - np.arange(30) * 5e3, 5070))
     expected = raster.rio.reproject(
-        grid.crs,
-        shape=grid.shape,
-        transform=grid.transform,
-        resampling=rasterio.warp.Resampling.bilinear,
+        grid.crs, shape=grid.shape, transform=grid.transform, resampling=rasterio.warp.Resampling.bilinear
     )
     found = resample_raster(check_raster("height", raster), grid, chunks_of(grid, 16))
     # GDAL approximates the projection to within an eighth of a cell.

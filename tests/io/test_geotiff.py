@@ -60,9 +60,7 @@ def test_values_and_metadata(tmp_path, chunks):
         "MEAN": np.nanmean,
         "STDDEV": np.nanstd,
     }.items():
-        assert float(tags[f"STATISTICS_{name}"]) == pytest.approx(
-            statistic(expected[2].astype(float)), rel=1e-11
-        )
+        assert float(tags[f"STATISTICS_{name}"]) == pytest.approx(statistic(expected[2].astype(float)), rel=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -86,11 +84,7 @@ def test_selections_stay_in_place(tmp_path, selection):
     ("times", "first", "slider"),
     [
         (pd.date_range("2020-01-01", periods=3, freq="6h"), "2020-01-01T00:00:00", "2020-01-01T00:00"),
-        (
-            pd.date_range("2020-01-01", periods=3, tz="Etc/GMT+6"),
-            "2020-01-01T00:00:00-06:00",
-            "2020-01-01T06:00",
-        ),
+        (pd.date_range("2020-01-01", periods=3, tz="Etc/GMT+6"), "2020-01-01T00:00:00-06:00", "2020-01-01T06:00"),
         (xr.date_range("2020-02-28", periods=3, calendar="noleap"), "2020-02-28", "2020-02-28T00:00"),
         (xr.date_range("2020-02-28", periods=3, calendar="360_day"), "2020-02-28", None),
         ([1990.0, 1990.5, 1991.0], "1990", None),

@@ -46,9 +46,7 @@ def test_bad_values(array, table):
     with pytest.raises(ValueError, match="no data"):
         as_network(array * np.nan)
     with pytest.raises(ValueError, match=r"not numeric at 1 station \('b'\).*'<5'"):
-        as_network(
-            table.assign(ozone=table.ozone.astype(object).mask(table.station == "b", "<5")), value="ozone"
-        )
+        as_network(table.assign(ozone=table.ozone.astype(object).mask(table.station == "b", "<5")), value="ozone")
 
 
 @pytest.mark.parametrize(
@@ -66,9 +64,7 @@ def test_swapped_coordinates(array):
     with pytest.raises(ValueError, match="x='lat', y='lon'"):
         as_network(swapped)
     assert_array_equal(as_network(swapped, x="lat", y="lon").x, array.lon)
-    european = array.assign_coords(
-        lon=("station", [8, 12, 50, 9, 11, 10]), lat=("station", [48, 52, 10, 51, 49, 50])
-    )
+    european = array.assign_coords(lon=("station", [8, 12, 50, 9, 11, 10]), lat=("station", [48, 52, 10, 51, 49, 50]))
     with pytest.warns(NscovWarning, match="look swapped at 1 station"):
         as_network(european)
 
@@ -96,9 +92,7 @@ def test_a_moving_station_is_named(table):
 
 
 def test_covariates_are_fixed_unless_they_vary(array, table):
-    data = array.assign_coords(
-        wind=array.fillna(1).variable.T, flat=array.height.broadcast_like(array).variable
-    )
+    data = array.assign_coords(wind=array.fillna(1).variable.T, flat=array.height.broadcast_like(array).variable)
     rows = table.assign(wind=table.ozone.fillna(1), flat=np.tile(array.height, 12))
     for form in data, rows:
         covariates = as_network(form, covariates=["wind", "flat"]).covariates

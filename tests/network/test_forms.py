@@ -40,12 +40,8 @@ ARRAYS = {
     "ids beside a bare dimension": lambda a: a.swap_dims(station="n").rename(station="site_id"),
     "a single level": lambda a: a.expand_dims(level=[2]),
     "dataset": lambda a: a.to_dataset().reset_coords(),
-    "dataset from a table": lambda a: (
-        a.to_dataframe().drop(columns="height").to_xarray().sel(station=a.station.values)
-    ),
-    "long dataset": lambda a: (
-        a.to_dataframe().drop(columns="height").reset_index().to_xarray().drop_vars("index")
-    ),
+    "dataset from a table": lambda a: a.to_dataframe().drop(columns="height").to_xarray().sel(station=a.station.values),
+    "long dataset": lambda a: a.to_dataframe().drop(columns="height").reset_index().to_xarray().drop_vars("index"),
 }
 TABLES = {
     "plain": lambda t: t,
@@ -192,9 +188,7 @@ def test_a_plain_table_is_refused(table):
 
 @pytest.mark.parametrize(("shape", "message"), [((2, 5001), "5,000"), ((50_000, 5000), "station-times")])
 def test_too_much_is_refused_before_computing(shape, message):
-    lazy = dask.array.zeros(shape, chunks=-1).map_blocks(
-        lambda _: pytest.fail("computed"), meta=np.empty((0, 0))
-    )
+    lazy = dask.array.zeros(shape, chunks=-1).map_blocks(lambda _: pytest.fail("computed"), meta=np.empty((0, 0)))
     coords = {name: ("station", np.linspace(10, 20, shape[1])) for name in ("lon", "lat")}
     with pytest.raises(ValueError, match=message):
         as_network(xr.DataArray(lazy, coords, ("time", "station")))

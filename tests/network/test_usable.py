@@ -5,9 +5,7 @@ from xr_nscov.messages import NscovWarning
 from xr_nscov.network import as_network, usable_stations
 
 
-@pytest.mark.parametrize(
-    ("reading", "message"), [(np.nan, "no data"), (42, "never change"), (0, "never change")]
-)
+@pytest.mark.parametrize(("reading", "message"), [(np.nan, "no data"), (42, "never change"), (0, "never change")])
 def test_empty_and_stuck_stations_are_left_out(array, reading, message):
     array[:, 2] = reading
     with pytest.warns(NscovWarning, match=f"'b'.*{message}"):

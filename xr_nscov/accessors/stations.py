@@ -5,11 +5,11 @@ from typing import Any
 
 import xarray as xr
 
+from xr_nscov.accessors.model import Model
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.diagnostics.cross_validation import Design, compare, cross_validate
 from xr_nscov.estimation.shared import Method
 from xr_nscov.model.fitting import fit_network
-from xr_nscov.model.model import Model
 from xr_nscov.model.options import Options
 from xr_nscov.network import Network, as_network, usable_stations
 

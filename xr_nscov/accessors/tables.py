@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_nscov.accessors.model import Model
 from xr_nscov.accessors.stations import StationAccessor
 from xr_nscov.messages import listed, warn
-from xr_nscov.model.model import Model
 
 _SUFFIX = "_nscov"
 
@@ -49,14 +49,10 @@ def _joined(features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str) -> g
     times = result.sizes.get("time", 1)
     columns: dict[str, Any] = {}
     if "time" in result.coords:
-        labels = (
-            result.indexes["time"] if "time" in result.dims else pd.Index(result["time"].to_numpy().ravel())
-        )
+        labels = result.indexes["time"] if "time" in result.dims else pd.Index(result["time"].to_numpy().ravel())
         columns["time"] = labels[np.tile(np.arange(times), len(features))].array
     for name, values in _quantities(result).items():
-        columns[name] = (
-            values.broadcast_like(result["prediction"]).transpose(dimension, ...).to_numpy().ravel()
-        )
+        columns[name] = values.broadcast_like(result["prediction"]).transpose(dimension, ...).to_numpy().ravel()
 
     # GeoPackage and Shapefile ignore case, so AREA is in the way of area.
     taken = {str(name).casefold() for name in [*features.columns, *features.index.names]}
@@ -65,16 +61,14 @@ def _joined(features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str) -> g
         while renamed[name] in taken:
             renamed[name] += _SUFFIX
     if changed := [new for name, new in renamed.items() if new != name]:
-        warn(
-            f"The table already has columns named like some results, so those results are in {listed(changed)}."
-        )
+        warn(f"The table already has columns named like some results, so those results are in {listed(changed)}.")
     rows = features.iloc[np.repeat(np.arange(len(features)), times)]
     return rows.assign(**{renamed[name]: values for name, values in columns.items()})
 
 
 def _quantities(result: xr.Dataset) -> dict[str, xr.DataArray]:
     """Split quantiles and exceedances into a quantity for each level and threshold."""
-    quantities = {}
+    quantities: dict[str, xr.DataArray] = {}
     for name, values in result.data_vars.items():
         if values.dims[0] in ("level", "threshold"):
             quantities |= {f"{name}_{float(each[values.dims[0]]):.15g}": each for each in values}

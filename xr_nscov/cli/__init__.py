@@ -19,4 +19,4 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, commands=[demo])
 @click.version_option(package_name="xr-nscov")
 def main() -> None:
-    """Maps and regional means, with standard errors, from station time series."""
+    """Turn station time series into maps and regional means, with standard errors."""

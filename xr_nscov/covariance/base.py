@@ -56,10 +56,7 @@ class WeightedSum:
 
     def between(self, a: Sites, b: Sites) -> Floats:
         """Return the field's covariance, without noise."""
-        total = np.zeros((len(a), len(b)))
-        for weight, part in zip(self.weights, self.parts, strict=True):
-            total += weight * part.between(a, b)
-        return total
+        return Relation(a, b)(self)[0]
 
     def variance(self, sites: Sites) -> Floats:
         """Return the field's variance."""
@@ -73,3 +70,23 @@ class WeightedSum:
         """Return the parts' random features side by side."""
         pairs = zip(np.sqrt(self.weights), self.parts, strict=True)
         return np.hstack([root * part.features(sites, rng) for root, part in pairs])
+
+
+class Relation:
+    """Covariances between two sets of sites. One that several sums have in common is computed once."""
+
+    def __init__(self, a: Sites, b: Sites) -> None:
+        self._a, self._b = a, b
+        self._known: dict[int, tuple[Floats, Floats]] = {}
+
+    def __call__(self, covariance: Covariance) -> tuple[Floats, Floats]:
+        """Return the covariance between the sets and the variance at the first, not to be written to."""
+        if isinstance(covariance, WeightedSum):
+            crosses, variances = zip(*map(self, covariance.parts), strict=True)
+            cross = covariance.weights[0] * crosses[0]
+            for weight, part in zip(covariance.weights[1:], crosses[1:], strict=True):
+                cross += weight * part
+            return cross, covariance.weights @ variances
+        if id(covariance) not in self._known:
+            self._known[id(covariance)] = covariance.between(self._a, self._b), covariance.variance(self._a)
+        return self._known[id(covariance)]

@@ -4,11 +4,10 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.correlation import matern
+from xr_nscov.covariance.correlation import add_matern
 from xr_nscov.covariance.waves import matern_waves
 
 
@@ -36,10 +35,7 @@ class Mixture(ABC):
         (loadings_a, terms_a), (loadings_b, terms_b) = self.terms(a), self.terms(b)
         total = loadings_a @ loadings_b.T
         for one, other in zip(terms_a, terms_b, strict=True):
-            part = matern(cdist(one.coordinates, other.coordinates), one.smoothness)
-            part *= one.amplitude[:, None]
-            part *= other.amplitude
-            total += part
+            add_matern(total, one.coordinates, other.coordinates, one.amplitude, other.amplitude, one.smoothness)
         return total
 
     def variance(self, sites: Sites) -> Floats:
@@ -50,7 +46,5 @@ class Mixture(ABC):
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
         """Return random features for simulation."""
         loadings, terms = self.terms(sites)
-        waves = [
-            term.amplitude[:, None] * matern_waves(term.coordinates, term.smoothness, rng) for term in terms
-        ]
+        waves = [term.amplitude[:, None] * matern_waves(term.coordinates, term.smoothness, rng) for term in terms]
         return np.hstack([loadings, *waves])

@@ -39,9 +39,7 @@ def colorado_tmax() -> xr.DataArray:
     tmax = _read_network("colorado_tmax", "tmax")
     tmax["elevation"].attrs.update(units="m", long_name="Elevation")
     return tmax.assign_attrs(
-        units="degC",
-        long_name="Maximum temperature",
-        source="US weather stations; R package fields (COmonthlyMet)",
+        units="degC", long_name="Maximum temperature", source="US weather stations; R package fields (COmonthlyMet)"
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from numbers import Number, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -42,10 +42,8 @@ class Design:
 def cross_validate(network: Network, options: Options, design: Design) -> xr.Dataset:
     """Return held-out predictions of a network's readings, their scores and its suspect stations."""
     plane = Frame.of(network, options.crs).plane
-    if isinstance(design.folds, Number):
-        folds = make_folds(
-            plane.project(network.x, network.y, network.crs), design.folds, design.by, options.seed
-        )
+    if not isinstance(design.folds, pd.Series | xr.DataArray):
+        folds = make_folds(plane.project(network.x, network.y, network.crs), design.folds, design.by, options.seed)
     else:
         folds = given_folds(design.folds, network.stations)
     columns = np.empty((len(_COLUMNS), *network.values.shape))
@@ -77,9 +75,7 @@ def cross_validate(network: Network, options: Options, design: Design) -> xr.Dat
 def _predict_fold(network: Network, held: Integers, kept: Integers, options: Options, level: float) -> Floats:
     """Return the `_COLUMNS` for the held stations."""
     if len(kept) < MIN_STATIONS:
-        raise ValueError(
-            f"A fold leaves {len(kept)} stations, and a fit needs {MIN_STATIONS}. Use more folds."
-        )
+        raise ValueError(f"A fold leaves {len(kept)} stations, and a fit needs {MIN_STATIONS}. Use more folds.")
     training = network.take(kept)
     state = fit_network(training, options)
     record, predictive = state.frame.record(network.take(held)), state.process.predictive
@@ -91,27 +87,18 @@ def _predict_fold(network: Network, held: Integers, kept: Integers, options: Opt
 
     interval = predictive.quantiles(mean, deviation, 0.5 + np.array([-level, level]) / 2)
     stations = zip(mean.T, deviation.T, record.values.T, strict=True)
-    scores = np.transpose(
-        [crps(predictive.quantiles(m, d, CRPS_LEVELS), observed) for m, d, observed in stations]
-    )
+    scores = np.transpose([crps(predictive.quantiles(m, d, CRPS_LEVELS), observed) for m, d, observed in stations])
     baseline = pd.DataFrame(training.values).mean(axis=1).fillna(np.nanmean(training.values)).to_numpy()
-    return np.array(
-        np.broadcast_arrays(*predictive.moments(mean, deviation), *interval, scores, baseline[:, None])
-    )
+    return np.array(np.broadcast_arrays(*predictive.moments(mean, deviation), *interval, scores, baseline[:, None]))
 
 
-def compare(
-    network: Network, methods: Iterable[str | Method], options: Options, design: Design
-) -> xr.Dataset:
+def compare(network: Network, methods: Iterable[str | Method], options: Options, design: Design) -> xr.Dataset:
     """Return the methods' scores on the same folds, the lowest CRPS first."""
     chosen = [as_method(method) for method in ([methods] if isinstance(methods, str) else methods)]
     named = {method.name if method == type(method)() else repr(method): method for method in chosen}
     if not named:
         raise ValueError("There are no methods to compare. Pass some, such as ['adaptive', 'stationary'].")
-    results = {
-        name: cross_validate(network, replace(options, method=method), design)
-        for name, method in named.items()
-    }
+    results = {name: cross_validate(network, replace(options, method=method), design) for name, method in named.items()}
     ranked = sorted(results, key=lambda name: float(results[name]["crps"]))
     table = xr.concat([results[name][list(SCORES)] for name in ranked], xr.DataArray(ranked, dims="method"))
 

@@ -1,7 +1,5 @@
 """Which stations are held out together."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -26,18 +24,12 @@ def make_folds(xy: Floats, count: int, by: str, seed: int) -> Integers:
     return folds[place]
 
 
-def given_folds(labels: Any, stations: pd.Index) -> np.ndarray:
+def given_folds(labels: pd.Series | xr.DataArray, stations: pd.Index) -> np.ndarray:
     """Return the user's label for each station, from a Series or DataArray indexed by station."""
     series = labels.to_series() if isinstance(labels, xr.DataArray) else labels
-    if not isinstance(series, pd.Series):
-        raise TypeError(
-            f"folds must be a number, or a Series or DataArray of labels by station, not {labels!r}."
-        )
     series = series.reindex(stations)
     if series.isna().any():
-        raise ValueError(
-            f"folds has no label for {listed(stations[series.isna()])}. Index it by the stations' ids."
-        )
+        raise ValueError(f"folds has no label for {listed(stations[series.isna()])}. Index it by the stations' ids.")
     if series.nunique() < 2:
         raise ValueError("folds has only one label, which leaves no station to fit. Use two or more.")
     return series.to_numpy()

@@ -69,10 +69,6 @@ def suspects(standardised: xr.DataArray) -> xr.Dataset:
     )
     limit = _SUSPECT_BIAS * max(1.4826 * float(abs(bias).median()), 1)
     usual = max(float(scatter.median()), 1) if scatter.count() else np.inf
-    cases = {
-        "reads low": bias > limit,
-        "reads high": bias < -limit,
-        "erratic": scatter > _SUSPECT_SCATTER * usual,
-    }
+    cases = {"reads low": bias > limit, "reads high": bias < -limit, "erratic": scatter > _SUSPECT_SCATTER * usual}
     reason = np.select([case.to_numpy() for case in cases.values()], list(cases), "")
     return xr.Dataset({"suspect": ("station", reason != ""), "suspect_reason": ("station", reason)})

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.kriging.layer import Kriger, Layer
 from xr_nscov.kriging.solver import Solver
 
@@ -21,23 +21,27 @@ def impute(layer: Layer, ceilings: Floats, sweeps: int, rng: np.random.Generator
     kriger = Kriger(layer, rows)
     gaps = np.isnan(layer.values[rows])
     # Gaps are sampled too, without a ceiling, so that one precision matrix serves every row.
-    limits = np.where(gaps, np.inf, ceilings[rows]).T
-    state = np.where(gaps, kriger.mean(*kriger.relate(layer.stations)), layer.values[rows])
+    limits = np.where(gaps, np.inf, ceilings[rows])
+    state = np.where(gaps, kriger.mean(*kriger.relate(layer.stations)[1:]), layer.values[rows])
     precision = Solver(layer.matrix(), layer.drift()).precision
-    deviations = np.sqrt(layer.scales[rows] / precision.diagonal()[:, None])
-    unknown = [np.flatnonzero(~np.isnan(limit)) for limit in limits]
+    regression = np.eye(len(precision)) - precision / precision.diagonal()[:, None]
+    deviations = np.sqrt(layer.scales[rows, None] / precision.diagonal())
+    turns = [(cells, limits[cells], deviations[cells]) for cells in _turns(~np.isnan(limits))]
 
     total, kept = np.zeros_like(state), sweeps - sweeps // 4
     for remaining in range(sweeps, 0, -1):
-        for station, times in enumerate(unknown):
-            centre = state[times, station] - (state @ precision[station])[times] / precision[station, station]
-            deviation = deviations[station, times]
-            log_below = log_ndtr((limits[station, times] - centre) / deviation)
-            state[times, station] = centre + deviation * ndtri_exp(
-                log_below - rng.exponential(size=len(times))
-            )
+        for (times, stations), limit, deviation in turns:
+            centre = np.einsum("ij,ij->i", state[times], regression[stations])
+            log_share = log_ndtr((limit - centre) / deviation) - rng.exponential(size=len(times))
+            state[times, stations] = centre + deviation * ndtri_exp(log_share)
         if remaining <= kept:
             total += state
     censored = np.isfinite(ceilings)
     draw[censored], mean[censored] = state[censored[rows]], total[censored[rows]] / kept
     return draw, mean
+
+
+def _turns(unknown: Booleans) -> list[tuple[Integers, ...]]:
+    """Return the positions of every row's first unknown value, then of every row's second, and so on."""
+    rank = np.cumsum(unknown, axis=1) * unknown
+    return [np.nonzero(rank == turn) for turn in range(1, rank.max() + 1)]

@@ -35,8 +35,8 @@ class Draft:
         None where the mean is estimated afresh at each time.
     sample
         The anomalies, censored ones drawn at random.
-    layer
-        The same, with the provisional covariance and a scale for each time.
+    scales
+        ``w(t)`` under the provisional covariance.
     """
 
     transform: Transform
@@ -44,11 +44,11 @@ class Draft:
     means: StationMeans
     sample: Sample
     estimate: Estimate
-    layer: Layer
+    scales: Floats
 
     def standardised(self) -> Sample:
         """Return the anomalies divided by ``√w(t)``: replicates of one field."""
-        return _standardise(self.sample, self.layer.scales)
+        return _standardise(self.sample, self.scales)
 
 
 def _standardise(sample: Sample, scales: Floats) -> Sample:
@@ -56,11 +56,7 @@ def _standardise(sample: Sample, scales: Floats) -> Sample:
 
 
 def make_draft(
-    record: Record,
-    transform: Transform,
-    station_means: bool,
-    fixed: Estimate | None,
-    rng: np.random.Generator,
+    record: Record, transform: Transform, station_means: bool, fixed: Estimate | None, rng: np.random.Generator
 ) -> Draft:
     """Alternate between the mean, the covariance, the scales and the censored values."""
     latent = transform.forward(record.values)
@@ -84,11 +80,10 @@ def make_draft(
             layer = fit_scales(sample.layer(estimate))[0]
         else:
             estimate, layer = fixed, sample.layer(fixed)
-        mean = latent - means.anomalies
+        mean, scales = latent - means.anomalies, layer.scales
         draw = impute(layer, np.where(censored, transform.floor - mean, np.nan), _SWEEPS_IN_A_ROUND, rng)[0]
         latent = np.where(censored, mean + draw, latent)
-    sample, layer = replace(sample, values=draw), replace(layer, values=draw)
-    return Draft(transform, seasons, means, sample, estimate, layer)
+    return Draft(transform, seasons, means, replace(sample, values=draw), estimate, scales)
 
 
 def _seasons(record: Record, latent: Floats) -> Seasons:

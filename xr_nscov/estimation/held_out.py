@@ -28,9 +28,9 @@ def held_out_errors(sample: Sample, estimate: Estimate, held: Integers) -> HeldO
         return HeldOutErrors(np.zeros(len(held)), 0.0)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_REPLICATES).astype(int))]
     kriger, sites = Kriger(layer, rows), sample.stations[held]
-    cross, drift = kriger.relate(sites)
+    prior, cross, drift = kriger.relate(sites)
     noise = estimate.covariance.noise(sites) + sample.known_noise[held]
-    deviation = np.sqrt(kriger.variance(estimate.covariance.variance(sites), cross, drift) + noise)
+    deviation = np.sqrt(kriger.variance(prior, cross, drift) + noise)
     score = (sample.values[np.ix_(rows, held)] - kriger.mean(cross, drift)) / deviation
     crps = score * (2 * ndtr(score) - 1) + (np.sqrt(2) * np.exp(-(score**2) / 2) - 1) / np.sqrt(np.pi)
     return HeldOutErrors(np.nansum(deviation * crps, axis=0), float(np.nansum(np.abs(score))))

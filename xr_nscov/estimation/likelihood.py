@@ -29,16 +29,16 @@ class Family(Protocol):
 
 
 class Scatter(NamedTuple):
-    """The mean of ``y yᵀ`` over ``count`` replicates at some stations, gaps taken in expectation."""
+    """The mean of ``y yᵀ`` over a number of replicates at some stations, gaps taken in expectation."""
 
     stations: Integers
     matrix: Floats
-    count: int
+    replicates: int
 
     def within(self, chosen: Integers) -> "Scatter":
         """Return the scatter of those of its stations that are among the chosen."""
         kept = np.flatnonzero(np.isin(self.stations, chosen))
-        return Scatter(self.stations[kept], self.matrix[np.ix_(kept, kept)], self.count)
+        return Scatter(self.stations[kept], self.matrix[np.ix_(kept, kept)], self.replicates)
 
 
 def factorise(family: Family, parameters: Parameters, stations: Integers) -> tuple[Solver, Pullback]:
@@ -60,8 +60,8 @@ def deviance(family: Family, parameters: Parameters, scatter: Scatter) -> tuple[
     """Return minus the log likelihood, up to a constant, and its gradient ``½ tr[(P − P S P) ∂Σ]``."""
     solver, pullback = factorise(family, parameters, scatter.stations)
     weighted = solver.precision @ scatter.matrix
-    value = scatter.count / 2 * (solver.log_determinant + np.trace(weighted))
-    return value, pullback(scatter.count / 2 * (solver.precision - weighted @ solver.precision))
+    value = scatter.replicates / 2 * (solver.log_determinant + np.trace(weighted))
+    return value, pullback(scatter.replicates / 2 * (solver.precision - weighted @ solver.precision))
 
 
 def expected_scatter(family: Family, parameters: Parameters, stations: Integers) -> Scatter:

@@ -50,25 +50,19 @@ class _MeanFamily:
         return Estimate(covariance, own.station_noise + self.share * self.anomalies.station_noise)
 
 
-def fit_mean_fields(
-    anomalies: Layer, estimate: Estimate, coefficients: Floats, design: Floats
-) -> tuple[Layer, ...]:
+def fit_mean_fields(anomalies: Layer, estimate: Estimate, coefficients: Floats, design: Floats) -> tuple[Layer, ...]:
     """Return a layer for the level and, if there are seasonal terms, one that they all share.
 
     ``coefficients`` is (function, station) and ``design`` (time, function).
     """
     errors = gap_variance(Kriger(anomalies).leave_one_out()[0], design)
-    persistence = long_run_variance(anomalies.values) / max(np.nanmean(anomalies.values**2), 1e-300)
+    persistence = long_run_variance(anomalies.values) / (np.nanmean(anomalies.values**2) + 1e-300)
     share = persistence * anomalies.scales.mean() / len(design)
     groups = [rows for rows in np.split(np.arange(len(coefficients)), [1]) if len(rows)]
-    return tuple(
-        _fit_layer(anomalies.stations, coefficients[rows], errors[rows], estimate, share) for rows in groups
-    )
+    return tuple(_fit_layer(anomalies.stations, coefficients[rows], errors[rows], estimate, share) for rows in groups)
 
 
-def _fit_layer(
-    stations: Sites, coefficients: Floats, errors: Floats, anomalies: Estimate, share: float
-) -> Layer:
+def _fit_layer(stations: Sites, coefficients: Floats, errors: Floats, anomalies: Estimate, share: float) -> Layer:
     sample = Sample(stations, coefficients, 1 + stations.covariates.shape[1], errors.mean(axis=0))
     # Seasonal terms differ in size, so their shared covariance is fitted to them at one size.
     sizes = np.array([replace(sample, values=row[None]).contrast() for row in coefficients])

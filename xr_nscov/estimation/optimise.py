@@ -91,7 +91,7 @@ def improve(
 
     def objective(scaled: Floats) -> tuple[float, Floats]:
         departure = scaled * error / spreads
-        value, gradient = departure @ departure / 2, departure / spreads
+        value, gradient = float(departure @ departure / 2), departure / spreads
         parameters = prior.unpack(centre + scaled * error)
         for scatter in scatters:
             block_value, block_gradient = deviance(family, parameters, scatter)
@@ -122,7 +122,7 @@ def _information(family: Family, prior: Prior, parameters: Parameters, scatters:
         for _ in range(_INFORMATION_DRAWS):
             one, other = rng.standard_normal((2, 8, len(scatter.stations))) @ solver.root
             product = one.T @ other
-            total += scatter.count * prior.pack(pullback((product + product.T) / 8)) ** 2
+            total += scatter.replicates * prior.pack(pullback((product + product.T) / 8)) ** 2
     return total / _INFORMATION_DRAWS
 
 

@@ -28,9 +28,13 @@ _LEAST_SKILL = 0.05
 
 
 class Method(Protocol):
-    """A way to estimate the anomalies' covariance. Its fields are its options."""
+    """A way to estimate the anomalies' covariance. Its fields are its options.
+
+    ``kinds`` names, for saved files, the dataclasses of its own that its covariance is made of.
+    """
 
     name: ClassVar[str]
+    kinds: ClassVar[dict[str, type]]
 
     def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
         """Fit replicates of the field, in order of time; ``pilot`` is a rough stationary fit to them."""
@@ -54,9 +58,7 @@ def fit_process(
     """
     fixed = method if isinstance(method, Estimate) else None
     # Separate streams make a chosen transform give the same fit as the same one asked for by name.
-    drafts = [
-        make_draft(record, each, station_means, fixed, np.random.default_rng(seed)) for each in transforms
-    ]
+    drafts = [make_draft(record, each, station_means, fixed, np.random.default_rng(seed)) for each in transforms]
     rng = np.random.default_rng([seed, 1])
     draft, scores = _best_draft(record, drafts, seed)
     if isinstance(method, Estimate):
@@ -72,9 +74,7 @@ def _best_draft(record: Record, drafts: list[Draft], seed: int) -> tuple[Draft, 
     """Compare leave-one-out scores on the data's own scale."""
     best, scores = drafts[0], {}
     for draft in drafts if len(drafts) > 1 else []:
-        process = settle_censored(
-            _assemble(record, draft, draft.estimate), record, np.random.default_rng(seed)
-        )
+        process = settle_censored(_assemble(record, draft, draft.estimate), record, np.random.default_rng(seed))
         error, deviation = _leave_one_out(process)
         mean = station_mean(process, record) + process.anomalies.values - error
         scores[draft.transform.name] = mean_crps(process.predictive, mean, deviation, record.values)
@@ -90,9 +90,7 @@ def _assemble(record: Record, draft: Draft, estimate: Estimate, rescale: bool = 
         anomalies, scale_prior = fit_scales(anomalies, estimate.optimism)
     mean_fields: tuple[Layer, ...] = ()
     if draft.seasons is not None:
-        mean_fields = fit_mean_fields(
-            anomalies, estimate, draft.means.coefficients, draft.seasons(record.phases)
-        )
+        mean_fields = fit_mean_fields(anomalies, estimate, draft.means.coefficients, draft.seasons(record.phases))
     process = Process(
         predictive=Predictive(draft.transform),
         anomalies=anomalies,

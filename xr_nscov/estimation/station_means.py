@@ -49,9 +49,7 @@ def fit_slopes(values: Floats, varying: Floats, weigh: Weigh) -> StationMeans:
     return StationMeans(np.empty((0, values.shape[1])), slopes, values - np.tensordot(slopes, varying, 1))
 
 
-def fit_station_means(
-    values: Floats, design: Floats, varying: Floats, weigh: Weigh, unit: float
-) -> StationMeans:
+def fit_station_means(values: Floats, design: Floats, varying: Floats, weigh: Weigh, unit: float) -> StationMeans:
     """Solve the generalised least squares problem for all stations at once.
 
     A station that ran only in warm years does not look warm, as its neighbours ran through both.
@@ -124,6 +122,6 @@ def long_run_variance(series: Floats) -> float:
     products = series[1:] * series[:-1]
     if not np.isfinite(products).any():
         return float(np.nanmean(series**2)) if np.isfinite(series).any() else 0.0
-    variance = np.nanmean(series**2)
+    variance = float(np.nanmean(series**2))
     correlation = np.clip(np.nanmean(products) / max(variance, 1e-300), 0, 0.9)
     return float(variance * (1 + correlation) / (1 - correlation))

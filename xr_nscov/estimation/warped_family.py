@@ -49,9 +49,7 @@ class WarpedFamily:
             "variation": (np.zeros((functions, terms + 2)), flexibility),
             "station_noise": (np.zeros(len(self.sample.stations)), flexibility),
         }
-        return Prior(
-            {name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()}
-        )
+        return Prior({name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()})
 
     @cached_property
     def _contrast(self) -> float:
@@ -115,12 +113,7 @@ class WarpedFamily:
         return self.basis(self.sample.stations)
 
     def _warp_gradient(
-        self,
-        parameters: Parameters,
-        covariance: WarpedMixture,
-        stations: Integers,
-        terms: list[Term],
-        gradient: Floats,
+        self, parameters: Parameters, covariance: WarpedMixture, stations: Integers, terms: list[Term], gradient: Floats
     ) -> Parameters:
         """Carry a gradient with respect to the (term, station, axis) coordinates back to the warp."""
         functions, on_plane = self._functions[stations], gradient[..., :2]

@@ -76,9 +76,7 @@ class Tiling:
         height, width = self.grid.shape
         reach = 0.5 + CENTRE_TOLERANCE
         inside = (-reach <= rows) & (rows <= height - 1 + reach)
-        inside &= (
-            np.isfinite(columns) if self._periodic else (-reach <= columns) & (columns <= width - 1 + reach)
-        )
+        inside &= np.isfinite(columns) if self._periodic else (-reach <= columns) & (columns <= width - 1 + reach)
         rows, columns = np.where(inside, rows, 0), np.where(inside, columns, 0)
         down, across = rows % 1, columns % 1
         weights = np.array([a * b for a, b in product((1 - down, down), (1 - across, across))])
@@ -97,8 +95,7 @@ class Tiling:
         x, y = (np.linspace(float(centres[0]), float(centres[-1]), 17) for centres in (window.x, window.y))
         lattice = self._positions(x[None, :], y[:, None], window.crs)
         step, bend = (
-            np.maximum(*(np.abs(np.diff(lattice, order, axis)).max(axis=(1, 2)) for axis in (1, 2)))
-            for order in (1, 2)
+            np.maximum(*(np.abs(np.diff(lattice, order, axis)).max(axis=(1, 2)) for axis in (1, 2))) for order in (1, 2)
         )
         # A pole, a cut or the edge of the globe makes a lattice no guide to the cells between its points.
         if not (bend <= 0.1 * step + CENTRE_TOLERANCE).all():
@@ -137,9 +134,7 @@ class Tiling:
 
     def _by_block(self, places: Integers, rows: Integers, columns: Integers) -> dict[Block, Integers]:
         block_rows, block_columns = self._blocks(rows, columns)
-        table = np.array(
-            [places, rows - self.row_starts[block_rows], columns - self.column_starts[block_columns]]
-        )
+        table = np.array([places, rows - self.row_starts[block_rows], columns - self.column_starts[block_columns]])
         numbers = block_rows * len(self.column_starts) + block_columns
         order = np.argsort(numbers, kind="stable")
         starts = np.flatnonzero(np.diff(numbers[order], prepend=-1))
@@ -151,10 +146,7 @@ class Tiling:
 
 def _index(coordinates: Floats, centres: Floats, step: float) -> Floats:
     """Give fractional indices that are whole at the stored centres, even if those were rounded."""
-    index, stored = (
-        (coordinates - float(centres[0])) / step,
-        (centres.astype(float) - float(centres[0])) / step,
-    )
+    index, stored = ((coordinates - float(centres[0])) / step, (centres.astype(float) - float(centres[0])) / step)
     return _snapped(index - np.interp(index, stored, stored - np.arange(len(centres))))
 
 

@@ -126,9 +126,7 @@ def grid_like(template: xr.DataArray | xr.Dataset) -> Grid:
         )
     grid = raster_grid(template, "template")
     if (cells := len(grid.x) * len(grid.y)) > MAX_CELLS:
-        raise ValueError(
-            f"The template has {cells:,} cells; the limit is {MAX_CELLS:,.0f}. Crop or coarsen it."
-        )
+        raise ValueError(f"The template has {cells:,} cells; the limit is {MAX_CELLS:,.0f}. Crop or coarsen it.")
     return grid
 
 

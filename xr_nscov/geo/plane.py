@@ -89,9 +89,7 @@ class Plane:
         radians_per_unit = geographic.axis_info[0].unit_conversion_factor
         starts = np.repeat(xy, 2, axis=0)
         ends = starts + np.tile(step * np.eye(2), (len(xy), 1))
-        start, end = (
-            np.array(self.unproject(side, geographic)) * radians_per_unit for side in (starts, ends)
-        )
+        start, end = (np.array(self.unproject(side, geographic)) * radians_per_unit for side in (starts, ends))
         azimuth, _, length = ellipsoid.inv(start[0], start[1], end[0], end[1], radians=True)
         return np.column_stack([length * np.sin(azimuth), length * np.cos(azimuth)]).reshape(-1, 2, 2) / step
 

@@ -23,9 +23,7 @@ def polygon_parts(geometries: Geometries | shapely.Geometry) -> Geometries:
 def repaired(geometries: Geometries) -> Geometries:
     """Give a valid, possibly empty, polygon or multipolygon for each geometry."""
     result = geometries.copy()
-    polygonal = np.isin(
-        shapely.get_type_id(result), [shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON]
-    )
+    polygonal = np.isin(shapely.get_type_id(result), [shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON])
     for index in np.flatnonzero(~(polygonal & shapely.is_valid(result))):
         # The default method, "linework", turns an area that is covered twice into a hole.
         valid = shapely.make_valid(result[index], method="structure", keep_collapsed=False)

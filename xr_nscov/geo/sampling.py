@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.bilinear import Block, Stencil, Tiling
 from xr_nscov.geo.grid import Grid, raster_grid
+from xr_nscov.geo.plane import Plane
 from xr_nscov.geo.template import spatial_dimensions
 
 # Rows and columns that are read at a time from a raster that has no chunks of its own.
@@ -57,10 +58,14 @@ def sample_raster(raster: xr.DataArray, x: ArrayLike, y: ArrayLike, crs: pyproj.
     source = da.asarray(raster.data)
     stencil = _tiling(raster, source).stencil(np.ravel(x), np.ravel(y), crs)
     name = f"sample-{uuid4().hex}"
-    graph = {(f"stencil-{name}", 0): stencil} | _interpolation_tasks(
-        name, (0,), source, list(stencil.lookups)
-    )
+    graph = {(f"stencil-{name}", 0): stencil} | _interpolation_tasks(name, (0,), source, list(stencil.lookups))
     return _array(name, graph, source, (stencil.shape,)).compute()
+
+
+def sample_on_plane(raster: xr.DataArray, xy: Floats, plane: Plane) -> Floats:
+    """Do as `sample_raster` at (n, 2) plane coordinates."""
+    x, y = xy.T / plane.metres_per_unit
+    return sample_raster(raster, x, y, plane.crs)
 
 
 def resample_raster(raster: xr.DataArray, grid: Grid, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
@@ -79,9 +84,7 @@ def resample_raster(raster: xr.DataArray, grid: Grid, chunks: tuple[tuple[int, .
     return _array(name, graph, source, chunks[-2:])
 
 
-def _without_single_dimensions(
-    raster: xr.DataArray, axes: tuple[Hashable, ...], subject: str
-) -> xr.DataArray:
+def _without_single_dimensions(raster: xr.DataArray, axes: tuple[Hashable, ...], subject: str) -> xr.DataArray:
     others = [name for name in raster.dims if name not in (*axes, "time")]
     for name in others:
         if raster.sizes[name] != 1:
@@ -117,9 +120,7 @@ def _fingerprint(grid: Grid) -> tuple[object, ...]:
     return grid.crs.srs, grid.x, grid.y, tuple(grid.transform)
 
 
-def _interpolation_tasks(
-    name: str, index: tuple[int, ...], source: da.Array, blocks: list[Block]
-) -> dict[Any, Any]:
+def _interpolation_tasks(name: str, index: tuple[int, ...], source: da.Array, blocks: list[Block]) -> dict[Any, Any]:
     """Give the tasks that turn one stencil and its source blocks into an output chunk for each period."""
     stencil = (f"stencil-{name}", *index)
     tasks: dict[Any, Any] = {}
@@ -138,9 +139,7 @@ def _interpolation_tasks(
     return tasks
 
 
-def _array(
-    name: str, graph: dict[Any, Any], source: da.Array, chunks: tuple[tuple[int, ...], ...]
-) -> da.Array:
+def _array(name: str, graph: dict[Any, Any], source: da.Array, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
     dependencies: list[Any] = [source]
     layers = HighLevelGraph.from_collections(name, graph, dependencies)
     return da.Array(layers, name, (*source.chunks[:-2], *chunks), dtype=float)

@@ -57,9 +57,7 @@ def stream_blocks(layers: Sequence[Layer], consume: Callable[[Block, Floats], No
     schedule = get_scheduler(collections=lazy) if lazy else None
     for batch in _batches(_groups(layers), _count_workers(schedule)):
         keys = [block.key for block in batch if block.key]
-        computed = (
-            dict(zip(keys, schedule(cull(graph, keys)[0], keys), strict=True)) if schedule and keys else {}
-        )
+        computed = dict(zip(keys, schedule(cull(graph, keys)[0], keys), strict=True)) if schedule and keys else {}
         for block in batch:
             consume(block, np.asarray(computed[block.key] if block.key else block.layer.values[block.slices]))
         # Otherwise this batch would stay in memory while the next is computed.

@@ -64,9 +64,7 @@ def _check_destination(folder: Path, paths: Sequence[Path]) -> None:
         raise NotADirectoryError(f"{str(folder)!r} is a file. Give a folder to write the GeoTIFFs into.")
     for path in (*paths, *(path.with_suffix(".qml") for path in paths)):
         if path.is_dir():
-            raise IsADirectoryError(
-                f"Cannot write {str(path)!r}: it is a folder. Move it, or write elsewhere."
-            )
+            raise IsADirectoryError(f"Cannot write {str(path)!r}: it is a folder. Move it, or write elsewhere.")
 
 
 @contextmanager

@@ -35,9 +35,7 @@ def north_up(maps: xr.Dataset) -> tuple[xr.Dataset, Grid]:
         ) from None
     crs = maps.rio.crs
     if not crs:
-        raise ValueError(
-            "The maps have no CRS. Set the one they are in, as in maps.rio.write_crs('EPSG:5070')."
-        )
+        raise ValueError("The maps have no CRS. Set the one they are in, as in maps.rio.write_crs('EPSG:5070').")
     if empty := [dimension for dimension, size in maps.sizes.items() if size == 0]:
         raise ValueError(
             f"The maps are empty along {listed(empty)}. Check the selection; where y descends, "

@@ -84,9 +84,7 @@ def _slices(name: Hashable, variable: xr.DataArray) -> Iterator[tuple[list[objec
         words.append(variable[selected].values[()])
     values = variable.transpose(*further, ..., "y", "x").data
     for position in itertools.product(*(range(variable.sizes[dimension]) for dimension in further)):
-        labels = [
-            variable[dimension].values[index] for dimension, index in zip(further, position, strict=True)
-        ]
+        labels = [variable[dimension].values[index] for dimension, index in zip(further, position, strict=True)]
         yield [*words, *labels], values[position] if "time" in variable.dims else values[position][None]
 
 

@@ -43,11 +43,7 @@ def _renderer(layer: Layer, lowest: float, highest: float) -> Element:
     low, high = str(lowest), str(highest)
     units = "" if layer.units in ("", "1") else " " + re.sub(NOT_IN_XML, "", layer.units)
     renderer = Element(
-        "rasterrenderer",
-        type="singlebandpseudocolor",
-        band="1",
-        classificationMin=low,
-        classificationMax=high,
+        "rasterrenderer", type="singlebandpseudocolor", band="1", classificationMin=low, classificationMax=high
     )
     shader = SubElement(
         SubElement(renderer, "rastershader"),
@@ -81,7 +77,5 @@ def _time_slider(dates: pd.DatetimeIndex) -> Element:
     ranges = SubElement(temporal, "ranges")
     for band, date in enumerate(dates, start=1):
         begin, end = date.isoformat(), ends[date].isoformat()
-        SubElement(
-            ranges, "range", band=str(band), begin=begin, end=end, includeBeginning="1", includeEnd="0"
-        )
+        SubElement(ranges, "range", band=str(band), begin=begin, end=end, includeBeginning="1", includeEnd="0")
     return temporal

@@ -30,9 +30,7 @@ class BandStatistics:
         mean, count = float(values.mean()), self.count + values.size
         values -= mean
         shift = mean - self.mean
-        self.scatter += (
-            float(np.square(values, out=values).sum()) + shift**2 * self.count * values.size / count
-        )
+        self.scatter += float(np.square(values, out=values).sum()) + shift**2 * self.count * values.size / count
         self.mean += shift * values.size / count
         self.count = count
 

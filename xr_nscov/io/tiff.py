@@ -121,8 +121,7 @@ def _check_tiles(path: Path, overview: int | None = None) -> None:
         tiles = [tile for tile, _ in file.block_windows(1)]
         for band, (row, column) in itertools.product(file.indexes, tiles):
             offset, length = (
-                int(file.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", band) or 0)
-                for item in ("OFFSET", "SIZE")
+                int(file.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", band) or 0) for item in ("OFFSET", "SIZE")
             )
             if not length or offset + length > size:
                 raise OSError(f"part of {path.name} did not reach the disk")

@@ -4,8 +4,9 @@ from math import factorial
 
 import numpy as np
 
-from xr_nscov.arrays import Floats
-from xr_nscov.kriging.process import Part, Predictor, Targets
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import Relation
+from xr_nscov.kriging.process import Predictor, Targets
 from xr_nscov.kriging.transforms import Transform
 
 # Five-point differences for the first three derivatives, at steps of `_STEP` standard deviations.
@@ -13,7 +14,9 @@ _STEP = 0.25
 _DIFFERENCES = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]) / 12
 _TO_HERMITE = _DIFFERENCES / np.array([[_STEP**k * np.sqrt(factorial(k))] for k in (1, 2, 3)])
 # Terms beyond the linear one are skipped at times when they hold less than this share of the variance.
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 1e-3
+# Below this share, they are estimated from this many nodes.
+_SMALL, _SAMPLED_NODES = 0.1, 250
 
 
 def block_moments(predictor: Predictor, nodes: Targets, weights: Floats) -> tuple[Floats, Floats]:
@@ -44,18 +47,16 @@ class _Block:
 
     def __init__(self, predictor: Predictor, nodes: Targets) -> None:
         self.predictor, self._nodes = predictor, nodes
-        self._parts: list[tuple[Part, Floats, Floats, Floats]] = [
-            (
-                part,
-                part.kriger.layer.covariance.between(nodes.sites, nodes.sites),
-                *part.kriger.relate(nodes.sites),
-            )
-            for part in predictor.parts
+        among = Relation(nodes.sites, nodes.sites)
+        self._parts = [
+            (part, among(part.kriger.layer.covariance)[0], cross, drift)
+            for part, _, cross, drift in predictor.relate(nodes.sites)
         ]
 
     def latent(self) -> tuple[Floats, Floats]:
         """Return the (time, node) mean and standard deviation on the Gaussian scale."""
-        mean, variance = self.predictor.offset(self._nodes), 0.0
+        mean = self.predictor.offset(self._nodes)
+        variance = np.zeros_like(mean)
         for part, prior, cross, drift in self._parts:
             mean += part.to_times(part.kriger.mean(cross, drift))
             variance += part.to_times(part.kriger.variance(prior.diagonal(), cross, drift), power=2)
@@ -76,10 +77,11 @@ class _Block:
                 total += np.einsum("tr,rts->ts", part.mixing**2, variance)
         return total
 
-    def error_correlation(self, time: int) -> Floats:
-        """Return the correlation between the nodes' errors at one time."""
-        total = 0.0
-        for part, *relations in self._parts:
+    def error_correlation(self, time: int, nodes: Integers) -> Floats:
+        """Return the correlation between some nodes' errors at one time."""
+        total = np.zeros((len(nodes), len(nodes)))
+        for part, prior, cross, drift in self._parts:
+            relations = prior[np.ix_(nodes, nodes)], cross[nodes], drift[nodes]
             if part.mixing is None:
                 total += part.kriger.error_covariance(time, *relations)
             else:
@@ -106,17 +108,34 @@ def _expand(transform: Transform, mean: Floats, deviation: Floats) -> tuple[Floa
 def _higher_orders(block: _Block, hermite: Floats, deviation: Floats, linear: Floats) -> Floats:
     """Return the (width, time) variance from the (order, width, time, node) coefficients past the first.
 
-    Times whose gaps and scale leave about the same errors share one correlation matrix.
+    It is estimated from a sample of the nodes, and summed over them all at times when it is not small.
     """
-    variances = np.zeros_like(linear)
+    variances, count = np.zeros_like(linear), hermite.shape[-1]
+    probabilities = block.predictor.process.predictive.widths[1]
     at_most = np.sum(np.abs(hermite).sum(axis=-1) ** 2, axis=0)
-    times = np.flatnonzero(np.any(at_most > _NEGLIGIBLE * linear, axis=0))
-    gappiness = np.mean(deviation[times] ** 2, axis=1) / block.predictor.parts[0].kriger.scales[times, 0]
-    kinds = np.round(2 * np.log(np.maximum(gappiness, 1e-300) / gappiness.min(initial=np.inf).clip(1e-300)))
-    for kind in np.unique(kinds):
-        alike = times[kinds == kind][np.argsort(gappiness[kinds == kind])]
-        power = correlation = block.error_correlation(alike[len(alike) // 2])
-        for coefficients in hermite[:, :, alike]:
-            power = power * correlation
-            variances[:, alike] += np.sum((coefficients @ power) * coefficients, axis=-1)
+    times = np.flatnonzero(probabilities @ at_most > _NEGLIGIBLE * (probabilities @ linear))
+    gappiness = np.mean(deviation**2, axis=1) / block.predictor.parts[0].kriger.scales[:, 0]
+    if count > _SAMPLED_NODES:
+        sample = np.random.default_rng(0).choice(count, _SAMPLED_NODES, replace=False)
+        _sum_series(variances, block, hermite, gappiness, times, sample)
+        times = np.flatnonzero(probabilities @ variances > _SMALL * (probabilities @ linear))
+    _sum_series(variances, block, hermite, gappiness, times, np.arange(count))
     return variances
+
+
+def _sum_series(
+    variances: Floats, block: _Block, hermite: Floats, gappiness: Floats, times: Integers, nodes: Integers
+) -> None:
+    """Fill in the variances at some times. Those whose errors are of about one size share a correlation matrix."""
+    count = hermite.shape[-1]
+    pairs_for_each = count * (count - 1) / max(len(nodes) * (len(nodes) - 1), 1)
+    sizes = np.log(np.maximum(gappiness[times], 1e-300))
+    kinds = np.floor(2 * (sizes - sizes.min(initial=np.inf)))
+    for kind in np.unique(kinds):
+        alike = times[kinds == kind][np.argsort(sizes[kinds == kind])]
+        power = correlation = block.error_correlation(alike[len(alike) // 2], nodes)
+        np.fill_diagonal(correlation, 0)
+        variances[:, alike] = np.sum(hermite[:, :, alike] ** 2, axis=(0, -1))
+        for coefficients in hermite[:, :, alike][..., nodes]:
+            power = power * correlation
+            variances[:, alike] += pairs_for_each * np.sum(np.tensordot(coefficients, power, 1) * coefficients, axis=-1)

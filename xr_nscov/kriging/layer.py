@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.base import Covariance, Sites
+from xr_nscov.covariance.base import Covariance, Relation, Sites
 from xr_nscov.kriging.solver import Solver
 from xr_nscov.kriging.system import System, determines_drift
 
@@ -50,9 +50,7 @@ class Layer:
 
     def of_stations(self, chosen: Integers) -> "Layer":
         """Return the layer as some of its stations see it."""
-        return replace(
-            self, stations=self.stations[chosen], noise=self.noise[chosen], values=self.values[:, chosen]
-        )
+        return replace(self, stations=self.stations[chosen], noise=self.noise[chosen], values=self.values[:, chosen])
 
 
 class Kriger:
@@ -65,12 +63,7 @@ class Kriger:
     def __init__(self, layer: Layer, rows: Integers | slice = slice(None)) -> None:
         self.layer = layer
         self.scales = layer.scales[rows, None]
-        matrix, drift, self._values, self._noise = (
-            layer.matrix(),
-            layer.drift(),
-            layer.values[rows],
-            layer.noise,
-        )
+        matrix, drift, self._values, self._noise = (layer.matrix(), layer.drift(), layer.values[rows], layer.noise)
         lacking = ~determines_drift(np.isfinite(self._values), drift)
         if lacking.any():
             typical, spread = _usual_drift(layer)
@@ -84,10 +77,13 @@ class Kriger:
     def _solution(self) -> tuple[Floats, Floats]:
         return self.system.solve(self._values)
 
-    def relate(self, sites: Sites) -> tuple[Floats, Floats]:
-        """Return the sites' covariances to the observations, and their drift."""
-        cross = self.layer.covariance.between(sites, self.layer.stations)
-        return self._pad(cross), drift_at(sites, self.layer.drift_terms)
+    def relate(self, sites: Sites, relation: Relation | None = None) -> tuple[Floats, Floats, Floats]:
+        """Return the sites' variances, their covariances to the observations, and their drift.
+
+        Layers on the same stations can share work through one ``relation`` of the sites to them.
+        """
+        cross, variance = (relation or Relation(sites, self.layer.stations))(self.layer.covariance)
+        return variance, self._pad(cross), drift_at(sites, self.layer.drift_terms)
 
     def _pad(self, array: Floats) -> Floats:
         borrowed = len(self._noise) - array.shape[1]
@@ -96,7 +92,7 @@ class Kriger:
     def mean(self, cross: Floats, drift: Floats) -> Floats:
         """Return (row, target) predictions."""
         dual, coefficients = self._solution
-        return dual @ cross.T + coefficients @ drift.T
+        return dual @ cross.T + coefficients @ drift.T if drift.size else dual @ cross.T
 
     def variance(self, prior: Floats, cross: Floats, drift: Floats) -> Floats:
         """Return (row, target) error variances, given the targets' variances before any data."""

@@ -43,11 +43,8 @@ class Predictive:
         """Return the mean and standard deviation on the data's scale."""
         if self.is_linear:
             return mean, deviation
-        widths, probabilities = self.widths
-        means, variances = zip(
-            *(self.transform.moments(mean, deviation * width) for width in widths), strict=True
-        )
-        return self.combine(np.array(means), np.array(variances))
+        widths = self.widths[0].reshape(-1, *[1] * mean.ndim)
+        return self.combine(*self.transform.moments(*np.broadcast_arrays(mean, deviation * widths)))
 
     def combine(self, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
         """Return the mean and standard deviation, given a mean and variance for each width."""
@@ -66,9 +63,7 @@ class Predictive:
         centre[hopeless], spread[hopeless] = self.transform.floor, 0
         active = (error > 1e-6 * mean) & ~hopeless
         for _ in range(_NEWTON_STEPS):
-            shift, growth = self._newton_step(
-                centre[active], spread[active], np.log([mean[active], error[active]])
-            )
+            shift, growth = self._newton_step(centre[active], spread[active], np.log([mean[active], error[active]]))
             centre[active] += shift * spread[active]
             spread[active] *= np.exp(growth)
             active[active] = np.hypot(shift, growth) > 1e-5
@@ -106,6 +101,4 @@ class Predictive:
         """Return quantiles of ``X``."""
         if self.tails == 0:
             return ndtri(levels)
-        return elementwise.find_root(
-            lambda x, level: self.standard_cdf(x) - level, (-200, 200), args=(levels,)
-        ).x
+        return elementwise.find_root(lambda x, level: self.standard_cdf(x) - level, (-200, 200), args=(levels,)).x

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.base import Relation, Sites
 from xr_nscov.kriging.layer import Kriger, Layer
 from xr_nscov.kriging.predictive import Predictive
 from xr_nscov.kriging.seasons import Seasons
 
 # Covariances from this many targets times stations stay in the processor's cache.
-_TILE_ENTRIES = 50_000
+_TILE_ENTRIES = 80_000
 
 
 class Targets(NamedTuple):
@@ -124,12 +124,15 @@ class Predictor:
     def _latent(self, targets: Targets, measurement: bool) -> tuple[Floats, Floats]:
         mean = self.offset(targets)
         variance = self.noise(targets.sites) if measurement else np.zeros_like(mean)
-        for part in self.parts:
-            cross, drift = part.kriger.relate(targets.sites)
-            prior = part.kriger.layer.covariance.variance(targets.sites)
+        for part, prior, cross, drift in self.relate(targets.sites):
             mean += part.to_times(part.kriger.mean(cross, drift))
             variance += part.to_times(part.kriger.variance(prior, cross, drift), power=2)
         return mean, np.where(np.isnan(mean), np.nan, np.sqrt(variance))
+
+    def relate(self, sites: Sites) -> list[tuple[Part, Floats, Floats, Floats]]:
+        """Return each part, with the sites' variances, covariances to the stations and drift in it."""
+        relation = Relation(sites, self.process.anomalies.stations)
+        return [(part, *part.kriger.relate(sites, relation)) for part in self.parts]
 
     def offset(self, targets: Targets) -> Floats:
         """Return the (time, target) share of the mean that covariates varying in time explain."""

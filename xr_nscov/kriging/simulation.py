@@ -22,9 +22,7 @@ class Realisation:
         self._errors = [_Error(part, [seed, number, i], predictor) for i, part in enumerate(predictor.parts)]
         widths, probabilities = predictor.process.predictive.widths
         rng = np.random.default_rng([seed, number, 0, _WIDTH])
-        self._widths = rng.choice(widths, len(predictor.process.phases), p=probabilities)[
-            predictor.times, None
-        ]
+        self._widths = rng.choice(widths, len(predictor.process.phases), p=probabilities)[predictor.times, None]
 
     def __call__(self, targets: Targets) -> Floats:
         """Return the (time, target) values on the data's scale."""
@@ -32,8 +30,7 @@ class Realisation:
         for tile in targets.tiles(len(self.predictor.process.anomalies.stations)):
             some = targets.take(tile)
             latent = self.predictor.offset(some)
-            for part, error in zip(self.predictor.parts, self._errors, strict=True):
-                cross, drift = part.kriger.relate(some.sites)
+            for (part, _, cross, drift), error in zip(self.predictor.relate(some.sites), self._errors, strict=True):
                 latent += part.to_times(part.kriger.mean(cross, drift))
                 latent += self._widths * part.to_times(error(some.sites, cross, drift))
             result[:, tile] = self.predictor.process.predictive.transform.inverse(latent)

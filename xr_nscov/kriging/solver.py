@@ -1,5 +1,6 @@
 """Universal kriging from one complete set of stations."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -80,5 +81,12 @@ class Solver:
 
     def _gain_and_loss(self, cross: Floats, drift: Floats) -> tuple[Floats, Floats]:
         """Return what simple kriging would explain, and what estimating the drift costs."""
-        white = cross @ self._whiten.T
+        flat = cross.reshape(math.prod(cross.shape[:-1]), cross.shape[-1])
+        white: Floats = np.empty(flat.shape)
+        # Taking the triangular matrix in bands skips most of its zeros.
+        band = max(len(self._whiten) // 8, 48)
+        for start in range(0, len(self._whiten), band):
+            end = start + band
+            np.matmul(flat[:, :end], self._whiten[start:end, :end].T, out=white[:, start:end])
+        white = white.reshape(cross.shape)
         return white, drift @ self._drift_root.T - white @ self._drift_axes

@@ -1,10 +1,12 @@
 """Kriging many rows of values, each with its own gaps, from one factorisation."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.compiled import compiled
 from xr_nscov.kriging.solver import Solver, inverse_root, squared_norms
 
 
@@ -33,7 +35,7 @@ class _Update(NamedTuple):
 
 
 class _Subset(NamedTuple):
-    """Rows that lack most stations, with a solver for the rest."""
+    """Rows with a solver for just the stations that they have."""
 
     rows: Integers
     present: Integers
@@ -45,7 +47,7 @@ class System:
 
     With ``λ`` the kriging weights of the whole network and ``P`` its precision, losing the stations
     ``M`` adds ``λ_Mᵀ (P_MM)⁻¹ λ_M`` to a target's variance. That is cheaper than a new factorisation
-    until about half of them are lost.
+    until about half of them are lost, or unless every row has lost the same ones.
     """
 
     def __init__(self, matrix: Floats, drift: Floats, observed: Booleans) -> None:
@@ -53,9 +55,10 @@ class System:
         self._whole = Solver(matrix, drift)
         self._updates: list[_Update] = []
         self._subsets: list[_Subset] = []
-        for rows in gap_patterns(observed):
+        patterns = gap_patterns(observed)
+        for rows in patterns:
             present, missing = np.flatnonzero(observed[rows[0]]), np.flatnonzero(~observed[rows[0]])
-            if len(missing) > len(present):
+            if len(missing) > (len(present) if len(patterns) > 1 else 0):
                 solver = Solver(matrix[np.ix_(present, present)], drift[present])
                 self._subsets.append(_Subset(rows, present, solver))
             elif len(missing):
@@ -83,19 +86,23 @@ class System:
         ``cross`` is (target, station) and ``drift`` (target, term). Where each row has targets of
         its own, both have the rows as a leading axis.
         """
-
-        def of(array: Floats, rows: Integers, stations: Integers | slice = slice(None)) -> Floats:
-            return (array[rows] if array.ndim == 3 else array)[..., stations]
-
         explained = np.empty((len(self.observed), cross.shape[-2]))
-        explained[:] = self._whole.explained(cross, drift)
+        if sum(len(subset.rows) for subset in self._subsets) < len(explained):
+            explained[:] = self._whole.explained(cross, drift)
         if self._updates:
             weights = self._weights_of_missing(cross, drift)
-            for rows, missing, root in self._updates:
-                explained[rows] -= squared_norms(of(weights, rows, missing) @ root.T)
+            _subtract_losses(explained, weights.reshape(-1, *weights.shape[-2:]), *self._packed_updates)
         for rows, present, solver in self._subsets:
-            explained[rows] = solver.explained(of(cross, rows, present), of(drift, rows))
+            own = rows if cross.ndim == 3 else slice(None)
+            explained[rows] = solver.explained(cross[own][..., present], drift[own])
         return explained
+
+    @cached_property
+    def _packed_updates(self) -> tuple[Integers, Integers, Integers, Floats]:
+        """The updates end to end: each one's numbers of rows and of gaps, then the rows, gaps and roots."""
+        sizes = np.array([(len(rows), len(missing)) for rows, missing, _ in self._updates])
+        rows, missing, roots = zip(*self._updates, strict=True)
+        return (sizes, np.concatenate(rows), np.concatenate(missing), np.concatenate([root.ravel() for root in roots]))
 
     def explained_between(self, row: int, cross: Floats, drift: Floats) -> Floats:
         """Return the (target, target) covariance that the stations remove in one row."""
@@ -105,17 +112,20 @@ class System:
         explained = self._whole.explained_between(cross, drift)
         for rows, missing, root in self._updates:
             if row in rows:
-                lost = self._weights_of_missing(cross, drift)[:, missing] @ root.T
-                explained -= lost @ lost.T
+                lost = root @ self._weights_of_missing(cross, drift)[missing]
+                explained -= lost.T @ lost
         return explained
 
     def _weights_of_missing(self, cross: Floats, drift: Floats) -> Floats:
-        """Return the whole network's kriging weights, filled in only for stations with gaps."""
+        """Return the whole network's ([row,] station, target) kriging weights, for the stations with gaps only."""
         needed = np.flatnonzero(~self.observed.all(axis=0))
-        weights = np.empty((*cross.shape[:-2], cross.shape[-1], cross.shape[-2]))
-        weights[..., needed, :] = self._whole.precision[needed] @ cross.mT
-        weights[..., needed, :] += self._whole.estimator.T[needed] @ drift.mT
-        return weights.mT
+        some = self._whole.precision[needed] @ cross.reshape(-1, cross.shape[-1]).T
+        if drift.size:
+            some += self._whole.estimator.T[needed] @ drift.reshape(-1, drift.shape[-1]).T
+        some = some.reshape(len(needed), *cross.shape[:-1])
+        weights = np.empty(cross.mT.shape)
+        weights[..., needed, :] = np.moveaxis(some, 0, -2)
+        return weights
 
     def leave_one_out(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the error and variance of predicting each value from the rest of its row."""
@@ -129,3 +139,27 @@ class System:
         predictable = self.observed & (diagonal > 1e-9 * precision.diagonal())
         variance = 1 / np.where(predictable, diagonal, np.nan)
         return self.solve(values)[0] * variance, variance
+
+
+@compiled
+def _subtract_losses(
+    explained: Floats, weights: Floats, sizes: Integers, rows: Integers, missing: Integers, roots: Floats
+) -> None:
+    """Subtract ``|root · weights[missing]|²`` from the rows of each update; ``weights`` has one plane, or one a row."""
+    part, loss = np.empty((2, explained.shape[1]))
+    for row_count, gap_count in sizes:
+        for turn, row in enumerate(rows[:row_count]):
+            if turn == 0 or len(weights) > 1:
+                plane = weights[row % len(weights)]
+                loss[:] = 0
+                for i in range(gap_count):
+                    part[:] = 0
+                    for j in range(i + 1):
+                        factor, weight = roots[i * gap_count + j], plane[missing[j]]
+                        for target in range(len(part)):
+                            part[target] += factor * weight[target]
+                    for target in range(len(part)):
+                        loss[target] += part[target] ** 2
+            for target in range(len(loss)):
+                explained[row, target] -= loss[target]
+        rows, missing, roots = rows[row_count:], missing[gap_count:], roots[gap_count**2 :]

@@ -4,6 +4,7 @@ A transform with a ``floor`` reads zero as "the Gaussian field is at or below th
 and non-detects have a probability of their own, and no prediction is negative.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,9 +12,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from xr_nscov.arrays import Floats
+from xr_nscov.compiled import compiled
 
-# This many standard deviations above the floor, the mass below it is lost in rounding.
-CLEAR_OF_FLOOR = 8.0
+# In standard deviations. Above the first, the floor changes moments by under 1e-10; below the second, they are nil.
+_CLEAR_OF_FLOOR, _FAR_BELOW_FLOOR = 6.5, 20.0
 
 
 class Transform(Protocol):
@@ -79,26 +81,29 @@ class Root:
 
     def moments(self, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
         """Return the mean and variance on the data's scale."""
-        spread = deviation**2
-        if self.degree == 1:
-            first, variance = mean.copy(), spread
+        moments = np.array([mean, deviation], dtype=float, order="C")
+        _rectified_moments(moments[0].reshape(-1), moments[1].reshape(-1), self.degree)
+        return moments[0], moments[1]
+
+
+@compiled
+def _rectified_moments(first: Floats, second: Floats, degree: int) -> None:
+    """Turn the means and standard deviations of ``Y`` into the means and variances of ``max(Y, 0) ** degree``."""
+    for i in range(len(first)):
+        mean, deviation, spread = first[i], second[i], second[i] ** 2
+        if mean >= _CLEAR_OF_FLOOR * deviation:
+            first[i] = mean if degree == 1 else mean**2 + spread
+            second[i] = spread if degree == 1 else spread * (4 * mean**2 + 2 * spread)
+        elif mean < -_FAR_BELOW_FLOOR * deviation:
+            first[i] = second[i] = 0
         else:
-            first, variance = mean**2 + spread, spread * (4 * mean**2 + 2 * spread)
-        near = mean < CLEAR_OF_FLOOR * deviation
-        partial = _partial_moments(mean[near], deviation[near], 2 * self.degree)
-        first[near] = partial[self.degree]
-        variance[near] = np.maximum(partial[-1] - partial[self.degree] ** 2, 0)
-        return first, variance
-
-
-def _partial_moments(mean: Floats, deviation: Floats, highest: int) -> list[Floats]:
-    """Return ``E[Yᵏ; Y > 0]`` for k from zero up."""
-    score = standard_score(mean, deviation)
-    moments = [ndtr(score)]
-    moments.append(mean * moments[0] + deviation * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi))
-    for k in range(1, highest):
-        moments.append(mean * moments[k] + k * deviation**2 * moments[k - 1])
-    return [np.maximum(moment, 0) for moment in moments]
+            # E[Yᵏ; Y > 0] for k from 0 to 4.
+            score = mean / deviation
+            m0 = math.erfc(-score / math.sqrt(2)) / 2
+            m1 = mean * m0 + deviation * math.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
+            m2 = mean * m1 + spread * m0
+            m4 = mean * (mean * m2 + 2 * spread * m1) + 3 * spread * m2
+            first[i], second[i] = (m1, m2 - m1**2) if degree == 1 else (m2, m4 - m2**2)
 
 
 @dataclass(frozen=True)

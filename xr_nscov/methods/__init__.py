@@ -4,10 +4,7 @@ from xr_nscov.estimation.shared import Method
 from xr_nscov.methods.adaptive import Adaptive
 from xr_nscov.methods.stationary import Stationary
 
-METHODS: tuple[type[Method], ...] = (
-    Adaptive,
-    Stationary,
-)
+METHODS: tuple[type[Method], ...] = (Adaptive, Stationary)
 
 
 def as_method(method: str | Method) -> Method:

@@ -1,5 +1,6 @@
 """A covariance as nonstationary as held-out stations show it to be."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import ClassVar, NamedTuple
@@ -34,12 +35,11 @@ class Adaptive:
     """
 
     name: ClassVar[str] = "adaptive"
+    kinds: ClassVar[dict[str, type]] = {}
     flexibility: float | None = None
 
     def __post_init__(self) -> None:
-        if self.flexibility is not None and not (
-            isinstance(self.flexibility, Real) and self.flexibility >= 0
-        ):
+        if self.flexibility is not None and not (isinstance(self.flexibility, Real) and self.flexibility >= 0):
             raise ValueError(f"flexibility must be a number from zero up, or None, not {self.flexibility!r}.")
 
     def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
@@ -51,17 +51,13 @@ class Adaptive:
         if self.flexibility is not None:
             return _refit(family, self.flexibility, stationary.parameters, f"{self.flexibility:g}, as given")
         if len(sample.stations) < _FEWEST_STATIONS:
-            return _refit(
-                family, 0, stationary.parameters, f"0, as there are under {_FEWEST_STATIONS} stations"
-            )
+            return _refit(family, 0, stationary.parameters, f"0, as there are under {_FEWEST_STATIONS} stations")
 
         folds = np.array_split(rng.permutation(len(sample.stations)), _FOLDS)
         rigid, chosen = _climb(family, stationary, folds)
         gain = 1 - chosen.scores.sum() / rigid.scores.sum()
         note = f"{chosen.flexibility:g}, chosen at held-out stations, where " + (
-            f"the anomalies' CRPS is {gain:.1%} below a stationary fit's"
-            if gain
-            else "a stationary fit does as well"
+            f"the anomalies' CRPS is {gain:.1%} below a stationary fit's" if gain else "a stationary fit does as well"
         )
         average = {name: np.mean([fit[name] for fit in chosen.fits], axis=0) for name in start}
         estimate = _refit(family, chosen.flexibility, average, note)
@@ -88,7 +84,7 @@ def _refit(family: WarpedFamily, flexibility: float, start: Parameters, note: st
     return replace(family.estimate(optimum.checked()), notes={"flexibility": note})
 
 
-def _climb(family: WarpedFamily, stationary: Optimum, folds: list[Integers]) -> tuple[_Trial, _Trial]:
+def _climb(family: WarpedFamily, stationary: Optimum, folds: Sequence[Integers]) -> tuple[_Trial, _Trial]:
     """Loosen the penalty until held-out scores worsen; return the stationary trial and the one to use."""
     sample = family.sample
     everyone, enough = np.arange(len(sample.stations)), 1e-5 * np.isfinite(sample.values).sum()
@@ -96,12 +92,8 @@ def _climb(family: WarpedFamily, stationary: Optimum, folds: list[Integers]) -> 
 
     def attempt(flexibility: float, starts: list[Parameters]) -> _Trial:
         prior, pairs = _prior(family, flexibility), zip(starts, training, strict=True)
-        fits = [
-            improve(family, prior, start, scatters, _STEPS_FOR_A_FOLD, enough)[0] for start, scatters in pairs
-        ]
-        errors = [
-            held_out_errors(sample, family.estimate(fit), fold) for fit, fold in zip(fits, folds, strict=True)
-        ]
+        fits = [improve(family, prior, start, scatters, _STEPS_FOR_A_FOLD, enough)[0] for start, scatters in pairs]
+        errors = [held_out_errors(sample, family.estimate(fit), fold) for fit, fold in zip(fits, folds, strict=True)]
         scores = np.concatenate([each.crps for each in errors])
         return _Trial(flexibility, fits, scores, sum(each.standardised for each in errors))
 

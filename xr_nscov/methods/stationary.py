@@ -16,6 +16,7 @@ class Stationary:
     """A smooth and a rough anisotropic Matérn field, a signal common to all places, and a nugget."""
 
     name: ClassVar[str] = "stationary"
+    kinds: ClassVar[dict[str, type]] = {}
 
     def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
         """Carry the pilot's fit on to the maximum of the likelihood."""

@@ -51,11 +51,7 @@ def krige_chunk(chunk: Chunk, measurement: bool, latent: bool) -> Floats:
         return chunk.spread(exactly(chunk.cells(), measurement))
     stations = predictor.process.anomalies.stations.xy
     result = fill_grid(
-        chunk.wanted,
-        chunk.locate,
-        lambda xy: exactly(chunk.targets(xy), measurement),
-        stations,
-        len(predictor.times),
+        chunk.wanted, chunk.locate, lambda xy: exactly(chunk.targets(xy), measurement), stations, len(predictor.times)
     )
     if not (latent or predictor.process.predictive.is_linear):
         np.maximum(result[0], 0, out=result[0])

@@ -58,21 +58,17 @@ def _named(frame: Frame, given: Covariates) -> dict[str, xr.DataArray]:
             f"The model has no covariate {listed(unknown)}; it has {listed(frame.covariates) or 'none'}. "
             f"To use one, fit with covariates=[{unknown[0]!r}]."
         )
-    return dict(given)
+    return {str(name): given[name] for name in given}
 
 
 def _at_times(frame: Frame, name: str, array: xr.DataArray, selection: Selection) -> xr.DataArray:
     if "time" not in array.dims:
         if name in frame.varying and len(selection.rows) > 1:
-            raise ValueError(
-                f"{name!r} varies in time. Give it a time dimension, or choose one time with time=."
-            )
+            raise ValueError(f"{name!r} varies in time. Give it a time dimension, or choose one time with time=.")
         return array
     if name in frame.fixed or selection.labels is None:
         if array.sizes["time"] > 1:
-            raise ValueError(
-                f"{name!r} was fixed in time when fitted, but has {array.sizes['time']} times. Pick one."
-            )
+            raise ValueError(f"{name!r} was fixed in time when fitted, but has {array.sizes['time']} times. Pick one.")
         return array.isel(time=0, drop=True)
     positions = array.get_index("time").get_indexer(selection.labels)
     if (positions < 0).any():

@@ -26,9 +26,7 @@ def fit_network(network: Network, options: Options) -> State:
     frame = Frame.of(network, options.crs)
     record = frame.record(network)
     observed = np.isfinite(network.values)
-    station_means = options.mean == "auto" and bool(
-        np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS
-    )
+    station_means = options.mean == "auto" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
     if not station_means:
         _check_enough_at_once(network, drift_at(record.stations, 1 + len(frame.fixed)))
 

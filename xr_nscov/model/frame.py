@@ -39,9 +39,7 @@ class Frame:
         fixed = tuple(name for name, values in network.covariates.items() if values.ndim == 1)
         varying = tuple(name for name in network.covariates if name not in fixed)
         values = [network.covariates[name] for name in fixed + varying]
-        centres, spreads = (
-            np.array([summary(each) for each in values]) for summary in (np.nanmean, np.nanstd)
-        )
+        centres, spreads = (np.array([summary(each) for each in values]) for summary in (np.nanmean, np.nanstd))
         return cls(choose_plane(network.x, network.y, network.crs, crs), fixed, varying, centres, spreads)
 
     @property
@@ -69,6 +67,4 @@ class Frame:
         sites, varying = self.targets(xy, network.covariates, len(network.values))
         error = np.zeros(len(xy)) if network.measurement_error is None else network.measurement_error
         phases = year_phases(network.times)
-        return Record(
-            sites, network.values, np.nan_to_num(varying), phases, spans_a_year(network.times), error
-        )
+        return Record(sites, network.values, np.nan_to_num(varying), phases, spans_a_year(network.times), error)

@@ -18,16 +18,10 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         zone = getattr(index, "tz", None)
         plain = index if zone is None else index.tz_convert(None)
-        return {
-            "values": plain.to_numpy().view(np.int64),
-            "dtype": str(plain.dtype),
-            "zone": zone and str(zone),
-        }
+        return {"values": plain.to_numpy().view(np.int64), "dtype": str(plain.dtype), "zone": zone and str(zone)}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
         return {"values": index.to_numpy()}
-    return {
-        "values": tuple(label if isinstance(label, int | float) else str(label) for label in index.tolist())
-    }
+    return {"values": tuple(label if isinstance(label, int | float) else str(label) for label in index.tolist())}
 
 
 def decode_index(

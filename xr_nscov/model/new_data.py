@@ -30,9 +30,7 @@ def with_network(state: State, new: Network) -> State:
 
     varying = {name: placed(new.covariates[name]) for name in state.frame.varying}
     network = replace(old, values=placed(new.values), times=new.times, covariates=old.covariates | varying)
-    return replace(
-        state, network=network, process=condition(state.process, state.frame.record(network), state.seed)
-    )
+    return replace(state, network=network, process=condition(state.process, state.frame.record(network), state.seed))
 
 
 def _positions(state: State, new: Network) -> Integers:
@@ -40,10 +38,7 @@ def _positions(state: State, new: Network) -> Integers:
     positions = pd.Index(state.network.stations.astype(str)).get_indexer(new.stations.astype(str))
     shifts = state.frame.plane.project(new.x, new.y, new.crs) - state.stations_xy[positions]
     moved = ~(np.linalg.norm(shifts, axis=1) <= _SAME_PLACE)
-    for strangers, problem in (
-        (positions < 0, "unknown to the model"),
-        (moved, "in another place than when fitted"),
-    ):
+    for strangers, problem in ((positions < 0, "unknown to the model"), (moved, "in another place than when fitted")):
         if strangers.any():
             raise ValueError(
                 f"The data have {counted(int(strangers.sum()), 'station')} {problem}: "
@@ -56,13 +51,9 @@ def _check_compatible(state: State, new: Network) -> None:
     process, units = state.process, state.network.attrs.get("units")
     transform = process.predictive.transform
     if units is not None and new.attrs.get("units", units) != units:
-        raise ValueError(
-            f"The model is in {units!r} but the data are in {new.attrs['units']!r}. Convert them."
-        )
+        raise ValueError(f"The model is in {units!r} but the data are in {new.attrs['units']!r}. Convert them.")
     if process.seasons.harmonics and not are_dates(new.times):
-        raise ValueError(
-            "The model's mean has seasons, so the data need dates. For one date, use .sel(time=[date])."
-        )
+        raise ValueError("The model's mean has seasons, so the data need dates. For one date, use .sel(time=[date]).")
     if not process.predictive.is_linear:
         check_non_negative(new, f"the model's transform ({transform.name})")
     if np.isinf(transform.forward(new.values)).any():

@@ -25,9 +25,7 @@ class Options:
         if self.covariance is not None and not isinstance(self.covariance, Matern):
             raise TypeError(f"covariance must be an ns.Matern(sill=..., range=...), not {self.covariance!r}.")
         if self.covariance is not None and method != Adaptive():
-            raise ValueError(
-                f"covariance= fixes what method={self.method!r} would fit. Give only one of them."
-            )
+            raise ValueError(f"covariance= fixes what method={self.method!r} would fit. Give only one of them.")
         check_choice("mean", self.mean, ("auto", "constant"))
         check_choice("transform", self.transform, ("auto", None, "none", "sqrt", "log"))
         check_whole_number("seed", self.seed, least=0)

@@ -6,7 +6,7 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.features import Features, project_points
-from xr_nscov.geo.sampling import sample_raster
+from xr_nscov.geo.sampling import sample_on_plane
 from xr_nscov.kriging.process import Predictor, Targets
 from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.messages import counted, listed, warn
@@ -57,10 +57,7 @@ def point_targets(frame: Frame, points: Features, covariates: Covariates, select
     plane = frame.plane
     xy = project_points(points, plane)
     values, rasters = feature_covariates(frame, covariates, selection, points, "point")
-    values |= {
-        name: sample_raster(raster, *xy.T / plane.metres_per_unit, plane.crs)
-        for name, raster in rasters.items()
-    }
+    values |= {name: sample_on_plane(raster, xy, plane) for name, raster in rasters.items()}
     for name, known in values.items():
         warn_of_gaps(name, np.where(np.isnan(xy[:, 0]), 0, known), points.index, "point")
     return frame.targets(xy, values, len(selection.rows))
@@ -70,14 +67,11 @@ def warn_of_gaps(name: str, values: Floats, index: pd.Index, noun: str) -> None:
     """Name the features whose ([time,] feature) covariate is missing."""
     lacking = np.isnan(np.atleast_2d(values)).any(axis=0)
     if lacking.any():
-        warn(
-            f"The result is NaN where {name!r} has no value, for {counted(int(lacking.sum()), noun)}: {listed(index[lacking])}."
-        )
+        which = f"{counted(int(lacking.sum()), noun)}: {listed(index[lacking])}"
+        warn(f"The result is NaN where {name!r} has no value, for {which}.")
 
 
-def label_features(
-    dataset: xr.Dataset, features: Features, dimension: str, selection: Selection
-) -> xr.Dataset:
+def label_features(dataset: xr.Dataset, features: Features, dimension: str, selection: Selection) -> xr.Dataset:
     """Give a result the caller's index and the times."""
     index = features.index
     if isinstance(index, pd.MultiIndex):

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 import xarray as xr
-from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.geo.features import Features, project_polygons
 from xr_nscov.geo.quadrature import Quadrature, quadrature
 from xr_nscov.geo.repair import Geometries
-from xr_nscov.geo.sampling import sample_raster
+from xr_nscov.geo.sampling import sample_on_plane
 from xr_nscov.kriging.blocks import block_moments
 from xr_nscov.kriging.process import Predictor, Targets
 from xr_nscov.kriging.simulation import Realisation
@@ -53,20 +52,14 @@ def average_polygons(
         for region in regions:
             area[region.position] = region.area
             if np.isfinite(region.nodes.sites.covariates).all():
-                moments[:, run, region.position] = block_moments(
-                    predictor, region.during(run), region.weights
-                )
+                moments[:, run, region.position] = block_moments(predictor, region.during(run), region.weights)
     latent = np.array(state.process.predictive.match(*moments)) if request.needs_distribution else moments
 
     result = result_dataset(state, request, _DIMS, moments, latent)
     result["area"] = "polygon", area, {"long_name": "area", "units": "m2"}
     units = {"units": f"{state.network.attrs['units']} m2"} if "units" in state.network.attrs else {}
     result["total"] = _DIMS, moments[0] * area, attributes(state, "{} times area") | units
-    result["total_std_error"] = (
-        _DIMS,
-        moments[1] * area,
-        attributes(state, "standard error of {} times area") | units,
-    )
+    result["total_std_error"] = (_DIMS, moments[1] * area, attributes(state, "standard error of {} times area") | units)
     return label_features(result, polygons, "polygon", selection)
 
 
@@ -74,10 +67,7 @@ def simulate_polygons(
     state: State, polygons: Features, covariates: Covariates, selection: Selection, count: int, seed: int
 ) -> xr.Dataset:
     """Average conditional realisations over each polygon."""
-    regions, predictor = (
-        _regions(state, polygons, covariates, selection),
-        Predictor(state.process, selection.rows),
-    )
+    regions, predictor = (_regions(state, polygons, covariates, selection), Predictor(state.process, selection.rows))
     values = np.full((count, len(selection.rows), len(polygons)), np.nan)
     for number in range(count):
         realisation = Realisation(predictor, seed, number)
@@ -91,18 +81,16 @@ def _regions(state: State, polygons: Features, covariates: Covariates, selection
     frame = state.frame
     shapes = project_polygons(polygons, frame.plane)
     columns, rasters = feature_covariates(frame, covariates, selection, polygons, "polygon")
-    for name, values in columns.items():
-        warn_of_gaps(name, values, polygons.index, "polygon")
+    for name, column in columns.items():
+        warn_of_gaps(name, column, polygons.index, "polygon")
     counts = _node_counts(shapes, state.stations_xy)
 
     regions, uncovered = [], np.zeros(len(shapes))
-    for position in np.flatnonzero(~shapely.is_empty(shapes)):
+    for position in np.flatnonzero(~shapely.is_empty(shapes)).tolist():
         rule = quadrature(shapes[position], counts[position])
         areas = rule.area / frame.plane.areal_scale(rule.xy)
         sampled = _node_means(state, rasters, rule)
-        covered = np.all(
-            [np.isfinite(np.atleast_2d(each)).all(axis=0) for each in [areas, *sampled.values()]], axis=0
-        )
+        covered = np.all([np.isfinite(np.atleast_2d(each)).all(axis=0) for each in [areas, *sampled.values()]], axis=0)
         uncovered[position] = areas[~covered].sum() / areas.sum()
         kept = covered | (uncovered[position] > _UNCOVERED_SHARE)
         values = sampled | {name: each[..., position, None] for name, each in columns.items()}
@@ -113,10 +101,9 @@ def _regions(state: State, polygons: Features, covariates: Covariates, selection
 
 
 def _node_counts(shapes: Geometries, stations: Floats) -> Integers:
-    """Count the stations in each polygon, or those it would hold at the typical spacing if that is more."""
+    """Count the stations in each polygon, or those it would hold at the mean spacing if that is more."""
     inside = shapely.STRtree(shapely.points(stations)).query(shapes, predicate="intersects")[0]
-    places = np.unique(stations, axis=0)
-    area_of_a_station = np.pi * np.median(KDTree(places).query(places, k=4)[0][:, -1]) ** 2 / 3
+    area_of_a_station = np.ptp(stations, axis=0).max() ** 2 / 2 / len(stations)
     count = np.maximum(np.bincount(inside, minlength=len(shapes)), shapely.area(shapes) / area_of_a_station)
     return np.minimum(_FEWEST_NODES + _NODES_FOR_A_STATION * count, _MOST_NODES).astype(int)
 
@@ -126,13 +113,12 @@ def _node_means(state: State, rasters: dict[str, xr.DataArray], rule: Quadrature
     if not rasters:
         return {}
     plane, (xy, node) = state.frame.plane, rule.samples()
-    starts, means = np.searchsorted(node, np.arange(len(rule.xy))), {}
+    starts = np.searchsorted(node, np.arange(len(rule.xy)))
+    means: dict[str, Floats] = {}
     for name, raster in rasters.items():
-        values = sample_raster(raster, *xy.T / plane.metres_per_unit, plane.crs)
+        values = sample_on_plane(raster, xy, plane)
         count = np.add.reduceat(np.isfinite(values), starts, axis=-1, dtype=float)
-        means[name] = np.add.reduceat(np.nan_to_num(values), starts, axis=-1) / np.where(
-            count > 0, count, np.nan
-        )
+        means[name] = np.add.reduceat(np.nan_to_num(values), starts, axis=-1) / np.where(count > 0, count, np.nan)
     return means
 
 

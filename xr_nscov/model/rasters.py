@@ -51,13 +51,9 @@ class Area:
         """Return the template's grid, or lay one in the model's CRS."""
         if self.like is None:
             plane, xy = state.frame.plane, state.stations_xy
-            return grid_at_resolution(
-                plane, xy, resolution=self.resolution, bounds=self.bounds, mask=self.mask
-            )
+            return grid_at_resolution(plane, xy, resolution=self.resolution, bounds=self.bounds, mask=self.mask)
         if self.resolution is not None or self.bounds is not None:
-            raise ValueError(
-                "like= already sets the resolution and the bounds. Give it alone, or with mask=."
-            )
+            raise ValueError("like= already sets the resolution and the bounds. Give it alone, or with mask=.")
         return grid_like(self.like)
 
 
@@ -69,9 +65,7 @@ def krige_raster(
     moments = plan.array("krige", partial(krige_chunk, measurement=request.measurement, latent=False), 2)
     latent = moments
     if request.needs_distribution and not state.process.predictive.is_linear:
-        latent = plan.array(
-            "krige-latent", partial(krige_chunk, measurement=request.measurement, latent=True), 2
-        )
+        latent = plan.array("krige-latent", partial(krige_chunk, measurement=request.measurement, latent=True), 2)
     return plan.grid.georeference(selection.label(result_dataset(state, request, _DIMS, moments, latent)))
 
 
@@ -80,10 +74,7 @@ def simulate_raster(
 ) -> xr.Dataset:
     """Build lazy maps of conditional realisations."""
     plan = _Plan(state, area, covariates, selection)
-    draws = [
-        plan.array("simulate", partial(simulate_chunk, seed=seed, number=number), 1)
-        for number in range(count)
-    ]
+    draws = [plan.array("simulate", partial(simulate_chunk, seed=seed, number=number), 1) for number in range(count)]
     return plan.grid.georeference(selection.label(simulation_dataset(state, _DIMS, da.concatenate(draws))))
 
 
@@ -95,8 +86,7 @@ class _Plan:
         self.grid = area.grid(state)
         self._chunks = _chunk_sizes(area.chunks, (len(selection.rows), *self.grid.shape))
         self._covariates = {
-            name: resample_raster(raster, self.grid, self._chunks[-raster.ndim :])
-            for name, raster in rasters.items()
+            name: resample_raster(raster, self.grid, self._chunks[-raster.ndim :]) for name, raster in rasters.items()
         }
         self._token = token = uuid4().hex
         self._shared: dict[Any, Any] = {f"process-{token}": state.process, f"frame-{token}": state.frame}
@@ -104,9 +94,7 @@ class _Plan:
         runs, rows, columns = map(_slices, self._chunks)
         for t, run in enumerate(runs):
             self._shared[f"factorise-{token}", t] = _factorise, f"process-{token}", selection.rows[run]
-        self._windows = {
-            (i, j): self.grid.window(rows[i], columns[j]) for i, j in np.ndindex(len(rows), len(columns))
-        }
+        self._windows = {(i, j): self.grid.window(rows[i], columns[j]) for i, j in np.ndindex(len(rows), len(columns))}
 
     def array(self, prefix: str, work: Callable[[Chunk], Floats], layers: int) -> da.Array:
         """Return the lazy (layer, time, y, x) array of which ``work`` computes each chunk."""
@@ -115,13 +103,7 @@ class _Plan:
         for t, ((i, j), window) in product(range(len(self._chunks[0])), self._windows.items()):
             covariates = [(array.name, *(t, i, j)[-array.ndim :]) for array in self._covariates.values()]
             task = partial(_run, work, window, tuple(self._covariates))
-            tasks[name, 0, t, i, j] = (
-                task,
-                (f"factorise-{token}", t),
-                f"frame-{token}",
-                f"mask-{token}",
-                covariates,
-            )
+            tasks[name, 0, t, i, j] = (task, (f"factorise-{token}", t), f"frame-{token}", f"mask-{token}", covariates)
         sources: list[Any] = list(self._covariates.values())
         graph = HighLevelGraph.from_collections(name, tasks, sources)
         return da.Array(graph, name, ((layers,), *self._chunks), meta=np.empty((0, 0, 0, 0)))

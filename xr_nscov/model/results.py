@@ -50,9 +50,7 @@ def _numbers(name: str, given: ArrayLike | None) -> Floats:
     return numbers
 
 
-def result_dataset(
-    state: State, request: Request, dims: tuple[str, ...], moments: Array, latent: Array
-) -> xr.Dataset:
+def result_dataset(state: State, request: Request, dims: tuple[str, ...], moments: Array, latent: Array) -> xr.Dataset:
     """Label the mean and deviation on the data's scale, and summarise those on the Gaussian one.
 
     Both arrays are (2, *dims), in memory or lazy. ``latent`` is read only if the request needs it.
@@ -82,9 +80,7 @@ def simulation_dataset(state: State, dims: tuple[str, ...], values: Array) -> xr
 def attributes(state: State, template: str) -> dict[str, Any]:
     """Return the data's units, and a long name made from theirs."""
     network = state.network
-    return network.attrs | {
-        "long_name": template.format(network.attrs.get("long_name", network.name or "value"))
-    }
+    return network.attrs | {"long_name": template.format(network.attrs.get("long_name", network.name or "value"))}
 
 
 def _summarise(summary: Callable[[Floats, Floats, Floats], Floats], latent: Array, numbers: Floats) -> Array:
@@ -93,6 +89,4 @@ def _summarise(summary: Callable[[Floats, Floats, Floats], Floats], latent: Arra
     # A chunk for each number keeps memory flat, and lets one of them be computed alone.
     chunks = ((1,), *latent.chunks[1:])
     tasks = [partial(_summarise, summary, numbers=number) for number in numbers[:, None]]
-    return da.concatenate(
-        [latent.map_blocks(task, chunks=chunks, meta=np.empty((0,) * latent.ndim)) for task in tasks]
-    )
+    return da.concatenate([latent.map_blocks(task, chunks=chunks, meta=np.empty((0,) * latent.ndim)) for task in tasks])

@@ -28,6 +28,7 @@ from xr_nscov.kriging.predictive import Predictive
 from xr_nscov.kriging.process import Process, ScalePrior
 from xr_nscov.kriging.seasons import Seasons
 from xr_nscov.kriging.transforms import Identity, Log, Root
+from xr_nscov.methods import METHODS
 from xr_nscov.model.frame import Frame
 from xr_nscov.model.index_codec import decode_index, encode_index
 from xr_nscov.model.state import State
@@ -53,21 +54,15 @@ KINDS: dict[str, type] = {
     "weighted_sum": WeightedSum,
     "warped_mixture": WarpedMixture,
     "basis": Basis,
-}
+} | {tag: kind for method in METHODS for tag, kind in method.kinds.items()}
 
 
 def save_state(state: State, path: str | PathLike[str]) -> None:
     """Write the file under a temporary name, and move it into place once it is whole."""
-    arrays: dict[str, np.ndarray] = {}
-    structure = json.dumps(_encode(state, "model", arrays))
-    variables = {
-        name: ([f"{name}_axis{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()
-    }
-    attributes = {
-        "xr_nscov_format": FORMAT_VERSION,
-        "structure": structure,
-        "sha256": _digest(structure, arrays),
-    }
+    writer = _Writer()
+    structure, arrays = json.dumps(writer.encode(state, "model")), writer.arrays
+    variables = {name: ([f"{name}_axis{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()}
+    attributes = {"xr_nscov_format": FORMAT_VERSION, "structure": structure, "sha256": _digest(structure, arrays)}
     dataset = xr.Dataset(variables, attrs={"title": "xr-nscov model"} | attributes)
     with atomic_path(path) as temporary:
         encoding = {name: {"zlib": array.size > 1000, "_FillValue": None} for name, array in arrays.items()}
@@ -78,12 +73,8 @@ def load_state(path: str | PathLike[str]) -> State:
     """Read a file of this or any earlier format."""
     file = Path(path).expanduser()
     if not file.is_file():
-        raise FileNotFoundError(
-            f"There is no file {str(file)!r}. Pass the path that was given to model.save."
-        )
-    damaged = (
-        f"{str(file)!r} is damaged, or is not a NetCDF file. Restore it from a copy, or fit and save again."
-    )
+        raise FileNotFoundError(f"There is no file {str(file)!r}. Pass the path that was given to model.save.")
+    damaged = f"{str(file)!r} is damaged, or is not a NetCDF file. Restore it from a copy, or fit and save again."
     try:
         with xr.open_dataset(file, engine="netcdf4", decode_cf=False) as dataset:
             attributes = dataset.attrs
@@ -100,12 +91,11 @@ def load_state(path: str | PathLike[str]) -> State:
 
 def _check_version(file: Path, version: object) -> None:
     if not isinstance(version, int | np.integer):
-        raise ValueError(
-            f"{str(file)!r} is a NetCDF file, but not a model. Open it with xarray.open_dataset."
-        )
+        raise ValueError(f"{str(file)!r} is a NetCDF file, but not a model. Open it with xarray.open_dataset.")
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"{str(file)!r} has model format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade xr-nscov."
+            f"{str(file)!r} has model format {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade xr-nscov."
         )
 
 
@@ -116,49 +106,62 @@ def _digest(structure: str, arrays: dict[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    """Return a value as JSON, moving its arrays into ``arrays`` under names that follow the tree."""
-    if isinstance(value, np.ndarray):
-        if value.size == 0:
-            return {"empty": value.shape}
-        arrays[name] = value
-        return {"array": name}
-    if isinstance(value, pd.Index):
-        return {"index": _encode(encode_index(value), name, arrays)}
-    if isinstance(value, pyproj.CRS):
-        return {"crs": value.srs if value.srs.upper().startswith("EPSG:") else value.to_wkt()}
-    if isinstance(value, tuple):
-        return [_encode(item, f"{name}_{position}", arrays) for position, item in enumerate(value)]
-    if isinstance(value, dict):
-        return {"mapping": _encode(tuple(value.items()), name, arrays)}
-    if dataclasses.is_dataclass(value):
+class _Writer:
+    """Turns a tree into JSON, moving its arrays aside under names that follow the tree."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+        self._names: dict[int, str] = {}
+
+    def encode(self, value: Any, name: str) -> Any:
+        if isinstance(value, np.ndarray):
+            if value.size == 0:
+                return {"empty": value.shape}
+            self.arrays[name] = value
+            return {"array": name}
+        if isinstance(value, pd.Index):
+            return {"index": self.encode(encode_index(value), name)}
+        if isinstance(value, pyproj.CRS):
+            return {"crs": value.srs if value.srs.upper().startswith("EPSG:") else value.to_wkt()}
+        if isinstance(value, tuple):
+            return [self.encode(item, f"{name}_{position}") for position, item in enumerate(value)]
+        if isinstance(value, dict):
+            return {"mapping": self.encode(tuple(value.items()), name)}
+        if dataclasses.is_dataclass(value):
+            return self._encode_object(value, name)
+        return value.item() if isinstance(value, np.generic) else value
+
+    def _encode_object(self, value: Any, name: str) -> dict[str, Any]:
+        """Write an object where it is first met, and refer to that place from any other."""
+        if (first := self._names.setdefault(id(value), name)) != name:
+            return {"same": first}
         kind = next(tag for tag, kind in KINDS.items() if type(value) is kind)
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        keys = [field.name for field in dataclasses.fields(value)]
         return {
             "kind": kind,
-            "fields": {key: _encode(item, f"{name}_{key}", arrays) for key, item in fields.items()},
+            "name": name,
+            "fields": {key: self.encode(getattr(value, key), f"{name}_{key}") for key in keys},
         }
-    return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _decode(node: Any, named: dict[str, Any]) -> Any:
+    """Rebuild a tree, given its arrays by name. Objects join them as they are built."""
     match node:
         case list():
-            return tuple(_decode(item, arrays) for item in node)
+            return tuple(_decode(item, named) for item in node)
         case {"empty": shape}:
             return np.empty(shape)
-        case {"array": name}:
-            return arrays[name]
+        case {"array": name} | {"same": name}:
+            return named[name]
         case {"index": fields}:
-            return decode_index(**_decode(fields, arrays))
+            return decode_index(**_decode(fields, named))
         case {"crs": text}:
             return pyproj.CRS(text)
         case {"mapping": items}:
-            return dict(_decode(items, arrays))
-        case {"kind": kind, "fields": fields}:
+            return dict(_decode(items, named))
+        case {"kind": kind, "name": name, "fields": fields}:
             if kind not in KINDS:
-                raise ValueError(
-                    f"The model holds a {kind!r}, which this release does not know. Upgrade xr-nscov."
-                )
-            return KINDS[kind](**{key: _decode(item, arrays) for key, item in fields.items()})
+                raise ValueError(f"The model holds a {kind!r}, which this release does not know. Upgrade xr-nscov.")
+            named[name] = KINDS[kind](**{key: _decode(item, named) for key, item in fields.items()})
+            return named[name]
     return node

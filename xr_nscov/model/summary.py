@@ -64,10 +64,7 @@ def _anomalies(process: Process) -> str:
         moved = Sites(stations.xy + step, stations.covariates)
         shared = covariance.between(stations, moved).diagonal()
         differences.append(covariance.variance(stations) + covariance.variance(moved) - 2 * shared)
-    apart, noise = (
-        np.sqrt(level * np.mean(differences, axis=0).clip(0)),
-        np.sqrt(level * covariance.noise(stations)),
-    )
+    apart, noise = (np.sqrt(level * np.mean(differences, axis=0).clip(0)), np.sqrt(level * covariance.noise(stations)))
     return (
         f"on the Gaussian scale, anomalies {distance / 1000:,g} km apart differ by {_span(apart)} "
         f"and noise is {_span(noise)} (standard deviations)"
@@ -88,19 +85,14 @@ def _mean(process: Process, frame: Frame) -> str:
         harmonics = process.seasons.harmonics
         text = "a kriged level" + f" and {counted(harmonics, 'annual harmonic')}" * (harmonics > 0)
     slopes = process.slopes / frame.spreads[len(frame.fixed) :]
-    covariates = [
-        *frame.fixed,
-        *(f"{slope:.3g} × {name}" for slope, name in zip(slopes, frame.varying, strict=True)),
-    ]
+    covariates = [*frame.fixed, *(f"{slope:.3g} × {name}" for slope, name in zip(slopes, frame.varying, strict=True))]
     return text + (f", with {', '.join(covariates)}" if covariates else "")
 
 
 def _transform(fit: Fit) -> str:
     chosen = fit.process.predictive.transform.name
     scores = fit.transform_scores
-    others = [
-        f"{score / scores[chosen] - 1:+.1%} for {name}" for name, score in scores.items() if name != chosen
-    ]
+    others = [f"{score / scores[chosen] - 1:+.1%} for {name}" for name, score in scores.items() if name != chosen]
     return chosen + (f" (leave-one-out CRPS {'; '.join(others)})" if others else "")
 
 

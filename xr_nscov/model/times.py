@@ -35,9 +35,7 @@ class Selection:
         """Select as ``.sel(time=time)`` does; None takes every time."""
         if times is None:
             if time is not None:
-                raise ValueError(
-                    "The model is of one snapshot and has no times to choose from. Leave time= out."
-                )
+                raise ValueError("The model is of one snapshot and has no times to choose from. Leave time= out.")
             return cls(np.zeros(1, dtype=int), None, single=True)
         positions = xr.DataArray(np.arange(len(times)), coords={"time": times}, dims="time")
         advice = f"The record runs from {times[0]} to {times[-1]}; model.with_data(...) takes other times."

@@ -37,9 +37,7 @@ def table_source(frame: gpd.GeoDataFrame, roles: Roles) -> Source:
     else:
         ids = _snapshot_ids(frame.index, places) if time is None else places
     layout = Layout.from_labels(None if time is None else columns[time], ids, long=True)
-    return Source(
-        layout, x[None], y[None], frame.crs, lambda name: columns[name].to_numpy()[None], value, frame.attrs
-    )
+    return Source(layout, x[None], y[None], frame.crs, lambda name: columns[name].to_numpy()[None], value, frame.attrs)
 
 
 def _check_frame(frame: gpd.GeoDataFrame, roles: Roles) -> None:

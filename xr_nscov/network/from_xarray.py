@@ -22,9 +22,7 @@ UNNAMED = "the array"
 def array_source(array: xr.DataArray, roles: Roles) -> Source:
     """Understand a DataArray, without computing its values."""
     if roles.value not in (None, array.name):
-        raise ValueError(
-            f"value={roles.value!r} picks from a Dataset or a table. Leave it out for a DataArray."
-        )
+        raise ValueError(f"value={roles.value!r} picks from a Dataset or a table. Leave it out for a DataArray.")
     name = UNNAMED if array.name is None or array.name in array.coords else str(array.name)
     return dataset_source(array.to_dataset(name=name), replace(roles, value=name))
 
@@ -39,9 +37,7 @@ def dataset_source(data: xr.Dataset, roles: Roles) -> Source:
     along = None if time is None else data[time].dims[0]
     dimensions = (across,) if along in (None, across) else (along, across)
     layout = Layout.from_labels(
-        None if time is None else _labels(data[time]),
-        station_ids(data, across, roles.station),
-        long=along == across,
+        None if time is None else _labels(data[time]), station_ids(data, across, roles.station), long=along == across
     )
     records = partial(_records, dimensions=dimensions)
     x, y = records(places.x), records(places.y)
@@ -83,9 +79,7 @@ def _find_time(data: xr.Dataset, values: xr.DataArray, roles: Roles, places: Geo
     if roles.time is not None:
         time = data[roles.time]
         if time.ndim > 1 or not set(time.dims) <= set(values.dims):
-            raise ValueError(
-                f"time={roles.time!r} must lie along one of the dimensions {listed(values.dims)}."
-            )
+            raise ValueError(f"time={roles.time!r} must lie along one of the dimensions {listed(values.dims)}.")
         return roles.time if time.ndim else None
     spatial = {*places.x.dims, *places.y.dims}
     if spatial >= set(values.dims) and len(spatial) > 1 and roles.station is not None:

@@ -62,9 +62,7 @@ def _from_geometries(points: xr.DataArray, declared: pyproj.CRS | None) -> Geore
             f"The points in {points.name!r} have no CRS. Set the one they are in, as in "
             f"data.xvec.set_geom_indexes({points.name!r}, crs=4326) or data.rio.write_crs(4326)."
         )
-    x, y = (
-        xr.DataArray(axis, dims=points.dims, name=points.name) for axis in point_coordinates(points.values)
-    )
+    x, y = (xr.DataArray(axis, dims=points.dims, name=points.name) for axis in point_coordinates(points.values))
     return Georeference(x, y, pyproj.CRS.from_user_input(crs))
 
 

@@ -51,8 +51,7 @@ def only(option: str, *candidates: Sequence[Hashable]) -> Hashable | None:
     names = next((names for names in candidates if names), [None])
     if len(names) > 1:
         raise ValueError(
-            f"Cannot tell which of {listed(names, MOST_CHOICES)} is the {option}. "
-            f"Name it, as in {option}={names[0]!r}."
+            f"Cannot tell which of {listed(names, MOST_CHOICES)} is the {option}. Name it, as in {option}={names[0]!r}."
         )
     return names[0]
 

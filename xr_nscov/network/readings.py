@@ -45,9 +45,7 @@ def clean_values(records: NDArray[Any], what: str, layout: Layout, duplicates: s
         raise ValueError(f"{what} has no data: every value is missing. Check the selection that produced it.")
     if repeated.any():
         stations = named(layout.stations[repeated.any(axis=0)])
-        cause = (
-            f"{what} has more than one reading for {counted(repeated.sum(), 'station-time')}, at {stations}."
-        )
+        cause = f"{what} has more than one reading for {counted(repeated.sum(), 'station-time')}, at {stations}."
         hint = " If they were taken at different times, pass time=." if layout.times is None else ""
         if duplicates == "raise":
             raise ValueError(f"{cause} Remove the repeats, or pass duplicates='mean' to average them.{hint}")

@@ -8,9 +8,7 @@ from matplotlib.figure import Figure
 _RAMPS = {"prediction": "viridis", "std_error": "magma"}
 
 
-def prediction_figure(
-    maps: xr.Dataset, outlines: gpd.GeoDataFrame, stations: gpd.GeoSeries, title: str
-) -> Figure:
+def prediction_figure(maps: xr.Dataset, outlines: gpd.GeoDataFrame, stations: gpd.GeoSeries, title: str) -> Figure:
     """Draw one time of a kriged raster whose CRS is in metres."""
     figure = Figure(figsize=(12, 5.6), layout="constrained")
     figure.suptitle(title)
@@ -20,9 +18,7 @@ def prediction_figure(
             ax=axes, color="white", linewidth=0.6
         )
         places = stations.to_crs(maps.rio.crs)
-        axes.scatter(
-            places.x / 1000, places.y / 1000, s=7, color="white", edgecolor="black", linewidth=0.4, zorder=3
-        )
+        axes.scatter(places.x / 1000, places.y / 1000, s=7, color="white", edgecolor="black", linewidth=0.4, zorder=3)
         axes.set(xlabel="easting (km)", ylabel="northing (km)")
         axes.label_outer()
     return figure
@@ -31,7 +27,5 @@ def prediction_figure(
 def _draw(axes: Axes, values: xr.DataArray, ramp: str) -> None:
     label = f"{str(values.name).replace('std_error', 'standard error')} ({values.attrs['units']})"
     in_kilometres = values.assign_coords(x=values["x"] / 1000, y=values["y"] / 1000)
-    in_kilometres.plot.imshow(
-        ax=axes, cmap=ramp, add_labels=False, cbar_kwargs={"label": label, "shrink": 0.8}
-    )
+    in_kilometres.plot.imshow(ax=axes, cmap=ramp, add_labels=False, cbar_kwargs={"label": label, "shrink": 0.8})
     axes.set_autoscale_on(False)

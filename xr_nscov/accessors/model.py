@@ -154,15 +154,11 @@ class Model:
         if features is None:
             return simulate_raster(self._state, area, *common)
         if any(option is not None for option in vars(area).values()):
-            raise ValueError(
-                "Give either features or the layout of a raster. To clip a raster, pass them as mask=."
-            )
+            raise ValueError("Give either features or the layout of a raster. To clip a raster, pass them as mask=.")
         polygonal = checked_geometry(features, "features").geom_type.isin(POLYGON_TYPES).any()
         return (simulate_polygons if polygonal else simulate_points)(self._state, features, *common)
 
-    def covariance(
-        self, a: Features, b: Features | None = None, *, covariates: Covariates = None
-    ) -> xr.DataArray:
+    def covariance(self, a: Features, b: Features | None = None, *, covariates: Covariates = None) -> xr.DataArray:
         """Return the anomalies' covariance between two sets of points, as (point_a, point_b).
 
         It is that of a typical time, on the transformed scale and without the nugget. ``b`` defaults to ``a``.

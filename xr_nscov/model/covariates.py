@@ -58,7 +58,7 @@ def _named(frame: Frame, given: Covariates) -> dict[str, xr.DataArray]:
             f"The model has no covariate {listed(unknown)}; it has {listed(frame.covariates) or 'none'}. "
             f"To use one, fit with covariates=[{unknown[0]!r}]."
         )
-    return {str(name): given[name] for name in given}
+    return {str(name): array for name, array in given.items()}
 
 
 def _at_times(frame: Frame, name: str, array: xr.DataArray, selection: Selection) -> xr.DataArray:

@@ -1,0 +1,115 @@
+"""The options of the extension, and its steps in order."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import ClassVar
+
+import numpy as np
+
+from xr_nscov.covariance.extended import ExtendedCovariance
+from xr_nscov.estimation.held_out import held_out_errors
+from xr_nscov.estimation.sample import Estimate, Sample
+from xr_nscov.messages import counted
+from xr_nscov.methods.extension.extender import Extender
+from xr_nscov.methods.extension.local import SMALLEST_WINDOW
+from xr_nscov.methods.extension.shrinkage import choose_shrinkage, informative_rows
+from xr_nscov.methods.extension.station_matrix import station_matrices
+from xr_nscov.methods.extension.tuning import Trial, candidate_counts, choose_weights
+from xr_nscov.methods.stationary import Stationary
+
+_FOLDS = 5
+_FEWEST_STATIONS = 5
+_FEWEST_TIMES = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extension:
+    """The stations' own covariance matrix, extended by local stationary fits (Nott and Dunsmuir 2002).
+
+    Parameters
+    ----------
+    centres
+        How many local covariances to fit. By default 1, 2, 4 or 8, by cross-validation over the stations.
+    bandwidth
+        In metres: a centre's weight falls as ``exp(-(distance / bandwidth)²)``. By default cross-validated too.
+    shrinkage
+        The share of a stationary fit in the stations' matrix, above 0 and at most 1. The rest is their
+        sample covariance. By default it maximises the marginal likelihood.
+
+    Examples
+    --------
+    >>> Extension(centres=4)
+    Extension(centres=4, bandwidth=None, shrinkage=None)
+    """
+
+    name: ClassVar[str] = "extension"
+    kinds: ClassVar[dict[str, type]] = {"extended_covariance": ExtendedCovariance}
+    centres: int | None = None
+    bandwidth: float | None = None
+    shrinkage: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_option("centres", self.centres, Integral, math.inf, "a whole number from 1 up")
+        _check_option("bandwidth", self.bandwidth, Real, math.inf, "a length in metres above zero")
+        _check_option("shrinkage", self.shrinkage, Real, 1, "a number above 0 and at most 1")
+
+    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+        """Estimate the stations' matrix, choose the weights, and extend it."""
+        self._check_size(sample)
+        # Folds and draws then fall on the same stations, in whatever order they came.
+        order = np.lexsort(sample.stations.xy.T)
+        ordered = Sample(sample.stations[order], sample.values[:, order], sample.drift_terms, sample.known_noise[order])
+        estimate = self._estimate(ordered, Stationary().estimate(ordered, pilot, rng), rng)
+        return replace(estimate, station_noise=estimate.station_noise[order.argsort()])
+
+    def _estimate(self, sample: Sample, stationary: Estimate, rng: np.random.Generator) -> Estimate:
+        folds = np.array_split(rng.permutation(len(sample.stations)), _FOLDS)
+        target = sample.layer(stationary).matrix()
+        shrinkage = self.shrinkage or choose_shrinkage(sample, target, rng)
+        extender = Extender(sample, stationary, station_matrices(sample, target, shrinkage), np.arange(len(target)))
+
+        counts = [self.centres] if self.centres else candidate_counts(sample.stations.xy)
+        chosen = choose_weights(extender, folds, counts, self.bandwidth)
+        (estimate,) = extender.estimates(chosen.centres, [chosen.bandwidth])
+        inside = sum(held_out_errors(sample, estimate, fold).standardised for fold in folds)
+        optimism = (chosen.standardised / inside) ** 2 if chosen.standardised > inside > 0 else 1.0
+        return replace(estimate, optimism=optimism, notes=self._notes(shrinkage, chosen, counts))
+
+    def _check_size(self, sample: Sample) -> None:
+        times, stations = int(informative_rows(sample).sum()), len(sample.stations)
+        if times < _FEWEST_TIMES:
+            raise ValueError(
+                f"The extension takes covariances over time, so it needs at least {_FEWEST_TIMES} times with "
+                f"enough readings, and has {times}. Use method='adaptive' or 'stationary'."
+            )
+        if stations < (fewest := _FEWEST_STATIONS + sample.drift_terms):
+            raise ValueError(
+                f"The extension needs at least {fewest} stations, and has {stations}. Use method='stationary'."
+            )
+        places = len(np.unique(sample.stations.xy, axis=0))
+        if self.centres and self.centres > (most := places if places > SMALLEST_WINDOW else 1):
+            raise ValueError(
+                f"Stations in {counted(places, 'place')} cannot support {self.centres} centres: each needs a place "
+                f"of its own and {SMALLEST_WINDOW} stations around it. Pass at most centres={most}, or leave it out."
+            )
+
+    def _notes(self, shrinkage: float, chosen: Trial, counts: list[int]) -> dict[str, str]:
+        given, tested = "as given", "chosen at held-out stations"
+        reason = tested if len(counts) > 1 else f"as there are under {2 * SMALLEST_WINDOW} places"
+        notes = {
+            "shrinkage": f"{shrinkage:.3g} toward a stationary fit, "
+            + (given if self.shrinkage else "chosen by marginal likelihood"),
+            "centres": f"{len(chosen.centres)}, {given if self.centres else reason}",
+        }
+        if len(chosen.centres) > 1:
+            kilometres = float(f"{chosen.bandwidth / 1000:.3g}")
+            notes["bandwidth"] = f"{kilometres:,g} km, {given if self.bandwidth else tested}"
+        return notes
+
+
+def _check_option(name: str, value: float | None, kind: type, most: float, wanted: str) -> None:
+    if value is None:
+        return
+    if isinstance(value, bool) or not (isinstance(value, kind) and 0 < value <= most and math.isfinite(value)):
+        raise ValueError(f"{name} must be {wanted}, or None, not {value!r}.")

@@ -1,0 +1,84 @@
+"""Loader and Switzer's (1992) shrinkage, by the marginal likelihood under an inverse Wishart prior.
+
+Throughout, ``shrinkage`` is the share of the prior's mean in the posterior's: their ``1 − λ``.
+"""
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import expit, multigammaln
+from scipy.stats import wishart
+
+from xr_nscov.arrays import Booleans, Floats
+from xr_nscov.estimation.sample import Sample
+from xr_nscov.kriging.solver import inverse_root
+from xr_nscov.kriging.system import determines_drift, gap_patterns
+
+_LOGIT_BOUNDS = (-9.0, 9.0)
+_SWEEPS = 30
+
+
+def informative_rows(sample: Sample) -> Booleans:
+    """Tell which replicates have readings to spare once their drift is estimated."""
+    observed = np.isfinite(sample.values)
+    return determines_drift(observed, sample.drift) & (observed.sum(axis=1) > sample.drift_terms)
+
+
+def log_marginal(shrinkage: float, eigenvalues: Floats, freedom: int) -> float:
+    """Return the log marginal likelihood, up to a constant.
+
+    ``eigenvalues`` are those of the sample covariance relative to the prior's mean, and ``freedom`` its
+    degrees of freedom. Given a row of eigenvalues for each of several samples, it returns their average.
+    """
+    size, strength = eigenvalues.shape[-1], _strength(shrinkage, freedom)
+    prior, posterior = (strength + size + 1) / 2, (strength + size + 1 + freedom) / 2
+    misfit = np.log1p(freedom / strength * eigenvalues).sum(axis=-1).mean()
+    normaliser = multigammaln(posterior, size) - multigammaln(prior, size) - freedom * size / 2 * np.log(strength)
+    return float(normaliser - posterior * misfit)
+
+
+def choose_shrinkage(sample: Sample, target: Floats, rng: np.random.Generator) -> float:
+    """Return the shrinkage toward a (station, station) target that makes the readings most likely.
+
+    With gaps this is stochastic EM. Their expected values would not do: those lack sampling error, so the
+    more gaps there were, the better the target would seem to fit.
+    """
+    values = sample.values[informative_rows(sample)]
+    # Without a drift, each station's mean has been taken from its readings.
+    freedom = len(values) - (sample.drift_terms == 0)
+    whiten = _whitener(target, sample.drift)
+    precision, spectra = whiten.T @ whiten, []
+    for _ in range(_SWEEPS if np.isnan(values).any() else 1):
+        white = _draw_gaps(values, precision, rng) @ whiten.T
+        eigenvalues, eigenvectors = np.linalg.eigh(white.T @ white / len(white))
+        spectra.append(eigenvalues.clip(0))
+        strength = _strength(_most_likely(spectra[-1], freedom), freedom)
+        root = eigenvectors / np.sqrt(strength + freedom * spectra[-1]) @ eigenvectors.T @ whiten
+        precision = root.T @ wishart.rvs(strength + len(root) + 1 + freedom, np.eye(len(root)), random_state=rng) @ root
+    return _most_likely(np.array(spectra[len(spectra) // 2 :]), freedom)
+
+
+def _strength(shrinkage: float, freedom: int) -> float:
+    """Return how many replicates the prior is worth."""
+    return freedom * shrinkage / (1 - shrinkage)
+
+
+def _most_likely(eigenvalues: Floats, freedom: int) -> float:
+    result = minimize_scalar(lambda logit: -log_marginal(expit(logit), eigenvalues, freedom), bounds=_LOGIT_BOUNDS)
+    return float(expit(result.x))
+
+
+def _whitener(target: Floats, drift: Floats) -> Floats:
+    """Return (contrast, station) rows that ignore the drift and have unit covariance under the target."""
+    contrasts = np.linalg.qr(drift, mode="complete").Q[:, drift.shape[1] :]
+    return inverse_root(contrasts.T @ target @ contrasts) @ contrasts.T
+
+
+def _draw_gaps(values: Floats, precision: Floats, rng: np.random.Generator) -> Floats:
+    """Return the values with each gap drawn given the rest of its row."""
+    observed, filled = np.isfinite(values), np.nan_to_num(values)
+    pull = filled @ precision
+    for rows in gap_patterns(observed):
+        missing = np.flatnonzero(~observed[rows[0]])
+        gaps, root = np.ix_(rows, missing), inverse_root(precision[np.ix_(missing, missing)])
+        filled[gaps] = (rng.standard_normal((len(rows), len(missing))) - pull[gaps] @ root.T) @ root
+    return filled

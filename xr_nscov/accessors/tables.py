@@ -27,13 +27,15 @@ class GeoDataFrameAccessor(StationAccessor):
             )
         super().__init__(data)
 
-    def predict(self, model: Model, **arguments: Any) -> gpd.GeoDataFrame:
+    def predict(self, model: Model, *, time: Any = None, **arguments: Any) -> gpd.GeoDataFrame:
         """Call `Model.predict`, giving these points with their columns and CRS, a row for each point and time."""
-        return _joined(self._data, _checked(model).predict(self._data, **arguments), "point")
+        result = _checked(model).predict(self._data, time=time, **arguments)
+        return _joined(self._data, result, "point", model._select(time).labels)
 
-    def block_average(self, model: Model, **arguments: Any) -> gpd.GeoDataFrame:
+    def block_average(self, model: Model, *, time: Any = None, **arguments: Any) -> gpd.GeoDataFrame:
         """Call `Model.block_average`, giving these polygons with their columns and CRS, a row for each time."""
-        return _joined(self._data, _checked(model).block_average(self._data, **arguments), "polygon")
+        result = _checked(model).block_average(self._data, time=time, **arguments)
+        return _joined(self._data, result, "polygon", model._select(time).labels)
 
 
 def _checked(model: Model) -> Model:
@@ -44,13 +46,12 @@ def _checked(model: Model) -> Model:
     return model
 
 
-def _joined(features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str) -> gpd.GeoDataFrame:
+def _joined(features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str, times: pd.Index | None) -> gpd.GeoDataFrame:
     """Repeat each feature for each time, and add the results as columns."""
-    times = result.sizes.get("time", 1)
+    count = 1 if times is None else len(times)
     columns: dict[str, Any] = {}
-    if "time" in result.coords:
-        labels = result.indexes["time"] if "time" in result.dims else pd.Index(result["time"].to_numpy().ravel())
-        columns["time"] = labels[np.tile(np.arange(times), len(features))].array
+    if times is not None:
+        columns["time"] = times[np.tile(np.arange(count), len(features))].array
     for name, values in _quantities(result).items():
         columns[name] = values.broadcast_like(result["prediction"]).transpose(dimension, ...).to_numpy().ravel()
 
@@ -62,7 +63,7 @@ def _joined(features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str) -> g
             renamed[name] += _SUFFIX
     if changed := [new for name, new in renamed.items() if new != name]:
         warn(f"The table already has columns named like some results, so those results are in {listed(changed)}.")
-    rows = features.iloc[np.repeat(np.arange(len(features)), times)]
+    rows = features.iloc[np.repeat(np.arange(len(features)), count)]
     return rows.assign(**{renamed[name]: values for name, values in columns.items()})
 
 

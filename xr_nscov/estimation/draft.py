@@ -92,10 +92,7 @@ def _seasons(record: Record, latent: Floats) -> Seasons:
 
 def _fit_means(record: Record, latent: Floats, seasons: Seasons | None, layer: Layer | None) -> StationMeans:
     """Weigh the data by the layer's covariance if there is one yet."""
-    weigh, unit = weigh_simply(np.isfinite(latent)), 1.0
-    if layer is not None:
-        kriger = Kriger(layer)
-        weigh, unit = kriger.weigh, float(np.nanmedian(kriger.leave_one_out()[1] / kriger.scales))
+    weigh = weigh_simply(latent) if layer is None else Kriger(layer).weigh
     if seasons is None:
         return fit_slopes(latent, record.varying, weigh)
-    return fit_station_means(latent, seasons(record.phases), record.varying, weigh, unit)
+    return fit_station_means(latent, seasons(record.phases), record.varying, weigh)

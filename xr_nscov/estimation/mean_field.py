@@ -11,7 +11,7 @@ from xr_nscov.covariance.warped import Basis
 from xr_nscov.estimation.likelihood import Pullback
 from xr_nscov.estimation.optimise import Prior, maximise
 from xr_nscov.estimation.sample import Estimate, Parameters, Sample
-from xr_nscov.estimation.station_means import gap_variance, long_run_variance
+from xr_nscov.estimation.station_means import long_run_variance, station_inverses
 from xr_nscov.estimation.warped_family import WarpedFamily
 from xr_nscov.kriging.layer import Kriger, Layer
 
@@ -55,11 +55,22 @@ def fit_mean_fields(anomalies: Layer, estimate: Estimate, coefficients: Floats, 
 
     ``coefficients`` is (function, station) and ``design`` (time, function).
     """
-    errors = gap_variance(Kriger(anomalies).leave_one_out()[0], design)
+    errors = _estimation_errors(anomalies, anomalies.noise - estimate.station_noise, design)
     persistence = long_run_variance(anomalies.values) / (np.nanmean(anomalies.values**2) + 1e-300)
     share = persistence * anomalies.scales.mean() / len(design)
     groups = [rows for rows in np.split(np.arange(len(coefficients)), [1]) if len(rows)]
     return tuple(_fit_layer(anomalies.stations, coefficients[rows], errors[rows], estimate, share) for rows in groups)
+
+
+def _estimation_errors(anomalies: Layer, known_noise: Floats, design: Floats) -> Floats:
+    """Return the (function, station) variance that gaps and known measurement errors add to the coefficients."""
+    observed = np.isfinite(anomalies.values)
+    own = station_inverses(observed, design).diagonal(axis1=1, axis2=2).T
+    complete = station_inverses(np.ones((len(design), 1), dtype=bool), design)[0].diagonal()[:, None]
+    # Only the part of an anomaly that the other stations cannot predict is lost in a gap.
+    error, variance = Kriger(anomalies).leave_one_out()
+    unpredictable = np.nansum(variance, axis=0) / observed.sum(axis=0) * long_run_variance(error / np.sqrt(variance))
+    return unpredictable * np.maximum(own - complete, 0) + known_noise * complete
 
 
 def _fit_layer(stations: Sites, coefficients: Floats, errors: Floats, anomalies: Estimate, share: float) -> Layer:

@@ -30,14 +30,16 @@ class StationMeans(NamedTuple):
     anomalies: Floats
 
 
-def weigh_simply(observed: Booleans) -> Weigh:
+def weigh_simply(values: Floats) -> Weigh:
     """Return a stand-in for the covariance before one is fitted: a large shared anomaly, and noise."""
+    observed = np.isfinite(values)
 
-    def weigh(values: Floats) -> Floats:
+    def own_part(values: Floats) -> Floats:
         present = np.where(observed, values, 0)
         return observed * (present - (present.sum(axis=1) / (observed.sum(axis=1) + 0.3))[:, None])
 
-    return weigh
+    noise = np.mean(own_part(values - np.nanmean(values, axis=0))[observed] ** 2) or 1.0
+    return lambda values: own_part(values) / noise
 
 
 def fit_slopes(values: Floats, varying: Floats, weigh: Weigh) -> StationMeans:
@@ -49,12 +51,12 @@ def fit_slopes(values: Floats, varying: Floats, weigh: Weigh) -> StationMeans:
     return StationMeans(np.empty((0, values.shape[1])), slopes, values - np.tensordot(slopes, varying, 1))
 
 
-def fit_station_means(values: Floats, design: Floats, varying: Floats, weigh: Weigh, unit: float) -> StationMeans:
+def fit_station_means(values: Floats, design: Floats, varying: Floats, weigh: Weigh) -> StationMeans:
     """Solve the generalised least squares problem for all stations at once.
 
     A station that ran only in warm years does not look warm, as its neighbours ran through both.
-    Seasonal terms are drawn toward the network's with the weight of about one value, which settles
-    those of a station that missed a season.
+    Seasonal terms are drawn weakly toward the network's, which settles those of a station that
+    missed a season.
 
     Parameters
     ----------
@@ -62,13 +64,10 @@ def fit_station_means(values: Floats, design: Floats, varying: Floats, weigh: We
         (time, function) seasonal functions.
     varying
         (covariate, time, station) covariates.
-    unit
-        About how much of the anomalies' variance, on the scale of ``weigh``, is a station's own.
     """
     observed = np.isfinite(values)
     functions, stations = design.shape[1], values.shape[1]
     varying = np.where(observed, varying, 0)
-    ridge = np.r_[0, np.ones(functions - 1)][:, None] / unit
 
     def split(vector: Floats) -> tuple[Floats, Floats]:
         return vector[: functions * stations].reshape(functions, stations), vector[functions * stations :]
@@ -93,6 +92,7 @@ def fit_station_means(values: Floats, design: Floats, varying: Floats, weigh: We
 
     start = separately(gather(np.nan_to_num(values)))
     start[functions * stations :] = 0
+    ridge = _weak_ridge(split(start)[0], np.nanvar(values))
     shape = (len(start), len(start))
     target = gather(weigh(values)) - normal(start)
     equations, preconditioner = (LinearOperator(shape, each, dtype=float) for each in (normal, separately))
@@ -100,21 +100,17 @@ def fit_station_means(values: Floats, design: Floats, varying: Floats, weigh: We
     return StationMeans(*split(solution), values - mean(solution))
 
 
+def _weak_ridge(coefficients: Floats, variance: float) -> Floats:
+    """Return the precision of a prior three times as wide as the stations' seasonal terms differ."""
+    ridge = 1 / (9 * coefficients.var(axis=1, keepdims=True) + 1e-6 * variance)
+    ridge[0] = 0
+    return ridge
+
+
 def station_inverses(observed: Booleans, design: Floats) -> Floats:
     """Return each station's (function, function) least squares covariance, for unit noise."""
     grams = np.einsum("ts,ti,tj->sij", observed, design, design, optimize=True)
     return np.linalg.inv(grams + np.diag(np.r_[0, np.ones(design.shape[1] - 1)]))
-
-
-def gap_variance(surprises: Floats, design: Floats) -> Floats:
-    """Return the (function, station) variance that gaps add to the coefficients.
-
-    ``surprises`` are the (time, station) anomalies that the other stations could not predict.
-    """
-    observed = np.isfinite(surprises)
-    own = station_inverses(observed, design).diagonal(axis1=1, axis2=2).T
-    complete = station_inverses(np.ones((len(design), 1), dtype=bool), design)[0].diagonal()
-    return long_run_variance(surprises) * np.maximum(own - complete[:, None], 0)
 
 
 def long_run_variance(series: Floats) -> float:

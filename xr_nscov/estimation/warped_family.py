@@ -36,7 +36,8 @@ class WarpedFamily:
         terms, covariates = len(ranges), self.sample.stations.covariates.shape[1]
         functions = self.basis(self.sample.stations[:1]).shape[1]
         contrast = self._contrast
-        common = contrast if self.sample.drift_terms else max(np.nanstd(self.sample.values), contrast)
+        # A drift takes the place of the common signal.
+        common = contrast / 10 if self.sample.drift_terms else max(np.nanstd(self.sample.values), contrast)
         table = {
             "log_range": (np.log(ranges), 1.25),
             "levels": (np.log([common, *contrast * shares, 0.3 * contrast]), 1.5),

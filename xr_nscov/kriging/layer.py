@@ -128,5 +128,6 @@ def _usual_drift(layer: Layer) -> tuple[Floats, Floats]:
     values = layer.values[determines_drift(np.isfinite(layer.values), drift)]
     coefficients = System(matrix, drift, np.isfinite(values)).solve(values)[1]
     estimator = Solver(matrix, drift).estimator
-    uncertainty = np.diag(estimator @ matrix @ estimator.T) / len(values)
-    return coefficients.mean(axis=0), coefficients.var(axis=0) + uncertainty
+    # The estimates scatter by their own error as well as by the drift's changes.
+    error = np.diag(estimator @ matrix @ estimator.T)
+    return coefficients.mean(axis=0), np.maximum(coefficients.var(axis=0) - error, 0) + error / len(values)

@@ -1,0 +1,113 @@
+import re
+
+import dask
+import numpy as np
+import pytest
+import shapely
+import synthetic
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import xr_nscov as ns
+
+XY, DAY = synthetic.places(70), "2001-01-04"
+SQUARE = synthetic.polygons(shapely.box(0.2, 0.2, 0.7, 0.7))
+
+
+def terrain(xy):
+    return 1000 + 600 * np.sin(xy[..., 0] / 17_000) * np.cos(xy[..., 1] / 23_000)
+
+
+def forecast(xy, day):
+    return np.sin(xy[..., 0] / 15_000 + day) + np.cos(xy[..., 1] / 19_000 - 2 * day)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    noise = 0.3 * synthetic.draw(synthetic.exponential(XY, XY) + 0.05 * np.eye(70), 20, np.random.default_rng(0))
+    forecasts = np.array([forecast(XY, day) for day in range(20)])
+    return synthetic.series(noise - 0.0065 * terrain(XY) + 1.5 * forecasts, XY, height=terrain(XY), forecast=forecasts)
+
+
+@pytest.fixture(scope="module")
+def model(truth):
+    return truth[:, :40].nscov.fit(covariates=["height", "forecast"], crs=synthetic.CRS)
+
+
+@pytest.fixture(scope="module")
+def rasters(truth):
+    days = [synthetic.raster(lambda xy, day=day: forecast(xy, day), cells=160) for day in range(20)]
+    return {
+        "height": synthetic.raster(terrain, cells=160),
+        "forecast": xr.concat(days, truth.time.reset_coords(drop=True)),
+    }
+
+
+@pytest.mark.parametrize("mean", ["auto", "constant"])
+def test_fixed_and_varying_covariates_explain_held_out_stations(truth, mean):
+    model, held = truth[:, :40].nscov.fit(covariates=["height", "forecast"], mean=mean), truth[:, 40:]
+    forecasts = xr.DataArray(held.forecast.values, {"time": held.time.values}, ("time", "point"))
+    result = model.predict(synthetic.points(XY[40:], height=held.height), covariates={"forecast": forecasts})
+    assert np.std(result["prediction"].values - held.values) < 0.2
+    assert float(re.search(r"(\S+) × forecast", repr(model))[1]) == pytest.approx(1.5, abs=0.03)
+
+
+def test_columns_and_rasters_agree(model, rasters):
+    points = synthetic.points(XY[40:], height=terrain(XY[40:]), forecast=forecast(XY[40:], 3))
+    from_rasters = model.predict(points[["geometry"]], covariates=rasters, time=DAY)
+    xr.testing.assert_allclose(from_rasters, model.predict(points, time=DAY), atol=0.04)
+
+
+def test_maps_resample_rasters_lazily_from_any_crs(model, rasters):
+    elsewhere = rasters | {"height": rasters["height"].rio.reproject(4326, resampling=1, nodata=np.nan).chunk(50)}
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed early")):
+        maps = model.krige(resolution=8000, mask=SQUARE, covariates=elsewhere, chunks={"time": 7, "y": 9, "x": 20})
+    exact = model.predict(synthetic.cell_points(maps), covariates=elsewhere)
+    for name in exact:
+        assert_allclose(maps[name].values.reshape(20, -1), exact[name], atol=1e-9)
+    assert_allclose(maps["prediction"], model.krige(like=maps, covariates=rasters)["prediction"], atol=0.15)
+
+
+def test_nodata_gives_nodata(model, rasters):
+    holed = rasters["height"].where(rasters["height"] < 1400)
+    maps = model.krige(like=holed, covariates=rasters | {"height": holed}, time=DAY)
+    assert (maps.isnull() == holed.isnull()).to_dataarray().all()
+    with pytest.warns(ns.NscovWarning, match="'height' has no value, for 1 point"):
+        result = model.predict(synthetic.points(XY[:2], height=[np.nan, 900], forecast=0), time=DAY)
+    assert list(result["std_error"].isnull()) == [True, False]
+
+
+def test_a_polygon_averages_its_covariates(model, rasters):
+    cells = model.krige(resolution=2500, mask=SQUARE, covariates=rasters, time=DAY)["prediction"].mean()
+    block = model.block_average(SQUARE, covariates=rasters, time=DAY)
+    assert block["prediction"] == pytest.approx(float(cells), abs=0.1 * float(block["std_error"][0]))
+    as_columns = model.block_average(SQUARE.assign(height=[1000], forecast=[0]), time=DAY)
+    higher = model.block_average(SQUARE.assign(height=[1200], forecast=[0]), time=DAY)
+    assert (higher - as_columns)["prediction"] == pytest.approx(-1.3, abs=0.1)
+
+
+@pytest.mark.parametrize(("edge", "message", "finite"), [(0.69, "under 5%", True), (0.5, "over 5%", False)])
+def test_a_raster_that_misses_part_of_a_polygon(model, rasters, edge, message, finite):
+    height = rasters["height"].where(rasters["height"].x < synthetic.ORIGIN[0] + (edge - 0.02) * synthetic.SIDE)
+    with pytest.warns(ns.NscovWarning, match=message):
+        result = model.block_average(SQUARE, covariates=rasters | {"height": height}, time=DAY)
+    assert np.isfinite(result["prediction"]).item() == finite
+
+
+def test_missing_or_mismatched_covariates_are_explained(model, rasters):
+    points = synthetic.points(XY[:2], height=[1, 2])
+    cases = {
+        "needs a raster": lambda: model.krige(covariates={"height": rasters["height"]}),
+        "no covariate 'slope'": lambda: model.krige(covariates=rasters | {"slope": rasters["height"]}),
+        "'forecast' varies in time": lambda: model.predict(points),
+        "a column of that name": lambda: model.predict(points, time=DAY),
+        "no values for '2001-01-06": lambda: model.krige(covariates=rasters | {"forecast": rasters["forecast"][:5]}),
+    }
+    for message, call in cases.items():
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_the_covariance_is_the_anomalies(model):
+    points = synthetic.points(XY[:10], height=terrain(XY[:10]))
+    assert_allclose(model.covariance(points, points[:4]), 0.09 * synthetic.exponential(XY[:10], XY[:4]), atol=0.035)

@@ -105,3 +105,10 @@ class WarpedMixture(Mixture):
     def noise(self, sites: Sites) -> Floats:
         """Return the nugget."""
         return np.exp(2 * (self.levels[-1] + self.basis(sites) @ self.variation[:, -1]))
+
+    def deform(self, sites: Sites) -> Floats:
+        """Return (site, 2) metres on the deformed plane, with the terms' anisotropies averaged by their variances."""
+        shapes = self.stretch / np.sqrt(np.linalg.det(self.stretch))[:, None, None]
+        shape = np.average(shapes, axis=0, weights=np.exp(2 * self.levels[1:-1]))
+        plane = self.basis.position(sites) + self.basis(sites) @ self.displacement
+        return self.basis.origin + self.basis.radius * plane @ shape / np.sqrt(np.linalg.det(shape))

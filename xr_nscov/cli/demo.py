@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import click
-import geopandas as gpd
 
 from xr_nscov import datasets
 from xr_nscov.atomic import atomic_path
+from xr_nscov.plot.plots import Plots
 
 _STATES = ["IA", "IL", "IN", "KY", "MI", "MO", "OH", "WI"]
 _DAY = "1987-06-18"
@@ -20,7 +20,7 @@ def demo(folder: Path) -> None:
 
     Writes GeoTIFFs for QGIS, a GeoPackage of state means and a picture, replacing those of an earlier demo.
     """
-    from xr_nscov.plot.maps import prediction_figure  # Matplotlib is slow to import.
+    from matplotlib.figure import Figure  # Slow to import.
 
     folder.mkdir(parents=True, exist_ok=True)
     ozone, states = datasets.midwest_ozone(), datasets.us_states()
@@ -40,10 +40,10 @@ def demo(folder: Path) -> None:
 
     click.echo(f"[4/4] Drawing {_DAY}")
     written.append(folder / "ozone.png")
-    day = model.krige(resolution=_RESOLUTION, mask=states, time=_DAY).compute()
-    stations = gpd.GeoSeries.from_xy(ozone["lon"], ozone["lat"], crs="EPSG:4326")
+    figure = Figure(figsize=(12, 5.6), layout="constrained")
+    Plots(model._state).prediction(_DAY, resolution=_RESOLUTION, mask=states, outlines=states, ax=figure.subplots(1, 2))
     with atomic_path(written[-1]) as temporary:
-        prediction_figure(day, states, stations, f"Ozone on {_DAY}").savefig(temporary, dpi=110)
+        figure.savefig(temporary, dpi=110)
 
     click.echo("Done. Open the .tif and .gpkg files in QGIS:")
     for path in written:

@@ -1,31 +1,129 @@
-"""A prediction beside its standard error."""
+"""Maps of a prediction, and of the correlation around places."""
+
+from collections.abc import Hashable
+from typing import Any
 
 import geopandas as gpd
+import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import Normalize
+from scipy.spatial import KDTree
 
-_RAMPS = {"prediction": "viridis", "std_error": "magma"}
+from xr_nscov.arrays import Floats
+from xr_nscov.covariance.geometry import Geometry
+from xr_nscov.geo.features import Features, project_points
+from xr_nscov.messages import counted, listed
+from xr_nscov.model.state import State
+from xr_nscov.plot import canvas
+from xr_nscov.plot.canvas import KILOMETRE
+
+_PANELS = {"prediction": ("viridis", "prediction"), "std_error": ("magma", "standard error")}
+_CONTOUR_CELLS = 120
+_ELLIPSES_A_SIDE = 11
 
 
-def prediction_figure(maps: xr.Dataset, outlines: gpd.GeoDataFrame, stations: gpd.GeoSeries, title: str) -> Figure:
-    """Draw one time of a kriged raster whose CRS is in metres."""
-    figure = Figure(figsize=(12, 5.6), layout="constrained")
-    figure.suptitle(title)
-    for axes, name in zip(figure.subplots(1, 2, sharey=True), _RAMPS, strict=True):
-        _draw(axes, maps[name], _RAMPS[name])
-        outlines.to_crs(maps.rio.crs).scale(1e-3, 1e-3, origin=(0, 0)).boundary.plot(
-            ax=axes, color="white", linewidth=0.6
+def draw_prediction(state: State, maps: xr.Dataset, row: int, outlines: Features | None, ax: Any) -> np.ndarray:
+    """Draw the (y, x) maps of one row of the record, with the stations that reported then."""
+    paths, maps = canvas.outline_paths(state, outlines), maps.compute()
+    box = np.reshape(maps.rio.bounds(), (2, 2)) * state.frame.plane.metres_per_unit
+    width, height = box[1] - box[0]
+    axes = canvas.several_axes(ax, 2, (6.2, float(np.clip(4.1 * height / width, 2, 6)) + 0.7))
+    quantity = maps["prediction"].attrs["long_name"]
+    when = "" if state.network.times is None else f", {str(state.network.times[row]).removesuffix(' 00:00:00')}"
+    for each, title, (name, (ramp, text)) in zip(
+        axes, [quantity + when, "Standard error"], _PANELS.items(), strict=True
+    ):
+        image = each.imshow(maps[name].to_numpy(), cmap=ramp, origin="upper", extent=tuple(box.T.ravel() / KILOMETRE))
+        canvas.colour_bar(each, image, canvas.with_units(text, maps[name].attrs.get("units")))
+        canvas.draw_lines(each, paths, color="0.75", linewidth=0.7)
+        canvas.draw_stations(each, state.stations_xy[np.isfinite(state.network.values[row])])
+        canvas.frame_map(each, box, title)
+    return axes
+
+
+def draw_correlation(state: State, site: Any, common: bool, outlines: Features | None, ax: Axes | None) -> Axes:
+    """Draw contours of the correlation with one place."""
+    (xy, name), paths, box = _locate(state, site), canvas.outline_paths(state, outlines), canvas.network_box(state)
+    margin = 0.05 * np.max(box[1] - box[0])
+    box = np.array([np.minimum(box[0], xy - margin), np.maximum(box[1], xy + margin)])
+    nodes, geometry = canvas.lattice(box, _CONTOUR_CELLS), local_geometry(state)
+    values = np.array([geometry.correlation(xy[None], row, common=common)[0] for row in nodes]).clip(-1, 1)
+    # Levels reach one even if the correlation falls off within a cell.
+    lowest = min(values.min(), 0.99)
+    step = next(step for step in (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2) if 1 - lowest <= 13 * step)
+    levels = 1 - step * np.arange(np.ceil((1 - lowest) / step), -1, -1)
+
+    ax = canvas.one_axes(ax)
+    filled = ax.contourf(*np.moveaxis(nodes, -1, 0) / KILOMETRE, values, levels=levels, cmap="viridis")
+    canvas.colour_bar(ax, filled, "correlation" if common else "correlation without the common signal")
+    canvas.draw_lines(ax, paths, color="0.85", linewidth=0.7)
+    canvas.draw_stations(ax, state.stations_xy)
+    canvas.draw_points(ax, xy[None], marker="*", s=160, color=canvas.ORANGE, edgecolor="black", linewidth=0.6)
+    canvas.frame_map(ax, box, f"Correlation with {name}{covariate_caveat(state)}")
+    return ax
+
+
+def draw_ellipses(state: State, outlines: Features | None, ax: Axes | None) -> Axes:
+    """Draw the local range and anisotropy near the stations, all shrunk by one factor so as not to overlap."""
+    paths, box = canvas.outline_paths(state, outlines), canvas.network_box(state)
+    nodes, spacing = canvas.lattice(box, _ELLIPSES_A_SIDE), np.max(box[1] - box[0]) / _ELLIPSES_A_SIDE
+    xy = ((nodes[1:, 1:] + nodes[:-1, :-1]) / 2).reshape(-1, 2)
+    stations = KDTree(state.stations_xy)
+    reach = max(1.5 * spacing, np.median(stations.query(state.stations_xy, k=2)[0][:, 1]))
+    xy = xy[stations.query(xy)[0] < reach]
+    ranges, ratios, directions = local_geometry(state).ellipses(xy)
+    long, short = 2 * ranges * np.sqrt(ratios), 2 * ranges / np.sqrt(ratios)
+    shrinkage = float(f"{np.quantile(long, 0.95) / spacing:.2g}")
+
+    ax = canvas.one_axes(ax)
+    # The colours span at least a tenth, or rounding errors would paint a pattern on a stationary model.
+    norm = Normalize(
+        min(ranges.min(), 0.95 * ranges.mean()) / KILOMETRE, max(ranges.max(), 1.05 * ranges.mean()) / KILOMETRE
+    )
+    widths, heights = np.array([long, short]) / shrinkage / KILOMETRE
+    shapes = EllipseCollection(
+        widths,
+        heights,
+        90 - np.nan_to_num(directions),
+        units="xy",
+        offsets=xy / KILOMETRE,
+        offset_transform=ax.transData,
+    )
+    shapes.set(array=ranges / KILOMETRE, cmap="viridis", norm=norm, edgecolor="0.2", linewidth=0.4, zorder=2)
+    ax.add_collection(shapes, autolim=False)
+    canvas.colour_bar(ax, shapes, "range (km)")
+    canvas.draw_lines(ax, paths, color=canvas.GREY, linewidth=0.7, zorder=1)
+    canvas.draw_stations(ax, state.stations_xy)
+    canvas.frame_map(ax, box, f"Local range and anisotropy, drawn at 1:{shrinkage:g}{covariate_caveat(state)}")
+    return ax
+
+
+def local_geometry(state: State) -> Geometry:
+    """Return the anomalies' covariance, ready to be measured anywhere."""
+    return Geometry.of(state.process.anomalies.covariance, state.process.anomalies.stations)
+
+
+def covariate_caveat(state: State) -> str:
+    """Return a second line for a title, if the picture holds covariates constant."""
+    return f"\nwith {', '.join(state.frame.fixed)} at the stations' mean" if state.frame.fixed else ""
+
+
+def _locate(state: State, site: Any) -> tuple[Floats, str]:
+    """Return the plane coordinates of a station or a point, and what to call it."""
+    if isinstance(site, gpd.GeoDataFrame | gpd.GeoSeries):
+        if len(site) != 1 or site.geometry.isna().any() or site.geometry.is_empty.any():
+            given = counted(len(site), "row") if len(site) != 1 else "an empty geometry"
+            raise ValueError(f"site must be one point, not {given}. Pick one with .iloc[[0]].")
+        return project_points(site, state.frame.plane)[0], "the marked point"
+    ids: pd.Index = state.network.stations
+    if isinstance(site, xr.DataArray | np.ndarray) and site.size == 1:
+        site = site.item()
+    if not isinstance(site, Hashable) or site not in ids:
+        raise KeyError(
+            f"site must be a station's id, such as {listed(ids[:1])}, or one point with its CRS, such as "
+            f"geopandas.GeoSeries.from_xy([lon], [lat], crs='EPSG:4326'). The model has no station {site!r}."
         )
-        places = stations.to_crs(maps.rio.crs)
-        axes.scatter(places.x / 1000, places.y / 1000, s=7, color="white", edgecolor="black", linewidth=0.4, zorder=3)
-        axes.set(xlabel="easting (km)", ylabel="northing (km)")
-        axes.label_outer()
-    return figure
-
-
-def _draw(axes: Axes, values: xr.DataArray, ramp: str) -> None:
-    label = f"{str(values.name).replace('std_error', 'standard error')} ({values.attrs['units']})"
-    in_kilometres = values.assign_coords(x=values["x"] / 1000, y=values["y"] / 1000)
-    in_kilometres.plot.imshow(ax=axes, cmap=ramp, add_labels=False, cbar_kwargs={"label": label, "shrink": 0.8})
-    axes.set_autoscale_on(False)
+    return state.stations_xy[ids.get_loc(site)], f"station {site}"

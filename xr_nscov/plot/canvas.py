@@ -1,0 +1,112 @@
+"""Axes, labels and colours that all the pictures share. Maps are in kilometres on the model's plane."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colorbar import Colorbar
+
+from xr_nscov.arrays import Floats
+from xr_nscov.geo.features import Features, checked_geometry
+from xr_nscov.model.state import State
+
+KILOMETRE = 1000.0
+# These stay apart for colour-blind readers, as do the viridis and magma ramps.
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+_MARGIN = 0.06
+_COLUMNS = 3
+
+
+def one_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 5.2)) -> Axes:
+    """Return the caller's axes, or those of a new figure."""
+    return several_axes(ax, 1, size)[0]
+
+
+def several_axes(ax: Any, count: int, size: tuple[float, float]) -> np.ndarray:
+    """Return the caller's axes as a flat array, or so many of this size in a new figure."""
+    if ax is None:
+        rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)
+        figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        ax = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    axes = np.ravel(ax)
+    if len(axes) != count or not all(isinstance(each, Axes) for each in axes):
+        raise ValueError(
+            f"This picture needs {count} matplotlib axes as ax=, such as plt.subplots(1, {count})[1]. "
+            "Leave ax= out for a new figure."
+        )
+    return axes
+
+
+def label(ax: Axes, x: str, y: str, title: str = "") -> None:
+    """Label axes with plain text, in which a dollar sign is not mathematics."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.set_title(title, parse_math=False, fontsize="medium")
+
+
+def with_units(text: str, units: str | None) -> str:
+    """Put units, if there are any, after a label."""
+    return f"{text} ({units})" if units and units != "1" else text
+
+
+def colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> Colorbar:
+    """Add a colour bar as tall as the axes."""
+    bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    bar.set_label(text, parse_math=False)
+    return bar
+
+
+def network_box(state: State) -> Floats:
+    """Return the lower and upper corners, in metres, of a box around the stations that is never a sliver."""
+    low, high = state.stations_xy.min(axis=0), state.stations_xy.max(axis=0)
+    longest = np.max(high - low)
+    half = np.maximum(high - low, longest / 3) / 2 + _MARGIN * longest
+    return (low + high) / 2 + np.array([-half, half])
+
+
+def lattice(box: Floats, count: int) -> Floats:
+    """Return the (row, column, 2) nodes of nearly square cells over a box, ``count`` along its longer side."""
+    sides, (west, south, east, north) = box[1] - box[0], box.ravel()
+    columns, rows = np.round(count * sides / sides.max()).astype(int) + 1
+    return np.stack(np.meshgrid(np.linspace(west, east, columns), np.linspace(south, north, rows)), axis=-1)
+
+
+def outline_paths(state: State, outlines: Features | None) -> list[Floats]:
+    """Return the edges of polygons, and any lines, in metres on the plane."""
+    if outlines is None:
+        return []
+    series = checked_geometry(outlines, "outlines")
+    parts = shapely.get_parts(shapely.get_parts(series.to_numpy()))
+    lines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
+    # An edge that is straight in the outlines' CRS bends on the plane.
+    dense = [shapely.segmentize(line, line.length / 200) for line in lines if line.length]
+    return [state.frame.plane.project(xy[:, 0], xy[:, 1], series.crs) for xy in map(shapely.get_coordinates, dense)]
+
+
+def draw_lines(ax: Axes, paths: list[Floats], **style: Any) -> LineCollection:
+    """Draw paths that are in metres, leaving the limits as they are."""
+    lines = LineCollection([path / KILOMETRE for path in paths], **style)
+    ax.add_collection(lines, autolim=False)
+    return lines
+
+
+def draw_points(ax: Axes, xy: Floats, **style: Any) -> PathCollection:
+    """Mark places that are in metres, above any lines."""
+    return ax.scatter(xy[:, 0] / KILOMETRE, xy[:, 1] / KILOMETRE, zorder=3, **style)
+
+
+def draw_stations(ax: Axes, xy: Floats) -> None:
+    """Mark stations so that they show on any colour."""
+    draw_points(ax, xy, s=9, color="white", edgecolor="black", linewidth=0.5)
+
+
+def frame_map(ax: Axes, box: Floats, title: str, prefix: str = "") -> None:
+    """Show a box that is in metres, with equal scales."""
+    ax.set(xlim=box[:, 0] / KILOMETRE, ylim=box[:, 1] / KILOMETRE, aspect="equal")
+    ax.ticklabel_format(useOffset=False)
+    ax.locator_params(nbins=6)
+    label(ax, f"{prefix}easting (km)", f"{prefix}northing (km)", title)

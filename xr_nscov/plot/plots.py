@@ -1,0 +1,126 @@
+"""``model.plot``. Matplotlib is slow to import, so each picture imports it on first use."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xr_nscov.geo.extent import Bounds
+from xr_nscov.geo.features import Features
+from xr_nscov.model.covariates import Covariates
+from xr_nscov.model.rasters import Area, krige_raster
+from xr_nscov.model.results import Request
+from xr_nscov.model.state import State
+from xr_nscov.model.times import Selection
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plots:
+    """Pictures of a model, each of which returns its axes.
+
+    Maps are in kilometres in the model's CRS, whatever its own unit. Those of the covariance hold
+    any covariates at the stations' mean. These arguments mean the same in every picture:
+
+    ax
+        The matplotlib axes to draw on, as many as the picture has panels. By default, a new figure's.
+    outlines
+        Polygons or lines in any CRS, to draw over a map.
+    """
+
+    _state: State
+
+    def __repr__(self) -> str:
+        return f"<xr_nscov plots: {', '.join(name for name in vars(Plots) if not name.startswith('_'))}>"
+
+    def prediction(
+        self,
+        time: Any = None,
+        *,
+        resolution: float | None = None,
+        bounds: Bounds | None = None,
+        mask: Features | None = None,
+        covariates: Covariates = None,
+        target: str = "field",
+        outlines: Features | None = None,
+        ax: Any = None,
+    ) -> np.ndarray:
+        """Map one time and its standard error, on two axes. The arguments are those of `Model.krige`."""
+        from xr_nscov.plot.maps import draw_prediction
+
+        chosen = Selection.of(self._state.network.times, time)
+        if chosen.labels is not None and len(chosen.labels) > 1:
+            raise ValueError(
+                f"A picture shows one time, not {len(chosen.labels):,}. "
+                f"Choose it with time=, from {chosen.labels[0]} to {chosen.labels[-1]}."
+            )
+        area, single = Area(resolution, None, bounds, mask, None), Selection(chosen.rows, chosen.labels, single=True)
+        maps = krige_raster(self._state, area, covariates, single, Request.of(target, None, None))
+        return draw_prediction(self._state, maps, int(chosen.rows[0]), outlines, ax)
+
+    def correlation(
+        self, site: Any, *, common: bool = True, outlines: Features | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Map contours of the field's correlation with one place.
+
+        Parameters
+        ----------
+        site
+            A station's id, or a GeoSeries or GeoDataFrame of one point.
+        common
+            False takes out the signal common to all places, as the local range does.
+        """
+        from xr_nscov.plot.maps import draw_correlation
+
+        return draw_correlation(self._state, site, common, outlines, ax)
+
+    def ellipses(self, *, outlines: Features | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Map the local range and anisotropy as ellipses, long in the direction of strongest correlation."""
+        from xr_nscov.plot.maps import draw_ellipses
+
+        return draw_ellipses(self._state, outlines, ax)
+
+    def deformed_grid(self, *, outlines: Features | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw a square grid on the deformed plane. Cells grow where the correlation falls off quickly."""
+        from xr_nscov.plot.deformation import draw_deformed_grid
+
+        return draw_deformed_grid(self._state, outlines, ax)
+
+    def biorthogonal_grid(self, *, outlines: Features | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Map the curves along which the deformation stretches most and least (Sampson and Guttorp 1992)."""
+        from xr_nscov.plot.deformation import draw_biorthogonal_grid
+
+        return draw_biorthogonal_grid(self._state, outlines, ax)
+
+    def dispersions(self, *, ax: Any = None) -> np.ndarray:
+        """Draw the pairs' dispersions against map and deformed distance, on two axes."""
+        from xr_nscov.plot.deformation import draw_dispersions
+
+        return draw_dispersions(self._state, ax)
+
+    def point_variograms(self, variograms: xr.Dataset, *, stations: Any = None, ax: Any = None) -> np.ndarray:
+        """Draw the result of ``data.nscov.point_variogram()``, on one axes for each station.
+
+        Parameters
+        ----------
+        stations
+            Their ids. By default six, or one for each of ``ax``, from the lowest semivariances to the highest.
+        """
+        from xr_nscov.plot.variograms import draw_point_variograms
+
+        return draw_point_variograms(variograms, stations, ax)
+
+    def cross_validation(self, result: xr.Dataset, *, ax: Any = None) -> np.ndarray:
+        """Draw the result of ``data.nscov.cross_validate()`` on two axes: against the readings, and over time."""
+        from xr_nscov.plot.validation import draw_cross_validation
+
+        return draw_cross_validation(result, ax)
+
+    def coverage(self, result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw how often the intervals of ``data.nscov.cross_validate()`` hold the readings, over time."""
+        from xr_nscov.plot.validation import draw_coverage
+
+        return draw_coverage(result, ax)

@@ -1,0 +1,130 @@
+"""Stationary covariances that each hold near one station, blended by a kernel."""
+
+from dataclasses import dataclass
+from math import factorial
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from xr_nscov.arrays import Booleans, Floats
+from xr_nscov.compiled import compiled
+from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.correlation import add_matern, matern
+from xr_nscov.covariance.waves import matern_waves
+
+# Far from every station this is all that is left of the kernel, so the local fits count equally there.
+_KERNEL_FLOOR = 0.01
+_DIRECTIONS = 64
+_SINE_SERIES = np.array([(-1) ** term / factorial(2 * term + 1) for term in reversed(range(9))])
+
+
+def kernel_weights(xy: Floats, centres: Floats, bandwidth: float) -> Floats:
+    """Return Barber's (site, centre) weights, scaled so that their squares sum to one at each site."""
+    weights = np.exp(-np.minimum(cdist(xy, centres, "sqeuclidean") / bandwidth**2, 50)) + _KERNEL_FLOOR
+    return weights / np.linalg.norm(weights, axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Isotropic correlations: a Matérn for each range and smoothness, then ``sin(ωh) / ωh`` for each frequency."""
+
+    ranges: Floats
+    smoothness: Floats
+    frequencies: Floats
+
+    def variograms(self, distance: Floats) -> Floats:
+        """Return one less each correlation, as (distance, shape)."""
+        materns = [matern(distance / scale, order) for scale, order in zip(self.ranges, self.smoothness, strict=True)]
+        return 1 - np.column_stack([*materns, np.sinc(np.outer(distance, self.frequencies) / np.pi)])
+
+    def only(self, kept: Booleans) -> "Shapes":
+        """Return some of the shapes."""
+        materns, waves = np.split(kept, [len(self.ranges)])
+        return Shapes(self.ranges[materns], self.smoothness[materns], self.frequencies[waves])
+
+
+@dataclass(frozen=True)
+class LocalMixture:
+    """``C(s, u) = Σₖ aₖ(s) aₖ(u) Rₖ(|s − u|)``, where ``aₖ(s)²`` is a kernel average of the stations' sills.
+
+    The stations' fits are all written in the same few shapes ``Rₖ``, so the cost is that of the shapes.
+
+    Attributes
+    ----------
+    centres
+        (station, 2) places of the local fits.
+    bandwidth
+        In metres. Infinity gives the stationary average of the fits.
+    common, nuggets
+        Each fit's variance that is shared at any distance, and that is not shared at all.
+    sills
+        (station, shape) variances.
+    """
+
+    centres: Floats
+    bandwidth: float
+    shapes: Shapes
+    common: Floats
+    sills: Floats
+    nuggets: Floats
+
+    def between(self, a: Sites, b: Sites) -> Floats:
+        """Return the field's covariance, without noise."""
+        (common_a, materns_a, waves_a), (common_b, materns_b, waves_b) = self._amplitudes(a), self._amplitudes(b)
+        total, shapes = common_a.T @ common_b, self.shapes
+        for scale, order, one, other in zip(shapes.ranges, shapes.smoothness, materns_a, materns_b, strict=True):
+            add_matern(total, a.xy / scale, b.xy / scale, one, other, order)
+        if len(shapes.frequencies):
+            distance = cdist(a.xy, b.xy)
+            for frequency, one, other in zip(shapes.frequencies, waves_a, waves_b, strict=True):
+                _add_wave(total, distance, frequency, np.ascontiguousarray(one), np.ascontiguousarray(other))
+        return total
+
+    def variance(self, sites: Sites) -> Floats:
+        """Return the field's variance."""
+        return self._average(sites, self.common + self.sills.sum(axis=1))
+
+    def noise(self, sites: Sites) -> Floats:
+        """Return the nugget."""
+        return self._average(sites, self.nuggets)
+
+    def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
+        """Return random features for simulation."""
+        (common, materns, waves), shapes = self._amplitudes(sites), self.shapes
+        columns = [common.T]
+        for scale, order, amplitude in zip(shapes.ranges, shapes.smoothness, materns, strict=True):
+            columns.append(amplitude[:, None] * matern_waves(sites.xy / scale, order, rng))
+        for frequency, amplitude in zip(shapes.frequencies, waves, strict=True):
+            columns.append(amplitude[:, None] * _spherical_waves(sites.xy * frequency, rng))
+        return np.hstack(columns)
+
+    def _average(self, sites: Sites, values: Floats) -> Floats:
+        return kernel_weights(sites.xy, self.centres, self.bandwidth) ** 2 @ values
+
+    def _amplitudes(self, sites: Sites) -> list[Floats]:
+        """Return the (shape, site) standard deviations of the common signal, the Matérn shapes and the waves."""
+        variances = self._average(sites, np.column_stack([self.common, self.sills]))
+        return np.split(np.sqrt(variances).T, [1, 1 + len(self.shapes.ranges)])
+
+
+@compiled
+def _add_wave(total: Floats, distance: Floats, frequency: float, scale_a: Floats, scale_b: Floats) -> None:
+    """Add ``sin(ωh) / ωh``, scaled on both sides, to within 1e-13."""
+    # The library's sine does not vectorise, and this series does.
+    for i in range(len(scale_a)):
+        for j in range(len(scale_b)):
+            angle = frequency * distance[i, j] + 1e-20
+            half_turns = np.floor(angle * (1 / np.pi) + 0.5)
+            rest = angle - np.pi * half_turns
+            series = 0.0
+            for power in range(len(_SINE_SERIES)):
+                series = series * (rest * rest) + _SINE_SERIES[power]
+            sign = 1 - 2 * half_turns + 4 * np.floor(half_turns / 2)
+            total[i, j] += scale_a[i] * scale_b[j] * sign * rest * series / angle
+
+
+def _spherical_waves(coordinates: Floats, rng: np.random.Generator) -> Floats:
+    """Return waves of frequency one from all directions in space, whose correlation is ``sin(h) / h``."""
+    direction = rng.standard_normal((3, _DIRECTIONS))
+    angle = coordinates @ (direction[:2] / np.linalg.norm(direction, axis=0))
+    return np.hstack([np.cos(angle), np.sin(angle)]) / np.sqrt(_DIRECTIONS)

@@ -1,0 +1,109 @@
+"""Each station's variogram against every other station, with confidence bands and a fitted curve."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_nscov.arrays import Floats
+from xr_nscov.estimation.draft import make_draft
+from xr_nscov.estimation.sample import Sample
+from xr_nscov.kriging.blas import single_threaded
+from xr_nscov.kriging.transforms import Identity
+from xr_nscov.methods.point_variogram import PointVariogram
+from xr_nscov.methods.point_variogram.curves import Curve
+from xr_nscov.methods.point_variogram.empirical import bands
+from xr_nscov.methods.point_variogram.method import fit_curves
+from xr_nscov.methods.point_variogram.stations import StationVariograms, check_replicated, station_variograms
+from xr_nscov.model.fitting import canonical_order
+from xr_nscov.model.frame import Frame
+from xr_nscov.network import Network
+
+_LAGS = 101
+_METRES = {"units": "m"}
+
+
+def point_variograms(
+    network: Network, *, options: PointVariogram | None = None, level: float = 0.95, crs: Any = None
+) -> xr.Dataset:
+    """Return the point variograms that ``fit("point-variogram", transform=None)`` rests on.
+
+    Parameters
+    ----------
+    network
+        Usable stations.
+    options
+        The curve and the spline means. The bandwidth plays no part.
+    level
+        The bands' confidence, for each pair on its own.
+    crs
+        The plane on which distances are measured; by default an equal-area one.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over (station, other): ``distance``, ``semivariance`` of the standardised residuals, ``lower``, ``upper``,
+        ``overlap``, ``degrees_of_freedom`` and ``collocated``. Over (station, lag): ``fitted``. By station:
+        ``nugget``, ``sill``, ``spline_size``, ``standard_deviation`` and, for Matérn curves, ``range`` and
+        ``smoothness``. A station with too few readings has NaN for its curve.
+    """
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    options = PointVariogram() if options is None else options
+    if not isinstance(options, PointVariogram):
+        raise TypeError(f"options must be a PointVariogram, such as PointVariogram(spline_size=1), not {options!r}.")
+    order = canonical_order(network)
+    network = network.take(order)
+    variograms = station_variograms(_anomalies(network, crs), options.spline_size)
+    lags, ids = np.linspace(0, variograms.span.extent, _LAGS), network.stations.to_numpy()
+    units = {key: text for key, text in network.attrs.items() if key == "units"}
+    result = xr.Dataset(
+        _pairs(variograms, level)
+        | _curves(variograms, fit_curves(variograms, options)[0], lags, options)
+        | {"spline_size": ("station", variograms.spline_sizes)}
+        | {"standard_deviation": ("station", variograms.deviation, units)},
+        coords={"station": ids, "other": ids, "lag": ("lag", lags, _METRES)},
+        attrs={"level": level, "variogram": options.variogram},
+    )
+    return result.isel(station=np.argsort(order), other=np.argsort(order))
+
+
+def _anomalies(network: Network, crs: Any) -> Sample:
+    """Return what the shared model hands to a method."""
+    record = Frame.of(network, crs).record(network)
+    check_replicated(record.values, record.stations.xy)
+    with single_threaded():
+        return make_draft(record, Identity(), True, None, np.random.default_rng(0)).standardised()
+
+
+def _pairs(variograms: StationVariograms, level: float) -> dict[str, Any]:
+    dims, (lower, upper, freedom) = ("station", "other"), bands(variograms.standardised, level)
+    return {
+        "distance": (dims, variograms.distance, _METRES),
+        "semivariance": (dims, variograms.semivariance),
+        "lower": (dims, lower),
+        "upper": (dims, upper),
+        "overlap": (dims, variograms.overlap.astype(int)),
+        "degrees_of_freedom": (dims, freedom),
+        "collocated": (dims, variograms.collocated),
+    }
+
+
+def _curves(
+    variograms: StationVariograms, curves: list[Curve], lags: Floats, options: PointVariogram
+) -> dict[str, Any]:
+    def by_station(values: list[Any]) -> Floats:
+        padded = np.full((len(variograms.deviation), *np.shape(values[0])), np.nan)
+        padded[variograms.fitted] = values
+        return padded
+
+    variables: dict[str, Any] = {
+        "fitted": (("station", "lag"), by_station([curve(lags) for curve in curves])),
+        "nugget": ("station", by_station([curve.nugget for curve in curves])),
+        "sill": ("station", by_station([curve.sills.sum() for curve in curves])),
+    }
+    if options.variogram == "matern":
+        variables["range"] = ("station", by_station([curve.shapes.ranges[0] for curve in curves]), _METRES)
+        variables["smoothness"] = ("station", by_station([curve.shapes.smoothness[0] for curve in curves]))
+    return variables

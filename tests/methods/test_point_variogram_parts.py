@@ -1,0 +1,174 @@
+"""The steps of the point-variogram method, against direct formulas, known truths and Barber (2002)."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
+from scipy.special import gamma, kv
+
+from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.local import LocalMixture, Shapes
+from xr_nscov.methods.point_variogram.curves import SMOOTHNESSES, Cloud, Curve, Span, fit_matern, fit_shapes
+from xr_nscov.methods.point_variogram.empirical import bands, semivariances
+from xr_nscov.methods.point_variogram.means import fit_splines
+from xr_nscov.methods.point_variogram.nugget import collocated_nuggets
+
+SPAN = Span(spacing=20.0, extent=1000.0)
+DISTANCE = np.geomspace(10, 1000, 60)
+
+
+def bessel_matern(distance, smoothness):
+    distance = np.maximum(distance, 1e-12)
+    return 2 ** (1 - smoothness) / gamma(smoothness) * distance**smoothness * kv(smoothness, distance)
+
+
+@pytest.fixture(scope="module")
+def barber():
+    return runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "barber_tables.py"))
+
+
+def test_tables_2_2_and_2_3_are_met_within_monte_carlo_error(barber):
+    p_values, _ = barber["compare_tables"]()
+    assert p_values.min() > 0.05 / len(p_values)
+    assert np.mean(p_values < 0.05) <= 0.05
+
+
+def test_the_papers_weights_are_not_positive_definite_and_unit_weights_are(barber):
+    rng = np.random.default_rng(0)
+    theirs, ours = np.transpose([barber["least_eigenvalues"](rng) for _ in range(10)])
+    assert np.all(theirs < 0)
+    assert np.all(ours > 0)
+
+
+@pytest.mark.parametrize("persistence", [0.0, 0.7])
+def test_bands_cover_under_autocorrelation(barber, persistence):
+    assert 0.86 < barber["band_coverage"](persistence, 250, 100) < 0.94
+
+
+def test_semivariances_and_bands_follow_each_pairs_own_times():
+    rng = np.random.default_rng(0)
+    values = lfilter([1], [1, -0.6], rng.standard_normal((100, 4)), axis=0) + 1e6 * rng.standard_normal((100, 1))
+    values[rng.random(values.shape) < 0.2] = np.nan
+    values[:50, 2] = values[50:, 3] = values[7] = np.nan
+    (semivariance, count), (lower, upper, freedom) = semivariances(values), bands(values, 0.9)
+
+    difference = values[:, 0] - values[:, 1]
+    variance, times = np.nanmean(difference**2), np.isfinite(difference).sum()
+    total = times
+    for lag in range(1, 11):
+        products = difference[lag:] * difference[:-lag]
+        squared = (np.nanmean(products) / variance) ** 2
+        total += 2 * (np.isfinite(products).sum() * squared - (1 - squared))
+    assert count[0, 1] == times
+    assert semivariance[0, 1] == pytest.approx(variance / 2)
+    assert freedom[0, 1] == pytest.approx(times**2 / total)
+    assert lower[0, 1] < semivariance[0, 1] < upper[0, 1]
+    for each in (semivariance, lower, upper):
+        assert np.isnan([each[2, 3], *each.diagonal()]).all()
+
+
+def test_aic_finds_a_stations_slow_departure_and_ignores_the_shared_signal():
+    rng = np.random.default_rng(0)
+    time = np.linspace(0, 1, 400)
+    values = rng.standard_normal((400, 30)) + 20 * np.sin(30 * time)[:, None]
+    values[:, 0] += (departure := 3 * np.sin(14 * time))
+    values[100:200, 1] = values[2:, 2] = np.nan
+    means, sizes = fit_splines(values, None)
+    assert sizes[0] >= 6
+    assert np.std(means[:, 0] - departure) < 0.35
+    assert np.median(sizes) == sizes[2] == 1
+
+
+def test_aic_does_not_take_autocorrelation_for_a_mean():
+    values = lfilter([1], [1, -0.7], np.random.default_rng(0).standard_normal((400, 30)), axis=0)
+    assert np.median(fit_splines(values, None).sizes) == 1
+
+
+def test_a_given_spline_size_gives_way_only_at_short_records():
+    values = np.random.default_rng(0).standard_normal((60, 3))
+    values[5:, 2] = np.nan
+    assert fit_splines(values, 9).sizes.tolist() == [9, 9, 1]
+
+
+def test_the_nugget_is_barbers_for_his_two_pairs():
+    semivariance = np.full((5, 5), np.nan)
+    semivariance[[0, 1, 2, 3], [1, 0, 3, 2]] = 0.0848, 0.0848, 0.1301, 0.1301
+    nuggets = collocated_nuggets(semivariance, np.isfinite(semivariance))
+    np.testing.assert_allclose(nuggets, [0.0848, 0.0848, 0.1301, 0.1301, 0.1074], atol=1e-4)
+
+
+@pytest.mark.parametrize("smoothness", SMOOTHNESSES)
+def test_a_matern_curve_is_recovered(smoothness):
+    truth = 0.1 + 0.6 * (1 - bessel_matern(DISTANCE / 80, smoothness))
+    curve = fit_matern(Cloud(DISTANCE, truth, np.ones(60), 1e-3, 1.0), SPAN, SMOOTHNESSES)
+    assert curve.shapes.smoothness[0] == smoothness
+    assert curve.shapes.ranges[0] == pytest.approx(80, rel=0.06)
+    np.testing.assert_allclose(curve(DISTANCE), truth, rtol=0.03)
+
+
+def test_the_matern_fit_is_as_good_as_a_general_optimisers():
+    observed = (0.1 + 0.6 * (1 - np.exp(-DISTANCE / 80))) * np.random.default_rng(0).chisquare(50, 60) / 50
+
+    def loss(fitted):
+        return np.mean(observed / fitted + np.log(fitted))
+
+    best = minimize(lambda p: loss(np.exp(p[0]) - np.exp(p[1]) * np.expm1(-DISTANCE / np.exp(p[2]))), [-2, 0, 4])
+    curve = fit_matern(Cloud(DISTANCE, observed, np.ones(60), 1e-3), SPAN, (0.5,))
+    assert loss(curve(DISTANCE)) < best.fun + 1e-4
+
+
+def test_shapiro_botha_follows_a_hole_effect_that_no_matern_can():
+    shapes = SPAN.wave_shapes()
+    truth = 0.1 + 0.5 * (1 - np.sinc(DISTANCE * shapes.frequencies[7] / np.pi))
+    cloud = Cloud(DISTANCE, truth, np.ones(60), 1e-3, 1.0)
+    np.testing.assert_allclose(fit_shapes(cloud, shapes)(DISTANCE), truth, rtol=1e-6)
+    assert np.abs(fit_matern(cloud, SPAN, SMOOTHNESSES)(DISTANCE) / truth - 1).max() > 0.1
+
+
+def test_fits_keep_within_the_floor_and_ceiling():
+    cloud = Cloud(DISTANCE, DISTANCE / 500, np.ones(60), 0.1, 1.0)
+    for curve in (fit_matern(cloud, SPAN, SMOOTHNESSES), fit_shapes(cloud, SPAN.wave_shapes())):
+        assert curve.nugget >= 0.1 - 1e-12
+        assert curve.nugget + curve.sills.sum() <= 1 + 1e-12
+
+
+@pytest.mark.parametrize("smoothness", SMOOTHNESSES)
+def test_the_shared_shapes_can_stand_in_for_any_matern_fit(smoothness):
+    shapes = SPAN.matern_shapes()
+    for scale in SPAN.ranges(smoothness, 25):
+        curve = Curve(0.02, np.array([0.7]), Shapes(np.array([scale]), np.array([smoothness]), np.empty(0)))
+        written = Curve(0.02, curve.in_shapes(shapes, SPAN, 1.0), shapes)
+        np.testing.assert_allclose(written(DISTANCE), curve(DISTANCE), rtol=0.05)
+
+
+@pytest.fixture
+def mixture():
+    rng = np.random.default_rng(0)
+    shapes = Shapes(np.array([0.1, 0.3]), np.array([0.5, 2.5]), np.array([9.0]))
+    return LocalMixture(rng.random((12, 2)), 0.2, shapes, rng.random(12), rng.random((12, 3)), rng.random(12))
+
+
+def test_the_mixture_is_its_formula(mixture):
+    xy = np.random.default_rng(1).uniform(-1, 2, (30, 2))
+    distance, sites = cdist(xy, xy), Sites.at(xy)
+    weights = (np.exp(-((cdist(xy, mixture.centres) / 0.2) ** 2)) + 0.01) ** 2
+    weights /= weights.sum(axis=1, keepdims=True)
+    amplitudes = np.sqrt(weights @ np.column_stack([mixture.common, mixture.sills])).T
+    correlations = [1, np.exp(-distance / 0.1), bessel_matern(distance / 0.3, 2.5), np.sinc(9 * distance / np.pi)]
+    expected = sum(np.outer(a, a) * r for a, r in zip(amplitudes, correlations, strict=True))
+    np.testing.assert_allclose(mixture.between(sites, sites), expected, atol=1e-9)
+    np.testing.assert_allclose(mixture.variance(sites), expected.diagonal())
+    np.testing.assert_allclose(mixture.noise(sites), weights @ mixture.nuggets)
+
+
+def test_features_average_to_the_covariance(mixture):
+    rng = np.random.default_rng(1)
+    sites = Sites.at(rng.random((8, 2)))
+    features = np.hstack([mixture.features(sites, rng) for _ in range(60)])
+    np.testing.assert_allclose(features @ features.T / 60, mixture.between(sites, sites), atol=0.03)
+    whole, part = (mixture.features(each, np.random.default_rng(2)) for each in (sites, sites[:3]))
+    np.testing.assert_allclose(whole[:3], part, atol=1e-6)

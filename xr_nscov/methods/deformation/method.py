@@ -1,0 +1,114 @@
+"""The method's options, and the covariance that it makes of a fitted deformation."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from xr_nscov.covariance.deformed import DeformedCovariance, DeviationField, GaussianMixture
+from xr_nscov.covariance.thin_plate import ThinPlate
+from xr_nscov.estimation.held_out import held_out_errors
+from xr_nscov.estimation.sample import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.messages import counted
+from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, FEWEST_PLACES, Dispersions, check_layout
+from xr_nscov.methods.deformation.fit import DeformationFit, fit_deformation
+from xr_nscov.methods.deformation.selection import Curves
+from xr_nscov.methods.deformation.standardise import FEWEST_TIMES, standardise
+
+_REMEDY = "Use method='adaptive' or 'stationary'."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deformation:
+    """Sampson and Guttorp's (1992) method: bend the map until dispersion depends on distance alone.
+
+    Parameters
+    ----------
+    dimensions
+        Of the deformed space, 2 or 3. By default 3 only if that clearly predicts left-out stations better.
+    smoothing
+        The weight of the bending energy, free of units: 0 follows the scaled positions exactly and
+        ``math.inf`` gives a stationary, anisotropic correlation. By default it is chosen by leaving
+        out stations, then raised until the map does not fold. A given value is never changed.
+    weighting
+        A pair of stations counts as its map distance to the power ``-weighting``, from 0 to 4. The
+        default attends to neighbours, on which kriging depends; 0 treats all pairs alike.
+    """
+
+    name: ClassVar[str] = "deformation"
+    kinds: ClassVar[dict[str, type]] = {
+        "deformed_covariance": DeformedCovariance,
+        "deviation_field": DeviationField,
+        "gaussian_mixture": GaussianMixture,
+        "thin_plate": ThinPlate,
+    }
+    dimensions: int | None = None
+    smoothing: float | None = None
+    weighting: float = 2.0
+
+    def __post_init__(self) -> None:
+        if self.dimensions not in (None, 2, 3):
+            raise ValueError(f"dimensions must be 2, 3 or None, not {self.dimensions!r}.")
+        if self.smoothing is not None and not (isinstance(self.smoothing, Real) and self.smoothing >= 0):
+            raise ValueError(f"smoothing must be a number from zero up, or None, not {self.smoothing!r}.")
+        if not (isinstance(self.weighting, Real) and 0 <= self.weighting <= 4):
+            raise ValueError(f"weighting must be a number from 0 to 4, not {self.weighting!r}.")
+
+    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+        """Fit the variance field, then the deformation and variogram of the standardised series."""
+        check_layout(sample.stations.xy, _REMEDY)
+        deviation, dispersions = standardise(sample, pilot)
+        dispersions = replace(dispersions, weighting=self.weighting)
+        _check_informative(dispersions, len(sample.values))
+        fit = fit_deformation(dispersions, self.dimensions, self.smoothing, relative=True, rng=rng)
+
+        def as_estimate(curves: Curves) -> Estimate:
+            common = max((dispersions.variance or 0) - curves.mixture.nugget - curves.mixture.sills.sum(), 0)
+            covariance = DeformedCovariance(*curves, deviation, float(common))
+            noise = covariance.noise(sample.stations) + LEAST_NUGGET * covariance.variance(sample.stations)
+            return Estimate(covariance, noise)
+
+        estimate, outside, inside = as_estimate(fit.curves), 0.0, 0.0
+        for held, fitter in fit.validation.parts:
+            stations = np.flatnonzero(held)
+            outside += held_out_errors(sample, as_estimate(fitter.curves(fit.setting)), stations).standardised
+            inside += held_out_errors(sample, estimate, stations).standardised
+        notes = self._notes(fit, dispersions) | {"variance": _variance_note(sample, deviation)}
+        return replace(estimate, optimism=(outside / inside) ** 2 if outside > inside else 1.0, notes=notes)
+
+    def _notes(self, fit: DeformationFit, dispersions: Dispersions) -> dict[str, str]:
+        dimensions, smoothing = fit.setting
+        chosen, given = "chosen at left-out stations", "as given"
+        origin = chosen if self.smoothing is None else given
+        if smoothing != fit.preferred:
+            origin = f"raised to undo a fold from the {fit.preferred:g} {chosen}"
+        unplaced = int(np.sum(~dispersions.placeable()))
+        return {
+            "scaling": f"{dimensions} dimensions, {chosen if self.dimensions is None else given}; "
+            f"stress {np.sqrt(fit.stress):.2g}"
+            + f"; without {counted(unplaced, 'station')} with too few readings"
+            * (unplaced > 0),
+            "smoothing": f"{smoothing:g}{' (affine)' * bool(np.isinf(smoothing))}, {origin}; "
+            f"the map {'folds' if fit.folds else 'does not fold'}",
+            "variogram": f"a nugget and {counted(len(fit.curves.mixture.sills), 'Gaussian term')}",
+        }
+
+
+def _variance_note(sample: Sample, deviation: DeviationField) -> str:
+    if sample.drift_terms:
+        return "the same everywhere, as the mean is estimated afresh at each time"
+    deviations = deviation(sample.stations.xy)
+    return f"a smooth field; the standard deviation varies by a factor of {deviations.max() / deviations.min():.3g}"
+
+
+def _check_informative(dispersions: Dispersions, times: int) -> None:
+    xy = dispersions.xy[dispersions.placeable()]
+    if len(xy) < FEWEST_PLACES:
+        raise ValueError(
+            f"A deformation needs {FEWEST_PLACES} stations that each share {FEWEST_TIMES} or more times with "
+            f"{FEWEST_PARTNERS} others, and these data have {len(xy)}, in {counted(times, 'time')}. {_REMEDY}"
+        )
+    check_layout(xy, _REMEDY)
+    if np.abs(dispersions.values[dispersions.counts > 0]).max() < 1e-12:
+        raise ValueError("All stations have the same anomalies, so there is nothing to scale. Check the readings.")

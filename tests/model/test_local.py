@@ -98,9 +98,9 @@ def test_a_common_signal_does_not_hide_the_ellipse(common, scale, ratio, bearing
     assert_allclose(np.transpose(found), [[scale, ratio, bearing]] * 3, rtol=1e-4)
 
 
-def test_a_smooth_field_reaches_its_one_over_e_distance():
+def test_a_smooth_field_has_the_range_of_the_exponential_with_its_contour():
     found = Geometry.of(Known(ratio=3, bearing=60, smoothness=1.5), STATIONS).ellipses(STATIONS.xy[:1])
-    distance = 5e4 * brentq(lambda h: (1 + h) * np.exp(1 - h) - 1, 1, 5)
+    distance = 5e4 * brentq(lambda h: (1 + h) * np.exp(-h) - 0.8, 0, 5) / -np.log(0.8)
     assert_allclose(np.ravel(found), [distance, 3, 60], rtol=0.02)
 
 

@@ -1,4 +1,4 @@
-"""The local range and anisotropy of any covariance, read from its contours of correlation.
+"""The local range and anisotropy of any covariance, read from the contour where the correlation is 0.8.
 
 A signal common to all places holds the correlation up at every distance, so it is taken out first.
 Covariates are held at the stations' mean, which leaves the part that the map alone explains.
@@ -13,13 +13,12 @@ from scipy.ndimage import map_coordinates
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Covariance, Sites
 
-RANGE_CONTOUR = float(np.exp(-1))
-# The shape comes from a contour closer in, as near neighbours are the ones that kriging weighs.
-SHAPE_CONTOUR = 0.8
+# A lower contour would span much of a network, and say little about one place.
+_CONTOUR = 0.8
 
 # Lengths are in network radii.
 _FAR = 1e4
-_DISTANCES = np.geomspace(2.0**-8, 2.0**4, 13)
+_DISTANCES = np.geomspace(2.0**-9, 2.0**5, 15)
 _LATTICE_STEP = 0.125
 _ANGLES = np.arange(12) * np.pi / 6
 _RAYS = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
@@ -28,7 +27,15 @@ _PLACES_AT_ONCE = 24
 
 
 class Ellipses(NamedTuple):
-    """Mean radii in metres, ratios of the axes, and the long axes' degrees clockwise from north (NaN for circles)."""
+    """The contours around some places.
+
+    Attributes
+    ----------
+    range
+        In metres, of the exponential correlation whose contour has the same area.
+    anisotropy, direction
+        The ratio of the axes, and the long one's degrees clockwise from north, which is NaN for a circle.
+    """
 
     range: Floats
     anisotropy: Floats
@@ -103,29 +110,29 @@ class Geometry:
         return rings
 
     def _profiles(self, xy: Floats) -> Floats:
-        """Return (place, ray, distance) correlations, going in and out only until both contours are passed."""
+        """Return (place, ray, distance) correlations, going in and out only until the contour is passed."""
         profiles, middle = np.zeros((len(xy), len(_RAYS), len(_DISTANCES))), len(_DISTANCES) // 2
         profiles[..., :middle] = 1
         profiles[..., middle] = self._rings(xy, _DISTANCES[middle])
         for rung in reversed(range(middle)):
-            unfinished = profiles[..., rung + 1].min(axis=1) <= SHAPE_CONTOUR
+            unfinished = profiles[..., rung + 1].min(axis=1) <= _CONTOUR
             profiles[unfinished, :, rung] = self._rings(xy[unfinished], _DISTANCES[rung])
         for rung in range(middle + 1, len(_DISTANCES)):
-            unfinished = profiles[..., rung - 1].max(axis=1) >= RANGE_CONTOUR
+            unfinished = profiles[..., rung - 1].max(axis=1) >= _CONTOUR
             profiles[unfinished, :, rung] = self._rings(xy[unfinished], _DISTANCES[rung])
         return profiles
 
     def _measure(self, xy: Floats) -> Floats:
         """Return the (3, place) arguments of `Ellipses.from_logarithms`."""
-        profiles = self._profiles(xy)
-        outer, inner = (_fit_ellipses(_crossings(profiles, level)) for level in (RANGE_CONTOUR, SHAPE_CONTOUR))
-        return np.array([outer[0] + np.log(self.radius), inner[1], inner[2]])
+        # An exponential correlation's contour lies at this share of its range.
+        share = -np.log(_CONTOUR)
+        return _fit_ellipses(_crossings(self._profiles(xy)) + np.log(self.radius / share))
 
 
-def _crossings(profiles: Floats, level: float) -> Floats:
-    """Return the log distance at which each (place, ray, distance) correlation first falls to a level."""
+def _crossings(profiles: Floats) -> Floats:
+    """Return the log distance at which each (place, ray, distance) correlation first falls to the contour."""
     # On this scale, exponential and Gaussian correlations are straight lines in log distance.
-    height = np.log(-np.log(np.clip(profiles, 1e-300, 1 - 1e-15))) - np.log(-np.log(level))
+    height = np.log(-np.log(np.clip(profiles, 1e-300, 1 - 1e-15))) - np.log(-np.log(_CONTOUR))
     height = np.maximum.accumulate(height, axis=-1)
     rung = np.clip(np.sum(height < 0, axis=-1) - 1, 0, len(_DISTANCES) - 2)
     before, after = (np.take_along_axis(height, rung[..., None] + step, axis=-1)[..., 0] for step in (0, 1))

@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.geometry import Geometry
 from xr_nscov.geo.grid import Grid
 from xr_nscov.geo.mask import cells_inside, mask_geometry
@@ -25,7 +25,7 @@ from xr_nscov.model.times import Selection
 _DESCRIPTIONS = {
     "variance": {"long_name": "variance of the field"},
     "nugget": {"long_name": "variance of a measurement about the field"},
-    "range": {"long_name": "distance at which the local correlation falls to 1/e", "units": "m"},
+    "range": {"long_name": "local range, as of an exponential correlation", "units": "m"},
     "anisotropy": {"long_name": "longest over shortest reach of the correlation", "units": "1"},
     "direction": {"long_name": "direction of the longest reach, clockwise from grid north", "units": "degree"},
 }
@@ -100,7 +100,7 @@ class _Survey:
             result[4] = result[4] % 180 % 180
         return result
 
-    def _north(self, window: Grid, rows: Any, columns: Any) -> Floats:
+    def _north(self, window: Grid, rows: Integers, columns: Integers) -> Floats:
         """Return the degrees clockwise from the plane's north to the grid's."""
         ends = (window.locate(rows + step, columns) for step in (-_NORTHWARD_STEP, _NORTHWARD_STEP))
         above, below = (self.frame.plane.project(x, y, window.crs) for x, y in ends)

@@ -9,8 +9,33 @@ from importlib.metadata import version
 from xr_nscov import accessors, datasets  # noqa: F401 (importing the accessors registers them)
 from xr_nscov.accessors.model import Model, load_model
 from xr_nscov.covariance.matern import Matern
+from xr_nscov.diagnostics.deformation import deform
 from xr_nscov.messages import NscovWarning
-from xr_nscov.methods import Adaptive, Stationary
+from xr_nscov.methods import (
+    Adaptive,
+    BayesianConvolution,
+    BayesianDeformation,
+    Convolution,
+    Deformation,
+    Extension,
+    PointVariogram,
+    Stationary,
+)
 
-__all__ = ["Adaptive", "Matern", "Model", "NscovWarning", "Stationary", "datasets", "load_model"]
+__all__ = [
+    "Adaptive",
+    "BayesianConvolution",
+    "BayesianDeformation",
+    "Convolution",
+    "Deformation",
+    "Extension",
+    "Matern",
+    "Model",
+    "NscovWarning",
+    "PointVariogram",
+    "Stationary",
+    "datasets",
+    "deform",
+    "load_model",
+]
 __version__ = version("xr-nscov")

@@ -4,6 +4,9 @@ import inspect
 import warnings
 from collections.abc import Iterable
 
+# Decorators made by contextlib stand between our own frames.
+_PASSED_OVER = (__package__, "contextlib")
+
 
 class NscovWarning(UserWarning):
     """Something about the data or the fit deserves a look."""
@@ -12,7 +15,7 @@ class NscovWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an `NscovWarning` that points at the caller's line rather than at ours."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, NscovWarning, stacklevel=level)
 

@@ -4,10 +4,10 @@ import synthetic
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.blocks import block_moments
+from xr_nscov.kriging.forecaster import Forecaster
 from xr_nscov.kriging.layer import Layer
 from xr_nscov.kriging.predictive import Predictive
-from xr_nscov.kriging.process import Predictor, Process, ScalePrior, Targets
+from xr_nscov.kriging.process import Process, ScalePrior, Targets
 from xr_nscov.kriging.seasons import Seasons
 from xr_nscov.kriging.transforms import Log, Root
 
@@ -50,7 +50,7 @@ def test_transformed_block_moments_match_monte_carlo(predictive, side):
     nodes = synthetic.ORIGIN + 100_000 + 200_000 / side * np.indices((side, side)).reshape(2, -1).T
     weights = rng.dirichlet(np.full(len(nodes), 9))
     targets = Targets(Sites.at(nodes), np.empty((0, 3, len(nodes))))
-    means, errors = block_moments(Predictor(process, np.arange(3)), targets, weights)
+    means, errors = Forecaster(process, np.arange(3)).over_areas(targets, weights[None])[..., 0]
 
     count, level = 3_000_000 // len(nodes), dense_moments(process.mean_fields[0], 0, nodes)
     for time in range(3):

@@ -9,7 +9,7 @@ from dask.callbacks import Callback
 from numpy.testing import assert_allclose
 
 import xr_nscov as ns
-from xr_nscov.kriging.process import Predictor
+from xr_nscov.kriging.predictor import Predictor
 
 DAYS = slice("2001-01-02", "2001-01-05")
 

@@ -2,6 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import NoReturn
 
 import xarray as xr
 
@@ -28,3 +29,10 @@ class XarrayAccessor(StationAccessor):
         if isinstance(maps, xr.DataArray):
             maps = maps.to_dataset(name=maps.name or "values")
         return write_geotiffs(maps, folder, progress=progress)
+
+    def block_average(self, *_: object, **__: object) -> NoReturn:
+        """Refuse: a raster does not hold what the standard error of an area's mean needs."""
+        raise TypeError(
+            "A raster cannot be averaged with a right standard error, as it does not record how its cells' errors "
+            "go together. Use model.block_average(polygons), or polygons.nscov.block_average(model)."
+        )

@@ -8,21 +8,25 @@ import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xr_nscov.diagnostics.monitors import check_monitors
 from xr_nscov.geo.extent import Bounds
 from xr_nscov.geo.features import POLYGON_TYPES, Features, checked_geometry
 from xr_nscov.kriging.blas import single_threaded
 from xr_nscov.model.covariates import Covariates
+from xr_nscov.model.local import local_parameters
 from xr_nscov.model.new_data import with_network
 from xr_nscov.model.options import check_whole_number
 from xr_nscov.model.points import covariance_between, predict_points, simulate_points
-from xr_nscov.model.polygons import average_polygons, simulate_polygons
+from xr_nscov.model.polygons import average_polygons, polygon_covariance, simulate_polygons
+from xr_nscov.model.posterior import over_draws, posterior_tree
 from xr_nscov.model.rasters import Area, Chunks, krige_raster, simulate_raster
 from xr_nscov.model.results import Request
 from xr_nscov.model.state import State
 from xr_nscov.model.storage import load_state, save_state
 from xr_nscov.model.summary import summarise
 from xr_nscov.model.times import Selection
-from xr_nscov.network import as_network
+from xr_nscov.network import as_readings
+from xr_nscov.plot.plots import Plots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +38,9 @@ class Model:
 
     time
         Selects as ``.sel(time=...)`` does; by default, every time.
+    period
+        Averages the selected times over each period, as ``.resample(time=period)`` groups them:
+        ``"MS"`` for months, ``"QS-DEC"`` for seasons, or ``"all"``.
     target
         ``"field"`` leaves out the nugget; ``"measurement"`` is what a new instrument would read.
     quantiles
@@ -55,12 +62,23 @@ class Model:
         """The CRS in which distances are measured and maps are laid out."""
         return self._state.frame.plane.crs
 
+    @property
+    def posterior(self) -> xr.DataTree:
+        """A Bayesian model's chains, in the groups ``posterior`` and ``sample_stats`` that ArviZ reads."""
+        return posterior_tree(self._state)
+
+    @property
+    def plot(self) -> Plots:
+        """Pictures of the model, such as ``model.plot.prediction(time)`` and ``model.plot.ellipses()``."""
+        return Plots(self._state)
+
     @single_threaded()
     def predict(
         self,
         points: Features,
         *,
         time: Any = None,
+        period: str | None = None,
         target: str = "field",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
@@ -68,7 +86,7 @@ class Model:
     ) -> xr.Dataset:
         """Krige at points in any CRS, giving a (time, point) Dataset labelled by their index."""
         request = Request.of(target, quantiles, exceed)
-        return predict_points(self._state, points, covariates, self._select(time), request)
+        return predict_points(self._state, points, covariates, self._select(time, period), request)
 
     def krige(
         self,
@@ -79,12 +97,14 @@ class Model:
         mask: Features | None = None,
         covariates: Covariates = None,
         chunks: Chunks = None,
+        support: str = "point",
         time: Any = None,
+        period: str | None = None,
         target: str = "field",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
     ) -> xr.Dataset:
-        """Krige at the centres of a raster's cells, giving a lazy, georeferenced (time, y, x) Dataset.
+        """Krige onto a raster, giving a lazy, georeferenced (time, y, x) Dataset.
 
         Parameters
         ----------
@@ -99,9 +119,11 @@ class Model:
             Polygons; cells whose centres lie outside them are NaN.
         chunks
             Cells a side, or sizes by dimension such as ``{"time": 30, "y": 512, "x": 512}``.
+        support
+            ``"point"`` predicts at the cells' centres, ``"cell"`` the means over the cells.
         """
         area, request = Area(resolution, like, bounds, mask, chunks), Request.of(target, quantiles, exceed)
-        return krige_raster(self._state, area, covariates, self._select(time), request)
+        return krige_raster(self._state, area, covariates, self._select(time, period), request, support)
 
     @single_threaded()
     def block_average(
@@ -109,6 +131,7 @@ class Model:
         polygons: Features,
         *,
         time: Any = None,
+        period: str | None = None,
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
         covariates: Covariates = None,
@@ -118,7 +141,12 @@ class Model:
         It adds ``area`` in m², and ``total`` and ``total_std_error``, which are the mean's times the area.
         """
         request = Request.of("field", quantiles, exceed)
-        return average_polygons(self._state, polygons, covariates, self._select(time), request)
+        return average_polygons(self._state, polygons, covariates, self._select(time, period), request)
+
+    @single_threaded()
+    def block_covariance(self, polygons: Features, *, time: Any = None, covariates: Covariates = None) -> xr.DataArray:
+        """Return the (time, polygon_a, polygon_b) covariance of `block_average`'s errors, for sums and contrasts."""
+        return polygon_covariance(self._state, polygons, covariates, self._select(time))
 
     @single_threaded()
     def simulate(
@@ -158,37 +186,65 @@ class Model:
         polygonal = checked_geometry(features, "features").geom_type.isin(POLYGON_TYPES).any()
         return (simulate_polygons if polygonal else simulate_points)(self._state, features, *common)
 
-    def covariance(self, a: Features, b: Features | None = None, *, covariates: Covariates = None) -> xr.DataArray:
+    def covariance(
+        self,
+        a: Features,
+        b: Features | None = None,
+        *,
+        covariates: Covariates = None,
+        quantiles: ArrayLike | None = None,
+    ) -> xr.DataArray:
         """Return the anomalies' covariance between two sets of points, as (point_a, point_b).
 
         It is that of a typical time, on the transformed scale and without the nugget. ``b`` defaults to ``a``.
+        With a Bayesian model, ``quantiles`` gives credible limits along ``level`` instead.
         """
-        return covariance_between(self._state, a, a if b is None else b, covariates)
+        return over_draws(
+            self._state, lambda state: covariance_between(state, a, a if b is None else b, covariates), quantiles
+        )
 
-    def with_data(
+    def local_parameters(
         self,
-        data: Any,
         *,
-        value: str | None = None,
-        time: str | None = None,
-        station: str | None = None,
-        x: str | None = None,
-        y: str | None = None,
-    ) -> "Model":
+        resolution: float | None = None,
+        like: xr.DataArray | xr.Dataset | None = None,
+        bounds: Bounds | None = None,
+        mask: Features | None = None,
+        covariates: Covariates = None,
+        chunks: Chunks = None,
+        quantiles: ArrayLike | None = None,
+    ) -> xr.Dataset:
+        """Map the anomalies' ``variance``, ``nugget``, ``range``, ``anisotropy`` and ``direction``, lazily.
+
+        The raster is laid out as by `krige`. With a Bayesian model, ``quantiles`` gives credible limits along
+        ``level`` instead, of all but the direction.
+        """
+        area = Area(resolution, like, bounds, mask, chunks)
+        maps = over_draws(self._state, lambda state: local_parameters(state, area, covariates), quantiles)
+        return maps if quantiles is None else area.grid(self._state).georeference(maps.drop_vars("direction"))
+
+    def with_data(self, data: Any, **layout: Any) -> "Model":
         """Return this model for other readings from some or all of its stations, without refitting.
 
-        ``data`` and the names of its parts are as for ``fit``. It replaces the model's record.
+        ``data`` replaces the model's record. ``layout`` takes the arguments of ``fit`` that describe it.
         """
-        varying = self._state.frame.varying
-        network = as_network(data, value=value, time=time, station=station, x=x, y=y, covariates=varying)
-        return Model(with_network(self._state, network))
+        return Model(with_network(self._state, as_readings(data, covariates=self._state.frame.varying, **layout)))
+
+    def check_monitors(self, monitors: Any, *, level: float = 0.9, **layout: Any) -> xr.Dataset:
+        """Tell whether other stations' readings fall inside the model's intervals for them, and score it.
+
+        The result is laid out as ``cross_validate``'s. ``layout`` takes the arguments of ``fit`` that
+        describe the monitors, their ``measurement_error`` among them.
+        """
+        network = as_readings(monitors, covariates=self._state.frame.covariates, **layout)
+        return check_monitors(self._state, network, level)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model and its record to one NetCDF file, which every later release can load."""
         save_state(self._state, path)
 
-    def _select(self, time: Any) -> Selection:
-        return Selection.of(self._state.network.times, time)
+    def _select(self, time: Any, period: str | None = None) -> Selection:
+        return Selection.of(self._state.network.times, time).in_periods(period)
 
 
 def load_model(path: str | PathLike[str]) -> Model:

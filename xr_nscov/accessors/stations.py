@@ -8,12 +8,27 @@ import xarray as xr
 from xr_nscov.accessors.model import Model
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.diagnostics.cross_validation import Design, compare, cross_validate
+from xr_nscov.diagnostics.dispersions import dispersions
+from xr_nscov.diagnostics.point_variogram import point_variograms
+from xr_nscov.diagnostics.stationarity import stationarity_test
 from xr_nscov.estimation.shared import Method
+from xr_nscov.methods import PointVariogram
 from xr_nscov.model.fitting import fit_network
 from xr_nscov.model.options import Options
-from xr_nscov.network import Network, as_network, usable_stations
+from xr_nscov.network import Network, as_readings, usable_stations
 
-_DATA_ARGUMENTS = ("value", "time", "station", "x", "y", "covariates", "measurement_error", "duplicates")
+_DATA_ARGUMENTS = (
+    "value",
+    "time",
+    "station",
+    "x",
+    "y",
+    "covariates",
+    "measurement_error",
+    "duplicates",
+    "support",
+    "areas",
+)
 
 
 class StationAccessor:
@@ -33,6 +48,9 @@ class StationAccessor:
         measurement_error: Any = None,
         crs: Any = None,
         seed: int = 0,
+        autoregressive: bool = False,
+        support: str = "point",
+        areas: Any = None,
         value: str | None = None,
         time: str | None = None,
         station: str | None = None,
@@ -62,14 +80,22 @@ class StationAccessor:
             The projected CRS to work in; by default an equal-area one fitted to the stations.
         seed
             For the folds and draws that fitting makes.
+        autoregressive
+            Whether the times before and after a gap help to fill it.
+        support
+            ``"cell"`` takes a raster's values as averages over its cells. Polygons are always averages.
+        areas
+            A raster or a table of polygons, whose averages are fitted together with the stations.
         value, time, station, x, y
             Names of the parts of the data, needed only where they are ambiguous.
         duplicates
             ``"mean"`` averages repeats of a station and time, with a warning; ``"raise"`` refuses them.
         """
-        options = Options(method, covariance, mean, transform, crs, seed)
+        options = Options(method, covariance, mean, transform, crs, seed, autoregressive)
         layout = {"value": value, "time": time, "station": station, "x": x, "y": y, "duplicates": duplicates}
-        network = self._network(covariates=covariates, measurement_error=measurement_error, **layout)
+        network = self._network(
+            covariates=covariates, measurement_error=measurement_error, support=support, areas=areas, **layout
+        )
         return Model(fit_network(network, options))
 
     def krige(self, *, value: str | None = None, crs: Any = None, **arguments: Any) -> xr.Dataset:
@@ -115,10 +141,34 @@ class StationAccessor:
         network, options = self._split(arguments)
         return compare(network, methods, options, Design(folds, by, level))
 
+    def point_variogram(
+        self, options: PointVariogram | None = None, *, level: float = 0.95, crs: Any = None, **layout: Any
+    ) -> xr.Dataset:
+        """Return each station's semivariances to the others, with confidence bands and a fitted curve.
+
+        ``layout`` takes the arguments of `fit` that name the parts of the data, here and below.
+        """
+        return point_variograms(self._network(**layout), options=options, level=level, crs=crs)
+
+    def dispersions(
+        self, *, resamples: int = 499, block: int | None = None, crs: Any = None, seed: int = 0, **layout: Any
+    ) -> xr.Dataset:
+        """Return ``var(Z(s) − Z(u))`` for each pair of stations, with block-bootstrap standard errors.
+
+        ``block`` is in time steps, and by default follows the autocorrelation.
+        """
+        return dispersions(self._network(**layout), resamples=resamples, block=block, crs=crs, seed=seed)
+
+    def test_stationarity(
+        self, *, resamples: int = 499, block: int | None = None, crs: Any = None, seed: int = 0, **layout: Any
+    ) -> xr.Dataset:
+        """Test whether one anisotropic covariance suits the whole network; a small ``p_value`` says no."""
+        return stationarity_test(self._network(**layout), resamples=resamples, block=block, crs=crs, seed=seed)
+
     def _split(self, arguments: dict[str, Any]) -> tuple[Network, Options]:
         about_data = {name: value for name, value in arguments.items() if name in _DATA_ARGUMENTS}
         options = Options(**{name: value for name, value in arguments.items() if name not in about_data})
         return self._network(**about_data), options
 
     def _network(self, **arguments: Any) -> Network:
-        return usable_stations(as_network(self._data, **arguments))
+        return usable_stations(as_readings(self._data, **arguments))

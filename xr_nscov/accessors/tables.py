@@ -27,15 +27,19 @@ class GeoDataFrameAccessor(StationAccessor):
             )
         super().__init__(data)
 
-    def predict(self, model: Model, *, time: Any = None, **arguments: Any) -> gpd.GeoDataFrame:
+    def predict(
+        self, model: Model, *, time: Any = None, period: str | None = None, **arguments: Any
+    ) -> gpd.GeoDataFrame:
         """Call `Model.predict`, giving these points with their columns and CRS, a row for each point and time."""
-        result = _checked(model).predict(self._data, time=time, **arguments)
-        return _joined(self._data, result, "point", model._select(time).labels)
+        result = _checked(model).predict(self._data, time=time, period=period, **arguments)
+        return _joined(self._data, result, "point", model._select(time, period).result_labels)
 
-    def block_average(self, model: Model, *, time: Any = None, **arguments: Any) -> gpd.GeoDataFrame:
+    def block_average(
+        self, model: Model, *, time: Any = None, period: str | None = None, **arguments: Any
+    ) -> gpd.GeoDataFrame:
         """Call `Model.block_average`, giving these polygons with their columns and CRS, a row for each time."""
-        result = _checked(model).block_average(self._data, time=time, **arguments)
-        return _joined(self._data, result, "polygon", model._select(time).labels)
+        result = _checked(model).block_average(self._data, time=time, period=period, **arguments)
+        return _joined(self._data, result, "polygon", model._select(time, period).result_labels)
 
 
 def _checked(model: Model) -> Model:

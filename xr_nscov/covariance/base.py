@@ -4,16 +4,31 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+
+_NODES_AT_ONCE = 400
+
+
+@dataclass(frozen=True)
+class Footprints:
+    """The (site, node, 2) places and (site, node) weights over which sites are averages. Spare nodes weigh nothing."""
+
+    xy: Floats
+    weights: Floats
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Places on the plane: ``xy`` is (site, 2) in metres, ``covariates`` (site, covariate), standardised."""
+    """Places on the plane: ``xy`` is (site, 2) in metres, ``covariates`` (site, covariate), standardised.
+
+    A covariance sees only ``xy``. For sites that are areas, `averaged` applies it to their `nodes`.
+    """
 
     xy: Floats
     covariates: Floats
+    footprints: Footprints | None = None
 
     @classmethod
     def at(cls, xy: Floats) -> Self:
@@ -24,7 +39,29 @@ class Sites:
         return len(self.xy)
 
     def __getitem__(self, index: slice | Integers | Booleans) -> "Sites":
-        return Sites(self.xy[index], self.covariates[index])
+        areas = self.footprints and Footprints(self.footprints.xy[index], self.footprints.weights[index])
+        return Sites(self.xy[index], self.covariates[index], areas)
+
+    @property
+    def nodes(self) -> "Sites":
+        """The points that the sites are made of."""
+        if self.footprints is None:
+            return self
+        site, node = np.nonzero(self.footprints.weights)
+        return Sites(self.footprints.xy[site, node], self.covariates[site])
+
+    @property
+    def are_points(self) -> Booleans:
+        """Which sites are points, and so have a nugget."""
+        return np.ones(len(self), dtype=bool) if self.footprints is None else self.footprints.weights[:, 0] == 1
+
+    def average(self, values: Floats, transpose: bool = False) -> Floats:
+        """Take (node, ...) values to (site, ...), or with ``transpose`` hand (site, ...) values out to the nodes."""
+        if self.footprints is None:
+            return values
+        site, node = np.nonzero(self.footprints.weights)
+        matrix = csr_array((self.footprints.weights[site, node], (site, np.arange(len(site)))))
+        return (matrix.T if transpose else matrix) @ values
 
 
 class Covariance(Protocol):
@@ -45,6 +82,20 @@ class Covariance(Protocol):
         What is drawn from ``rng`` must not depend on the sites. Equally seeded calls then
         describe one field, which keeps a simulation consistent across chunks.
         """
+
+
+def averaged(covariance: Covariance, a: Sites, b: Sites) -> Floats:
+    """Return the covariance between sites, some of which may be areas."""
+    if a.footprints is None and b.footprints is None:
+        return covariance.between(a, b)
+    nodes, size = b.nodes, max(_NODES_AT_ONCE * len(a) // len(a.nodes), 1)
+    runs = [a[start : start + size] for start in range(0, len(a), size)]
+    return np.vstack([b.average(run.average(covariance.between(run.nodes, nodes)).T).T for run in runs])
+
+
+def noise_at(covariance: Covariance, sites: Sites) -> Floats:
+    """Return the nugget, which averages out over a site that is an area."""
+    return covariance.noise(sites) * sites.are_points
 
 
 @dataclass(frozen=True)
@@ -88,5 +139,7 @@ class Relation:
                 cross += weight * part
             return cross, covariance.weights @ variances
         if id(covariance) not in self._known:
-            self._known[id(covariance)] = covariance.between(self._a, self._b), covariance.variance(self._a)
+            a = self._a
+            variance = covariance.variance(a) if a.footprints is None else averaged(covariance, a, a).diagonal()
+            self._known[id(covariance)] = averaged(covariance, a, self._b), variance
         return self._known[id(covariance)]

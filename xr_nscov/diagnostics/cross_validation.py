@@ -2,28 +2,21 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_nscov.arrays import Floats, Integers
 from xr_nscov.diagnostics.folds import given_folds, make_folds
-from xr_nscov.diagnostics.scores import SCORES, score_tables, suspects
-from xr_nscov.estimation.calibration import CRPS_LEVELS, crps
+from xr_nscov.diagnostics.monitors import COLUMNS, check_level, predict_readings, scored
+from xr_nscov.diagnostics.scores import SCORES
 from xr_nscov.estimation.shared import Method
-from xr_nscov.kriging.blas import single_threaded
-from xr_nscov.kriging.process import Predictor
 from xr_nscov.methods import as_method
 from xr_nscov.model.fitting import fit_network
 from xr_nscov.model.frame import Frame
 from xr_nscov.model.options import Options
-from xr_nscov.model.times import Selection
 from xr_nscov.network import MIN_STATIONS, Network
-
-_COLUMNS = ("prediction", "std_error", "lower", "upper", "reading_crps", "baseline")
 
 
 @dataclass(frozen=True)
@@ -35,8 +28,7 @@ class Design:
     level: float = 0.9
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.level, Real) and 0 < self.level < 1):
-            raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {self.level!r}.")
+        check_level(self.level)
 
 
 def cross_validate(network: Network, options: Options, design: Design) -> xr.Dataset:
@@ -46,50 +38,14 @@ def cross_validate(network: Network, options: Options, design: Design) -> xr.Dat
         folds = make_folds(plane.project(network.x, network.y, network.crs), design.folds, design.by, options.seed)
     else:
         folds = given_folds(design.folds, network.stations)
-    columns = np.empty((len(_COLUMNS), *network.values.shape))
+    columns, rows = np.empty((len(COLUMNS), *network.values.shape)), np.arange(len(network.values))
     for fold in pd.unique(folds):
         held, kept = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
-        columns[..., held] = _predict_fold(network, held, kept, replace(options, crs=plane.crs), design.level)
-
-    dims, units = ("time", "station"), {key: text for key, text in network.attrs.items() if key == "units"}
-    result = xr.Dataset(
-        {
-            name: (dims, values, units)
-            for name, values in zip(("observed", *_COLUMNS), [network.values, *columns], strict=True)
-        },
-        coords={"station": network.stations.to_numpy(), "fold": ("station", folds)},
-        attrs={"level": design.level},
-    )
-    if network.times is not None:
-        result = result.assign_coords(time=network.times.rename("time"))
-    error = result["prediction"] - result["observed"]
-    result["standardised_error"] = (error / result["std_error"].where(result["std_error"] > 0)).drop_attrs()
-    tables = score_tables(result, result["baseline"])
-    result = result.drop_vars("baseline").assign(tables).assign(suspects(result["standardised_error"]))
-    if network.times is None:
-        return Selection.of(None, None).label(result.drop_vars([f"{name}_by_time" for name in SCORES]))
-    return result
-
-
-@single_threaded()
-def _predict_fold(network: Network, held: Integers, kept: Integers, options: Options, level: float) -> Floats:
-    """Return the `_COLUMNS` for the held stations."""
-    if len(kept) < MIN_STATIONS:
-        raise ValueError(f"A fold leaves {len(kept)} stations, and a fit needs {MIN_STATIONS}. Use more folds.")
-    training = network.take(kept)
-    state = fit_network(training, options)
-    record, predictive = state.frame.record(network.take(held)), state.process.predictive
-    # A held-out instrument's known error takes the place of the typical one's.
-    predictor = Predictor(replace(state.process, measurement_variance=0.0), np.arange(len(network.values)))
-    mean, deviation = predictor.latent(record.targets, measurement=True)
-    known = state.process.anomalies.scales[:, None] * record.known_noise(predictive.transform)
-    deviation = np.sqrt(deviation**2 + known)
-
-    interval = predictive.quantiles(mean, deviation, 0.5 + np.array([-level, level]) / 2)
-    stations = zip(mean.T, deviation.T, record.values.T, strict=True)
-    scores = np.transpose([crps(predictive.quantiles(m, d, CRPS_LEVELS), observed) for m, d, observed in stations])
-    baseline = pd.DataFrame(training.values).mean(axis=1).fillna(np.nanmean(training.values)).to_numpy()
-    return np.array(np.broadcast_arrays(*predictive.moments(mean, deviation), *interval, scores, baseline[:, None]))
+        if len(kept) < MIN_STATIONS:
+            raise ValueError(f"A fold leaves {len(kept)} stations, and a fit needs {MIN_STATIONS}. Use more folds.")
+        state = fit_network(network.take(kept), replace(options, crs=plane.crs))
+        columns[..., held] = predict_readings(state, network.take(held), rows, design.level)
+    return scored(network, columns, design.level).assign_coords(fold=("station", folds))
 
 
 def compare(network: Network, methods: Iterable[str | Method], options: Options, design: Design) -> xr.Dataset:

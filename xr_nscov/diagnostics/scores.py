@@ -23,17 +23,16 @@ _DESCRIPTIONS = {
 SCORES = tuple(_DESCRIPTIONS)
 
 
-def score_tables(held_out: xr.Dataset, baseline: xr.DataArray) -> xr.Dataset:
+def score_tables(held_out: xr.Dataset) -> xr.Dataset:
     """Return each score overall and, as ``<score>_by_<group>``, by station, time and season."""
     error = held_out["prediction"] - held_out["observed"]
-    inside = (held_out["lower"] <= held_out["observed"]) & (held_out["observed"] <= held_out["upper"])
     terms = {
         "squared": error**2,
         "crps": held_out["reading_crps"],
         "error": error,
-        "inside": inside,
+        "inside": held_out["inside"],
         "standardised": held_out["standardised_error"] ** 2,
-        "baseline": (baseline - held_out["observed"]) ** 2,
+        "baseline": (held_out["baseline"] - held_out["observed"]) ** 2,
     }
     groups: dict[str, Callable[[xr.Dataset], xr.Dataset]] = {"": xr.Dataset.mean}
     groups["_by_station"] = lambda terms: terms.mean("time")

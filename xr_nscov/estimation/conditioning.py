@@ -9,6 +9,7 @@ from xr_nscov.estimation.censoring import impute
 from xr_nscov.estimation.record import Record
 from xr_nscov.kriging.blas import single_threaded
 from xr_nscov.kriging.layer import Kriger
+from xr_nscov.kriging.persistence import Memory
 from xr_nscov.kriging.process import Process
 
 _BURN_IN_ROUNDS = 10
@@ -20,12 +21,22 @@ _SWEEPS = 80
 def condition(process: Process, record: Record, seed: int) -> Process:
     """Return the process conditioned on other readings from its stations, with nothing refitted."""
     values = process.predictive.transform.forward(record.values) - station_mean(process, record)
-    anomalies = replace(process.anomalies, values=values, scales=np.ones(len(values)))
+    anomalies = replace(process.anomalies, values=values, scales=np.ones(len(values)), memory=None)
     ceilings, rng = _ceilings(process, record), np.random.default_rng(seed)
     for _ in range(_BURN_IN_ROUNDS if np.isfinite(ceilings).any() else 1):
         anomalies = replace(anomalies, scales=process.scale_prior.update(*Kriger(anomalies).energy()))
         anomalies = replace(anomalies, values=impute(anomalies, ceilings, _SWEEPS_IN_A_ROUND, rng)[0])
-    return settle_censored(replace(process, anomalies=anomalies, phases=record.phases), record, rng)
+    persistence = process.persistence and replace(process.persistence, clock=record.clock, centred=False)
+    new = replace(process, anomalies=anomalies, phases=record.phases, persistence=persistence)
+    new = settle_censored(new, record, rng)
+    return new if process.anomalies.memory is None else with_memory(new)
+
+
+def with_memory(process: Process) -> Process:
+    """Let neighbouring times inform the gaps."""
+    assert process.persistence is not None
+    memory = Memory(process.persistence(process.anomalies.stations), process.persistence.clock)
+    return replace(process, anomalies=replace(process.anomalies, memory=memory))
 
 
 def settle_censored(process: Process, record: Record, rng: np.random.Generator) -> Process:

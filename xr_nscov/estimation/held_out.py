@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.sample import Estimate, Sample
 from xr_nscov.kriging.layer import Kriger
 from xr_nscov.kriging.system import determines_drift
@@ -29,7 +30,7 @@ def held_out_errors(sample: Sample, estimate: Estimate, held: Integers) -> HeldO
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_REPLICATES).astype(int))]
     kriger, sites = Kriger(layer, rows), sample.stations[held]
     prior, cross, drift = kriger.relate(sites)
-    noise = estimate.covariance.noise(sites) + sample.known_noise[held]
+    noise = noise_at(estimate.covariance, sites) + sample.known_noise[held]
     deviation = np.sqrt(kriger.variance(prior, cross, drift) + noise)
     score = (sample.values[np.ix_(rows, held)] - kriger.mean(cross, drift)) / deviation
     crps = score * (2 * ndtr(score) - 1) + (np.sqrt(2) * np.exp(-(score**2) / 2) - 1) / np.sqrt(np.pi)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.base import Sites, WeightedSum
+from xr_nscov.covariance.base import Sites, WeightedSum, averaged
 from xr_nscov.covariance.warped import Basis
 from xr_nscov.estimation.likelihood import Pullback
 from xr_nscov.estimation.optimise import Prior, maximise
@@ -38,7 +38,7 @@ class _MeanFamily:
     @cached_property
     def _kept(self) -> Floats:
         covariance, stations = self.anomalies.covariance, self.sample.stations
-        return self.share * (covariance.between(stations, stations) + np.diag(self.anomalies.station_noise))
+        return self.share * (averaged(covariance, stations, stations) + np.diag(self.anomalies.station_noise))
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
         matrix, pullback = self.own.matrix(parameters, stations)

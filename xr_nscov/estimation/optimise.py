@@ -13,6 +13,7 @@ from xr_nscov.messages import warn
 
 # Larger networks are fitted in neighbourhoods of at most this many stations, at a cost linear in their size.
 BLOCK_STATIONS = 320
+_BLOCK_NODES = 800
 
 _BOUND_IN_SPREADS = 4
 _INFORMATION_DRAWS = 12
@@ -69,7 +70,8 @@ class Optimum(NamedTuple):
 
 def maximise(family: Family, prior: Prior, start: Parameters, tolerance: float = 1e-4) -> Optimum:
     """Fit by EM, until a round gains less log likelihood than ``tolerance`` for each value."""
-    blocks = likelihood_blocks(family.sample.stations.xy)
+    stations = family.sample.stations
+    blocks = likelihood_blocks(stations.xy, min(BLOCK_STATIONS, _BLOCK_NODES * len(stations) // len(stations.nodes)))
     enough = tolerance * np.isfinite(family.sample.values).sum()
     parameters = start
     for _ in range(_MOST_ROUNDS):
@@ -126,19 +128,19 @@ def _information(family: Family, prior: Prior, parameters: Parameters, scatters:
     return total / _INFORMATION_DRAWS
 
 
-def likelihood_blocks(xy: Floats) -> list[Integers]:
+def likelihood_blocks(xy: Floats, most: int = BLOCK_STATIONS) -> list[Integers]:
     """Return groups of stations whose likelihoods are added up as if they were independent."""
     everyone = np.arange(len(xy))
-    if len(xy) <= BLOCK_STATIONS:
+    if len(xy) <= most:
         return [everyone]
     # Neighbourhoods cannot see the long ranges, so one more group is scattered over them all.
-    blocks = _neighbourhoods(xy, everyone)
+    blocks = _neighbourhoods(xy, everyone, most * 2 // 3)
     return [*blocks, np.sort(np.concatenate(blocks)[:: max(len(blocks), 4)])]
 
 
-def _neighbourhoods(xy: Floats, stations: Integers) -> list[Integers]:
-    if len(stations) <= BLOCK_STATIONS * 2 // 3:
+def _neighbourhoods(xy: Floats, stations: Integers, most: int) -> list[Integers]:
+    if len(stations) <= most:
         return [stations]
     places = xy[stations]
     ordered = stations[np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")]
-    return [block for half in np.array_split(ordered, 2) for block in _neighbourhoods(xy, half)]
+    return [block for half in np.array_split(ordered, 2) for block in _neighbourhoods(xy, half, most)]

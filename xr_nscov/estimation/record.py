@@ -22,6 +22,8 @@ class Record:
         (covariate, time, station) standardised covariates that vary in time.
     phases
         The fraction of the year gone at each time.
+    clock
+        Each time, in steps of the usual length.
     spans_a_year
         Whether the times are dates that could show an annual cycle.
     measurement_error
@@ -32,6 +34,7 @@ class Record:
     values: Floats
     varying: Floats
     phases: Floats
+    clock: Floats
     spans_a_year: bool
     measurement_error: Floats
 

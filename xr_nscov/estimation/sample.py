@@ -8,6 +8,7 @@ import numpy as np
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Covariance, Sites
 from xr_nscov.kriging.layer import Layer, drift_at
+from xr_nscov.kriging.posterior import Posterior
 
 Parameters: TypeAlias = dict[str, Floats]
 
@@ -27,6 +28,8 @@ class Estimate:
         Those of the `WarpedFamily` that it came from, if it did, for another fit to start from.
     optimism
         How much larger squared errors are at new stations than at those that it was fitted to.
+    posterior
+        Of a Bayesian method, whose ``covariance`` is then that of a central draw.
     notes
         What was chosen, by topic, for the model's summary.
     """
@@ -35,6 +38,7 @@ class Estimate:
     station_noise: Floats
     parameters: Parameters = field(default_factory=dict)
     optimism: float = 1.0
+    posterior: Posterior | None = None
     notes: dict[str, str] = field(default_factory=dict)
 
 

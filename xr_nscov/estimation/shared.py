@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from xr_nscov.arrays import Floats
+from xr_nscov.estimation.autocorrelation import fit_persistence
 from xr_nscov.estimation.calibration import fit_tails, mean_crps
 from xr_nscov.estimation.conditioning import settle_censored, station_mean
 from xr_nscov.estimation.draft import Draft, make_draft
@@ -16,7 +17,8 @@ from xr_nscov.estimation.scales import fit_scales
 from xr_nscov.kriging.blas import single_threaded
 from xr_nscov.kriging.layer import Layer
 from xr_nscov.kriging.predictive import Predictive
-from xr_nscov.kriging.process import Predictor, Process, ScalePrior
+from xr_nscov.kriging.predictor import Predictor
+from xr_nscov.kriging.process import Process, ScalePrior
 from xr_nscov.kriging.seasons import Seasons
 from xr_nscov.kriging.transforms import Transform
 from xr_nscov.messages import warn
@@ -61,12 +63,18 @@ def fit_process(
     drafts = [make_draft(record, each, station_means, fixed, np.random.default_rng(seed)) for each in transforms]
     rng = np.random.default_rng([seed, 1])
     draft, scores = _best_draft(record, drafts, seed)
-    if isinstance(method, Estimate):
-        return Fit(settle_censored(_assemble(record, draft, method, rescale=False), record, rng), {}, scores)
-
-    estimate = method.estimate(draft.standardised(), draft.estimate, rng)
-    process = _assemble(record, draft, estimate)
-    _warn_if_flat(process, record)
+    estimate = method if isinstance(method, Estimate) else method.estimate(draft.standardised(), draft.estimate, rng)
+    process = _assemble(record, draft, estimate, rescale=fixed is None)
+    if fixed is None:
+        _warn_if_flat(process, record)
+    if len(record.values) > 1:
+        # Censored values were drawn at each time apart, so they would hide the dependence between times.
+        read = np.where(draft.transform.forward(record.values) > draft.transform.floor, draft.sample.values, np.nan)
+        persistence = fit_persistence(replace(process.anomalies, values=read), record.clock, station_means)
+        process = replace(process, persistence=persistence)
+    if (posterior := estimate.posterior) is not None:
+        draws = [replace(each, station_noise=each.station_noise + draft.sample.known_noise) for each in posterior.draws]
+        process = replace(process, posterior=replace(posterior, draws=tuple(draws)))
     return Fit(settle_censored(process, record, rng), estimate.notes, scores)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import Sites, noise_at
 from xr_nscov.covariance.correlation import matern, matern_decay
 from xr_nscov.covariance.mixture import Term
 from xr_nscov.covariance.warped import Basis, WarpedMixture
@@ -38,9 +39,11 @@ class WarpedFamily:
         contrast = self._contrast
         # A drift takes the place of the common signal.
         common = contrast / 10 if self.sample.drift_terms else max(np.nanstd(self.sample.values), contrast)
+        # Areas say nothing of the nugget.
+        noise = contrast * (0.3 if self.sample.stations.are_points.any() else 1e-3)
         table = {
             "log_range": (np.log(ranges), 1.25),
-            "levels": (np.log([common, *contrast * shares, 0.3 * contrast]), 1.5),
+            "levels": (np.log([common, *contrast * shares, noise]), 1.5),
             "log_slopes": (np.full(covariates, np.log(0.2 * contrast)), 1.5),
             "log_covariate_stretch": (np.full((terms, covariates), np.log(0.1)), 1.5),
             "anisotropy": (np.zeros(2), 0.4),
@@ -79,27 +82,30 @@ class WarpedFamily:
         levels = parameters["levels"].copy()
         levels[-1] += np.log(factors.mean()) / 2
         covariance, stations = self.covariance(parameters | {"levels": levels}), self.sample.stations
-        noise = covariance.noise(stations) * factors / factors.mean()
+        noise = noise_at(covariance, stations) * factors / factors.mean()
         return Estimate(covariance, noise + LEAST_NUGGET * covariance.variance(stations), parameters)
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
         """Return the covariance between some stations' measurements, and its chain rule."""
         covariance, sites = self.covariance(parameters), self.sample.stations[stations]
-        loadings, terms = covariance.terms(sites)
-        noise = covariance.noise(sites) * np.exp(2 * parameters["station_noise"][stations])
+        nodes = sites.nodes
+        loadings, terms = covariance.terms(nodes)
+        noise = noise_at(covariance, sites) * np.exp(2 * parameters["station_noise"][stations])
         parts = [_TermMatrix(term) for term in terms]
         matrix = loadings @ loadings.T
         for part in parts:
             matrix += part.matrix
+        matrix = sites.average(sites.average(matrix).T).T
         matrix[np.diag_indices_from(matrix)] += noise + self.sample.known_noise[stations]
 
         def pullback(gradient: Floats) -> Parameters:
-            by_loading = 2 * loadings * (gradient @ loadings)
             by_noise = 2 * noise * gradient.diagonal()
+            gradient = sites.average(sites.average(gradient, transpose=True).T, transpose=True).T
+            by_loading = 2 * loadings * (gradient @ loadings)
             by_amplitude, by_coordinates = zip(*(part.pullback(gradient) for part in parts), strict=True)
-            by_deviation = np.column_stack([by_loading[:, 0], *by_amplitude, by_noise])
-            by_variation = self._functions[stations].T @ by_deviation
-            return self._warp_gradient(parameters, covariance, stations, terms, np.array(by_coordinates)) | {
+            by_deviation = np.column_stack([by_loading[:, 0], *by_amplitude, sites.average(by_noise, transpose=True)])
+            by_variation = self.basis(nodes).T @ by_deviation
+            return self._warp_gradient(parameters, covariance, nodes, terms, np.array(by_coordinates)) | {
                 "levels": by_deviation.sum(axis=0),
                 "log_slopes": by_loading[:, 1:].sum(axis=0),
                 "deviation": by_variation.sum(axis=1),
@@ -109,19 +115,15 @@ class WarpedFamily:
 
         return matrix, pullback
 
-    @cached_property
-    def _functions(self) -> Floats:
-        return self.basis(self.sample.stations)
-
     def _warp_gradient(
-        self, parameters: Parameters, covariance: WarpedMixture, stations: Integers, terms: list[Term], gradient: Floats
+        self, parameters: Parameters, covariance: WarpedMixture, nodes: Sites, terms: list[Term], gradient: Floats
     ) -> Parameters:
         """Carry a gradient with respect to the (term, station, axis) coordinates back to the warp."""
-        functions, on_plane = self._functions[stations], gradient[..., :2]
+        functions, on_plane = self.basis(nodes), gradient[..., :2]
         by_log_axis = np.sum(gradient * np.array([term.coordinates for term in terms]), axis=1)
         by_displacement = functions.T @ on_plane @ covariance.stretch.mT
 
-        deformed = self.basis.position(self.sample.stations[stations]) + functions @ covariance.displacement
+        deformed = self.basis.position(nodes) + functions @ covariance.displacement
         by_shape = deformed.mT @ on_plane / np.exp(parameters["log_range"])[:, None, None]
         shear = parameters["anisotropy"] + parameters["term_anisotropy"]
         by_shear = np.einsum("kij,sij->ks", by_shape, _SHEARS)

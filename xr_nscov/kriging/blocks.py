@@ -6,7 +6,8 @@ import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Relation
-from xr_nscov.kriging.process import Predictor, Targets
+from xr_nscov.kriging.predictor import Predictor, Related, Split, as_correlation, error_covariance
+from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.transforms import Transform
 
 # Five-point differences for the first three derivatives, at steps of `_STEP` standard deviations.
@@ -19,77 +20,96 @@ _NEGLIGIBLE = 1e-3
 _SMALL, _SAMPLED_NODES = 0.1, 250
 
 
-def block_moments(predictor: Predictor, nodes: Targets, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the mean and standard error, at each time, of the field's weighted mean over some nodes.
-
-    Back on the data's scale, the covariance of two nodes' errors is a series in their Gaussian
-    correlation: ``Σₖ aₖ bₖ ρᵏ``, with ``a`` and ``b`` their Hermite coefficients. The first term is
-    block kriging with weights that change in time. The rest are small unless the transform bends
-    much within a standard error.
-    """
-    block = _Block(predictor, nodes)
-    predictive = predictor.process.predictive
-    mean, deviation = block.latent()
-    if predictive.is_linear:
-        return mean @ weights, np.sqrt(block.variance_of_sums(weights[None])[:, 0])
-
-    widths = predictive.widths[0][:, None, None]
-    means, hermite = _expand(predictive.transform, *np.broadcast_arrays(mean, widths * deviation))
-    hermite *= weights
-    slopes = np.divide(hermite[0], deviation, out=np.zeros_like(hermite[0]), where=deviation > 0)
-    variances = block.variance_of_sums(slopes.swapaxes(0, 1)).T
-    variances += _higher_orders(block, hermite[1:], deviation, variances)
-    return predictive.combine(means @ weights, variances)
-
-
-class _Block:
-    """Some nodes' covariances with each other and with the stations, in each part of the model."""
+class Block:
+    """Some nodes' covariances with each other and with the stations, ready for weighted means over them."""
 
     def __init__(self, predictor: Predictor, nodes: Targets) -> None:
-        self.predictor, self._nodes = predictor, nodes
+        self._predictor, self._offset = predictor, predictor.offset(nodes)
         among = Relation(nodes.sites, nodes.sites)
-        self._parts = [
-            (part, among(part.kriger.layer.covariance)[0], cross, drift)
-            for part, _, cross, drift in predictor.relate(nodes.sites)
+        self._related = [
+            each._replace(prior=among(each.part.kriger.layer.covariance)[0]) for each in predictor.relate(nodes.sites)
         ]
 
-    def latent(self) -> tuple[Floats, Floats]:
-        """Return the (time, node) mean and standard deviation on the Gaussian scale."""
-        mean = self.predictor.offset(self._nodes)
-        variance = np.zeros_like(mean)
-        for part, prior, cross, drift in self._parts:
-            mean += part.to_times(part.kriger.mean(cross, drift))
-            variance += part.to_times(part.kriger.variance(prior.diagonal(), cross, drift), power=2)
-        return mean, np.sqrt(variance)
+    def split(self, weights: Floats) -> Split:
+        """Predict means with (area, node) weights on the Gaussian scale."""
+        return self._predictor.combine(self._offset @ weights.T, self._of_sums(weights))
 
-    def variance_of_sums(self, weights: Floats) -> Floats:
-        """Return the (time, sum) error variance of sums with ([time,] sum, node) weights."""
-        flat, shape = weights.reshape(-1, weights.shape[-1]), weights.shape[:-1]
-        total = np.zeros((len(self.predictor.times), shape[-1]))
-        for part, prior, cross, drift in self._parts:
-            of_sums = np.sum((flat @ prior) * flat, axis=1), flat @ cross, flat @ drift
-            if weights.ndim == 2:
-                total += part.to_times(part.kriger.variance(*of_sums), power=2)
-            elif part.mixing is None:
-                total += part.kriger.variance(*(each.reshape(*shape, *each.shape[1:]) for each in of_sums))
-            else:
-                variance = part.kriger.variance(*of_sums).reshape(-1, *shape)
-                total += np.einsum("tr,rts->ts", part.mixing**2, variance)
-        return total
+    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the (time, area) mean and standard error of such means on the data's scale.
 
-    def error_correlation(self, time: int, nodes: Integers) -> Floats:
-        """Return the correlation between some nodes' errors at one time."""
-        total = np.zeros((len(nodes), len(nodes)))
-        for part, prior, cross, drift in self._parts:
-            relations = prior[np.ix_(nodes, nodes)], cross[nodes], drift[nodes]
+        There, the covariance of two nodes' errors is a series in their Gaussian correlation:
+        ``Σₖ aₖ bₖ ρᵏ``, with ``a`` and ``b`` their Hermite coefficients. The first term is block kriging
+        with weights that change in time. The rest are small unless the transform bends much within a
+        standard error.
+        """
+        predictive = self._predictor.process.predictive
+        at_nodes = self._predictor.combine(
+            self._offset, [each._replace(prior=each.prior.diagonal()) for each in self._related]
+        )
+        deviation = at_nodes.deviation
+        widths = predictive.widths[0][:, None, None]
+        means, hermite = _expand(predictive.transform, *np.broadcast_arrays(at_nodes.mean, widths * deviation))
+        slopes = np.divide(hermite[0], deviation, out=np.zeros_like(hermite[0]), where=deviation > 0)
+
+        linear = self._variance_of_sums(slopes[:, :, None] * weights)
+        gappiness = np.mean(deviation**2, axis=1) / self._predictor.parts[0].kriger.scales[:, 0]
+        higher = self._higher_orders(hermite[1:, :, :, None] * weights, gappiness, linear)
+        return predictive.combine(means @ weights.T, linear + higher)
+
+    def _of_sums(self, weights: Floats) -> list[Related]:
+        return [
+            Related(part, np.sum((weights @ prior) * weights, axis=1), weights @ cross, weights @ drift)
+            for part, prior, cross, drift in self._related
+        ]
+
+    def _variance_of_sums(self, weights: Floats) -> Floats:
+        """Return the (width, time, area) error variance of sums with (width, time, area, node) weights."""
+        widths, times, areas, nodes = weights.shape
+        total = np.zeros((times, widths * areas))
+        for part, *of_sums in self._of_sums(weights.swapaxes(0, 1).reshape(-1, nodes)):
             if part.mixing is None:
-                total += part.kriger.error_covariance(time, *relations)
+                total += part.kriger.variance(*(each.reshape(*total.shape, *each.shape[1:]) for each in of_sums))
             else:
-                # The rows of a mean field have no gaps, so they differ only in scale.
-                scale = part.mixing[time] ** 2 @ part.kriger.scales / part.kriger.scales[0]
-                total += scale * part.kriger.error_covariance(0, *relations)
-        deviation = np.sqrt(np.maximum(np.diag(total), 1e-300))
-        return np.clip(total / deviation / deviation[:, None], -1, 1)
+                total += np.einsum(
+                    "tr,rts->ts", part.mixing**2, part.kriger.variance(*of_sums).reshape(-1, *total.shape)
+                )
+        return total.reshape(times, widths, areas).swapaxes(0, 1)
+
+    def _higher_orders(self, hermite: Floats, gappiness: Floats, linear: Floats) -> Floats:
+        """Return the variance from the (order, width, time, area, node) coefficients past the first.
+
+        It is estimated from a sample of the nodes, and summed over them all at times when it is not small.
+        """
+        variances, count = np.zeros_like(linear), hermite.shape[-1]
+        probabilities = self._predictor.process.predictive.widths[1]
+
+        def times_above(share: float, variances: Floats) -> Integers:
+            return np.flatnonzero(np.any(np.tensordot(probabilities, variances - share * linear, 1) > 0, axis=1))
+
+        times = times_above(_NEGLIGIBLE, np.sum(np.abs(hermite).sum(axis=-1) ** 2, axis=0))
+        if count > _SAMPLED_NODES:
+            sample = np.random.default_rng(0).choice(count, _SAMPLED_NODES, replace=False)
+            for alike in _alike(times, gappiness):
+                variances[:, alike] = self._series(hermite[:, :, alike], alike[len(alike) // 2], sample)
+            times = times_above(_SMALL, variances)
+        for alike in _alike(times, gappiness):
+            variances[:, alike] = self._series(hermite[:, :, alike], alike[len(alike) // 2], np.arange(count))
+        return variances
+
+    def _series(self, hermite: Floats, time: int, nodes: Integers) -> Floats:
+        """Sum the series with one time's correlations, letting pairs of these nodes stand for all pairs."""
+        count = hermite.shape[-1]
+        pairs_for_each = count * (count - 1) / max(len(nodes) * (len(nodes) - 1), 1)
+        some = [
+            Related(part, prior[np.ix_(nodes, nodes)], cross[nodes], drift[nodes])
+            for part, prior, cross, drift in self._related
+        ]
+        power = correlation = as_correlation(error_covariance(some, time)) - np.eye(len(nodes))
+        total = np.sum(hermite**2, axis=(0, -1))
+        for coefficients in hermite[..., nodes]:
+            power = power * correlation
+            total += pairs_for_each * np.sum(np.tensordot(coefficients, power, 1) * coefficients, axis=-1)
+        return total
 
 
 def _expand(transform: Transform, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
@@ -105,37 +125,9 @@ def _expand(transform: Transform, mean: Floats, deviation: Floats) -> tuple[Floa
     return centre, np.concatenate([leading, rest[None]])
 
 
-def _higher_orders(block: _Block, hermite: Floats, deviation: Floats, linear: Floats) -> Floats:
-    """Return the (width, time) variance from the (order, width, time, node) coefficients past the first.
-
-    It is estimated from a sample of the nodes, and summed over them all at times when it is not small.
-    """
-    variances, count = np.zeros_like(linear), hermite.shape[-1]
-    probabilities = block.predictor.process.predictive.widths[1]
-    at_most = np.sum(np.abs(hermite).sum(axis=-1) ** 2, axis=0)
-    times = np.flatnonzero(probabilities @ at_most > _NEGLIGIBLE * (probabilities @ linear))
-    gappiness = np.mean(deviation**2, axis=1) / block.predictor.parts[0].kriger.scales[:, 0]
-    if count > _SAMPLED_NODES:
-        sample = np.random.default_rng(0).choice(count, _SAMPLED_NODES, replace=False)
-        _sum_series(variances, block, hermite, gappiness, times, sample)
-        times = np.flatnonzero(probabilities @ variances > _SMALL * (probabilities @ linear))
-    _sum_series(variances, block, hermite, gappiness, times, np.arange(count))
-    return variances
-
-
-def _sum_series(
-    variances: Floats, block: _Block, hermite: Floats, gappiness: Floats, times: Integers, nodes: Integers
-) -> None:
-    """Fill in the variances at some times. Those whose errors are of about one size share a correlation matrix."""
-    count = hermite.shape[-1]
-    pairs_for_each = count * (count - 1) / max(len(nodes) * (len(nodes) - 1), 1)
+def _alike(times: Integers, gappiness: Floats) -> list[Integers]:
+    """Group times whose errors are of about one size, each group in order of that size."""
+    times = times[np.argsort(gappiness[times])]
     sizes = np.log(np.maximum(gappiness[times], 1e-300))
     kinds = np.floor(2 * (sizes - sizes.min(initial=np.inf)))
-    for kind in np.unique(kinds):
-        alike = times[kinds == kind][np.argsort(sizes[kinds == kind])]
-        power = correlation = block.error_correlation(alike[len(alike) // 2], nodes)
-        np.fill_diagonal(correlation, 0)
-        variances[:, alike] = np.sum(hermite[:, :, alike] ** 2, axis=(0, -1))
-        for coefficients in hermite[:, :, alike][..., nodes]:
-            power = power * correlation
-            variances[:, alike] += pairs_for_each * np.sum(np.tensordot(coefficients, power, 1) * coefficients, axis=-1)
+    return [times[kinds == kind] for kind in np.unique(kinds)]

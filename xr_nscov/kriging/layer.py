@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.base import Covariance, Relation, Sites
+from xr_nscov.covariance.base import Covariance, Relation, Sites, averaged
+from xr_nscov.kriging.persistence import Memory
 from xr_nscov.kriging.solver import Solver
 from xr_nscov.kriging.system import System, determines_drift
 
@@ -31,6 +32,8 @@ class Layer:
         Multiply the covariance and the noise of each row.
     drift_terms
         How many of a constant and the covariates are estimated afresh in each row.
+    memory
+        Lets neighbouring rows inform the gaps of a layer without drift.
     """
 
     covariance: Covariance
@@ -39,10 +42,21 @@ class Layer:
     values: Floats
     scales: Floats
     drift_terms: int
+    memory: Memory | None = None
 
     def matrix(self) -> Floats:
         """Return the covariance between the stations' measurements."""
-        return self.covariance.between(self.stations, self.stations) + np.diag(self.noise)
+        return self._field_matrix + np.diag(self.noise)
+
+    @cached_property
+    def _field_matrix(self) -> Floats:
+        return averaged(self.covariance, self.stations, self.stations)
+
+    @cached_property
+    def filled(self) -> tuple[Floats, list[Floats]]:
+        """The values with gaps filled by the `memory`, and each row's covariance of those errors."""
+        assert self.memory is not None
+        return self.memory.fill(self.matrix(), self.values, self.scales)
 
     def drift(self) -> Floats:
         """Return the drift at the stations."""
@@ -71,7 +85,11 @@ class Kriger:
             drift = np.vstack([drift, np.eye(layer.drift_terms)])
             self._values = np.hstack([self._values, np.where(lacking[:, None], typical, np.nan)])
             self._noise = np.concatenate([layer.noise, spread])
-        self.system = System(matrix, drift, np.isfinite(self._values))
+        observed, gap_errors = np.isfinite(self._values), None
+        if layer.memory is not None:
+            self._values, covariances = layer.filled[0][rows], layer.filled[1]
+            gap_errors = [covariances[row] for row in np.arange(len(covariances))[rows]]
+        self.system = System(matrix, drift, observed, gap_errors)
 
     @cached_property
     def _solution(self) -> tuple[Floats, Floats]:
@@ -118,8 +136,9 @@ class Kriger:
         return np.maximum(energy, 0), self.system.observed.sum(axis=1) - self.layer.drift_terms
 
     def simulated_solution(self, field: Floats, normals: Floats) -> tuple[Floats, Floats]:
-        """Solve for a (row, station) field as the stations would measure it, given standard noise."""
-        return self.system.solve(self._pad(field) + normals[:, : len(self._noise)] * np.sqrt(self._noise))
+        """Solve for a (row, station) field as the stations would measure it, given (row, 2, station) normals."""
+        noise, of_gaps = normals[:, :, : len(self._noise)].swapaxes(0, 1)
+        return self.system.solve(self._pad(field) + noise * np.sqrt(self._noise) + self.system.gap_errors(of_gaps))
 
 
 def _usual_drift(layer: Layer) -> tuple[Floats, Floats]:

@@ -9,16 +9,18 @@ import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.process import Part, Predictor, Targets
+from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.predictor import Part, Predictor
+from xr_nscov.kriging.process import Targets
 
 _FIELD, _ROWS, _WIDTH = range(3)
 
 
 class Realisation:
-    """One draw of the field at a predictor's times."""
+    """One draw of the field at a forecaster's times. Realisations take a posterior's draws in turn."""
 
-    def __init__(self, predictor: Predictor, seed: int, number: int) -> None:
-        self.predictor = predictor
+    def __init__(self, forecaster: Forecaster, seed: int, number: int) -> None:
+        self.predictor = predictor = forecaster.members[number % len(forecaster.members)]
         self._errors = [_Error(part, [seed, number, i], predictor) for i, part in enumerate(predictor.parts)]
         widths, probabilities = predictor.process.predictive.widths
         rng = np.random.default_rng([seed, number, 0, _WIDTH])
@@ -27,7 +29,7 @@ class Realisation:
     def __call__(self, targets: Targets) -> Floats:
         """Return the (time, target) values on the data's scale."""
         result = np.full((len(self.predictor.times), len(targets.sites)), np.nan)
-        for tile in targets.tiles(len(self.predictor.process.anomalies.stations)):
+        for tile in targets.tiles(len(self.predictor.process.anomalies.stations.nodes)):
             some = targets.take(tile)
             latent = self.predictor.offset(some)
             for (part, _, cross, drift), error in zip(self.predictor.relate(some.sites), self._errors, strict=True):
@@ -43,13 +45,13 @@ class _Error:
     def __init__(self, part: Part, key: list[int], predictor: Predictor) -> None:
         self._kriger, self._key = part.kriger, key
         layer = part.kriger.layer
-        features = self._features(layer.stations)
+        features = layer.stations.average(self._features(layer.stations.nodes))
         # Each row has a stream of its own, so a time is drawn the same whichever others are asked for.
         rows = predictor.times if part.mixing is None else range(len(layer.values))
-        count = features.shape[1] + len(layer.stations) + layer.drift_terms
+        count = features.shape[1] + 2 * (len(layer.stations) + layer.drift_terms)
         normals = np.array([np.random.default_rng([*key, _ROWS, row]).standard_normal(count) for row in rows])
         self._amplitudes, noise = np.hsplit(normals, [features.shape[1]])
-        self._solution = part.kriger.simulated_solution(self._amplitudes @ features.T, noise)
+        self._solution = part.kriger.simulated_solution(self._amplitudes @ features.T, noise.reshape(len(noise), 2, -1))
 
     def _features(self, sites: Sites) -> Floats:
         return self._kriger.layer.covariance.features(sites, np.random.default_rng([*self._key, _FIELD]))

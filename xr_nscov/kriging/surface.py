@@ -32,7 +32,7 @@ _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 def fill_grid(
     wanted: Booleans,
     locate: Locate,
-    evaluate: Callable[[Floats], Floats],
+    evaluate: Callable[[Floats, Floats], Floats],
     stations: Floats,
     times: int,
 ) -> Floats:
@@ -43,7 +43,7 @@ def fill_grid(
     locate
         Takes fractional rows and columns to (point, 2) plane coordinates.
     evaluate
-        Takes plane coordinates to the exact (2, time, point) centre and spread.
+        Takes them to the exact (2, time, point) centre and spread.
     """
     result = np.empty((2, times, *wanted.shape))
     exact = np.zeros_like(wanted)
@@ -58,13 +58,13 @@ def fill_grid(
 
         done = _clear_of_stations(origins, size, locate, tree)
         if done.any():
-            nodes = evaluate(locate(*_node_positions(origins[done], size))).reshape(2, times, -1, _NODES, _NODES)
+            nodes = evaluate(*_node_positions(origins[done], size)).reshape(2, times, -1, _NODES, _NODES)
             done[done] = _interpolate(result, np.moveaxis(nodes, 2, 0), origins[done], size)
         size //= 2
         origins = (origins[~done, None] + size * _CORNERS).reshape(-1, 2)
 
     rows, columns = np.nonzero(exact & wanted)
-    result[:, :, rows, columns] = evaluate(locate(rows.astype(float), columns.astype(float)))
+    result[:, :, rows, columns] = evaluate(rows.astype(float), columns.astype(float))
     if not wanted.all():
         np.copyto(result, np.nan, where=~wanted)
     return result

@@ -48,14 +48,24 @@ class System:
     With ``λ`` the kriging weights of the whole network and ``P`` its precision, losing the stations
     ``M`` adds ``λ_Mᵀ (P_MM)⁻¹ λ_M`` to a target's variance. That is cheaper than a new factorisation
     until about half of them are lost, or unless every row has lost the same ones.
+
+    With ``gap_errors``, the values will come with their gaps already filled, and these are the
+    covariances of the fills' errors. Each takes the place of ``(P_MM)⁻¹`` for its row.
     """
 
-    def __init__(self, matrix: Floats, drift: Floats, observed: Booleans) -> None:
+    def __init__(
+        self, matrix: Floats, drift: Floats, observed: Booleans, gap_errors: list[Floats] | None = None
+    ) -> None:
         self.observed = observed
         self._whole = Solver(matrix, drift)
         self._updates: list[_Update] = []
         self._subsets: list[_Subset] = []
-        patterns = gap_patterns(observed)
+        self._prefilled = gap_errors is not None
+        for row, covariance in enumerate(gap_errors or []):
+            if covariance.size:
+                root = inverse_root(np.linalg.inv(covariance))
+                self._updates.append(_Update(np.array([row]), np.flatnonzero(~observed[row]), root))
+        patterns = [] if self._prefilled else gap_patterns(observed)
         for rows in patterns:
             present, missing = np.flatnonzero(observed[rows[0]]), np.flatnonzero(~observed[rows[0]])
             if len(missing) > (len(present) if len(patterns) > 1 else 0):
@@ -67,6 +77,8 @@ class System:
 
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
         """Return, for each row, the multipliers of a target's covariances and of its drift."""
+        if self._prefilled:
+            return self._whole.solve(values)
         filled = np.where(self.observed, values, 0)
         if self._updates:
             # A gap filled with its own prediction tells the whole network nothing new.
@@ -79,6 +91,13 @@ class System:
             known = rows[:, None], present
             dual[known], coefficients[rows] = solver.solve(filled[known])
         return dual * self.observed, coefficients
+
+    def gap_errors(self, normals: Floats) -> Floats:
+        """Turn (row, station) standard normals into errors of the gaps' fills, if those come from outside."""
+        errors = np.zeros_like(normals)
+        for rows, missing, root in self._updates if self._prefilled else []:
+            errors[rows[:, None], missing] = normals[rows[:, None], missing] @ root
+        return errors
 
     def explained(self, cross: Floats, drift: Floats) -> Floats:
         """Return the (row, target) variance that the stations remove.

@@ -2,9 +2,24 @@
 
 from xr_nscov.estimation.shared import Method
 from xr_nscov.methods.adaptive import Adaptive
+from xr_nscov.methods.bayesian_convolution import BayesianConvolution
+from xr_nscov.methods.bayesian_deformation import BayesianDeformation
+from xr_nscov.methods.convolution import Convolution
+from xr_nscov.methods.deformation import Deformation
+from xr_nscov.methods.extension import Extension
+from xr_nscov.methods.point_variogram import PointVariogram
 from xr_nscov.methods.stationary import Stationary
 
-METHODS: tuple[type[Method], ...] = (Adaptive, Stationary)
+METHODS: tuple[type[Method], ...] = (
+    Adaptive,
+    Stationary,
+    Deformation,
+    Extension,
+    PointVariogram,
+    Convolution,
+    BayesianDeformation,
+    BayesianConvolution,
+)
 
 
 def as_method(method: str | Method) -> Method:

@@ -3,13 +3,15 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import noise_at
+from xr_nscov.estimation.conditioning import with_memory
 from xr_nscov.estimation.sample import Estimate
 from xr_nscov.estimation.shared import Method, fit_process
 from xr_nscov.kriging.layer import drift_at
 from xr_nscov.kriging.system import determines_drift
 from xr_nscov.kriging.transforms import Identity, Log, Root, Transform
 from xr_nscov.messages import counted, listed
-from xr_nscov.methods import as_method
+from xr_nscov.methods import Adaptive, Stationary, as_method
 from xr_nscov.model.frame import Frame
 from xr_nscov.model.options import Options
 from xr_nscov.model.state import State
@@ -28,13 +30,29 @@ def fit_network(network: Network, options: Options) -> State:
     observed = np.isfinite(network.values)
     station_means = options.mean == "auto" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
     if not station_means:
-        _check_enough_at_once(network, drift_at(record.stations, 1 + len(frame.fixed)))
+        _check_enough_at_once(network, drift_at(record.stations, 1 + record.stations.covariates.shape[1]))
+
+    _check_options(network, options, station_means)
 
     method: Method | Estimate = as_method(options.method)
     if options.covariance is not None:
-        method = Estimate(options.covariance, options.covariance.noise(record.stations))
+        method = Estimate(options.covariance, noise_at(options.covariance, record.stations))
     fit = fit_process(record, method, _transforms(network, options), station_means, options.seed)
-    return State(fit.process, network, frame, describe_fit(fit, frame, options), options.seed)
+    process = fit.process.on(frame.record(network, fine=True).stations) if network.areal.any() else fit.process
+    process = with_memory(process) if options.autoregressive else process
+    return State(process, network, frame, describe_fit(fit._replace(process=process), frame, options), options.seed)
+
+
+def _check_options(network: Network, options: Options, station_means: bool) -> None:
+    if options.autoregressive and not (station_means and options.covariance is None):
+        raise ValueError(
+            f"autoregressive=True needs mean='auto', a fitted covariance and {FEWEST_READINGS_FOR_MEANS} readings at "
+            "the typical station. Leave it out, or leave out mean= and covariance=."
+        )
+    if network.areal.any() and not isinstance(as_method(options.method), Adaptive | Stationary):
+        raise ValueError(f"method={options.method!r} fits stations only. For areas, use 'adaptive' or 'stationary'.")
+    if network.areal.any() and options.transform in ("sqrt", "log"):
+        raise ValueError("The transform of an average is not the average of the transform. Leave transform= out.")
 
 
 def canonical_order(network: Network) -> Integers:
@@ -61,8 +79,8 @@ def _transforms(network: Network, options: Options) -> list[Transform]:
     log = Log(0.0 if readings.min() > 0 else float(np.quantile(readings[readings > 0], 0.25)))
     if options.transform != "auto":
         return [Root(2) if options.transform == "sqrt" else log]
-    # A fixed covariance is in the data's own units.
-    return [Root(1)] if options.covariance is not None else [Root(1), Root(2), log]
+    # A fixed covariance is in the data's own units, and averages are linear only in those.
+    return [Root(1)] if options.covariance is not None or network.areal.any() else [Root(1), Root(2), log]
 
 
 def check_non_negative(network: Network, reason: str) -> None:

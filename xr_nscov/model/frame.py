@@ -1,7 +1,7 @@
 """The fixed conversion between a network's labelled terms and the numerical layer's."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,8 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.record import Record
 from xr_nscov.geo.plane import Plane, choose_plane
 from xr_nscov.kriging.process import Targets
-from xr_nscov.model.times import spans_a_year, year_phases
+from xr_nscov.model.footprints import footprints
+from xr_nscov.model.times import elapsed, spans_a_year, usual_step, year_phases
 from xr_nscov.network import Network
 
 
@@ -25,6 +26,11 @@ class Frame:
         The names of the covariates that are fixed in time, and of those that are not.
     centres, spreads
         Their means and standard deviations over the stations, in that order.
+    step
+        The usual time between readings, in seconds if they have dates.
+    mixed
+        Whether stations were fitted together with areas. Being an area is then one more covariate, so
+        that a numerical model may be biased against the monitors, and follow them only in part.
     """
 
     plane: Plane
@@ -32,6 +38,8 @@ class Frame:
     varying: tuple[str, ...]
     centres: Floats
     spreads: Floats
+    step: float
+    mixed: bool
 
     @classmethod
     def of(cls, network: Network, crs: Any) -> Self:
@@ -40,7 +48,8 @@ class Frame:
         varying = tuple(name for name in network.covariates if name not in fixed)
         values = [network.covariates[name] for name in fixed + varying]
         centres, spreads = (np.array([summary(each) for each in values]) for summary in (np.nanmean, np.nanstd))
-        return cls(choose_plane(network.x, network.y, network.crs, crs), fixed, varying, centres, spreads)
+        plane, mixed = choose_plane(network.x, network.y, network.crs, crs), len(set(network.areal)) > 1
+        return cls(plane, fixed, varying, centres, spreads, usual_step(network.times), mixed)
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -50,7 +59,7 @@ class Frame:
     def without_varying(self) -> "Frame":
         """Return the frame of the fixed covariates alone."""
         count = len(self.fixed)
-        return Frame(self.plane, self.fixed, (), self.centres[:count], self.spreads[:count])
+        return replace(self, varying=(), centres=self.centres[:count], spreads=self.spreads[:count])
 
     def targets(self, xy: Floats, covariates: Mapping[str, Floats], times: int) -> Targets:
         """Standardise the covariates of some places, each given as (place,) or (time, place)."""
@@ -59,12 +68,20 @@ class Frame:
             self.covariates, [*fixed.T, *varying], self.centres, self.spreads, strict=True
         ):
             slot[...] = (covariates[name] - centre) / spread
-        return Targets(Sites(xy, fixed), varying)
+        return Targets(Sites(xy, np.pad(fixed, [(0, 0), (0, 1)]) if self.mixed else fixed), varying)
 
-    def record(self, network: Network) -> Record:
-        """Return a network as plain arrays."""
-        xy = self.plane.project(network.x, network.y, network.crs)
+    def record(self, network: Network, fine: bool = False) -> Record:
+        """Return a network as plain arrays. Any areas get enough nodes for fitting, or with ``fine`` for kriging."""
+        xy, times = self.plane.project(network.x, network.y, network.crs), network.times
         sites, varying = self.targets(xy, network.covariates, len(network.values))
-        error = np.zeros(len(xy)) if network.measurement_error is None else network.measurement_error
-        phases = year_phases(network.times)
-        return Record(sites, network.values, np.nan_to_num(varying), phases, spans_a_year(network.times), error)
+        if self.mixed:
+            sites.covariates[:, -1] = network.areal
+        return Record(
+            stations=replace(sites, footprints=footprints(network, self.plane, xy, fine)),
+            values=network.values,
+            varying=np.nan_to_num(varying),
+            phases=year_phases(times),
+            clock=elapsed(times) / self.step,
+            spans_a_year=spans_a_year(times),
+            measurement_error=np.zeros(len(xy)) if network.measurement_error is None else network.measurement_error,
+        )

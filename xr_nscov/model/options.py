@@ -19,6 +19,7 @@ class Options:
     transform: str | None = "auto"
     crs: Any = None
     seed: int = 0
+    autoregressive: bool = False
 
     def __post_init__(self) -> None:
         method = as_method(self.method)

@@ -7,7 +7,8 @@ import xarray as xr
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.features import Features, project_points
 from xr_nscov.geo.sampling import sample_on_plane
-from xr_nscov.kriging.process import Predictor, Targets
+from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.model.covariates import Covariates, feature_covariates
@@ -24,8 +25,12 @@ def predict_points(
 ) -> xr.Dataset:
     """Krige exactly at each point."""
     targets = point_targets(state.frame, points, covariates, selection)
-    latent = Predictor(state.process, selection.rows).latent(targets, request.measurement)
-    moments = np.array(state.process.predictive.moments(*latent))
+    forecaster = Forecaster(state.process, *selection.forecast_times())
+    if request.needs_distribution:
+        latent = forecaster.at_points(targets, request.measurement, latent=True)
+        moments = np.array(state.process.predictive.moments(*latent))
+    else:
+        moments = latent = forecaster.at_points(targets, request.measurement)
     return label_features(result_dataset(state, request, _DIMS, moments, latent), points, "point", selection)
 
 
@@ -33,11 +38,11 @@ def simulate_points(
     state: State, points: Features, covariates: Covariates, selection: Selection, count: int, seed: int
 ) -> xr.Dataset:
     """Draw conditional realisations at each point."""
-    targets, predictor = (
+    targets, forecaster = (
         point_targets(state.frame, points, covariates, selection),
-        Predictor(state.process, selection.rows),
+        Forecaster(state.process, selection.rows),
     )
-    values = np.array([Realisation(predictor, seed, number)(targets) for number in range(count)])
+    values = np.array([Realisation(forecaster, seed, number)(targets) for number in range(count)])
     return label_features(simulation_dataset(state, _DIMS, values), points, "point", selection)
 
 

@@ -1,58 +1,38 @@
 """Results over polygons."""
 
-from typing import NamedTuple
-
 import numpy as np
-import shapely
 import xarray as xr
 
-from xr_nscov.arrays import Floats, Integers
-from xr_nscov.geo.features import Features, project_polygons
-from xr_nscov.geo.quadrature import Quadrature, quadrature
-from xr_nscov.geo.repair import Geometries
-from xr_nscov.geo.sampling import sample_on_plane
-from xr_nscov.kriging.blocks import block_moments
-from xr_nscov.kriging.process import Predictor, Targets
+from xr_nscov.geo.features import Features
+from xr_nscov.kriging.contrasts import covariance_between_areas
+from xr_nscov.kriging.forecaster import Forecaster
 from xr_nscov.kriging.simulation import Realisation
-from xr_nscov.messages import counted, listed, warn
-from xr_nscov.model.covariates import Covariates, feature_covariates
-from xr_nscov.model.points import label_features, warn_of_gaps
+from xr_nscov.model.covariates import Covariates
+from xr_nscov.model.points import label_features
+from xr_nscov.model.regions import polygon_regions
 from xr_nscov.model.results import Request, attributes, result_dataset, simulation_dataset
 from xr_nscov.model.state import State
 from xr_nscov.model.times import Selection
 
 _DIMS = ("time", "polygon")
 _TIMES_AT_ONCE = 366
-# The quadrature's error must be small beside the kriging error, which falls as stations are added.
-_FEWEST_NODES, _NODES_FOR_A_STATION, _MOST_NODES = 64, 32, 1600
-# A covariate raster may miss this share of a polygon, as it will along a coast.
-_UNCOVERED_SHARE = 0.05
-
-
-class _Region(NamedTuple):
-    """A polygon's position among the caller's, its true area, and its nodes and their weights."""
-
-    position: int
-    area: float
-    nodes: Targets
-    weights: Floats
-
-    def during(self, run: slice) -> Targets:
-        return Targets(self.nodes.sites, self.nodes.varying[:, run])
+_MOST_JOINT_POLYGONS = 300
 
 
 def average_polygons(
     state: State, polygons: Features, covariates: Covariates, selection: Selection, request: Request
 ) -> xr.Dataset:
     """Block-krige each polygon."""
-    regions = _regions(state, polygons, covariates, selection)
-    moments, area = np.full((2, len(selection.rows), len(polygons)), np.nan), np.full(len(polygons), np.nan)
+    regions = polygon_regions(state, polygons, covariates, selection)
+    area, runs = np.full(len(polygons), np.nan), []
     for run in selection.runs(_TIMES_AT_ONCE):
-        predictor = Predictor(state.process, selection.rows[run])
+        forecaster = Forecaster(state.process, *selection.forecast_times(run))
+        runs.append(np.full((2, forecaster.rows, len(polygons)), np.nan))
         for region in regions:
             area[region.position] = region.area
-            if np.isfinite(region.nodes.sites.covariates).all():
-                moments[:, run, region.position] = block_moments(predictor, region.during(run), region.weights)
+            if region.nodes.known().all():
+                runs[-1][..., [region.position]] = forecaster.over_areas(region.during(run), region.weights[None])
+    moments = np.concatenate(runs, axis=1)
     latent = np.array(state.process.predictive.match(*moments)) if request.needs_distribution else moments
 
     result = result_dataset(state, request, _DIMS, moments, latent)
@@ -67,67 +47,38 @@ def simulate_polygons(
     state: State, polygons: Features, covariates: Covariates, selection: Selection, count: int, seed: int
 ) -> xr.Dataset:
     """Average conditional realisations over each polygon."""
-    regions, predictor = (_regions(state, polygons, covariates, selection), Predictor(state.process, selection.rows))
+    regions, forecaster = (
+        polygon_regions(state, polygons, covariates, selection),
+        Forecaster(state.process, selection.rows),
+    )
     values = np.full((count, len(selection.rows), len(polygons)), np.nan)
     for number in range(count):
-        realisation = Realisation(predictor, seed, number)
+        realisation = Realisation(forecaster, seed, number)
         for region in regions:
             values[number, :, region.position] = realisation(region.nodes) @ region.weights
     return label_features(simulation_dataset(state, _DIMS, values), polygons, "polygon", selection)
 
 
-def _regions(state: State, polygons: Features, covariates: Covariates, selection: Selection) -> list[_Region]:
-    """Lay nodes over every polygon that has an area, and find the covariates there."""
-    frame = state.frame
-    shapes = project_polygons(polygons, frame.plane)
-    columns, rasters = feature_covariates(frame, covariates, selection, polygons, "polygon")
-    for name, column in columns.items():
-        warn_of_gaps(name, column, polygons.index, "polygon")
-    counts = _node_counts(shapes, state.stations_xy)
-
-    regions, uncovered = [], np.zeros(len(shapes))
-    for position in np.flatnonzero(~shapely.is_empty(shapes)).tolist():
-        rule = quadrature(shapes[position], counts[position])
-        areas = rule.area / frame.plane.areal_scale(rule.xy)
-        sampled = _node_means(state, rasters, rule)
-        covered = np.all([np.isfinite(np.atleast_2d(each)).all(axis=0) for each in [areas, *sampled.values()]], axis=0)
-        uncovered[position] = areas[~covered].sum() / areas.sum()
-        kept = covered | (uncovered[position] > _UNCOVERED_SHARE)
-        values = sampled | {name: each[..., position, None] for name, each in columns.items()}
-        nodes = frame.targets(rule.xy, values, len(selection.rows)).take(np.flatnonzero(kept))
-        regions.append(_Region(position, areas.sum(), nodes, areas[kept] / areas[kept].sum()))
-    _warn_of_uncovered(polygons, uncovered)
-    return regions
-
-
-def _node_counts(shapes: Geometries, stations: Floats) -> Integers:
-    """Count the stations in each polygon, or those it would hold at the mean spacing if that is more."""
-    inside = shapely.STRtree(shapely.points(stations)).query(shapes, predicate="intersects")[0]
-    area_of_a_station = np.ptp(stations, axis=0).max() ** 2 / 2 / len(stations)
-    count = np.maximum(np.bincount(inside, minlength=len(shapes)), shapely.area(shapes) / area_of_a_station)
-    return np.minimum(_FEWEST_NODES + _NODES_FOR_A_STATION * count, _MOST_NODES).astype(int)
-
-
-def _node_means(state: State, rasters: dict[str, xr.DataArray], rule: Quadrature) -> dict[str, Floats]:
-    """Average each raster over each node's piece of the polygon, as terrain is too rough for one sample."""
-    if not rasters:
-        return {}
-    plane, (xy, node) = state.frame.plane, rule.samples()
-    starts = np.searchsorted(node, np.arange(len(rule.xy)))
-    means: dict[str, Floats] = {}
-    for name, raster in rasters.items():
-        values = sample_on_plane(raster, xy, plane)
-        count = np.add.reduceat(np.isfinite(values), starts, axis=-1, dtype=float)
-        means[name] = np.add.reduceat(np.nan_to_num(values), starts, axis=-1) / np.where(count > 0, count, np.nan)
-    return means
-
-
-def _warn_of_uncovered(polygons: Features, shares: Floats) -> None:
-    much = shares > _UNCOVERED_SHARE
-    cases = [(much, "over", "result is NaN"), ((shares > 0) & ~much, "under", "mean is that of the rest")]
-    for which, side, consequence in cases:
-        if which.any():
-            warn(
-                f"A covariate raster has no data for {side} {_UNCOVERED_SHARE:.0%} of the area of "
-                f"{counted(int(which.sum()), 'polygon')}, so the {consequence}: {listed(polygons.index[which])}."
-            )
+def polygon_covariance(state: State, polygons: Features, covariates: Covariates, selection: Selection) -> xr.DataArray:
+    """Return the covariance between the errors of the polygons' means."""
+    if len(polygons) > _MOST_JOINT_POLYGONS:
+        raise ValueError(
+            f"There are {len(polygons):,} polygons; the limit for their covariance is {_MOST_JOINT_POLYGONS}. "
+            "For a sum of regions, dissolve them and call block_average."
+        )
+    regions = [
+        region for region in polygon_regions(state, polygons, covariates, selection) if region.nodes.known().all()
+    ]
+    values = np.full((len(selection), len(polygons), len(polygons)), np.nan)
+    if regions:
+        areas, positions = (
+            [(each.nodes, each.weights) for each in regions],
+            np.array([each.position for each in regions]),
+        )
+        values[:, positions[:, None], positions] = covariance_between_areas(
+            Forecaster(state.process, selection.rows), areas
+        )
+    result = xr.Dataset({"covariance": (("time", "polygon_a", "polygon_b"), values)})
+    return selection.label(
+        result.assign_coords(polygon_a=polygons.index.to_numpy(), polygon_b=polygons.index.to_numpy())
+    )["covariance"]

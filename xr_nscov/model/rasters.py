@@ -20,10 +20,12 @@ from xr_nscov.geo.grid import Grid, grid_at_resolution, grid_like
 from xr_nscov.geo.mask import cells_inside, mask_geometry
 from xr_nscov.geo.sampling import resample_raster
 from xr_nscov.kriging.blas import single_threaded
-from xr_nscov.kriging.process import Predictor, Process
+from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.process import Process
 from xr_nscov.model.chunk import Chunk, krige_chunk, simulate_chunk
 from xr_nscov.model.covariates import Covariates, covariate_rasters
 from xr_nscov.model.frame import Frame
+from xr_nscov.model.options import check_choice
 from xr_nscov.model.results import Request, result_dataset, simulation_dataset
 from xr_nscov.model.state import State
 from xr_nscov.model.times import Selection
@@ -58,15 +60,27 @@ class Area:
 
 
 def krige_raster(
-    state: State, area: Area, covariates: Covariates, selection: Selection, request: Request
+    state: State, area: Area, covariates: Covariates, selection: Selection, request: Request, support: str = "point"
 ) -> xr.Dataset:
     """Build lazy maps."""
+    check_choice("support", support, ("point", "cell"))
+    if support == "cell" and request.measurement:
+        raise ValueError("An instrument reads at a point, not over a cell. Leave out target= or support=.")
     plan = _Plan(state, area, covariates, selection)
-    moments = plan.array("krige", partial(krige_chunk, measurement=request.measurement, latent=False), 2)
+    side = _nodes_a_side(state, plan.grid) if support == "cell" else 1
+    work = partial(krige_chunk, measurement=request.measurement, nodes_a_side=side)
+    moments = plan.array("krige", partial(work, latent=False), 2)
     latent = moments
     if request.needs_distribution and not state.process.predictive.is_linear:
-        latent = plan.array("krige-latent", partial(krige_chunk, measurement=request.measurement, latent=True), 2)
+        latent = plan.array("krige-latent", partial(work, latent=True), 2)
     return plan.grid.georeference(selection.label(result_dataset(state, request, _DIMS, moments, latent)))
+
+
+def _nodes_a_side(state: State, grid: Grid) -> int:
+    """Give a cell more nodes the larger it is beside the stations' spacing."""
+    middle = np.array(grid.shape)[:, None] // 2
+    corners = state.frame.plane.project(*grid.locate(*middle + np.array([-0.5, 0.5])), grid.crs)
+    return int(np.clip(4 + 4 * np.nan_to_num(np.linalg.norm(corners[1] - corners[0])) / state.spacing, 4, 24))
 
 
 def simulate_raster(
@@ -84,16 +98,21 @@ class _Plan:
     def __init__(self, state: State, area: Area, covariates: Covariates, selection: Selection) -> None:
         rasters = covariate_rasters(state.frame, covariates, selection)
         self.grid = area.grid(state)
-        self._chunks = _chunk_sizes(area.chunks, (len(selection.rows), *self.grid.shape))
+        self._chunks = _chunk_sizes(area.chunks, (len(selection), *self.grid.shape))
+        runs = selection.runs(self._chunks[0][0])
+        inputs = (tuple(run.stop - run.start for run in runs), *self._chunks[1:])
         self._covariates = {
-            name: resample_raster(raster, self.grid, self._chunks[-raster.ndim :]) for name, raster in rasters.items()
+            name: resample_raster(raster, self.grid, inputs[-raster.ndim :]) for name, raster in rasters.items()
         }
         self._token = token = uuid4().hex
         self._shared: dict[Any, Any] = {f"process-{token}": state.process, f"frame-{token}": state.frame}
         self._shared[f"mask-{token}"] = None if area.mask is None else mask_geometry(area.mask, self.grid)
-        runs, rows, columns = map(_slices, self._chunks)
+        rows, columns = map(_slices, self._chunks[1:])
         for t, run in enumerate(runs):
-            self._shared[f"factorise-{token}", t] = _factorise, f"process-{token}", selection.rows[run]
+            self._shared[f"factorise-{token}", t] = (
+                partial(_factorise, *selection.forecast_times(run)),
+                f"process-{token}",
+            )
         self._windows = {(i, j): self.grid.window(rows[i], columns[j]) for i, j in np.ndindex(len(rows), len(columns))}
 
     def array(self, prefix: str, work: Callable[[Chunk], Floats], layers: int) -> da.Array:
@@ -110,8 +129,8 @@ class _Plan:
 
 
 @single_threaded()
-def _factorise(process: Process, times: Integers) -> Predictor:
-    return Predictor(process, times)
+def _factorise(times: Integers, periods: Integers | None, process: Process) -> Forecaster:
+    return Forecaster(process, times, periods)
 
 
 @single_threaded()
@@ -119,13 +138,13 @@ def _run(
     work: Callable[[Chunk], Floats],
     window: Grid,
     names: tuple[str, ...],
-    predictor: Predictor,
+    forecaster: Forecaster,
     frame: Frame,
     mask: shapely.Geometry | None,
     covariates: list[Floats],
 ) -> Floats:
     wanted = np.ones(window.shape, dtype=bool) if mask is None else cells_inside(mask, window)
-    return work(Chunk(predictor, frame, window, wanted, dict(zip(names, covariates, strict=True))))
+    return work(Chunk(forecaster, frame, window, wanted, dict(zip(names, covariates, strict=True))))
 
 
 def _chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int, ...], ...]:

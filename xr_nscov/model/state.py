@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from xr_nscov.arrays import Floats
 from xr_nscov.kriging.process import Process
 from xr_nscov.model.frame import Frame
@@ -30,3 +32,8 @@ class State:
     def stations_xy(self) -> Floats:
         """Where the stations are on the plane."""
         return self.process.anomalies.stations.xy
+
+    @property
+    def spacing(self) -> float:
+        """About how far apart the stations would be if they were spread evenly."""
+        return float(np.ptp(self.stations_xy, axis=0).max() / np.sqrt(2 * len(self.stations_xy)))

@@ -19,11 +19,13 @@ import pyproj
 import xarray as xr
 
 from xr_nscov.atomic import atomic_path
-from xr_nscov.covariance.base import Sites, WeightedSum
+from xr_nscov.covariance.base import Footprints, Sites, WeightedSum
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.covariance.warped import Basis, WarpedMixture
 from xr_nscov.geo.plane import Plane
 from xr_nscov.kriging.layer import Layer
+from xr_nscov.kriging.persistence import Memory, Persistence
+from xr_nscov.kriging.posterior import Draw, Posterior, Trace
 from xr_nscov.kriging.predictive import Predictive
 from xr_nscov.kriging.process import Process, ScalePrior
 from xr_nscov.kriging.seasons import Seasons
@@ -44,8 +46,14 @@ KINDS: dict[str, type] = {
     "process": Process,
     "scale_prior": ScalePrior,
     "seasons": Seasons,
+    "posterior": Posterior,
+    "draw": Draw,
+    "trace": Trace,
     "layer": Layer,
     "sites": Sites,
+    "footprints": Footprints,
+    "persistence": Persistence,
+    "memory": Memory,
     "predictive": Predictive,
     "identity": Identity,
     "root": Root,

@@ -26,6 +26,11 @@ def describe_fit(fit: Fit, frame: Frame, options: Options) -> dict[str, str]:
     if options.covariance is None:
         notes = {"covariance": f"{as_method(options.method).name}; {_anomalies(process)}", **fit.notes}
         notes["errors"] = _errors(process)
+    if process.persistence is not None:
+        use = "informs gaps and period means" if process.anomalies.memory else "informs period means"
+        notes["persistence"] = (
+            f"{_span(process.persistence(process.anomalies.stations).round(2))} from step to step; {use}"
+        )
     return notes | {
         "mean": _mean(process, frame) + _AUTOMATIC * (options.mean == "auto"),
         "transform": _transform(fit) + _AUTOMATIC * (options.transform == "auto"),
@@ -39,12 +44,13 @@ def summarise(state: State) -> str:
     units = f" ({network.attrs['units']})" if "units" in network.attrs else ""
     lines = [f"<xr_nscov.Model of {network.name or 'values'}{units}>"]
     for topic, note in ({"data": _data(network)} | state.notes).items():
-        lines += textwrap.wrap(note, 100, initial_indent=f"  {topic:<12}", subsequent_indent=" " * 14)
+        lines += textwrap.wrap(note, 100, initial_indent=f"  {topic:<11} ", subsequent_indent=" " * 14)
     return "\n".join(lines)
 
 
 def _data(network: Network) -> str:
-    stations = counted(len(network.stations), "station")
+    counts = {"station": int((~network.areal).sum()), "area": int(network.areal.sum())}
+    stations = " and ".join(counted(count, noun) for noun, count in counts.items() if count)
     if network.times is None:
         return f"{stations}, one snapshot"
     first, last = pd.Index(network.times[[0, -1]]).astype(str)
@@ -86,6 +92,7 @@ def _mean(process: Process, frame: Frame) -> str:
         text = "a kriged level" + f" and {counted(harmonics, 'annual harmonic')}" * (harmonics > 0)
     slopes = process.slopes / frame.spreads[len(frame.fixed) :]
     covariates = [*frame.fixed, *(f"{slope:.3g} × {name}" for slope, name in zip(slopes, frame.varying, strict=True))]
+    covariates += ["an offset for the areas"] * frame.mixed
     return text + (f", with {', '.join(covariates)}" if covariates else "")
 
 

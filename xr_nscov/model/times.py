@@ -1,6 +1,7 @@
 """A record's times: choosing among them, and where in the year they fall."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -24,11 +25,15 @@ class Selection:
         The times themselves, or None for a snapshot.
     single
         Whether results have no time dimension.
+    periods, period_labels
+        Where results are means over periods: the number of each time's, and each one's label.
     """
 
     rows: Integers
     labels: pd.Index | None
     single: bool
+    periods: Integers | None = None
+    period_labels: pd.Index | None = None
 
     @classmethod
     def of(cls, times: pd.Index | None, time: Any) -> Self:
@@ -48,15 +53,61 @@ class Selection:
         rows = chosen.to_numpy().ravel()
         return cls(rows, times[rows], single=chosen.ndim == 0)
 
+    def in_periods(self, period: str | None) -> "Selection":
+        """Group the times as ``.resample(time=period)`` does, or into one period for ``"all"``."""
+        if period is None:
+            return self
+        if self.labels is None:
+            raise ValueError("The model is of one snapshot and has no times to average. Leave period= out.")
+        rows, first = np.unique(self.rows, return_index=True)
+        times = self.labels[first]
+        if period == "all":
+            return Selection(rows, times, True, np.zeros(len(rows), dtype=int))
+        try:
+            counts = xr.DataArray(rows, {"time": times}, "time").resample(time=period).count().fillna(0).astype(int)
+        except (TypeError, ValueError) as error:
+            advice = "'all', or for dates a frequency such as 'MS' (months), 'QS-DEC' (seasons) or 'YS'"
+            raise ValueError(f"period must be {advice}, not {period!r}.") from error
+        counts = counts[counts > 0]
+        return Selection(rows, times, False, np.arange(len(counts)).repeat(counts), counts.indexes["time"])
+
+    @property
+    def result_labels(self) -> pd.Index | None:
+        """The labels of a result's rows."""
+        return self.labels if self.periods is None else self.period_labels
+
+    def __len__(self) -> int:
+        """Count a result's rows."""
+        return len(self.rows) if self.periods is None else int(self.periods[-1]) + 1
+
     def label(self, dataset: xr.Dataset) -> xr.Dataset:
         """Give a dataset's time dimension its labels, or drop it."""
-        if self.labels is not None:
-            dataset = dataset.assign_coords(time=self.labels.rename("time"))
+        if self.result_labels is not None:
+            dataset = dataset.assign_coords(time=self.result_labels.rename("time"))
         return dataset.isel(time=0) if self.single else dataset
 
     def runs(self, size: int) -> list[slice]:
-        """Cut the selection into runs of at most ``size`` times."""
-        return [slice(start, start + size) for start in range(0, len(self.rows), size)]
+        """Cut the times into runs that each give at most ``size`` rows of a result."""
+        numbers = np.arange(len(self.rows)) if self.periods is None else self.periods
+        edges = np.searchsorted(numbers, [*range(0, len(self), size), len(self)])
+        return [slice(start, stop) for start, stop in pairwise(edges.tolist())]
+
+    def forecast_times(self, run: slice = slice(None)) -> tuple[Integers, Integers | None]:
+        """Return a run's positions in the record, and their periods, as a `Forecaster` takes them."""
+        return self.rows[run], None if self.periods is None else self.periods[run]
+
+
+def elapsed(times: pd.Index | None) -> Floats:
+    """Return the time since the first, in seconds for dates."""
+    if times is None:
+        return np.zeros(1)
+    spans = times - times[0]
+    return np.asarray(spans.total_seconds() if isinstance(spans, pd.TimedeltaIndex) else spans, dtype=float)
+
+
+def usual_step(times: pd.Index | None) -> float:
+    """Return the median time from one reading to the next, in the unit of `elapsed`."""
+    return 1.0 if times is None or len(times) < 2 else float(np.median(np.diff(elapsed(times))))
 
 
 def are_dates(times: pd.Index | None) -> bool:

@@ -1,8 +1,17 @@
 """Station data in one checked form, whatever form they came in."""
 
+from xr_nscov.network.areas import as_readings
 from xr_nscov.network.convert import as_network
 from xr_nscov.network.layout import MAX_STATION_TIMES, MAX_STATIONS
 from xr_nscov.network.network import Network
 from xr_nscov.network.usable import MIN_STATIONS, usable_stations
 
-__all__ = ["MAX_STATIONS", "MAX_STATION_TIMES", "MIN_STATIONS", "Network", "as_network", "usable_stations"]
+__all__ = [
+    "MAX_STATIONS",
+    "MAX_STATION_TIMES",
+    "MIN_STATIONS",
+    "Network",
+    "as_network",
+    "as_readings",
+    "usable_stations",
+]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,8 @@ class Network:
         The standard deviation of each station's instrument, where known.
     name, attrs
         The quantity's name, and its ``units`` and ``long_name``.
+    outlines
+        Where some readings are averages: each one's polygon in `crs` as hexadecimal WKB, or "" for a station.
     """
 
     values: Floats
@@ -41,6 +43,7 @@ class Network:
     measurement_error: Floats | None = None
     name: str | None = None
     attrs: dict[str, str] = field(default_factory=dict)
+    outlines: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         copies = {
@@ -54,6 +57,11 @@ class Network:
         for name, copy in copies.items():
             object.__setattr__(self, name, copy)
 
+    @property
+    def areal(self) -> Booleans:
+        """Which readings are averages over areas."""
+        return np.array([bool(each) for each in self.outlines or [""] * len(self.x)], dtype=bool)
+
     def take(self, stations: Integers) -> "Network":
         """Keep the stations at these positions, in this order."""
         return replace(
@@ -64,6 +72,7 @@ class Network:
             y=self.y[stations],
             covariates={name: values[..., stations] for name, values in self.covariates.items()},
             measurement_error=None if self.measurement_error is None else self.measurement_error[stations],
+            outlines=self.outlines and tuple(self.outlines[station] for station in stations),
         )
 
 

@@ -1,0 +1,15 @@
+"""Map Colorado's July temperature with elevation as a covariate, and average it over the state."""
+
+import xr_nscov as ns
+
+colorado = ns.datasets.us_states().query("code == 'CO'")
+terrain = {"elevation": ns.datasets.colorado_elevation()}
+
+model = ns.datasets.colorado_tmax().sel(time=slice("1993", "1997")).nscov.fit(covariates=["elevation"])
+print(model)
+
+maps = model.krige(resolution=2_000, mask=colorado, covariates=terrain, time="1997-07-01", exceed=[30])
+print(*maps.nscov.to_geotiff("colorado"), sep="\n")
+
+years = colorado.nscov.block_average(model, covariates=terrain, period="YS")
+print(years[["time", "prediction", "std_error"]].to_string(index=False))

@@ -1,0 +1,23 @@
+"""Monthly ozone by state, and the errors of a sum and of a difference of two states."""
+
+import numpy as np
+
+import xr_nscov as ns
+
+DAY = "1987-06-18"
+states = ns.datasets.us_states().set_index("code").loc[["IL", "IN"]]
+model = ns.datasets.midwest_ozone().nscov.fit()
+
+months = states.nscov.block_average(model, period="MS", quantiles=[0.05, 0.95])
+print(months[["time", "prediction", "std_error", "quantiles_0.05", "quantiles_0.95"]].to_string())
+
+# Neighbours' errors go together, so their variances do not simply add.
+means = model.block_average(states, time=DAY)
+covariance = model.block_covariance(states, time=DAY).to_numpy()
+for name, weights in {
+    "total of both (ppb km²)": means["area"].to_numpy() / 1e6,
+    "IL less IN (ppb)": np.array([1, -1]),
+}.items():
+    print(
+        f"{DAY}, {name}: {weights @ means['prediction'].to_numpy():.4g} ± {np.sqrt(weights @ covariance @ weights):.2g}"
+    )

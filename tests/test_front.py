@@ -1,0 +1,77 @@
+"""The command, the README and the examples, run as a user would."""
+
+import re
+import runpy
+from pathlib import Path
+
+import geopandas as gpd
+import pytest
+import rasterio
+from click.testing import CliRunner
+from matplotlib.image import imread
+
+import xr_nscov as ns
+from xr_nscov.cli import main
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_demo_writes_its_files_and_says_where():
+    result = CliRunner().invoke(main, ["demo", "out/put"], catch_exceptions=False)
+    folder = Path("out/put").resolve()
+    for name in ("prediction.tif", "std_error.tif", "states.gpkg", "ozone.png"):
+        assert str(folder / name) in result.output
+    with rasterio.open(folder / "prediction.tif") as file:
+        assert (file.count, file.descriptions[15]) == (89, "1987-06-18")
+        assert "Albers" in file.crs.to_wkt()
+        assert 120 < file.read(16, masked=True).max() < 170
+    means = gpd.read_file(folder / "states.gpkg")
+    assert len(means) == 8 * 89
+    assert means["prediction"].mean() == pytest.approx(float(ns.datasets.midwest_ozone().mean()), rel=0.1)
+    assert imread(folder / "ozone.png").std() > 0.1
+
+
+def test_a_folder_that_cannot_be_made_is_a_one_line_error():
+    Path("file").touch()
+    result = CliRunner().invoke(main, ["demo", "file/folder"])
+    assert (result.exit_code, len(result.output.splitlines())) == (1, 1)
+
+
+def test_the_readme_runs():
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1], {})
+    assert list(gpd.read_file("states.gpkg")["code"].sort_values()) == ["IL", "IN", "WI"]
+    assert Path("ozone/std_error.tif").exists()
+
+
+def run(example):
+    return runpy.run_path(str(ROOT / "examples" / f"{example}.py"))
+
+
+def test_colorado_is_cooler_up_high():
+    found = run("colorado_temperature")
+    july = found["maps"]["prediction"].compute()
+    assert july.min() < 18
+    assert july.max() > 32
+    assert found["years"]["prediction"].between(13, 18).all()
+
+
+def test_regional_totals():
+    found = run("regional_totals")
+    assert len(found["months"]) == 6
+    assert 0 < found["covariance"][0, 1] < found["covariance"][0, 0]
+
+
+def test_monitors_find_the_gridded_models_fault():
+    coverage = run("gridded_model")["table"].groupby("side")["coverage_by_station"].mean()
+    assert coverage["east"] < 0.5 < 0.75 < coverage["west"]
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

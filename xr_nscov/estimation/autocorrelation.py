@@ -1,0 +1,34 @@
+"""Estimating how long kriging errors persist, from place to place."""
+
+import numpy as np
+
+from xr_nscov.arrays import Floats
+from xr_nscov.covariance.warped import Basis
+from xr_nscov.kriging.layer import Kriger, Layer
+from xr_nscov.kriging.persistence import Persistence
+
+_BUMPS = 16
+_RIDGES = np.geomspace(1e4, 0.1, 11)
+
+
+def fit_persistence(anomalies: Layer, clock: Floats, centred: bool) -> Persistence:
+    """Smooth the stations' lag-one correlations of leave-one-out errors, as far as leaving one out advises."""
+    error, variance = Kriger(anomalies).leave_one_out()
+    scores, adjacent = error / np.sqrt(variance), np.diff(clock) < 1.5
+    earlier, later = scores[:-1][adjacent], scores[1:][adjacent]
+    products, squares = np.nansum(earlier * later, axis=0), np.nansum((earlier**2 + later**2) / 2, axis=0)
+    pairs, basis = np.isfinite(earlier * later).sum(axis=0), Basis.around(anomalies.stations.xy, _BUMPS)
+    functions = basis(anomalies.stations)
+    if not pairs.any():
+        return Persistence(basis, 0.0, np.zeros(functions.shape[1]), clock, centred)
+
+    correlations, roots = products / np.maximum(squares, 1e-300), np.sqrt(pairs / pairs.mean())
+    design, target = roots[:, None] * np.column_stack([np.ones(len(pairs)), functions]), roots * correlations
+
+    def fit(ridge: float) -> tuple[float, Floats]:
+        solver = np.linalg.solve(design.T @ design + np.diag([0, *[ridge] * functions.shape[1]]), design.T)
+        leverage = np.minimum(np.sum(design * solver.T, axis=1), 1 - 1e-9)
+        return np.sum(((target - design @ solver @ target) / (1 - leverage)) ** 2), solver @ target
+
+    coefficients = min(map(fit, _RIDGES), key=lambda result: result[0])[1]
+    return Persistence(basis, float(coefficients[0]), coefficients[1:], clock, centred)

@@ -1,0 +1,62 @@
+"""Results on the data's scale: mixed over a posterior's draws, and averaged over periods if asked."""
+
+import numpy as np
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.kriging.blocks import Block
+from xr_nscov.kriging.periods import Periods
+from xr_nscov.kriging.predictor import Predictor, Split
+from xr_nscov.kriging.process import Process, Targets
+
+
+class Forecaster:
+    """A process at some of its times, ready for points and for areas.
+
+    Results are (2, time, target) arrays of centres and spreads. With ``periods``, a number for each
+    time that rises by one at each new period, they have a row for each period instead.
+    """
+
+    def __init__(self, process: Process, times: Integers, periods: Integers | None = None) -> None:
+        self.process, self.times = process, times
+        self.members = [Predictor(member, times) for member in process.members()]
+        self._periods = None if periods is None else Periods(process, times, periods)
+        self.rows = len(times) if self._periods is None else len(self._periods)
+
+    def at_points(self, targets: Targets, measurement: bool = False, latent: bool = False) -> Floats:
+        """Return the mean and standard deviation on the data's scale, or with ``latent`` on the Gaussian one."""
+        predictive, result = self.process.predictive, np.full((2, self.rows, len(targets.sites)), np.nan)
+        for tile in targets.tiles(len(self.process.anomalies.stations.nodes)):
+            some = targets.take(tile)
+            split = _mix([member.predict(some, measurement) for member in self.members])
+            if self._periods is None:
+                pair = (split.mean, split.deviation) if latent else predictive.moments(split.mean, split.deviation)
+            else:
+                moments = self._periods.average(
+                    split, split.mean, split.deviation, self._periods.persistence(some.sites)
+                )
+                pair = predictive.match(*moments) if latent else moments
+            result[0][:, tile], result[1][:, tile] = pair
+        return result
+
+    def over_areas(self, nodes: Targets, weights: Floats) -> Floats:
+        """Return the mean and standard error on the data's scale of means with (area, node) weights."""
+        predictive, splits, moments = self.process.predictive, [], []
+        for member in self.members:
+            block = Block(member, nodes)
+            splits.append(block.split(weights))
+            moments.append((splits[-1].mean, splits[-1].deviation) if predictive.is_linear else block.moments(weights))
+        means, errors = np.swapaxes(moments, 0, 1)
+        mean, error = means.mean(axis=0), np.sqrt(np.mean(errors**2, axis=0) + means.var(axis=0))
+        if self._periods is None:
+            return np.array([mean, error])
+        persistence = weights @ self._periods.persistence(nodes.sites)
+        return np.array(self._periods.average(_mix(splits), *predictive.match(mean, error), persistence))
+
+
+def _mix(splits: list[Split]) -> Split:
+    """Apply the law of total variance. The draws differ only in the anomalies' covariance."""
+    if len(splits) == 1:
+        return splits[0]
+    means = np.array([split.mean for split in splits])
+    passing = np.mean([split.passing for split in splits], axis=0) + means.var(axis=0)
+    return splits[0]._replace(mean=means.mean(axis=0), passing=passing)

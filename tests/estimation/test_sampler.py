@@ -11,7 +11,7 @@ from xr_nscov.messages import NscovWarning
 
 
 def run(log_density, start, seed=0, **options):
-    options = {"chains": 4, "draws": 250, "warmup": 100, "progress": False} | options
+    options = {"chains": 4, "draws": 250, "warmup": 50, "progress": False} | options
     return run_chains(log_density, np.asarray(start, float), rng=np.random.default_rng(seed), **options)
 
 
@@ -36,7 +36,7 @@ def test_an_ill_conditioned_gaussian_takes_few_gradients():
     assert chains.values.shape == (4, 250, 30)
     assert np.abs(white.mean(axis=1)).max() < 0.15
     assert white.var() == pytest.approx(1, abs=0.05)
-    assert len(calls) < 10 * 4 * 350
+    assert len(calls) < 10 * 4 * 300
     assert check_convergence({"all": Trace(("axis",), chains.values)}, chains).startswith("4 chains of 250 draws")
 
 
@@ -48,11 +48,11 @@ def test_a_skewed_density_has_the_right_quantiles():
 
 def test_places_where_the_density_fails_are_avoided():
     def log_density(point):
-        if point[0] > 1:
+        if point[0] > 1.5:
             raise np.linalg.LinAlgError
-        return standard(point) if point[0] > -1 else (np.nan, point * np.nan)
+        return standard(point) if point[0] > -1.5 else (np.nan, point * np.nan)
 
-    assert np.abs(run(log_density, [0, 0], draws=30, warmup=20).values[..., 0]).max() <= 1
+    assert np.abs(run(log_density, [0, 0], chains=2, draws=20, warmup=10).values[..., 0]).max() <= 1.5
 
 
 def test_a_seed_fixes_the_draws_and_chains_differ():

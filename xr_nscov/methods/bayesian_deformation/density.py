@@ -1,0 +1,108 @@
+"""The posterior density, its mode, and the choice between priors by their evidence."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from xr_nscov.arrays import Floats
+from xr_nscov.estimation.optimise import Prior
+from xr_nscov.estimation.sample import Parameters
+from xr_nscov.estimation.whitening import Whitening, evaluate
+from xr_nscov.methods.bayesian_deformation.family import BentFamily
+from xr_nscov.methods.bayesian_deformation.likelihood import Likelihood
+
+SMOOTHNESSES = (0.5, 1.5, 2.5)
+BENDINGS = (0.06, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
+_MOST_ROUNDS = 8
+_STEPS_IN_A_ROUND = 40
+_SMALL_GAIN = 0.5
+
+
+@dataclass(frozen=True)
+class Density:
+    """The log posterior of the free parameters, measured in prior spreads. ``weight`` multiplies the likelihood's."""
+
+    family: BentFamily
+    prior: Prior
+    likelihood: Likelihood
+    weight: float
+
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        """Return the value, up to a constant, and the gradient."""
+        matrix, pullback = self.family.matrix(self.parameters(point))
+        value, gradient = self.likelihood(matrix)
+        slope = self.prior.pack(pullback(gradient)) * self.prior.spreads
+        return float(self.weight * value - point @ point / 2), self.weight * slope - point
+
+    def parameters(self, point: Floats) -> Parameters:
+        """Return the parameters that a point stands for."""
+        return self.prior.unpack(self._centre + point * self.prior.spreads)
+
+    def point(self, parameters: Parameters) -> Floats:
+        """Return the point that stands for some parameters."""
+        return (self.prior.pack(parameters) - self._centre) / self.prior.spreads
+
+    @cached_property
+    def _centre(self) -> Floats:
+        return self.prior.pack(self.prior.centre)
+
+
+class Mode(NamedTuple):
+    """A density's peak, and Laplace's approximation to the logarithm of its integral."""
+
+    density: Density
+    parameters: Parameters
+    evidence: float
+
+
+def find_mode(density: Density, start: Parameters) -> Mode:
+    """Climb by L-BFGS, whitening afresh between rounds. The sampler needs only to start near the peak."""
+    whitening = Whitening.from_curvature(density, density.point(start))
+    for _ in range(_MOST_ROUNDS):
+        point, gain = _climb(density, whitening)
+        whitening = Whitening.from_curvature(density, point)
+        if gain < _SMALL_GAIN:
+            break
+    return Mode(density, density.parameters(point), density(point)[0] + np.linalg.slogdet(whitening.root)[1])
+
+
+def _climb(density: Density, whitening: Whitening) -> tuple[Floats, float]:
+    height = density(whitening.centre)[0]
+
+    def objective(white: Floats) -> tuple[float, Floats]:
+        value, gradient = evaluate(density, whitening.point(white))
+        # The line search can back away from a high value, but not from an infinite one.
+        return min(height - value, 1e6), -gradient @ whitening.root
+
+    options = {"maxiter": _STEPS_IN_A_ROUND, "gtol": 1e-3, "maxcor": 20}
+    result = minimize(objective, np.zeros_like(whitening.centre), jac=True, method="L-BFGS-B", options=options)
+    return whitening.point(result.x), -result.fun
+
+
+def choose_smoothness(density: Density, candidates: tuple[float, ...]) -> Mode:
+    """Return the mode under the smoothness with the most evidence."""
+    families = [replace(density.family, smoothness=smoothness) for smoothness in candidates]
+    modes = [find_mode(replace(density, family=family), density.prior.centre) for family in families]
+    return max(modes, key=lambda mode: mode.evidence)
+
+
+def bend(mode: Mode, bending: float) -> Mode:
+    """Return the mode under another spread of the warps."""
+    prior = replace(mode.density.prior, spread=mode.density.prior.spread | {"warps": bending})
+    return find_mode(replace(mode.density, prior=prior), mode.parameters)
+
+
+def choose_bending(affine: Mode) -> tuple[Mode, bool]:
+    """Loosen the prior while the evidence rises; also tell whether a fold put an end to that."""
+    best = bend(affine, BENDINGS[0])
+    for bending in BENDINGS[1:]:
+        looser = bend(best, bending)
+        if looser.evidence < best.evidence:
+            break
+        if looser.density.family.folds(looser.parameters):
+            return best, True
+        best = looser
+    return best, False

@@ -1,0 +1,167 @@
+"""The method's options, and the posterior that it makes of its chains."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from xr_nscov.arrays import Floats
+from xr_nscov.covariance.bent import BentMatern
+from xr_nscov.covariance.deformed import DeviationField
+from xr_nscov.covariance.thin_plate import ThinPlate
+from xr_nscov.covariance.warped import Basis
+from xr_nscov.estimation.convergence import bayes_library
+from xr_nscov.estimation.sample import Estimate, Parameters, Sample
+from xr_nscov.estimation.sampler import check_convergence, check_sampling, run_chains
+from xr_nscov.kriging.posterior import Draw, Posterior, Trace
+from xr_nscov.messages import counted, warn
+from xr_nscov.methods.bayesian_deformation.density import (
+    SMOOTHNESSES,
+    Density,
+    Mode,
+    bend,
+    choose_bending,
+    choose_smoothness,
+)
+from xr_nscov.methods.bayesian_deformation.family import BentFamily, stretch_ratio
+from xr_nscov.methods.bayesian_deformation.likelihood import Likelihood
+from xr_nscov.methods.bayesian_deformation.persistence import times_per_replicate
+from xr_nscov.methods.bayesian_deformation.warps import Warps
+from xr_nscov.methods.deformation.dispersions import check_layout
+
+_KNOTS = 50
+_VARIANCE_FUNCTIONS = 12
+_PREDICTIVE_DRAWS = 24
+_FEWEST_TIMES = 10
+_MANY_STATIONS = 250
+_REMEDY = "Use method='adaptive' or 'convolution'."
+_DIMENSIONS = {"variance": ("station",), "nugget": ("station",), "position": ("station", "axis")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BayesianDeformation:
+    """Damian, Sampson and Guttorp's (2001) method: sample deformations of the map under a bending-energy prior.
+
+    Fitting needs the optional extra ``xr-nscov[bayes]``.
+
+    Parameters
+    ----------
+    bending
+        The prior's ``τ``, free of units: larger values let the map bend more, and 0 keeps it affine. By
+        default it is raised while the evidence rises and the map does not fold.
+    smoothness
+        The Matérn's: 0.5 (the exponential), 1.5 or 2.5. By default the one with the most evidence.
+    variation
+        The prior spread of the log standard deviation over the map, and of each station's log noise.
+        With 0 the variance and the nugget are the same everywhere.
+    chains, draws, warmup
+        How many chains are run, and how many iterations of each are kept and are spent on tuning.
+    progress
+        Whether to show a progress bar.
+    """
+
+    name: ClassVar[str] = "bayesian-deformation"
+    kinds: ClassVar[dict[str, type]] = {
+        "bent_matern": BentMatern,
+        "deviation_field": DeviationField,
+        "thin_plate": ThinPlate,
+    }
+    bending: float | None = None
+    smoothness: float | None = None
+    variation: float = 0.3
+    chains: int = 4
+    draws: int = 300
+    warmup: int = 150
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if self.bending is not None and not _is_spread(self.bending):
+            raise ValueError(f"bending must be a finite number from zero up, or None, not {self.bending!r}.")
+        if self.smoothness not in (None, *SMOOTHNESSES):
+            raise ValueError(f"smoothness must be 0.5, 1.5, 2.5 or None, not {self.smoothness!r}.")
+        if not _is_spread(self.variation):
+            raise ValueError(f"variation must be a finite number from zero up, not {self.variation!r}.")
+        check_sampling(self.chains, self.draws, self.warmup)
+
+    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+        """Choose the prior, find the posterior's mode, and run the chains from around it."""
+        bayes_library("mici")
+        likelihood = Likelihood.of(sample)
+        _check_size(sample, len(likelihood.values))
+        mode, notes = self._mode(sample, likelihood, 1 / times_per_replicate(sample, pilot))
+        density, family = mode.density, mode.density.family
+        sampling = {"chains": self.chains, "draws": self.draws, "warmup": self.warmup}
+        chains = run_chains(density, density.point(mode.parameters), **sampling, progress=self.progress, rng=rng)
+
+        traces = _traces(density, chains.values)
+        notes["sampler"] = check_convergence(traces, chains)
+        kept = [density.parameters(point) for point in chains.thinned(_PREDICTIVE_DRAWS)]
+        centre = density.parameters(chains.values.mean(axis=(0, 1)))
+        notes["folding"] = _check_folding(family, centre, kept)
+        draws = tuple(Draw(family.covariance(each), family.station_noise(each)) for each in kept)
+        posterior = Posterior(draws, traces, chains.statistics)
+        return Estimate(family.covariance(centre), family.station_noise(centre), posterior=posterior, notes=notes)
+
+    def _mode(self, sample: Sample, likelihood: Likelihood, weight: float) -> tuple[Mode, dict[str, str]]:
+        xy, chosen, given = sample.stations.xy, "chosen by evidence", "as given"
+        candidates = SMOOTHNESSES if self.smoothness is None else (float(self.smoothness),)
+        family = BentFamily(sample, Warps.of(xy, _KNOTS), Basis.around(xy, _VARIANCE_FUNCTIONS), candidates[0])
+        affine = choose_smoothness(Density(family, family.prior(0, self.variation), likelihood, weight), candidates)
+        mode, held = choose_bending(affine) if self.bending is None else (bend(affine, self.bending), False)
+        origin = given if self.bending is not None else "the most that does not fold" if held else chosen
+        times = len(likelihood.values)
+        return mode, {
+            "bending": f"{mode.density.prior.spread['warps']:g}, {origin}; {counted(len(family.warps.knots), 'knot')}",
+            "smoothness": f"{mode.density.family.smoothness:g}, {chosen if self.smoothness is None else given}",
+            "replicates": f"{counted(times, 'time')} count as {times * weight:,.0f} independent ones",
+        }
+
+
+def _is_spread(value: object) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) < math.inf
+
+
+def _check_size(sample: Sample, times: int) -> None:
+    check_layout(sample.stations.xy, _REMEDY)
+    if times < _FEWEST_TIMES:
+        raise ValueError(
+            f"A Bayesian deformation needs {_FEWEST_TIMES} or more times with readings to compare, "
+            f"and these data have {times}. {_REMEDY}"
+        )
+    if len(sample.stations) > _MANY_STATIONS:
+        warn(
+            f"Sampling with {len(sample.stations):,} stations will be slow, as each step costs their number "
+            "cubed. method='deformation' and 'adaptive' are far quicker."
+        )
+
+
+def _check_folding(family: BentFamily, centre: Parameters, draws: list[Parameters]) -> str:
+    folded = family.folds(centre)
+    if folded:
+        warn("The mean deformation folds: distinct places are treated as one. Pass a lower bending=.")
+    count = sum(map(family.folds, draws))
+    return f"the mean map {'folds' if folded else 'does not fold'}; {count} of {counted(len(draws), 'draw')} fold"
+
+
+def _traces(density: Density, values: Floats) -> dict[str, Trace]:
+    """Turn (chain, draw, parameter) points into quantities with a meaning."""
+    described = [[_describe(density.family, density.parameters(point)) for point in chain] for chain in values]
+    return {
+        name: Trace(_DIMENSIONS.get(name, ()), np.array([[draw[name] for draw in chain] for chain in described]))
+        for name in described[0][0]
+    }
+
+
+def _describe(family: BentFamily, parameters: Parameters) -> dict[str, Floats | float]:
+    covariance, stations = family.covariance(parameters), family.sample.stations
+    return {
+        "variance": covariance.deviation(stations.xy) ** 2 * (1 + covariance.common),
+        "nugget": family.station_noise(parameters),
+        "common_share": covariance.common / (1 + covariance.common),
+        "range": covariance.range,
+        "stretch_ratio": stretch_ratio(parameters["anisotropy"]),
+        "bending_energy": float(np.sum(parameters["warps"] ** 2)),
+        "position": covariance.deform(stations),
+    }

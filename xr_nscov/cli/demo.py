@@ -6,7 +6,6 @@ import click
 
 from xr_nscov import datasets
 from xr_nscov.atomic import atomic_path
-from xr_nscov.plot.plots import Plots
 
 _STATES = ["IA", "IL", "IN", "KY", "MI", "MO", "OH", "WI"]
 _DAY = "1987-06-18"
@@ -40,8 +39,8 @@ def demo(folder: Path) -> None:
 
     click.echo(f"[4/4] Drawing {_DAY}")
     written.append(folder / "ozone.png")
-    figure = Figure(figsize=(12, 5.6), layout="constrained")
-    Plots(model._state).prediction(_DAY, resolution=_RESOLUTION, mask=states, outlines=states, ax=figure.subplots(1, 2))
+    figure = Figure(figsize=(12.4, 4.9), layout="constrained")
+    model.plot.prediction(_DAY, resolution=_RESOLUTION, mask=states, outlines=states, ax=figure.subplots(1, 2))
     with atomic_path(written[-1]) as temporary:
         figure.savefig(temporary, dpi=110)
 

@@ -32,7 +32,7 @@ def _axis_angles(deform: Callable[[Floats], Floats], box: Floats) -> Callable[[F
     nodes = lattice(box, _STEPS_A_SIDE)
     x, y = nodes[0, :, 0], nodes[:, 0, 1]
     moved = deform(nodes.reshape(-1, 2)).reshape(len(y), len(x), -1)
-    north, east = np.gradient(moved, y, axis=0), np.gradient(moved, x, axis=1)
+    north, east = np.array([np.gradient(moved, y, axis=0), np.gradient(moved, x, axis=1)])
     # The small bias gives a deformation that favours no direction a square grid.
     doubled = np.sum(east**2 - north**2 + 2j * east * north, axis=-1) + 1e-9
     between = RegularGridInterpolator((x, y), doubled.T, bounds_error=False)

@@ -36,7 +36,7 @@ def draw_point_variograms(variograms: xr.Dataset, stations: Any, ax: Any) -> np.
     top = 1.3 * float(chosen["semivariance"].fillna(0).max()) or None
     for each in axes:
         each.set(xlim=(0, 1.03 * float(chosen["distance"].max()) / KILOMETRE), ylim=(0, top))
-    axes[0].legend(loc="upper left", frameon=False, fontsize="small")
+    axes[0].legend(loc="upper left", framealpha=0.9, edgecolor="none", fontsize="small")
     return axes
 
 

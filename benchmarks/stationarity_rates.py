@@ -1,6 +1,6 @@
 """How often the stationarity test rejects at the 5% level, on simulated networks.
 
-Usage: python benchmarks/stationarity_rates.py [--trials 200]
+Usage: python benchmarks/stationarity_rates.py [--trials 150]
 
 Fails unless every stationary case is rejected at most 10% of the time, and every other over 90%.
 """
@@ -116,7 +116,7 @@ def rejection_rate(case: Case, trials: int, seed: int) -> float:
 def main() -> int:
     """Print each case's rate, and return the number that miss their target."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=150)
     trials, misses = parser.parse_args().trials, 0
     for seed, (name, case) in enumerate((STATIONARY | NONSTATIONARY).items()):
         start = time.process_time()

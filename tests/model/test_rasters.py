@@ -70,7 +70,7 @@ def test_all_chunks_and_both_variables_share_one_factorisation(model):
     with Callback(pretask=lambda key, *_: ran.append(str(key))):
         model.krige(resolution=10_000, chunks=25).compute()
     assert sum(key.startswith("('factorise") for key in ran) == 1
-    assert sum("krige" in key for key in ran) == 4
+    assert sum(key.startswith("('krige") for key in ran) == 4
 
 
 def test_a_mask_blanks_exactly_the_cells_outside_it(model):

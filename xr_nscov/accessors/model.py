@@ -16,10 +16,11 @@ from xr_nscov.model.covariates import Covariates
 from xr_nscov.model.local import local_parameters
 from xr_nscov.model.new_data import with_network
 from xr_nscov.model.options import check_whole_number
+from xr_nscov.model.plan import Chunks
 from xr_nscov.model.points import covariance_between, predict_points, simulate_points
 from xr_nscov.model.polygons import average_polygons, polygon_covariance, simulate_polygons
 from xr_nscov.model.posterior import over_draws, posterior_tree
-from xr_nscov.model.rasters import Area, Chunks, krige_raster, simulate_raster
+from xr_nscov.model.rasters import Area, krige_raster, simulate_raster
 from xr_nscov.model.results import Request
 from xr_nscov.model.state import State
 from xr_nscov.model.storage import load_state, save_state
@@ -135,13 +136,14 @@ class Model:
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
         covariates: Covariates = None,
+        progress: bool = False,
     ) -> xr.Dataset:
         """Krige the field's mean over polygons, giving a (time, polygon) Dataset labelled by their index.
 
         It adds ``area`` in m², and ``total`` and ``total_std_error``, which are the mean's times the area.
         """
         request = Request.of("field", quantiles, exceed)
-        return average_polygons(self._state, polygons, covariates, self._select(time, period), request)
+        return average_polygons(self._state, polygons, covariates, self._select(time, period), request, progress)
 
     @single_threaded()
     def block_covariance(self, polygons: Features, *, time: Any = None, covariates: Covariates = None) -> xr.DataArray:

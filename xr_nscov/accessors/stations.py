@@ -110,6 +110,7 @@ class StationAccessor:
         folds: Any = 5,
         by: str = "station",
         level: float = 0.9,
+        progress: bool = False,
         **arguments: Any,
     ) -> xr.Dataset:
         """Predict each station's readings from a model fitted without it, and score the predictions.
@@ -126,7 +127,7 @@ class StationAccessor:
             As for `fit`.
         """
         network, options = self._split(arguments | {"method": method})
-        return cross_validate(network, options, Design(folds, by, level))
+        return cross_validate(network, options, Design(folds, by, level, progress))
 
     def compare(
         self,
@@ -135,11 +136,12 @@ class StationAccessor:
         folds: Any = 5,
         by: str = "station",
         level: float = 0.9,
+        progress: bool = False,
         **arguments: Any,
     ) -> xr.Dataset:
         """Cross-validate methods on the same folds, giving their scores along ``method``, the best first."""
         network, options = self._split(arguments)
-        return compare(network, methods, options, Design(folds, by, level))
+        return compare(network, methods, options, Design(folds, by, level, progress))
 
     def point_variogram(
         self, options: PointVariogram | None = None, *, level: float = 0.95, crs: Any = None, **layout: Any

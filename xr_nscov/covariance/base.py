@@ -139,7 +139,14 @@ class Relation:
                 cross += weight * part
             return cross, covariance.weights @ variances
         if id(covariance) not in self._known:
-            a = self._a
-            variance = covariance.variance(a) if a.footprints is None else averaged(covariance, a, a).diagonal()
-            self._known[id(covariance)] = averaged(covariance, a, self._b), variance
+            self._known[id(covariance)] = self._compute(covariance)
         return self._known[id(covariance)]
+
+    def _compute(self, covariance: Covariance) -> tuple[Floats, Floats]:
+        a, b = self._a, self._b
+        if a.footprints is not None:
+            return averaged(covariance, a, b), averaged(covariance, a, a).diagonal()
+        # A covariance may offer both at once, where they share most of their work.
+        if b.footprints is None and hasattr(covariance, "between_and_variance"):
+            return covariance.between_and_variance(a, b)
+        return averaged(covariance, a, b), covariance.variance(a)

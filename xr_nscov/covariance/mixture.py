@@ -32,19 +32,27 @@ class Mixture(ABC):
 
     def between(self, a: Sites, b: Sites) -> Floats:
         """Return the field's covariance, without noise."""
+        return self.between_and_variance(a, b)[0]
+
+    def between_and_variance(self, a: Sites, b: Sites) -> tuple[Floats, Floats]:
+        """Return the field's covariance, and its variance at ``a``."""
         (loadings_a, terms_a), (loadings_b, terms_b) = self.terms(a), self.terms(b)
-        total = loadings_a @ loadings_b.T
+        # Unlike matmul, dot stays quick when there is a single loading.
+        total = np.dot(loadings_a, loadings_b.T)
         for one, other in zip(terms_a, terms_b, strict=True):
             add_matern(total, one.coordinates, other.coordinates, one.amplitude, other.amplitude, one.smoothness)
-        return total
+        return total, _variance(loadings_a, terms_a)
 
     def variance(self, sites: Sites) -> Floats:
         """Return the field's variance."""
-        loadings, terms = self.terms(sites)
-        return np.sum(loadings**2, axis=1) + sum(term.amplitude**2 for term in terms)
+        return _variance(*self.terms(sites))
 
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
         """Return random features for simulation."""
         loadings, terms = self.terms(sites)
         waves = [term.amplitude[:, None] * matern_waves(term.coordinates, term.smoothness, rng) for term in terms]
         return np.hstack([loadings, *waves])
+
+
+def _variance(loadings: Floats, terms: list[Term]) -> Floats:
+    return np.sum(loadings**2, axis=1) + sum(term.amplitude**2 for term in terms)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from tqdm.auto import tqdm
 
 from xr_nscov.diagnostics.folds import given_folds, make_folds
 from xr_nscov.diagnostics.monitors import COLUMNS, check_level, predict_readings, scored
@@ -21,11 +22,12 @@ from xr_nscov.network import MIN_STATIONS, Network
 
 @dataclass(frozen=True)
 class Design:
-    """How stations are held out, and the nominal coverage of the intervals."""
+    """How stations are held out, the nominal coverage of the intervals, and whether to show progress."""
 
     folds: Any = 5
     by: str = "station"
     level: float = 0.9
+    progress: bool = False
 
     def __post_init__(self) -> None:
         check_level(self.level)
@@ -39,7 +41,7 @@ def cross_validate(network: Network, options: Options, design: Design) -> xr.Dat
     else:
         folds = given_folds(design.folds, network.stations)
     columns, rows = np.empty((len(COLUMNS), *network.values.shape)), np.arange(len(network.values))
-    for fold in pd.unique(folds):
+    for fold in tqdm(pd.unique(folds), "Folds", disable=not design.progress):
         held, kept = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
         if len(kept) < MIN_STATIONS:
             raise ValueError(f"A fold leaves {len(kept)} stations, and a fit needs {MIN_STATIONS}. Use more folds.")

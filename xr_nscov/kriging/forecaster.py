@@ -43,7 +43,8 @@ class Forecaster:
         predictive, splits, moments = self.process.predictive, [], []
         for member in self.members:
             block = Block(member, nodes)
-            splits.append(block.split(weights))
+            if predictive.is_linear or self._periods is not None:
+                splits.append(block.split(weights))
             moments.append((splits[-1].mean, splits[-1].deviation) if predictive.is_linear else block.moments(weights))
         means, errors = np.swapaxes(moments, 0, 1)
         mean, error = means.mean(axis=0), np.sqrt(np.mean(errors**2, axis=0) + means.var(axis=0))

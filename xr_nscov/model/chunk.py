@@ -47,6 +47,8 @@ class Chunk:
 def krige_chunk(chunk: Chunk, measurement: bool, nodes_a_side: int, latent: bool) -> Floats:
     """Return the (2, time, y, x) mean and deviation, on the Gaussian scale or the data's."""
     process = chunk.forecaster.process
+    if not chunk.wanted.any():
+        return chunk.spread(np.empty((2, chunk.forecaster.rows, 0)))
     if nodes_a_side == 1:
         evaluate = partial(_at_centres, chunk, measurement, latent)
     else:
@@ -84,5 +86,7 @@ def _over_cells(chunk: Chunk, side: int, latent: bool, rows: Floats, columns: Fl
 
 def simulate_chunk(chunk: Chunk, seed: int, number: int) -> Floats:
     """Return one realisation, as (1, time, y, x)."""
+    if not chunk.wanted.any():
+        return chunk.spread(np.empty((1, chunk.forecaster.rows, 0)))
     cells = chunk.targets(*np.argwhere(chunk.wanted).T)
     return chunk.spread(Realisation(chunk.forecaster, seed, number)(cells)[None])

@@ -18,7 +18,8 @@ from xr_nscov.geo.sampling import resample_raster
 from xr_nscov.kriging.blas import single_threaded
 from xr_nscov.model.covariates import Covariates, covariate_rasters
 from xr_nscov.model.frame import Frame
-from xr_nscov.model.rasters import Area, _chunk_sizes
+from xr_nscov.model.plan import chunk_sizes
+from xr_nscov.model.rasters import Area
 from xr_nscov.model.state import State
 from xr_nscov.model.times import Selection
 
@@ -41,7 +42,7 @@ def local_parameters(state: State, area: Area, covariates: Covariates) -> xr.Dat
         covariates = {name: raster for name, raster in covariates.items() if name not in state.frame.varying}
     rasters = covariate_rasters(frame, covariates, Selection.of(None, None))
     grid = area.grid(state)
-    chunks = _chunk_sizes(area.chunks, (1, *grid.shape))[1:]
+    chunks = chunk_sizes(area.chunks, (1, *grid.shape))[1:]
     mask = None if area.mask is None else mask_geometry(area.mask, grid)
     geometry = Geometry.of(anomalies.covariance, anomalies.stations)
     maps = da.map_blocks(

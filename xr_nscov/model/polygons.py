@@ -3,35 +3,48 @@
 import numpy as np
 import xarray as xr
 
+from xr_nscov.arrays import Floats
 from xr_nscov.geo.features import Features
 from xr_nscov.kriging.contrasts import covariance_between_areas
 from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.model.covariates import Covariates
+from xr_nscov.model.parallel import map_items
 from xr_nscov.model.points import label_features
-from xr_nscov.model.regions import polygon_regions
+from xr_nscov.model.regions import POLYGONS_FOR_A_TASK, polygon_regions
 from xr_nscov.model.results import Request, attributes, result_dataset, simulation_dataset
 from xr_nscov.model.state import State
 from xr_nscov.model.times import Selection
 
 _DIMS = ("time", "polygon")
 _TIMES_AT_ONCE = 366
+_NODES_FOR_A_TASK = 1500
 _MOST_JOINT_POLYGONS = 300
 
 
 def average_polygons(
-    state: State, polygons: Features, covariates: Covariates, selection: Selection, request: Request
+    state: State, polygons: Features, covariates: Covariates, selection: Selection, request: Request, progress: bool
 ) -> xr.Dataset:
     """Block-krige each polygon."""
-    regions = polygon_regions(state, polygons, covariates, selection)
+    regions = polygon_regions(state, polygons, covariates, selection, progress)
     area, runs = np.full(len(polygons), np.nan), []
+    area[[region.position for region in regions]] = [region.area for region in regions]
+    regions = [region for region in regions if region.nodes.known().all()]
+    # A few large polygons are worth a task each.
+    per_task = int(
+        np.clip(
+            _NODES_FOR_A_TASK * len(regions) / (1 + sum(len(each.weights) for each in regions)), 1, POLYGONS_FOR_A_TASK
+        )
+    )
     for run in selection.runs(_TIMES_AT_ONCE):
         forecaster = Forecaster(state.process, *selection.forecast_times(run))
+        jobs = [(region.during(run), region.weights[None]) for region in regions]
         runs.append(np.full((2, forecaster.rows, len(polygons)), np.nan))
-        for region in regions:
-            area[region.position] = region.area
-            if region.nodes.known().all():
-                runs[-1][..., [region.position]] = forecaster.over_areas(region.during(run), region.weights[None])
+        for region, pair in zip(
+            regions, map_items(_average, forecaster, jobs, per_task, "Averaging" if progress else None), strict=True
+        ):
+            runs[-1][..., [region.position]] = pair
     moments = np.concatenate(runs, axis=1)
     latent = np.array(state.process.predictive.match(*moments)) if request.needs_distribution else moments
 
@@ -41,6 +54,10 @@ def average_polygons(
     result["total"] = _DIMS, moments[0] * area, attributes(state, "{} times area") | units
     result["total_std_error"] = (_DIMS, moments[1] * area, attributes(state, "standard error of {} times area") | units)
     return label_features(result, polygons, "polygon", selection)
+
+
+def _average(forecaster: Forecaster, job: tuple[Targets, Floats]) -> Floats:
+    return forecaster.over_areas(*job)
 
 
 def simulate_polygons(

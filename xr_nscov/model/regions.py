@@ -1,5 +1,6 @@
 """Polygons as weighted nodes, with their covariates."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,18 +9,22 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.geo.features import Features, project_polygons
-from xr_nscov.geo.quadrature import Quadrature, quadrature
+from xr_nscov.geo.plane import Plane
+from xr_nscov.geo.quadrature import quadrature
 from xr_nscov.geo.repair import Geometries
 from xr_nscov.geo.sampling import sample_on_plane
 from xr_nscov.kriging.process import Targets
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.model.covariates import Covariates, feature_covariates
+from xr_nscov.model.parallel import map_items
 from xr_nscov.model.points import warn_of_gaps
 from xr_nscov.model.state import State
 from xr_nscov.model.times import Selection
 
 # The quadrature's error must be small beside the kriging error, which falls as stations are added.
-_FEWEST_NODES, _NODES_FOR_A_STATION, _MOST_NODES = 64, 32, 1600
+_FEWEST_NODES, _NODES_FOR_A_STATION, _MOST_NODES = 20, 32, 1600
+_FEWEST_NODES_ON_TERRAIN = 64
+POLYGONS_FOR_A_TASK = 25
 # A covariate raster may miss this share of a polygon, as it will along a coast.
 _UNCOVERED_SHARE = 0.05
 
@@ -37,49 +42,71 @@ class Region(NamedTuple):
         return Targets(self.nodes.sites, self.nodes.varying[:, run])
 
 
-def polygon_regions(state: State, polygons: Features, covariates: Covariates, selection: Selection) -> list[Region]:
+def polygon_regions(
+    state: State, polygons: Features, covariates: Covariates, selection: Selection, progress: bool = False
+) -> list[Region]:
     """Lay nodes over every polygon that has an area, and find the covariates there."""
     frame = state.frame
     shapes = project_polygons(polygons, frame.plane)
     columns, rasters = feature_covariates(frame, covariates, selection, polygons, "polygon")
     for name, column in columns.items():
         warn_of_gaps(name, column, polygons.index, "polygon")
-    counts = _node_counts(shapes, state)
+    positions = np.flatnonzero(~shapely.is_empty(shapes))
+    jobs = list(zip(shapes[positions], _node_counts(shapes, state, bool(rasters))[positions], strict=True))
+    layouts = map_items(
+        _lay_nodes, (frame.plane, bool(rasters)), jobs, POLYGONS_FOR_A_TASK, "Cutting" if progress else None
+    )
 
     regions, uncovered = [], np.zeros(len(shapes))
-    for position in np.flatnonzero(~shapely.is_empty(shapes)).tolist():
-        rule = quadrature(shapes[position], counts[position])
-        areas = rule.area / frame.plane.areal_scale(rule.xy)
-        sampled = _node_means(state, rasters, rule)
+    for position, (xy, areas, _), sampled in zip(
+        positions, layouts, _node_means(frame.plane, rasters, layouts), strict=True
+    ):
         covered = np.all([np.isfinite(np.atleast_2d(each)).all(axis=0) for each in [areas, *sampled.values()]], axis=0)
         uncovered[position] = areas[~covered].sum() / areas.sum()
         kept = covered | (uncovered[position] > _UNCOVERED_SHARE)
         values = sampled | {name: each[..., position, None] for name, each in columns.items()}
-        nodes = frame.targets(rule.xy, values, len(selection.rows)).take(np.flatnonzero(kept))
-        regions.append(Region(position, areas.sum(), nodes, areas[kept] / areas[kept].sum()))
+        nodes = frame.targets(xy, values, len(selection.rows)).take(np.flatnonzero(kept))
+        regions.append(Region(int(position), areas.sum(), nodes, areas[kept] / areas[kept].sum()))
     _warn_of_uncovered(polygons, uncovered)
     return regions
 
 
-def _node_counts(shapes: Geometries, state: State) -> Integers:
+class _Layout(NamedTuple):
+    """A polygon's nodes, their true areas, and points at which to sample rasters with the node of each."""
+
+    xy: Floats
+    areas: Floats
+    samples: tuple[Floats, Integers]
+
+
+def _lay_nodes(shared: tuple[Plane, bool], job: tuple[shapely.Geometry, int]) -> _Layout:
+    (plane, sample), rule = shared, quadrature(*job)
+    samples = rule.samples() if sample else (rule.xy, np.arange(len(rule.xy)))
+    return _Layout(rule.xy, rule.area / plane.areal_scale(rule.xy), samples)
+
+
+def _node_counts(shapes: Geometries, state: State, on_terrain: bool) -> Integers:
     """Count the stations in each polygon, or those it would hold at the mean spacing if that is more."""
     inside = shapely.STRtree(shapely.points(state.stations_xy)).query(shapes, predicate="intersects")[0]
     count = np.maximum(np.bincount(inside, minlength=len(shapes)), shapely.area(shapes) / state.spacing**2)
-    return np.minimum(_FEWEST_NODES + _NODES_FOR_A_STATION * count, _MOST_NODES).astype(int)
+    fewest = _FEWEST_NODES_ON_TERRAIN if on_terrain else _FEWEST_NODES
+    return np.minimum(fewest + _NODES_FOR_A_STATION * count, _MOST_NODES).astype(int)
 
 
-def _node_means(state: State, rasters: dict[str, xr.DataArray], rule: Quadrature) -> dict[str, Floats]:
-    """Average each raster over each node's piece of the polygon, as terrain is too rough for one sample."""
-    if not rasters:
-        return {}
-    plane, (xy, node) = state.frame.plane, rule.samples()
-    starts = np.searchsorted(node, np.arange(len(rule.xy)))
-    means: dict[str, Floats] = {}
-    for name, raster in rasters.items():
-        values = sample_on_plane(raster, xy, plane)
-        count = np.add.reduceat(np.isfinite(values), starts, axis=-1, dtype=float)
-        means[name] = np.add.reduceat(np.nan_to_num(values), starts, axis=-1) / np.where(count > 0, count, np.nan)
-    return means
+def _node_means(plane: Plane, rasters: dict[str, xr.DataArray], layouts: list[_Layout]) -> Iterator[dict[str, Floats]]:
+    """Average each raster over each node's piece of its polygon, as terrain is too rough for one sample."""
+    for start in range(0, len(layouts), POLYGONS_FOR_A_TASK):
+        samples = [layout.samples for layout in layouts[start : start + POLYGONS_FOR_A_TASK]]
+        xy, ends = np.vstack([xy for xy, _ in samples]), np.cumsum([len(node) for _, node in samples])
+        values = {name: np.split(sample_on_plane(raster, xy, plane), ends, axis=-1) for name, raster in rasters.items()}
+        for number, (_, node) in enumerate(samples):
+            yield {name: _mean_by_node(each[number], node) for name, each in values.items()}
+
+
+def _mean_by_node(values: Floats, node: Integers) -> Floats:
+    starts = np.flatnonzero(np.diff(node, prepend=-1))
+    count = np.add.reduceat(np.isfinite(values), starts, axis=-1, dtype=float)
+    return np.add.reduceat(np.nan_to_num(values), starts, axis=-1) / np.where(count > 0, count, np.nan)
 
 
 def _warn_of_uncovered(polygons: Features, shares: Floats) -> None:

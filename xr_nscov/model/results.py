@@ -15,6 +15,7 @@ from xr_nscov.model.options import check_choice
 from xr_nscov.model.state import State
 
 Array = Floats | da.Array
+Pair = Floats | list[da.Array]
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,10 @@ def _numbers(name: str, given: ArrayLike | None) -> Floats:
     return numbers
 
 
-def result_dataset(state: State, request: Request, dims: tuple[str, ...], moments: Array, latent: Array) -> xr.Dataset:
+def result_dataset(state: State, request: Request, dims: tuple[str, ...], moments: Pair, latent: Pair) -> xr.Dataset:
     """Label the mean and deviation on the data's scale, and summarise those on the Gaussian one.
 
-    Both arrays are (2, *dims), in memory or lazy. ``latent`` is read only if the request needs it.
+    Both are pairs of arrays with these ``dims``, in memory or lazy. ``latent`` is read only if the request needs it.
     """
     predictive = state.process.predictive
     result = xr.Dataset(attrs={"target": "measurement" if request.measurement else "field"})
@@ -83,10 +84,21 @@ def attributes(state: State, template: str) -> dict[str, Any]:
     return network.attrs | {"long_name": template.format(network.attrs.get("long_name", network.name or "value"))}
 
 
-def _summarise(summary: Callable[[Floats, Floats, Floats], Floats], latent: Array, numbers: Floats) -> Array:
-    if not isinstance(latent, da.Array):
-        return summary(latent[0], latent[1], numbers)
+def _summarise(summary: Callable[[Floats, Floats, Floats], Floats], latent: Pair, numbers: Floats) -> Array:
+    mean, deviation = latent
+    if not isinstance(mean, da.Array):
+        return summary(mean, np.asarray(deviation), numbers)
     # A chunk for each number keeps memory flat, and lets one of them be computed alone.
-    chunks = ((1,), *latent.chunks[1:])
-    tasks = [partial(_summarise, summary, numbers=number) for number in numbers[:, None]]
-    return da.concatenate([latent.map_blocks(task, chunks=chunks, meta=np.empty((0,) * latent.ndim)) for task in tasks])
+    name = f"{summary.__name__}-{mean.name}"
+    return da.stack(
+        [
+            da.map_blocks(
+                partial(_one, summary, number), mean, deviation, name=f"{name}-{position}", meta=np.empty((0, 0, 0))
+            )
+            for position, number in enumerate(numbers)
+        ]
+    )
+
+
+def _one(summary: Callable[[Floats, Floats, Floats], Floats], number: float, mean: Floats, deviation: Floats) -> Floats:
+    return summary(mean, deviation, np.array([number]))[0]

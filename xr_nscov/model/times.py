@@ -86,6 +86,14 @@ class Selection:
             dataset = dataset.assign_coords(time=self.result_labels.rename("time"))
         return dataset.isel(time=0) if self.single else dataset
 
+    def take(self, chosen: Integers) -> tuple["Selection", Integers]:
+        """Return the selection behind some rows of a result, unlabelled, and its times' positions in this one."""
+        if self.periods is None:
+            return Selection(self.rows[chosen], None, False), chosen
+        groups = [np.flatnonzero(self.periods == period) for period in chosen]
+        positions, periods = np.concatenate(groups), np.arange(len(groups)).repeat([len(each) for each in groups])
+        return Selection(self.rows[positions], None, False, periods), positions
+
     def runs(self, size: int) -> list[slice]:
         """Cut the times into runs that each give at most ``size`` rows of a result."""
         numbers = np.arange(len(self.rows)) if self.periods is None else self.periods

@@ -1,0 +1,141 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import synthetic
+from scipy.linalg import null_space
+from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal
+
+from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.convolved import Convolved, NodeGrid
+from xr_nscov.estimation.sample import Sample
+from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
+from xr_nscov.methods.convolution.observed import ObservedBlock
+from xr_nscov.methods.convolution.penalised import fit_penalised
+from xr_nscov.methods.convolution.selection import neighbour_basis
+
+XY = synthetic.places(24)
+XY[1] = XY[0]
+EVERYONE = np.arange(len(XY))
+SITES = Sites.at(np.vstack([XY, XY[2] + 1, synthetic.ORIGIN + 9 * (synthetic.places(15, 1) - XY.mean(axis=0))]))
+
+
+@pytest.fixture(scope="module")
+def covariance():
+    rng, grid = np.random.default_rng(0), NodeGrid.over(XY, (2, 6))
+    sills, ranges, nuggets = np.exp(rng.normal(np.log([[1], [5e4], [0.1]]), 0.7, (3, 12)))
+    stretch = np.array([[1.25, 0.75], [0.75, 1.25]])
+    return Convolved(grid, sills, ranges, np.geomspace(0.2, 4, 12), nuggets, stretch, 0.5, 2e5, 0.3)
+
+
+def family_and_parameters(drift_terms=0, smoothness=None):
+    rng, grid = np.random.default_rng(1), NodeGrid.over(XY, (2, 3))
+    values = rng.standard_normal((12, len(XY)))
+    values[3:] = synthetic.with_gaps(values[3:], 0.3, rng)
+    values[5] = np.nan
+    sample = Sample(Sites(XY, rng.standard_normal((len(XY), 1))), values, drift_terms, np.full(len(XY), 0.02))
+    family = ConvolvedFamily(sample, grid, neighbour_basis(grid), smoothness)
+    prior = family.prior(dict.fromkeys(VARIATIONS, 0.5))
+    return family, prior, prior.pack(prior.centre) + 0.4 * rng.standard_normal(len(prior.spreads))
+
+
+def test_the_covariance_is_the_weighted_sum_of_bessel_forms(covariance):
+    distance = cdist(SITES.xy @ covariance.stretch, SITES.xy @ covariance.stretch)
+    expected = 0.3 + 0.5 * synthetic.matern(distance / 2e5, 1.5)
+    nodes = covariance.grid.weights(SITES.xy), covariance.sills, covariance.ranges, covariance.smoothness
+    for weights, sill, range_, smoothness in zip(*nodes, strict=True):
+        expected += sill * np.outer(weights, weights) * synthetic.matern(distance / range_, smoothness)
+    np.testing.assert_allclose(covariance.between(SITES, SITES), expected, rtol=0, atol=1e-7)
+    np.testing.assert_allclose(covariance.between(SITES[:5], SITES[3:]), expected[:5, 3:], rtol=0, atol=1e-7)
+    np.testing.assert_allclose(covariance.variance(SITES), expected.diagonal())
+
+
+@pytest.mark.parametrize("smoothness", [0.2, 0.31, 0.5, 1, 1.9, 3.3, 4])
+def test_the_table_is_accurate_at_every_distance(smoothness):
+    one, distance = np.ones(1), np.geomspace(1e-8, 1e3, 3000)
+    single = Convolved(NodeGrid.over(XY, 1), one, one, smoothness * one, one, np.eye(2), 0, 1, 0)
+    single = replace(single, grid=replace(single.grid, first=np.zeros(2)))
+    found = single.between(Sites.at(np.zeros((1, 2))), Sites.at(np.outer(distance, [1, 0])))[0]
+    np.testing.assert_allclose(found, synthetic.matern(distance, smoothness), rtol=0, atol=1e-7)
+
+
+def test_it_is_positive_semidefinite_inside_and_outside_the_network(covariance):
+    assert np.linalg.eigvalsh(covariance.between(SITES, SITES)).min() > -1e-9
+
+
+def test_weights_are_normalised_local_and_smooth_across_the_edges():
+    grid = NodeGrid(np.zeros(2), np.ones(2), 6, 7)
+    weights = grid.weights(np.linspace([-4, -3], [10, 9], 2001))
+    np.testing.assert_allclose(np.sum(weights**2, axis=0), 1)
+    assert np.count_nonzero(weights, axis=0).max() == 16
+    assert np.abs(np.diff(weights, 2)).max() < 1e-3
+    np.testing.assert_array_equal(grid.weights(grid.xy).argmax(axis=0), np.arange(42))
+
+
+def test_features_average_to_the_covariance(covariance):
+    rng, sites = np.random.default_rng(0), SITES[15:30]
+    mean = np.mean([(each := covariance.features(sites, rng)) @ each.T for _ in range(40)], axis=0)
+    deviations = np.sqrt(covariance.variance(sites))
+    assert np.abs((mean - covariance.between(sites, sites)) / np.outer(deviations, deviations)).max() < 0.06
+
+
+def test_features_describe_one_field_whatever_the_sites(covariance):
+    whole, part = (covariance.features(sites, np.random.default_rng(0)) for sites in (SITES, SITES[4:6]))
+    np.testing.assert_allclose(part, whole[4:6], atol=1e-6)
+
+
+def test_the_ridge_penalises_differences_between_neighbours():
+    coefficients = np.random.default_rng(0).standard_normal(11)
+    field = (neighbour_basis(NodeGrid.over(XY, (3, 4))) @ coefficients).reshape(3, 4)
+    assert sum(np.sum(np.diff(field, axis=axis) ** 2) for axis in (0, 1)) == pytest.approx(coefficients @ coefficients)
+
+
+def test_the_fitted_matrix_is_that_of_the_covariance():
+    family, prior, vector = family_and_parameters()
+    covariance, sites = family.covariance(prior.unpack(vector)), Sites.at(XY)
+    expected = covariance.between(sites, sites) + np.diag(covariance.noise(sites) + 0.02)
+    np.testing.assert_allclose(family.matrix(prior.unpack(vector), EVERYONE)[0], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("drift_terms", [0, 2])
+def test_the_likelihood_is_that_of_the_observed_contrasts(drift_terms):
+    family, prior, vector = family_and_parameters(drift_terms)
+
+    def dense(parameters):
+        matrix, total = family.matrix(parameters, EVERYONE)[0], 0
+        for row in np.delete(family.sample.values, 5, axis=0):
+            seen = np.isfinite(row)
+            contrasts = null_space(family.sample.drift[seen].T) if drift_terms else np.eye(seen.sum())
+            total -= multivariate_normal.logpdf(
+                row[seen] @ contrasts, cov=contrasts.T @ matrix[seen][:, seen] @ contrasts
+            )
+        return total
+
+    block, one, other = ObservedBlock(family, EVERYONE), prior.unpack(vector), prior.centre
+    assert block.deviance(one)[0] - block.deviance(other)[0] == pytest.approx(dense(one) - dense(other))
+
+
+@pytest.mark.parametrize(("drift_terms", "smoothness"), [(0, None), (2, None), (1, 0.8)])
+def test_the_gradient_matches_finite_differences(drift_terms, smoothness):
+    family, prior, vector = family_and_parameters(drift_terms, smoothness)
+    block = ObservedBlock(family, EVERYONE)
+    values = [
+        [block.deviance(prior.unpack(vector + s * step))[0] for s in (1e-5, -1e-5)] for step in np.eye(len(vector))
+    ]
+    gradient = prior.pack(block.deviance(prior.unpack(vector))[1])
+    np.testing.assert_allclose(gradient, np.subtract(*np.transpose(values)) / 2e-5, rtol=1e-5, atol=1e-5)
+
+
+def test_the_effective_number_of_parameters_follows_the_exact_information():
+    family = family_and_parameters()[0]
+    values = synthetic.draw(synthetic.exponential(XY, XY) + 0.1 * np.eye(len(XY)), 60, np.random.default_rng(0))
+    fit = fit_penalised(replace(family, sample=replace(family.sample, values=values)), 0.3)
+    vector = fit.prior.pack(fit.optimum.parameters)
+
+    def matrix(step):
+        return fit.family.matrix(fit.prior.unpack(vector + step), EVERYONE)[0]
+
+    slopes = np.array([np.linalg.solve(matrix(0), matrix(step) - matrix(0)) for step in 1e-6 * np.eye(len(vector))])
+    exact = replace(fit, information=60 / 2 * np.einsum("aij,bji->ab", slopes, slopes) / 1e-12)
+    assert fit.freedom == pytest.approx(exact.freedom, rel=0.05)

@@ -1,0 +1,132 @@
+"""Matérn correlations of any smoothness, and their derivatives, from one table.
+
+The table is a cubic spline in log distance and a Chebyshev series in log smoothness. A new
+smoothness costs one small matrix product and no Bessel function. It is accurate to 1e-7.
+"""
+
+from functools import cache
+
+import numpy as np
+from numba.extending import register_jitable
+from numpy.polynomial.chebyshev import chebder, chebfit, chebpts1
+from scipy.ndimage import spline_filter1d
+from scipy.special import gammaln, kve
+
+from xr_nscov.arrays import Floats
+from xr_nscov.compiled import compiled
+
+SMOOTHNESS_LIMITS = (0.2, 4.0)
+LOG_MIDDLE = float(np.log(SMOOTHNESS_LIMITS).mean())
+LOG_HALF_WIDTH = float(np.log(SMOOTHNESS_LIMITS[1]) - LOG_MIDDLE)
+
+_START, _STEP, _SIZE = -20.0, 0.04, 600
+_DEGREES = np.arange(24)
+# The spline filter's end effects die away within this many knots.
+_MARGIN = 20
+_COINCIDENT = -300.0
+
+
+def curves(smoothness: Floats) -> tuple[Floats, Floats]:
+    """Return (term, knot) spline coefficients of each correlation, and of its derivative by log smoothness."""
+    angle = np.arccos(np.clip((np.log(smoothness) - LOG_MIDDLE) / LOG_HALF_WIDTH, -1, 1))
+    both = np.cos(angle[:, None] * _DEGREES) @ _table()
+    return both[0], both[1]
+
+
+def log_distances(squared: Floats) -> Floats:
+    """Return the logarithms of distances, given their squares, with a finite stand-in for that of zero."""
+    return np.log(np.maximum(squared, 1e-300)) / 2
+
+
+@cache
+def _table() -> Floats:
+    points = chebpts1(len(_DEGREES))
+    order = np.exp(LOG_MIDDLE + LOG_HALF_WIDTH * points)[:, None]
+    log_distance = _START + _STEP * np.arange(-1 - _MARGIN, _SIZE + 3 + _MARGIN)
+    distance = np.exp(log_distance)
+    log_factor = (1 - order) * np.log(2) - gammaln(order) + order * log_distance - distance
+    knots = spline_filter1d(np.exp(log_factor) * kve(order, distance))[:, _MARGIN:-_MARGIN]
+    series = chebfit(points, knots, _DEGREES[-1])
+    return np.array([series, np.pad(chebder(series) / LOG_HALF_WIDTH, [(0, 1), (0, 0)])])
+
+
+@compiled
+def add_terms(
+    total: Floats, log_distance: Floats, a: Floats, b: Floats, log_ranges: Floats, curve: Floats, lower: bool
+) -> None:
+    """Add each term's correlation, times its (term, site) amplitudes ``a`` and ``b``, to ``total``.
+
+    Sites where a term's amplitude is zero cost nothing. With ``lower``, the upper triangle is left out.
+    """
+    for term in range(len(curve)):
+        knots, columns, start = curve[term], np.flatnonzero(b[term]), _START + log_ranges[term]
+        for rank, i in enumerate(np.flatnonzero(a[term])):
+            scale = a[term, i]
+            for column in range(rank + 1 if lower else len(columns)):
+                j = np.uintp(columns[column])
+                k, t = _locate(log_distance[i, j] - start)
+                value = 1.0 if log_distance[i, j] < _COINCIDENT else _spline(knots, k, t)
+                total[i, j] += scale * b[term, j] * value
+
+
+@compiled
+def pull_terms(
+    by_term: Floats,
+    by_log_distance: Floats,
+    gradient: Floats,
+    log_distance: Floats,
+    amplitudes: Floats,
+    log_ranges: Floats,
+    curve: Floats,
+    curve_slope: Floats,
+) -> None:
+    """Carry a symmetric gradient with respect to the sum of the terms back to what they are made of.
+
+    The rows of ``by_term`` receive the gradient by log variance, log range and log smoothness, and the
+    lower triangle of ``by_log_distance`` that by each pair's log distance.
+    """
+    for term in range(len(curve)):
+        knots, slopes, amplitude = curve[term], curve_slope[term], amplitudes[term]
+        members, start = np.flatnonzero(amplitude), _START + log_ranges[term]
+        by_variance = by_range = by_smoothness = 0.0
+        for rank, i in enumerate(members):
+            by_variance += gradient[i, i] * amplitude[i] ** 2
+            for column in range(rank):
+                j = np.uintp(members[column])
+                weight = 2 * gradient[i, j] * amplitude[i] * amplitude[j]
+                if log_distance[i, j] < _COINCIDENT:
+                    by_variance += weight
+                    continue
+                k, t = _locate(log_distance[i, j] - start)
+                pull = weight * _spline_slope(knots, k, t)
+                by_log_distance[i, j] += pull
+                by_range -= pull
+                by_variance += weight * _spline(knots, k, t)
+                by_smoothness += weight * _spline(slopes, k, t)
+        by_term[0, term], by_term[1, term], by_term[2, term] = by_variance, by_range, by_smoothness
+
+
+@register_jitable
+def _locate(offset: float) -> tuple[int, float]:
+    position = offset * (1 / _STEP)
+    # Written so that NaN lands inside the table too.
+    position = min(position, float(_SIZE)) if position > 0 else 0.0
+    return int(position), position - int(position)
+
+
+@register_jitable
+def _spline(knots: Floats, k: int, t: float) -> float:
+    a, b, c, d = _four(knots, k)
+    return (a + 4 * b + c + t * (3 * (c - a) + t * (3 * (a + c) - 6 * b + t * (d - a + 3 * (b - c))))) * (1 / 6)
+
+
+@register_jitable
+def _spline_slope(knots: Floats, k: int, t: float) -> float:
+    a, b, c, d = _four(knots, k)
+    return (c - a + t * (2 * (a + c) - 4 * b + t * (d - a + 3 * (b - c)))) * (0.5 / _STEP)
+
+
+@register_jitable
+def _four(knots: Floats, k: int) -> tuple[float, float, float, float]:
+    # Unsigned indices spare the compiler a test for negative ones.
+    return knots[np.uintp(k)], knots[np.uintp(k + 1)], knots[np.uintp(k + 2)], knots[np.uintp(k + 3)]

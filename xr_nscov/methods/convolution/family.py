@@ -1,0 +1,180 @@
+"""The parameters of a `Convolved` covariance, their priors, and the chain rule back to them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.convolved import BROAD_SMOOTHNESS, Convolved, NodeGrid
+from xr_nscov.covariance.matern_table import LOG_HALF_WIDTH, LOG_MIDDLE, add_terms, curves, log_distances, pull_terms
+from xr_nscov.estimation.likelihood import Pullback
+from xr_nscov.estimation.optimise import Prior
+from xr_nscov.estimation.sample import LEAST_NUGGET, Estimate, Parameters, Sample
+
+# What varies over the nodes, each as a level and a variation on the log scale. The reach is the papers'
+# range, 2√ν times the package's, which depends far less on the smoothness.
+FIELDS = ("sill", "reach", "smoothness", "nugget")
+VARIATIONS = tuple(f"{name}_variation" for name in FIELDS)
+
+# A nugget of this share of the sills outweighs the error of the Matérn table.
+_JITTER = 1e-6
+
+
+class _Block(NamedTuple):
+    """What no parameter changes: (term, station) weights, and ``x² + y²``, ``x² − y²`` and ``2xy`` of each pair."""
+
+    weights: Floats
+    products: Floats
+
+
+class _Terms(NamedTuple):
+    """The nodes' fields, followed by the broad one, which has no nugget of its own."""
+
+    sills: Floats
+    log_ranges: Floats
+    smoothness: Floats
+    nuggets: Floats
+
+
+@dataclass(frozen=True)
+class ConvolvedFamily:
+    """Covariances on one grid.
+
+    Attributes
+    ----------
+    basis
+        (node, function) patterns of variation, scaled so that the prior on their coefficients is a ridge.
+    smoothness
+        That of every node, or None to fit it.
+    weight
+        What a time counts for in the likelihood: less than one if the times are autocorrelated.
+    """
+
+    sample: Sample
+    grid: NodeGrid
+    basis: Floats
+    smoothness: float | None = None
+    weight: float = 1.0
+    _blocks: dict[bytes, _Block] = field(default_factory=dict, init=False, repr=False)
+
+    def prior(self, spreads: Mapping[str, float]) -> Prior:
+        """Return weak priors on the levels, and the given spreads on the `VARIATIONS`."""
+        variance, radius = self._scales
+        # A drift takes the place of the common signal.
+        drift = self.sample.drift_terms > 0
+        common = variance / 100 if drift else max(np.nanvar(self.sample.values) - variance, variance / 10)
+        table = {
+            "sill": (np.log([variance]), 2.0),
+            "reach": (np.log([0.7 * radius]), 1.0),
+            "smoothness": (np.zeros(1), 0.6 * (self.smoothness is None)),
+            "nugget": (np.log([variance / 10]), 2.0),
+            "broad_sill": (np.log([variance / 5]), 2.0),
+            "broad_reach": (np.log([2 * radius]), 0.5),
+            "common": (np.log([common]), 0.0 if drift else 2.0),
+            "anisotropy": (np.zeros(2), 0.6),
+        } | {name: (np.zeros(self.basis.shape[1]), spreads[name] if name in self.varying else 0) for name in VARIATIONS}
+        return Prior({name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()})
+
+    @property
+    def varying(self) -> list[str]:
+        """Those of the `VARIATIONS` that are fitted."""
+        fixed = () if self.smoothness is None else ("smoothness_variation",)
+        return [name for name in VARIATIONS if name not in fixed and len(self.grid) > 1]
+
+    def fields(self, parameters: Parameters) -> Floats:
+        """Return the (field, node) values of the `FIELDS`."""
+        levels = np.array([parameters[name] for name in FIELDS])
+        return levels + np.array([parameters[name] for name in VARIATIONS]) @ self.basis.T
+
+    def with_fields(self, parameters: Parameters, fields: Floats) -> Parameters:
+        """Return parameters whose `FIELDS` have these (field, node) values."""
+        levels = fields.mean(axis=1, keepdims=True)
+        variations = (fields - levels) @ np.linalg.pinv(self.basis).T
+        return parameters | dict(zip(FIELDS + VARIATIONS, [*levels, *variations], strict=True))
+
+    def covariance(self, parameters: Parameters) -> Convolved:
+        """Return the covariance that some parameters stand for."""
+        terms, (mean, along, diagonal) = self._terms(parameters), _metric(parameters["anisotropy"])
+        ranges = np.exp(terms.log_ranges)
+        return Convolved(
+            grid=self.grid,
+            sills=terms.sills[:-1],
+            ranges=ranges[:-1],
+            smoothness=terms.smoothness[:-1],
+            nuggets=terms.nuggets[:-1] + _JITTER * (terms.sills[:-1] + terms.sills[-1]),
+            stretch=np.array([[1 + mean + along, diagonal], [diagonal, 1 + mean - along]]) / np.sqrt(2 + 2 * mean),
+            broad_sill=float(terms.sills[-1]),
+            broad_range=float(ranges[-1]),
+            common=float(np.exp(parameters["common"][0])),
+        )
+
+    def estimate(self, parameters: Parameters) -> Estimate:
+        """Return the covariance and the stations' nuggets."""
+        covariance, stations = self.covariance(parameters), self.sample.stations
+        return Estimate(covariance, covariance.noise(stations) + LEAST_NUGGET * covariance.variance(stations))
+
+    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
+        """Return the covariance between some stations' measurements, and its chain rule."""
+        (weights, products), terms = self._block(stations), self._terms(parameters)
+        metric, common = _metric(parameters["anisotropy"]), np.exp(parameters["common"])
+        squared = np.maximum(metric @ products, 1e-300)
+        log_distance = log_distances(squared).reshape(len(stations), -1)
+        amplitudes, (curve, curve_slope) = np.sqrt(terms.sills)[:, None] * weights, curves(terms.smoothness)
+        lower = np.zeros_like(log_distance)
+        add_terms(lower, log_distance, amplitudes, amplitudes, terms.log_ranges, curve, True)
+        matrix = lower + lower.T + common
+        noise = (terms.nuggets + _JITTER * terms.sills) @ weights**2 + self.sample.known_noise[stations]
+        np.fill_diagonal(matrix, lower.diagonal() + common + noise)
+
+        def pullback(gradient: Floats) -> Parameters:
+            by_term, by_distance = np.empty((len(FIELDS), len(weights))), np.zeros_like(log_distance)
+            pull_terms(by_term, by_distance, gradient, log_distance, amplitudes, terms.log_ranges, curve, curve_slope)
+            by_noise = weights**2 @ gradient.diagonal()
+            by_term[0] += _JITTER * terms.sills * by_noise
+            by_term[3] = terms.nuggets * by_noise
+            by_metric = products @ (by_distance.ravel() / squared) / 2
+            return self._term_gradient(terms, by_term) | {
+                "anisotropy": by_metric[1:] + by_metric[0] * metric[1:] / metric[0],
+                "common": common * gradient.sum(),
+            }
+
+        return matrix, pullback
+
+    def _terms(self, parameters: Parameters) -> _Terms:
+        logs = np.empty((len(FIELDS), len(self.grid) + 1))
+        logs[:, :-1] = self.fields(parameters)
+        # Squashing holds the smoothness within the table.
+        logs[2, :-1] = LOG_MIDDLE + LOG_HALF_WIDTH * np.tanh(logs[2, :-1] / LOG_HALF_WIDTH)
+        if self.smoothness is not None:
+            logs[2] = np.log(self.smoothness)
+        logs[:, -1] = parameters["broad_sill"][0], parameters["broad_reach"][0], np.log(BROAD_SMOOTHNESS), -np.inf
+        sills, _, smoothness, nuggets = np.exp(logs)
+        return _Terms(sills, logs[1] - logs[2] / 2 - np.log(2), smoothness, nuggets)
+
+    def _term_gradient(self, terms: _Terms, by_term: Floats) -> Parameters:
+        """Carry a gradient by each term's log sill, range, smoothness and nugget back to the parameters."""
+        squashed = (np.log(terms.smoothness) - LOG_MIDDLE) / LOG_HALF_WIDTH
+        by_term[2] = (by_term[2] - by_term[1] / 2) * (1 - squashed**2) * (self.smoothness is None)
+        by_node = by_term[:, :-1]
+        parts = [*by_node.sum(axis=1, keepdims=True), *by_node @ self.basis, *by_term[:2, -1:]]
+        return dict(zip((*FIELDS, *VARIATIONS, "broad_sill", "broad_reach"), parts, strict=True))
+
+    @cached_property
+    def _scales(self) -> tuple[float, float]:
+        return self.sample.contrast() ** 2, float(np.sqrt(self.sample.stations.xy.var(axis=0).sum()))
+
+    def _block(self, stations: Integers) -> _Block:
+        if (key := stations.tobytes()) not in self._blocks:
+            xy = self.sample.stations.xy[stations]
+            x, y = (xy[:, None] - xy).reshape(-1, 2).T
+            weights = np.vstack([self.grid.weights(xy), np.ones(len(xy))])
+            self._blocks[key] = _Block(weights, np.array([x**2 + y**2, x**2 - y**2, 2 * x * y]))
+        return self._blocks[key]
+
+
+def _metric(shear: Floats) -> Floats:
+    """Return the multipliers of a block's products that give squared distances and preserve areas."""
+    return np.array([np.sqrt(1 + shear @ shear), shear[0], shear[1]])

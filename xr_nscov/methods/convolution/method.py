@@ -1,0 +1,104 @@
+"""The options of the convolution method, and its fit."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import ClassVar
+
+import numpy as np
+
+from xr_nscov.arrays import Floats
+from xr_nscov.covariance.convolved import Convolved, NodeGrid
+from xr_nscov.covariance.matern_table import SMOOTHNESS_LIMITS
+from xr_nscov.estimation.sample import Estimate, Parameters, Sample
+from xr_nscov.methods.bayesian_deformation.persistence import times_per_replicate
+from xr_nscov.methods.convolution.family import ConvolvedFamily
+from xr_nscov.methods.convolution.penalised import PenalisedFit
+from xr_nscov.methods.convolution.selection import (
+    SIDES,
+    Choice,
+    Criterion,
+    choose_grid,
+    fit_stationary,
+    refine,
+    shape_of,
+)
+
+_LONGEST_SIDE = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Convolution:
+    """Fuentes and Smith's sum of Matérn fields, whose sill, range and smoothness vary over a grid of nodes.
+
+    Parameters
+    ----------
+    nodes
+        (rows, columns) of the grid, or the number of nodes along the network's longer side, at most 20.
+        By default it is chosen by ``criterion``.
+    criterion
+        ``"aic"``, or ``"bic"``, which favours coarser grids.
+    smoothness
+        Holds every node's ``ν`` at one value, from 0.2 to 4. By default each is fitted.
+    flexibility
+        The scale of differences between neighbouring nodes' log parameters: 0.05 is nearly stationary
+        and 2 nearly unpenalised. By default each parameter gets its own, by marginal likelihood.
+    """
+
+    name: ClassVar[str] = "convolution"
+    kinds: ClassVar[dict[str, type]] = {"convolved": Convolved, "node_grid": NodeGrid}
+    nodes: int | tuple[int, int] | None = None
+    criterion: Criterion = "aic"
+    smoothness: float | None = None
+    flexibility: float | None = None
+
+    def __post_init__(self) -> None:
+        sides = self.nodes if isinstance(self.nodes, tuple) and len(self.nodes) == 2 else (self.nodes,)
+        if self.nodes is not None and not all(isinstance(n, Integral) and 1 <= int(n) <= _LONGEST_SIDE for n in sides):
+            raise ValueError(
+                f"nodes must be a whole number from 1 to {_LONGEST_SIDE}, a tuple of two for (rows, columns), "
+                f"or None, not {self.nodes!r}."
+            )
+        if self.criterion not in ("aic", "bic"):
+            raise ValueError(f"criterion must be 'aic' or 'bic', not {self.criterion!r}.")
+        for name, (least, most) in {"smoothness": SMOOTHNESS_LIMITS, "flexibility": (0.001, 10)}.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and least <= float(value) <= most):
+                raise ValueError(f"{name} must be a number from {least:g} to {most:g}, or None, not {value!r}.")
+
+    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+        """Maximise the penalised likelihood, on the grid that is given or that the criterion prefers."""
+        fit, note = self.choose(sample, pilot)
+        parameters = fit.optimum.checked()
+        notes = {"nodes": note} | describe(fit.family, parameters)
+        if fit.family.varying:
+            notes["flexibility"] = self._describe_penalty(fit)
+        return replace(fit.family.estimate(parameters), notes=notes)
+
+    def choose(self, sample: Sample, pilot: Estimate, sides: tuple[int, ...] = SIDES) -> Choice:
+        """Return the fit on the given grid, or on the best of a single node and the grids with these sides."""
+        stationary = fit_stationary(sample, self.smoothness, 1 / times_per_replicate(sample, pilot))
+        if self.nodes is None:
+            return choose_grid(stationary, sides, self.criterion, self.flexibility)
+        grid = NodeGrid.over(sample.stations.xy, self.nodes)
+        return Choice(refine(stationary, grid, self.flexibility), f"{shape_of(grid)}, as given")
+
+    def _describe_penalty(self, fit: PenalisedFit) -> str:
+        names = {name: name.removesuffix("_variation").replace("reach", "range") for name in fit.family.varying}
+        chosen = ", ".join(f"{word} {fit.prior.spread[name]:.2f}" for name, word in names.items())
+        source = f"{self.flexibility:g}, as given" if self.flexibility else f"{chosen}, by marginal likelihood"
+        return f"{source}; {fit.freedom:.0f} effective parameters"
+
+
+def describe(family: ConvolvedFamily, parameters: Parameters) -> dict[str, str]:
+    """Say how far the nodes' parameters vary, and what autocorrelation costs."""
+    covariance, times = family.covariance(parameters), len(family.sample.values)
+    sills, ranges, smoothness = map(_span, (covariance.sills, covariance.ranges / 1000, covariance.smoothness))
+    notes = {"local fits": f"sill {sills}, range {ranges} km, smoothness {smoothness}"}
+    if round(times * family.weight) < times:
+        notes["replicates"] = f"{times:,} times count as {times * family.weight:,.0f} independent ones"
+    return notes
+
+
+def _span(values: Floats) -> str:
+    least, most = (f"{float(f'{value:.3g}'):g}" for value in (values.min(), values.max()))
+    return least if least == most else f"{least} to {most}"

@@ -1,0 +1,125 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import synthetic
+from scipy.spatial.distance import cdist
+from scipy.stats import norm
+
+import xr_nscov as ns
+from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.convolved import NodeGrid
+from xr_nscov.estimation.sample import Estimate, Sample
+from xr_nscov.messages import NscovWarning
+from xr_nscov.methods.bayesian_convolution import method
+from xr_nscov.methods.bayesian_convolution.hierarchy import Hierarchy, effects_basis
+from xr_nscov.methods.convolution.family import ConvolvedFamily
+from xr_nscov.methods.convolution.observed import ObservedBlock
+from xr_nscov.methods.convolution.penalised import fit_penalised
+
+SILLS, RANGES = np.array([0.5, 2, 0.5, 2]), np.array([25e3, 25e3, 75e3, 75e3])
+PILOT = Estimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))
+BRIEF = ns.BayesianConvolution(nodes=(2, 2), chains=2, draws=10, warmup=10, progress=False)
+# Chains short enough for a test cannot reach the effective sample size that is asked of them.
+short_chains = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
+
+def known_field(stations, times, gaps=0.0):
+    rng, xy = np.random.default_rng(0), synthetic.places(stations)
+    matrix = 0.3 + 0.05 * np.eye(stations)
+    for weights, sill, range_ in zip(NodeGrid.over(xy, (2, 2)).weights(xy), SILLS, RANGES, strict=True):
+        matrix += sill * np.outer(weights, weights) * synthetic.matern(cdist(xy, xy) / range_, 1)
+    values = synthetic.with_gaps(synthetic.draw(matrix, times, rng), gaps, rng)
+    return Sample(Sites.at(xy), values, 0, np.zeros(stations))
+
+
+@pytest.fixture(scope="module")
+def mode():
+    sample = known_field(15, 20, gaps=0.1)
+    grid = NodeGrid.over(sample.stations.xy, (2, 3))
+    return fit_penalised(ConvolvedFamily(sample, grid, effects_basis(grid), weight=0.7), None)
+
+
+def test_the_gradient_matches_finite_differences(mode):
+    hierarchy = Hierarchy(mode, [ObservedBlock(mode.family, np.arange(15)).deviance])
+    point = hierarchy.start + 0.3 * np.random.default_rng(0).standard_normal(len(hierarchy.start))
+    steps = 1e-5 * np.eye(len(point))
+    slopes = [
+        (hierarchy.log_density(point + step)[0] - hierarchy.log_density(point - step)[0]) / 2e-5 for step in steps
+    ]
+    np.testing.assert_allclose(hierarchy.log_density(point)[1], slopes, rtol=1e-5, atol=1e-5)
+
+
+def test_without_data_the_density_is_the_stated_prior_in_new_coordinates(mode):
+    prior = mode.prior
+    hierarchy = Hierarchy(mode, [lambda parameters: (0.0, {name: 0 * each for name, each in parameters.items()})])
+    np.testing.assert_allclose(prior.pack(hierarchy.parameters(hierarchy.start)), prior.pack(mode.optimum.parameters))
+
+    def natural(point):
+        return np.append(prior.pack(hierarchy.parameters(point)), np.log(hierarchy.spreads(point)))
+
+    def stated(point):
+        spreads = hierarchy.spreads(point)
+        given = mode.family.prior(dict(zip(mode.family.varying, spreads, strict=True)))
+        centres, deviations = np.append(prior.pack(prior.centre), [np.log(0.3)] * 4), [*given.spreads, *[0.75] * 4]
+        jacobian = [(natural(point + step) - natural(point)) / 1e-6 for step in 1e-6 * np.eye(len(point))]
+        return norm.logpdf(natural(point), centres, deviations).sum() + np.linalg.slogdet(jacobian)[1]
+
+    points = np.random.default_rng(0).standard_normal((3, len(hierarchy.start)))
+    assert np.ptp([hierarchy.log_density(point)[0] - stated(point) for point in points]) < 1e-4
+
+
+def test_nodes_in_a_row_or_column_are_more_alike_than_distance_explains():
+    basis = effects_basis(NodeGrid(np.zeros(2), np.ones(2), 6, 6)).reshape(6, 6, -1)
+    along_row, along_column, oblique = (np.sum((basis[0, 0] - basis[k]) ** 2) for k in [(0, 5), (5, 0), (3, 4)])
+    assert (oblique - along_row, oblique - along_column) == pytest.approx((0.5, 0.5))
+
+
+@short_chains
+def test_a_known_field_of_sills_and_ranges_is_recovered():
+    options = replace(BRIEF, draws=60, warmup=40)
+    posterior = options.estimate(known_field(30, 200, gaps=0.05), PILOT, np.random.default_rng(0)).posterior
+    assert len(posterior.draws) == 24
+    for name, truth in ("sill", SILLS), ("range", RANGES), ("smoothness", 1), ("nugget", 0.05):
+        errors = np.log(posterior.traces[name].values.reshape(-1, 4) / truth)
+        assert np.all(np.abs(errors.mean(axis=0)) < 3 * errors.std(axis=0))
+        assert name == "nugget" or np.abs(errors.mean(axis=0)).max() < 0.3
+
+
+def test_very_gappy_records_are_sampled_at_the_expected_scatter_with_a_note(mode, monkeypatch):
+    (exact,), no_notes = method._deviances(mode)
+    monkeypatch.setattr(method, "_GAP_WORK", 0)
+    monkeypatch.setattr(method, "_GAP_FACTORISATIONS", 0)
+    (expected,), notes = method._deviances(mode)
+    assert (no_notes, list(notes)) == ({}, ["gaps"])
+    gradients = [mode.prior.pack(each(mode.optimum.parameters)[1]) for each in (exact, expected)]
+    assert np.abs(np.subtract(*gradients)).max() < 0.2 * np.abs(gradients[0]).max()
+
+
+def test_short_chains_warn_and_a_seed_repeats_them():
+    options, sample = replace(BRIEF, nodes=1, smoothness=0.5), known_field(8, 20)
+    with pytest.warns(NscovWarning, match="not converged"):
+        one, other = (options.estimate(sample, PILOT, np.random.default_rng(3)).posterior for _ in range(2))
+    assert "smoothness" not in one.traces
+    np.testing.assert_array_equal(one.traces["range"].values, other.traces["range"].values)
+
+
+@short_chains
+def test_standard_errors_from_a_snapshot_tend_to_exceed_plug_in_ones_and_survive_saving(tmp_path):
+    sample = known_field(30, 1)
+    snapshot = synthetic.series(sample.values, sample.stations.xy).isel(time=0, drop=True)
+    methods = replace(BRIEF, draws=36, warmup=30), ns.Convolution(nodes=(2, 2))
+    bayesian, plug_in = (snapshot.nscov.fit(each, transform=None, crs=synthetic.CRS) for each in methods)
+    targets = synthetic.points(synthetic.places(100, seed=1))
+    mixed = bayesian.predict(targets)["std_error"]
+    assert np.mean(mixed > plug_in.predict(targets)["std_error"]) > 0.75
+    bayesian.save(tmp_path / "model.nc")
+    loaded = ns.load_model(tmp_path / "model.nc")
+    np.testing.assert_allclose(loaded.predict(targets)["std_error"], mixed)
+    assert loaded.posterior["posterior"]["sill"].dims == ("chain", "draw", "node_row", "node_column")
+
+
+@pytest.mark.parametrize("options", [{"nodes": 0}, {"smoothness": 0}, {"chains": 1}, {"draws": 2.5}])
+def test_bad_options_are_refused_by_name(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        ns.BayesianConvolution(**options)

@@ -39,13 +39,14 @@ def test_every_gap_pattern_matches_a_dense_solve(drift_terms, rows):
     kriger = Kriger(layer, np.array(rows))
     prior, cross, drift = kriger.relate(targets)
     among = COVARIANCE.between(targets, targets)
-    own_targets = [np.broadcast_to(each, (len(rows), *each.shape)) for each in (prior, cross, drift)]
+    sums = np.random.default_rng(1).standard_normal((len(rows), 2, 9))
+    of_sums = kriger.variance(np.sum(sums @ among * sums, axis=-1), cross, drift, sums)
     for position, row in enumerate(rows):
         mean, covariance = dense(layer, layer.values[row], targets)
         covariance *= layer.scales[row]
         assert_allclose(kriger.mean(cross, drift)[position], mean, atol=1e-10)
         assert_allclose(kriger.variance(prior, cross, drift)[position], covariance.diagonal(), atol=1e-10)
-        assert_allclose(kriger.variance(*own_targets)[position], covariance.diagonal(), atol=1e-10)
+        assert_allclose(of_sums[position], np.diag(sums[position] @ covariance @ sums[position].T), atol=1e-10)
         assert_allclose(kriger.error_covariance(position, among, cross, drift), covariance, atol=1e-10)
 
 

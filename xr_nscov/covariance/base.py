@@ -1,12 +1,15 @@
 """Places, and what kriging needs to know about the covariance between them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+
+Value = TypeVar("Value")
 
 _NODES_AT_ONCE = 400
 
@@ -54,6 +57,14 @@ class Sites:
     def are_points(self) -> Booleans:
         """Which sites are points, and so have a nugget."""
         return np.ones(len(self), dtype=bool) if self.footprints is None else self.footprints.weights[:, 0] == 1
+
+    def remembered(self, owner: object, compute: Callable[["Sites"], Value]) -> Value:
+        """Return what an immutable ``owner`` computes of these sites, computing it only the first time."""
+        known = self.__dict__.setdefault("_known", {})
+        # An id can be reused, as it is after pickling, so the owner itself is checked too.
+        if known.get(id(owner), (None,))[0] is not owner:
+            known[id(owner)] = owner, compute(self)
+        return known[id(owner)][1]
 
     def average(self, values: Floats, transpose: bool = False) -> Floats:
         """Take (node, ...) values to (site, ...), or with ``transpose`` hand (site, ...) values out to the nodes."""

@@ -36,7 +36,7 @@ class Mixture(ABC):
 
     def between_and_variance(self, a: Sites, b: Sites) -> tuple[Floats, Floats]:
         """Return the field's covariance, and its variance at ``a``."""
-        (loadings_a, terms_a), (loadings_b, terms_b) = self.terms(a), self.terms(b)
+        (loadings_a, terms_a), (loadings_b, terms_b) = a.remembered(self, self.terms), b.remembered(self, self.terms)
         # Unlike matmul, dot stays quick when there is a single loading.
         total = np.dot(loadings_a, loadings_b.T)
         for one, other in zip(terms_a, terms_b, strict=True):

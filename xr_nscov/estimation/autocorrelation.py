@@ -4,7 +4,7 @@ import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.warped import Basis
-from xr_nscov.kriging.layer import Kriger, Layer
+from xr_nscov.kriging.layer import Layer
 from xr_nscov.kriging.persistence import Persistence
 
 _BUMPS = 16
@@ -13,7 +13,7 @@ _RIDGES = np.geomspace(1e4, 0.1, 11)
 
 def fit_persistence(anomalies: Layer, clock: Floats, centred: bool) -> Persistence:
     """Smooth the stations' lag-one correlations of leave-one-out errors, as far as leaving one out advises."""
-    error, variance = Kriger(anomalies).leave_one_out()
+    error, variance = anomalies.left_out
     scores, adjacent = error / np.sqrt(variance), np.diff(clock) < 1.5
     earlier, later = scores[:-1][adjacent], scores[1:][adjacent]
     products, squares = np.nansum(earlier * later, axis=0), np.nansum((earlier**2 + later**2) / 2, axis=0)

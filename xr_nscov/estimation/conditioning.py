@@ -41,7 +41,10 @@ def with_memory(process: Process) -> Process:
 
 def settle_censored(process: Process, record: Record, rng: np.random.Generator) -> Process:
     """Put censored anomalies at their posterior means; kriging is linear, so its mean is then right."""
-    settled = impute(process.anomalies, _ceilings(process, record), _SWEEPS, rng)[1]
+    ceilings = _ceilings(process, record)
+    if np.isnan(ceilings).all():
+        return process
+    settled = impute(process.anomalies, ceilings, _SWEEPS, rng)[1]
     return replace(process, anomalies=replace(process.anomalies, values=settled))
 
 

@@ -7,8 +7,9 @@ from scipy.special import ndtr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import noise_at
+from xr_nscov.estimation.optimise import likelihood_blocks
 from xr_nscov.estimation.sample import Estimate, Sample
-from xr_nscov.kriging.layer import Kriger
+from xr_nscov.kriging.layer import Kriger, Layer
 from xr_nscov.kriging.system import determines_drift
 
 _MOST_REPLICATES = 120
@@ -22,10 +23,22 @@ class HeldOutErrors(NamedTuple):
 
 
 def held_out_errors(sample: Sample, estimate: Estimate, held: Integers) -> HeldOutErrors:
-    """Predict the held stations' measurements in replicates spread over the sample."""
-    layer = sample.layer(estimate).of_stations(np.delete(np.arange(len(sample.stations)), held))
+    """Predict the held stations' measurements in replicates spread over the sample.
+
+    In a large network, each is predicted from its own neighbourhood.
+    """
+    whole, blocks = sample.layer(estimate), likelihood_blocks(sample.stations.xy)
+    crps, standardised = np.zeros(len(held)), 0.0
+    for block in blocks[:-1] or blocks:
+        inside = np.isin(held, block)
+        errors = _predict(sample, estimate, whole.of_stations(np.setdiff1d(block, held)), held[inside])
+        crps[inside], standardised = errors.crps, standardised + errors.standardised
+    return HeldOutErrors(crps, standardised)
+
+
+def _predict(sample: Sample, estimate: Estimate, layer: Layer, held: Integers) -> HeldOutErrors:
     rows = np.flatnonzero(determines_drift(np.isfinite(layer.values), layer.drift()))
-    if len(rows) == 0:
+    if 0 in (len(rows), len(held), len(layer.stations)):
         return HeldOutErrors(np.zeros(len(held)), 0.0)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_REPLICATES).astype(int))]
     kriger, sites = Kriger(layer, rows), sample.stations[held]

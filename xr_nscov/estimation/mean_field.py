@@ -13,7 +13,7 @@ from xr_nscov.estimation.optimise import Prior, maximise
 from xr_nscov.estimation.sample import Estimate, Parameters, Sample
 from xr_nscov.estimation.station_means import long_run_variance, station_inverses
 from xr_nscov.estimation.warped_family import WarpedFamily
-from xr_nscov.kriging.layer import Kriger, Layer
+from xr_nscov.kriging.layer import Layer
 
 # A broad trend and a rough remainder, in the form of `WarpedFamily.terms`.
 _TERMS = ((1.5, 2.0, 0.7), (0.5, 0.5, 0.7))
@@ -68,7 +68,7 @@ def _estimation_errors(anomalies: Layer, known_noise: Floats, design: Floats) ->
     own = station_inverses(observed, design).diagonal(axis1=1, axis2=2).T
     complete = station_inverses(np.ones((len(design), 1), dtype=bool), design)[0].diagonal()[:, None]
     # Only the part of an anomaly that the other stations cannot predict is lost in a gap.
-    error, variance = Kriger(anomalies).leave_one_out()
+    error, variance = anomalies.left_out
     unpredictable = np.nansum(variance, axis=0) / observed.sum(axis=0) * long_run_variance(error / np.sqrt(variance))
     return unpredictable * np.maximum(own - complete, 0) + known_noise * complete
 

@@ -1,10 +1,10 @@
 """A network's readings, as plain arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.transforms import Transform
@@ -42,6 +42,11 @@ class Record:
     def targets(self) -> Targets:
         """The stations as places to predict."""
         return Targets(self.stations, self.varying)
+
+    def of_stations(self, chosen: Integers) -> "Record":
+        """Return the record of some stations."""
+        values, varying, errors = (each[..., chosen] for each in (self.values, self.varying, self.measurement_error))
+        return replace(self, stations=self.stations[chosen], values=values, varying=varying, measurement_error=errors)
 
     def known_noise(self, transform: Transform) -> Floats:
         """Return the variance of each station's known error on the Gaussian scale, at its mean reading."""

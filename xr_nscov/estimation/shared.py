@@ -1,6 +1,8 @@
 """Fitting the model that all methods share, around the covariance that one of them supplies."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -17,7 +19,6 @@ from xr_nscov.estimation.scales import fit_scales
 from xr_nscov.kriging.blas import single_threaded
 from xr_nscov.kriging.layer import Layer
 from xr_nscov.kriging.predictive import Predictive
-from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process, ScalePrior
 from xr_nscov.kriging.seasons import Seasons
 from xr_nscov.kriging.transforms import Transform
@@ -25,6 +26,7 @@ from xr_nscov.messages import warn
 
 # A transform must beat those listed before it by this share of the score.
 _TRANSFORM_MARGIN = 0.005
+_STATIONS_TO_JUDGE_BY = 320
 # A fit that removes less than this share of the stations' differences is as good as all nugget.
 _LEAST_SKILL = 0.05
 
@@ -59,36 +61,49 @@ def fit_process(
     An `Estimate` in place of a method fixes the covariance.
     """
     fixed = method if isinstance(method, Estimate) else None
-    # Separate streams make a chosen transform give the same fit as the same one asked for by name.
-    drafts = [make_draft(record, each, station_means, fixed, np.random.default_rng(seed)) for each in transforms]
+    draft, scores = _best_draft(record, transforms, partial(make_draft, station_means=station_means, fixed=fixed), seed)
     rng = np.random.default_rng([seed, 1])
-    draft, scores = _best_draft(record, drafts, seed)
     estimate = method if isinstance(method, Estimate) else method.estimate(draft.standardised(), draft.estimate, rng)
     process = _assemble(record, draft, estimate, rescale=fixed is None)
     if fixed is None:
         _warn_if_flat(process, record)
     if len(record.values) > 1:
-        # Censored values were drawn at each time apart, so they would hide the dependence between times.
-        read = np.where(draft.transform.forward(record.values) > draft.transform.floor, draft.sample.values, np.nan)
-        persistence = fit_persistence(replace(process.anomalies, values=read), record.clock, station_means)
-        process = replace(process, persistence=persistence)
+        uncensored = _without_censored(process.anomalies, record, draft.transform)
+        process = replace(process, persistence=fit_persistence(uncensored, record.clock, station_means))
     if (posterior := estimate.posterior) is not None:
         draws = [replace(each, station_noise=each.station_noise + draft.sample.known_noise) for each in posterior.draws]
         process = replace(process, posterior=replace(posterior, draws=tuple(draws)))
     return Fit(settle_censored(process, record, rng), estimate.notes, scores)
 
 
-def _best_draft(record: Record, drafts: list[Draft], seed: int) -> tuple[Draft, dict[str, float]]:
+def _best_draft(
+    record: Record, transforms: list[Transform], make: Callable[..., Draft], seed: int
+) -> tuple[Draft, dict[str, float]]:
     """Compare leave-one-out scores on the data's own scale."""
-    best, scores = drafts[0], {}
-    for draft in drafts if len(drafts) > 1 else []:
-        process = settle_censored(_assemble(record, draft, draft.estimate), record, np.random.default_rng(seed))
+    # A fresh stream for each draft makes a chosen transform give the same fit as the same one asked for.
+    stream = partial(np.random.default_rng, seed)
+    if len(transforms) == 1:
+        return make(record, transforms[0], rng=stream()), {}
+    count, judged = len(record.stations), record
+    if count > _STATIONS_TO_JUDGE_BY:
+        judged = record.of_stations(np.sort(stream().choice(count, _STATIONS_TO_JUDGE_BY, replace=False)))
+
+    drafts, scores = [make(judged, transform, rng=stream()) for transform in transforms], {}
+    best = drafts[0]
+    for draft in drafts:
+        process = settle_censored(_assemble(judged, draft, draft.estimate), judged, stream())
         error, deviation = _leave_one_out(process)
-        mean = station_mean(process, record) + process.anomalies.values - error
-        scores[draft.transform.name] = mean_crps(process.predictive, mean, deviation, record.values)
+        mean = station_mean(process, judged) + process.anomalies.values - error
+        scores[draft.transform.name] = mean_crps(process.predictive, mean, deviation, judged.values)
         if scores[draft.transform.name] < (1 - _TRANSFORM_MARGIN) * scores[best.transform.name]:
             best = draft
-    return best, scores
+    return best if judged is record else make(record, best.transform, rng=stream()), scores
+
+
+def _without_censored(anomalies: Layer, record: Record, transform: Transform) -> Layer:
+    """Leave out censored values, which were drawn at each time apart and would hide the dependence between times."""
+    censored = transform.forward(record.values) <= transform.floor
+    return replace(anomalies, values=np.where(censored, np.nan, anomalies.values)) if censored.any() else anomalies
 
 
 def _assemble(record: Record, draft: Draft, estimate: Estimate, rescale: bool = True) -> Process:
@@ -117,11 +132,11 @@ def _assemble(record: Record, draft: Draft, estimate: Estimate, rescale: bool = 
 
 def _leave_one_out(process: Process) -> tuple[Floats, Floats]:
     """Return the error, and its standard deviation, of predicting each value without its station."""
-    error, variance = np.zeros((2, *process.anomalies.values.shape))
-    for part in Predictor(process, np.arange(len(process.phases))).parts:
-        part_error, part_variance = part.kriger.leave_one_out()
-        error += part.to_times(part_error)
-        variance += part.to_times(part_variance, power=2)
+    error, variance = process.anomalies.left_out
+    if process.mean_fields:
+        design = process.seasons(process.phases)
+        errors, variances = map(np.vstack, zip(*(layer.left_out for layer in process.mean_fields), strict=True))
+        error, variance = error + design @ errors, variance + design**2 @ variances
     return error, np.sqrt(variance)
 
 

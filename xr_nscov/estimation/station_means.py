@@ -96,7 +96,7 @@ def fit_station_means(values: Floats, design: Floats, varying: Floats, weigh: We
     shape = (len(start), len(start))
     target = gather(weigh(values)) - normal(start)
     equations, preconditioner = (LinearOperator(shape, each, dtype=float) for each in (normal, separately))
-    solution = start + cg(equations, target, M=preconditioner, rtol=1e-4, maxiter=100)[0]
+    solution = start + cg(equations, target, M=preconditioner, rtol=1e-3, maxiter=100)[0]
     return StationMeans(*split(solution), values - mean(solution))
 
 

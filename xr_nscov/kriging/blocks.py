@@ -4,7 +4,7 @@ from math import factorial
 
 import numpy as np
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Relation
 from xr_nscov.kriging.predictor import Predictor, Related, Split, as_correlation, error_covariance
 from xr_nscov.kriging.process import Targets
@@ -14,9 +14,9 @@ from xr_nscov.kriging.transforms import Transform
 _STEP = 0.25
 _DIFFERENCES = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]) / 12
 _TO_HERMITE = _DIFFERENCES / np.array([[_STEP**k * np.sqrt(factorial(k))] for k in (1, 2, 3)])
-# Terms beyond the linear one are skipped at times when they hold less than this share of the variance.
-_NEGLIGIBLE = 1e-3
-# Below this share, they are estimated from this many nodes.
+# Terms beyond the linear one may be in doubt by this share of the variance, about the quadrature's own error.
+_NEGLIGIBLE = 0.015
+# While they are below this share of it, they are estimated from this many nodes.
 _SMALL, _SAMPLED_NODES = 0.1, 250
 
 
@@ -32,7 +32,11 @@ class Block:
 
     def split(self, weights: Floats) -> Split:
         """Predict means with (area, node) weights on the Gaussian scale."""
-        return self._predictor.combine(self._offset @ weights.T, self._of_sums(weights))
+        of_sums = [
+            Related(part, np.sum((weights @ prior) * weights, axis=1), weights @ cross, weights @ drift)
+            for part, prior, cross, drift in self._related
+        ]
+        return self._predictor.combine(self._offset @ weights.T, of_sums)
 
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return the (time, area) mean and standard error of such means on the data's scale.
@@ -53,47 +57,49 @@ class Block:
 
         linear = self._variance_of_sums(slopes[:, :, None] * weights)
         gappiness = np.mean(deviation**2, axis=1) / self._predictor.parts[0].kriger.scales[:, 0]
-        higher = self._higher_orders(hermite[1:, :, :, None] * weights, gappiness, linear)
+        higher = self._higher_orders(hermite, weights, gappiness, linear)
         return predictive.combine(means @ weights.T, linear + higher)
-
-    def _of_sums(self, weights: Floats) -> list[Related]:
-        return [
-            Related(part, np.sum((weights @ prior) * weights, axis=1), weights @ cross, weights @ drift)
-            for part, prior, cross, drift in self._related
-        ]
 
     def _variance_of_sums(self, weights: Floats) -> Floats:
         """Return the (width, time, area) error variance of sums with (width, time, area, node) weights."""
         widths, times, areas, nodes = weights.shape
-        total = np.zeros((times, widths * areas))
-        for part, *of_sums in self._of_sums(weights.swapaxes(0, 1).reshape(-1, nodes)):
+        sums, total = weights.swapaxes(0, 1).reshape(times, -1, nodes), np.zeros((times, widths * areas))
+        for part, prior, cross, drift in self._related:
+            before = np.sum(np.tensordot(sums, prior, 1) * sums, axis=-1)
             if part.mixing is None:
-                total += part.kriger.variance(*(each.reshape(*total.shape, *each.shape[1:]) for each in of_sums))
+                total += part.kriger.variance(before, cross, drift, sums)
             else:
-                total += np.einsum(
-                    "tr,rts->ts", part.mixing**2, part.kriger.variance(*of_sums).reshape(-1, *total.shape)
-                )
+                # A mean field's rows have no gaps, so one set of sums serves them all.
+                variance = part.kriger.variance(before.ravel(), cross, drift, sums.reshape(1, -1, nodes))
+                total += np.einsum("tr,rts->ts", part.mixing**2, variance.reshape(-1, *total.shape))
         return total.reshape(times, widths, areas).swapaxes(0, 1)
 
-    def _higher_orders(self, hermite: Floats, gappiness: Floats, linear: Floats) -> Floats:
-        """Return the variance from the (order, width, time, area, node) coefficients past the first.
+    def _higher_orders(self, hermite: Floats, weights: Floats, gappiness: Floats, linear: Floats) -> Floats:
+        """Return the variance from the (order, width, time, node) coefficients past the first.
 
-        It is estimated from a sample of the nodes, and summed over them all at times when it is not small.
+        The first term gives the nodes' mean correlation, and the mean of its k-th power lies between
+        that to the k-th and that itself. Where this leaves doubt, the series is summed over a sample of
+        the nodes, and then over them all if it is not small.
         """
-        variances, count = np.zeros_like(linear), hermite.shape[-1]
-        probabilities = self._predictor.process.predictive.widths[1]
+        probabilities, count = self._predictor.process.predictive.widths[1], hermite.shape[-1]
 
-        def times_above(share: float, variances: Floats) -> Integers:
-            return np.flatnonzero(np.any(np.tensordot(probabilities, variances - share * linear, 1) > 0, axis=1))
+        def times_above(share: float, variances: Floats) -> Booleans:
+            return np.any(np.tensordot(probabilities, variances - share * linear, 1) > 0, axis=1)
 
-        times = times_above(_NEGLIGIBLE, np.sum(np.abs(hermite).sum(axis=-1) ** 2, axis=0))
+        def sum_series(times: Booleans, nodes: Integers) -> None:
+            for alike in _alike(np.flatnonzero(times), gappiness):
+                weighted = hermite[1:, :, alike, None] * weights
+                variances[:, alike] = self._series(weighted, alike[len(alike) // 2], nodes)
+
+        sizes = (np.abs(hermite) @ weights.T) ** 2
+        correlation = np.minimum(linear / np.maximum(sizes[0], 1e-300), 1)
+        least = sum((hermite[k] @ weights.T) ** 2 * correlation ** (k + 1) for k in range(1, len(hermite)))
+        most = sizes[1:].sum(axis=0) * correlation
+        variances, doubtful = (least + most) / 2, times_above(_NEGLIGIBLE, (most - least) / 2)
         if count > _SAMPLED_NODES:
-            sample = np.random.default_rng(0).choice(count, _SAMPLED_NODES, replace=False)
-            for alike in _alike(times, gappiness):
-                variances[:, alike] = self._series(hermite[:, :, alike], alike[len(alike) // 2], sample)
-            times = times_above(_SMALL, variances)
-        for alike in _alike(times, gappiness):
-            variances[:, alike] = self._series(hermite[:, :, alike], alike[len(alike) // 2], np.arange(count))
+            sum_series(doubtful, np.random.default_rng(0).choice(count, _SAMPLED_NODES, replace=False))
+            doubtful &= times_above(_SMALL, variances)
+        sum_series(doubtful, np.arange(count))
         return variances
 
     def _series(self, hermite: Floats, time: int, nodes: Integers) -> Floats:

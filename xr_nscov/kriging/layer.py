@@ -53,6 +53,11 @@ class Layer:
         return averaged(self.covariance, self.stations, self.stations)
 
     @cached_property
+    def left_out(self) -> tuple[Floats, Floats]:
+        """The (row, station) error and variance of predicting each value from the other stations."""
+        return Kriger(self).leave_one_out()
+
+    @cached_property
     def filled(self) -> tuple[Floats, list[Floats]]:
         """The values with gaps filled by the `memory`, and each row's covariance of those errors."""
         assert self.memory is not None
@@ -112,9 +117,9 @@ class Kriger:
         dual, coefficients = self._solution
         return dual @ cross.T + coefficients @ drift.T if drift.size else dual @ cross.T
 
-    def variance(self, prior: Floats, cross: Floats, drift: Floats) -> Floats:
-        """Return (row, target) error variances, given the targets' variances before any data."""
-        return self.scales * np.maximum(prior - self.system.explained(cross, drift), 0)
+    def variance(self, prior: Floats, cross: Floats, drift: Floats, sums: Floats | None = None) -> Floats:
+        """Return error variances, given those before any data; see `System.explained` for the shapes."""
+        return self.scales * np.maximum(prior - self.system.explained(cross, drift, sums), 0)
 
     def error_covariance(self, row: int, prior: Floats, cross: Floats, drift: Floats) -> Floats:
         """Return the covariance between the errors at some targets in one row."""

@@ -1,6 +1,5 @@
 """Universal kriging from one complete set of stations."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -69,9 +68,11 @@ class Solver:
         """Return the multipliers of a target's covariances and of its drift, which predict it."""
         return (values @ self.root.T) @ self.root, values @ self.estimator.T
 
-    def explained(self, cross: Floats, drift: Floats) -> Floats:
-        """Return how much of targets' variance the stations remove, given covariances to them."""
-        gain, loss = self._gain_and_loss(cross, drift)
+    def explained(self, cross: Floats, drift: Floats, sums: Floats | None = None) -> Floats:
+        """Return how much of targets' variance the stations remove, or of their (..., target) weighted sums'."""
+        gain, loss = (
+            each if sums is None else np.tensordot(sums, each, 1) for each in self._gain_and_loss(cross, drift)
+        )
         return squared_norms(gain) - squared_norms(loss)
 
     def explained_between(self, cross: Floats, drift: Floats) -> Floats:
@@ -81,12 +82,10 @@ class Solver:
 
     def _gain_and_loss(self, cross: Floats, drift: Floats) -> tuple[Floats, Floats]:
         """Return what simple kriging would explain, and what estimating the drift costs."""
-        flat = cross.reshape(math.prod(cross.shape[:-1]), cross.shape[-1])
-        white: Floats = np.empty(flat.shape)
+        white = np.empty(cross.shape)
         # Taking the triangular matrix in bands skips most of its zeros.
         band = max(len(self._whiten) // 8, 48)
         for start in range(0, len(self._whiten), band):
             end = start + band
-            np.matmul(flat[:, :end], self._whiten[start:end, :end].T, out=white[:, start:end])
-        white = white.reshape(cross.shape)
+            np.matmul(cross[:, :end], self._whiten[start:end, :end].T, out=white[:, start:end])
         return white, drift @ self._drift_root.T - white @ self._drift_axes

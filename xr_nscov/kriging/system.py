@@ -99,21 +99,21 @@ class System:
             errors[rows[:, None], missing] = normals[rows[:, None], missing] @ root
         return errors
 
-    def explained(self, cross: Floats, drift: Floats) -> Floats:
+    def explained(self, cross: Floats, drift: Floats, sums: Floats | None = None) -> Floats:
         """Return the (row, target) variance that the stations remove.
 
-        ``cross`` is (target, station) and ``drift`` (target, term). Where each row has targets of
-        its own, both have the rows as a leading axis.
+        ``cross`` is (target, station) and ``drift`` (target, term). With (row, sum, target) weights
+        ``sums``, the result is (row, sum), for each row's own weighted sums of the targets.
         """
-        explained = np.empty((len(self.observed), cross.shape[-2]))
+        explained = np.empty((len(self.observed), len(cross) if sums is None else sums.shape[1]))
         if sum(len(subset.rows) for subset in self._subsets) < len(explained):
-            explained[:] = self._whole.explained(cross, drift)
+            explained[:] = self._whole.explained(cross, drift, sums)
         if self._updates:
             weights = self._weights_of_missing(cross, drift)
-            _subtract_losses(explained, weights.reshape(-1, *weights.shape[-2:]), *self._packed_updates)
+            planes = weights[None] if sums is None else np.tensordot(sums, weights.T, 1).mT.copy()
+            _subtract_losses(explained, planes, *self._packed_updates)
         for rows, present, solver in self._subsets:
-            own = rows if cross.ndim == 3 else slice(None)
-            explained[rows] = solver.explained(cross[own][..., present], drift[own])
+            explained[rows] = solver.explained(cross[:, present], drift, None if sums is None else sums[rows])
         return explained
 
     @cached_property
@@ -136,14 +136,11 @@ class System:
         return explained
 
     def _weights_of_missing(self, cross: Floats, drift: Floats) -> Floats:
-        """Return the whole network's ([row,] station, target) kriging weights, for the stations with gaps only."""
-        needed = np.flatnonzero(~self.observed.all(axis=0))
-        some = self._whole.precision[needed] @ cross.reshape(-1, cross.shape[-1]).T
+        """Return the whole network's (station, target) kriging weights, or zeros for stations without gaps."""
+        needed, weights = ~self.observed.all(axis=0), np.zeros(cross.T.shape)
+        weights[needed] = self._whole.precision[needed] @ cross.T
         if drift.size:
-            some += self._whole.estimator.T[needed] @ drift.reshape(-1, drift.shape[-1]).T
-        some = some.reshape(len(needed), *cross.shape[:-1])
-        weights = np.empty(cross.mT.shape)
-        weights[..., needed, :] = np.moveaxis(some, 0, -2)
+            weights[needed] += self._whole.estimator.T[needed] @ drift.T
         return weights
 
     def leave_one_out(self, values: Floats) -> tuple[Floats, Floats]:

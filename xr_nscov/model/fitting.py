@@ -38,7 +38,7 @@ def fit_network(network: Network, options: Options) -> State:
     if options.covariance is not None:
         method = Estimate(options.covariance, noise_at(options.covariance, record.stations))
     fit = fit_process(record, method, _transforms(network, options), station_means, options.seed)
-    process = fit.process.on(frame.record(network, fine=True).stations) if network.areal.any() else fit.process
+    process = fit.process.on(frame.record(network, fine=True).stations)
     process = with_memory(process) if options.autoregressive else process
     return State(process, network, frame, describe_fit(fit._replace(process=process), frame, options), options.seed)
 

@@ -22,7 +22,7 @@ from xr_nscov.model.state import State
 from xr_nscov.model.times import Selection
 
 # The quadrature's error must be small beside the kriging error, which falls as stations are added.
-_FEWEST_NODES, _NODES_FOR_A_STATION, _MOST_NODES = 20, 32, 1600
+_FEWEST_NODES, _NODES_FOR_A_STATION, _MOST_NODES = 16, 32, 1600
 _FEWEST_NODES_ON_TERRAIN = 64
 POLYGONS_FOR_A_TASK = 25
 # A covariate raster may miss this share of a polygon, as it will along a coast.

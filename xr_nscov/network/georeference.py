@@ -15,6 +15,8 @@ from xr_nscov.network.places import could_be_degrees, point_coordinates
 
 DEGREES = names.LONGITUDE | names.LATITUDE | {"degreeseast", "degreesnorth", "degreeeast", "degreenorth"}
 
+_COORDINATES = names.EASTING | names.NORTHING | names.LONGITUDE | names.LATITUDE
+
 
 @dataclass(frozen=True)
 class Georeference:
@@ -67,6 +69,8 @@ def _from_geometries(points: xr.DataArray, declared: pyproj.CRS | None) -> Geore
 
 
 def _coordinate_names(data: xr.Dataset, roles: Roles, *, has_crs: bool) -> tuple[Hashable, Hashable]:
+    # A covariate computed from a coordinate inherits its standard name.
+    data = data.drop_vars([name for name in roles.extras if not among([name], _COORDINATES)], errors="ignore")
     planar = (
         _called(data, names.EASTING, "projection_x_coordinate"),
         _called(data, names.NORTHING, "projection_y_coordinate"),

@@ -25,7 +25,7 @@ def test_a_station_that_ran_only_in_warm_years_does_not_look_warm():
     levels, warmth = rng.standard_normal(20), np.repeat([-3.0, 3.0], 50)
     values = levels + warmth[:, None] + 0.3 * rng.standard_normal((100, 20))
     values[:50, 0] = np.nan
-    means = fit_station_means(values, np.ones((100, 1)), np.empty((0, 100, 20)), weigh_simply(values))
+    means = fit_station_means(values, np.ones((100, 1)), np.empty((0, 100, 20)), np.ones((20, 1)), weigh_simply(values))
     assert_allclose(means.coefficients[0], levels, atol=0.2)
 
 

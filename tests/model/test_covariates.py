@@ -111,3 +111,29 @@ def test_missing_or_mismatched_covariates_are_explained(model, rasters):
 def test_the_covariance_is_the_anomalies(model):
     points = synthetic.points(XY[:10], height=terrain(XY[:10]))
     assert_allclose(model.covariance(points, points[:4]), 0.09 * synthetic.exponential(XY[:10], XY[:4]), atol=0.035)
+
+
+def test_a_nearly_static_covariate_gets_its_slope_from_the_stations(data):
+    rng = np.random.default_rng(0)
+    pressure = rng.uniform(0, 1000, 30) + 0.5 * rng.standard_normal(data.shape)
+    data = (data + 0.002 * pressure).assign_coords(pressure=(data.dims, pressure))
+    model = data.nscov.fit("stationary", covariates=["pressure"])
+    low, high = model.predict(synthetic.points(XY[[0, 0]], pressure=[0, 1000]), time=DAY)["prediction"].values
+    assert high - low == pytest.approx(2, abs=0.7)
+
+
+def test_a_covariate_of_time_alone_is_refused_beside_a_mean_at_each_time(data):
+    with pytest.raises(ValueError, match="same at every station"):
+        data.assign_coords(day=("time", np.arange(40.0))).nscov.fit(covariates=["day"], mean="constant")
+
+
+def test_a_flag_on_one_station(data):
+    data = np.exp(data).assign_coords(flag=("station", np.arange(30) == 0))
+    assert "transform log" in " ".join(repr(data.nscov.fit("stationary", covariates=["flag"])).split())
+    with pytest.raises(ValueError, match=r"Without the fold .* 'flag' is 0 at every station"):
+        data.nscov.cross_validate("stationary", covariates=["flag"], folds=data.flag, transform="log")
+
+
+def test_a_covariate_made_from_a_coordinate_is_not_taken_for_one(data):
+    data = data.assign_coords(north=data.y.assign_attrs(standard_name="projection_y_coordinate"))
+    assert "with north" in repr(data.nscov.fit(covariance=ns.Matern(sill=1, range=1e5), covariates="north"))

@@ -144,3 +144,16 @@ def test_impossible_requests_are_explained(truth, daily):
         daily.predict(HELD, period="monthly")
     with pytest.raises(ValueError, match="mean='auto'"):
         truth.nscov.fit(autoregressive=True, mean="constant")
+
+
+def test_a_lasting_error_does_not_average_away_without_station_levels():
+    rng = np.random.default_rng(0)
+    values = 1.5 * rng.standard_normal(len(XY)) + synthetic.draw(synthetic.exponential(XY, XY), 30, rng)
+    model = synthetic.series(values[:, :FITTED], XY[:FITTED]).nscov.fit("stationary", mean="constant")
+    result = model.predict(HELD, period="all", target="measurement")
+    assert standardised_size(result, values[:, FITTED:].mean(axis=0)) == pytest.approx(1, abs=0.25)
+
+
+def test_one_fitted_time_gives_no_period_means(data):
+    with pytest.raises(ValueError, match="one time"):
+        data[:1].dropna("station").nscov.fit(covariance=ns.Matern(sill=1, range=1e5)).predict(HELD, period="all")

@@ -108,3 +108,9 @@ def test_the_callers_columns_are_never_overwritten(model):
 def test_a_plain_dataframe_is_told_what_it_lacks():
     with pytest.raises(AttributeError, match="GeoDataFrame"):
         pd.DataFrame({"value": [1]}).nscov.fit()
+
+
+def test_an_index_level_may_be_called_time(model):
+    points = synthetic.points(synthetic.places(2), time=[1, 2], name=["a", "b"]).set_index(["time", "name"])
+    result = model.predict(points)
+    assert (list(result["point_time"]), result.sizes["time"]) == ([1, 2], 40)

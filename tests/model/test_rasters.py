@@ -137,3 +137,11 @@ def test_fitting_and_kriging_in_one_step(data, model):
 def test_absurd_layouts_are_refused(model, arguments, message):
     with pytest.raises(ValueError, match=message):
         model.krige(**arguments)
+
+
+def test_one_step_passes_each_argument_to_its_call(data):
+    options = {"covariance": ns.Matern(sill=1, range=1e5), "mean": "constant"}
+    renamed = data.rename(time="when").nscov.krige(time="when", resolution=60_000, **options)
+    xr.testing.assert_identical(renamed, data.nscov.fit(**options).krige(resolution=60_000))
+    with pytest.raises(TypeError, match="no argument 'resolutoin'"):
+        data.nscov.krige(resolutoin=60_000)

@@ -4,7 +4,6 @@ import os
 import pickle
 
 import distributed
-import numpy as np
 import pytest
 import rasterio
 import shapely

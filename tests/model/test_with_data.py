@@ -3,6 +3,8 @@ import pytest
 import synthetic
 import xarray as xr
 
+import xr_nscov as ns
+
 WHERE = synthetic.points(synthetic.places(8, seed=9))
 
 
@@ -46,3 +48,15 @@ def test_new_dates_are_mapped_with_honest_errors():
 def test_readings_that_do_not_suit_the_model_are_refused(data, models, kind, change, message):
     with pytest.raises(ValueError, match=message):
         models[kind].with_data(change(data))
+
+
+def test_a_stuck_station_is_left_out_as_in_a_fit(data, model):
+    stuck = data.where(data.station != "S004", 0)
+    with pytest.warns(ns.NscovWarning, match="S004"):
+        result = model.with_data(stuck).predict(WHERE)
+    xr.testing.assert_allclose(result, model.with_data(data.drop_sel(station="S004")).predict(WHERE))
+
+
+def test_options_that_need_a_fit_are_refused(data, model):
+    with pytest.raises(TypeError, match="no argument 'measurement_error'"):
+        model.with_data(data, measurement_error=5)

@@ -15,7 +15,7 @@ from xr_nscov.kriging.blas import single_threaded
 from xr_nscov.model.covariates import Covariates
 from xr_nscov.model.local import local_parameters
 from xr_nscov.model.new_data import with_network
-from xr_nscov.model.options import check_whole_number
+from xr_nscov.model.options import LAYOUT, check_arguments, check_whole_number
 from xr_nscov.model.plan import Chunks
 from xr_nscov.model.points import covariance_between, predict_points, simulate_points
 from xr_nscov.model.polygons import average_polygons, polygon_covariance, simulate_polygons
@@ -177,16 +177,14 @@ class Model:
         """
         check_whole_number("realisations", realisations, least=1)
         check_whole_number("seed", seed, least=0)
-        area, common = (
-            Area(resolution, like, bounds, mask, chunks),
-            (covariates, self._select(time), realisations, seed),
-        )
+        area, selection = Area(resolution, like, bounds, mask, chunks), self._select(time)
         if features is None:
-            return simulate_raster(self._state, area, *common)
+            return simulate_raster(self._state, area, covariates, selection, realisations, seed)
         if any(option is not None for option in vars(area).values()):
             raise ValueError("Give either features or the layout of a raster. To clip a raster, pass them as mask=.")
         polygonal = checked_geometry(features, "features").geom_type.isin(POLYGON_TYPES).any()
-        return (simulate_polygons if polygonal else simulate_points)(self._state, features, *common)
+        simulate = simulate_polygons if polygonal else simulate_points
+        return simulate(self._state, features, covariates, selection, realisations, seed)
 
     def covariance(
         self,
@@ -230,6 +228,9 @@ class Model:
 
         ``data`` replaces the model's record. ``layout`` takes the arguments of ``fit`` that describe it.
         """
+        check_arguments("with_data", layout, LAYOUT)
+        if self._state.network.areal.all() and isinstance(data, xr.DataArray | xr.Dataset):
+            layout.setdefault("support", "cell")
         return Model(with_network(self._state, as_readings(data, covariates=self._state.frame.varying, **layout)))
 
     def check_monitors(self, monitors: Any, *, level: float = 0.9, **layout: Any) -> xr.Dataset:
@@ -238,6 +239,7 @@ class Model:
         The result is laid out as ``cross_validate``'s. ``layout`` takes the arguments of ``fit`` that
         describe the monitors, their ``measurement_error`` among them.
         """
+        check_arguments("check_monitors", layout, (*LAYOUT, "measurement_error"))
         network = as_readings(monitors, covariates=self._state.frame.covariates, **layout)
         return check_monitors(self._state, network, level)
 
@@ -246,7 +248,10 @@ class Model:
         save_state(self._state, path)
 
     def _select(self, time: Any, period: str | None = None) -> Selection:
-        return Selection.of(self._state.network.times, time).in_periods(period)
+        selection = Selection.of(self._state.network.times, time).in_periods(period)
+        if period is not None and self._state.process.persistence is None:
+            raise ValueError("The model was fitted to one time, so it cannot tell how errors last. Fit several.")
+        return selection
 
 
 def load_model(path: str | PathLike[str]) -> Model:

@@ -1,6 +1,8 @@
 """What ``.nscov`` offers on station data, whatever holds them."""
 
-from collections.abc import Iterable, Sequence
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
 import xarray as xr
@@ -14,21 +16,11 @@ from xr_nscov.diagnostics.stationarity import stationarity_test
 from xr_nscov.estimation.shared import Method
 from xr_nscov.methods import PointVariogram
 from xr_nscov.model.fitting import fit_network
-from xr_nscov.model.options import Options
+from xr_nscov.model.options import LAYOUT, Options, check_arguments
 from xr_nscov.network import Network, as_readings, usable_stations
 
-_DATA_ARGUMENTS = (
-    "value",
-    "time",
-    "station",
-    "x",
-    "y",
-    "covariates",
-    "measurement_error",
-    "duplicates",
-    "support",
-    "areas",
-)
+_ABOUT_DATA = (*LAYOUT, "covariates", "measurement_error")
+_ABOUT_MODEL = tuple(field.name for field in fields(Options))
 
 
 class StationAccessor:
@@ -98,10 +90,21 @@ class StationAccessor:
         )
         return Model(fit_network(network, options))
 
-    def krige(self, *, value: str | None = None, crs: Any = None, **arguments: Any) -> xr.Dataset:
-        """Fit with the defaults and call `Model.krige`. The keys of ``covariates`` name those to fit with."""
-        covariates = [str(name) for name in arguments.get("covariates") or ()]
-        return self.fit(value=value, crs=crs, covariates=covariates).krige(**arguments)
+    def krige(self, **arguments: Any) -> xr.Dataset:
+        """Call `fit` and then `Model.krige`, giving each the arguments that it takes.
+
+        ``covariates`` and ``support`` are those of `Model.krige`; the keys of ``covariates`` name those to
+        fit with. ``time`` selects times, unless it is the name of a part of the data.
+        """
+        rasters, time = arguments.get("covariates"), arguments.get("time")
+        if not isinstance(rasters, Mapping | None):
+            raise TypeError("covariates must map names in the data to rasters, such as {'elevation': raster}.")
+        names = {*_ABOUT_DATA, *_ABOUT_MODEL} - {"covariates", "support", "time"}
+        if isinstance(time, str) and time in getattr(self._data, "coords", self._data):
+            names.add("time")
+        for_fit = {name: arguments.pop(name) for name in names & arguments.keys()}
+        check_arguments("krige", arguments, [*inspect.signature(Model.krige).parameters][1:])
+        return self.fit(covariates=[str(name) for name in rasters or ()], **for_fit).krige(**arguments)
 
     def cross_validate(
         self,
@@ -168,7 +171,8 @@ class StationAccessor:
         return stationarity_test(self._network(**layout), resamples=resamples, block=block, crs=crs, seed=seed)
 
     def _split(self, arguments: dict[str, Any]) -> tuple[Network, Options]:
-        about_data = {name: value for name, value in arguments.items() if name in _DATA_ARGUMENTS}
+        check_arguments("Validation", arguments, _ABOUT_DATA + _ABOUT_MODEL)
+        about_data = {name: value for name, value in arguments.items() if name in _ABOUT_DATA}
         options = Options(**{name: value for name, value in arguments.items() if name not in about_data})
         return self._network(**about_data), options
 

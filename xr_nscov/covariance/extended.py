@@ -1,5 +1,6 @@
 """A covariance matrix at the stations, carried to the whole plane by local covariances."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -24,7 +25,7 @@ class _Projection(NamedTuple):
 
     shares: Floats
     weights: Floats
-    explained: list[Floats]
+    explained: Sequence[Floats]
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ from xr_nscov.diagnostics.folds import given_folds, make_folds
 from xr_nscov.diagnostics.monitors import COLUMNS, check_level, predict_readings, scored
 from xr_nscov.diagnostics.scores import SCORES
 from xr_nscov.estimation.shared import Method
+from xr_nscov.messages import listed
 from xr_nscov.methods import as_method
 from xr_nscov.model.fitting import fit_network
 from xr_nscov.model.frame import Frame
 from xr_nscov.model.options import Options
-from xr_nscov.network import MIN_STATIONS, Network
+from xr_nscov.network import Network, check_fittable
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,12 @@ def cross_validate(network: Network, options: Options, design: Design) -> xr.Dat
     columns, rows = np.empty((len(COLUMNS), *network.values.shape)), np.arange(len(network.values))
     for fold in tqdm(pd.unique(folds), "Folds", disable=not design.progress):
         held, kept = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
-        if len(kept) < MIN_STATIONS:
-            raise ValueError(f"A fold leaves {len(kept)} stations, and a fit needs {MIN_STATIONS}. Use more folds.")
+        try:
+            check_fittable(network.take(kept))
+        except ValueError as error:
+            raise ValueError(
+                f"Without the fold of {listed(network.stations[held])}, nothing can be fitted. {error}"
+            ) from error
         state = fit_network(network.take(kept), replace(options, crs=plane.crs))
         columns[..., held] = predict_readings(state, network.take(held), rows, design.level)
     return scored(network, columns, design.level).assign_coords(fold=("station", folds))

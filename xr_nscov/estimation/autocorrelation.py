@@ -19,10 +19,14 @@ def fit_persistence(anomalies: Layer, clock: Floats, centred: bool) -> Persisten
     products, squares = np.nansum(earlier * later, axis=0), np.nansum((earlier**2 + later**2) / 2, axis=0)
     pairs, basis = np.isfinite(earlier * later).sum(axis=0), Basis.around(anomalies.stations.xy, _BUMPS)
     functions = basis(anomalies.stations)
+    lasting = 0.0 if centred else _lasting_share(scores)
     if not pairs.any():
-        return Persistence(basis, 0.0, np.zeros(functions.shape[1]), clock, centred)
+        return Persistence(basis, 0.0, np.zeros(functions.shape[1]), clock, centred, lasting)
 
-    correlations, roots = products / np.maximum(squares, 1e-300), np.sqrt(pairs / pairs.mean())
+    correlations, roots = (
+        (products / np.maximum(squares, 1e-300) - lasting) / (1 - lasting),
+        np.sqrt(pairs / pairs.mean()),
+    )
     design, target = roots[:, None] * np.column_stack([np.ones(len(pairs)), functions]), roots * correlations
 
     def fit(ridge: float) -> tuple[float, Floats]:
@@ -31,4 +35,11 @@ def fit_persistence(anomalies: Layer, clock: Floats, centred: bool) -> Persisten
         return np.sum(((target - design @ solver @ target) / (1 - leverage)) ** 2), solver @ target
 
     coefficients = min(map(fit, _RIDGES), key=lambda result: result[0])[1]
-    return Persistence(basis, float(coefficients[0]), coefficients[1:], clock, centred)
+    return Persistence(basis, float(coefficients[0]), coefficients[1:], clock, centred, lasting)
+
+
+def _lasting_share(scores: Floats) -> float:
+    """Return the mean correlation between a station's (time, station) errors at any two times."""
+    counts, squares = np.isfinite(scores).sum(axis=0), np.nansum(scores**2, axis=0)
+    products = np.nansum(scores, axis=0) ** 2 - squares
+    return float(np.clip(products.sum() / max(np.sum(squares * (counts - 1)), 1e-300), 0, 0.999))

@@ -14,7 +14,7 @@ from xr_nscov.estimation.sample import Estimate, Parameters, Sample
 from xr_nscov.estimation.scales import fit_scales
 from xr_nscov.estimation.station_means import StationMeans, fit_slopes, fit_station_means, weigh_simply
 from xr_nscov.estimation.warped_family import WarpedFamily
-from xr_nscov.kriging.layer import Kriger, Layer
+from xr_nscov.kriging.layer import Kriger, Layer, drift_at
 from xr_nscov.kriging.seasons import Seasons
 from xr_nscov.kriging.transforms import Transform
 
@@ -95,4 +95,5 @@ def _fit_means(record: Record, latent: Floats, seasons: Seasons | None, layer: L
     weigh = weigh_simply(latent) if layer is None else Kriger(layer).weigh
     if seasons is None:
         return fit_slopes(latent, record.varying, weigh)
-    return fit_station_means(latent, seasons(record.phases), record.varying, weigh)
+    drift = drift_at(record.stations, 1 + record.stations.covariates.shape[1])
+    return fit_station_means(latent, seasons(record.phases), record.varying, drift, weigh)

@@ -51,7 +51,7 @@ def fit_slopes(values: Floats, varying: Floats, weigh: Weigh) -> StationMeans:
     return StationMeans(np.empty((0, values.shape[1])), slopes, values - np.tensordot(slopes, varying, 1))
 
 
-def fit_station_means(values: Floats, design: Floats, varying: Floats, weigh: Weigh) -> StationMeans:
+def fit_station_means(values: Floats, design: Floats, varying: Floats, drift: Floats, weigh: Weigh) -> StationMeans:
     """Solve the generalised least squares problem for all stations at once.
 
     A station that ran only in warm years does not look warm, as its neighbours ran through both.
@@ -64,40 +64,56 @@ def fit_station_means(values: Floats, design: Floats, varying: Floats, weigh: We
         (time, function) seasonal functions.
     varying
         (covariate, time, station) covariates.
+    drift
+        (station, term) of the level.
     """
-    observed = np.isfinite(values)
-    functions, stations = design.shape[1], values.shape[1]
-    varying = np.where(observed, varying, 0)
+    observed, count = np.isfinite(values), design.shape[1] * values.shape[1]
+    usual = np.sum(varying * observed, axis=1) / observed.sum(axis=0)
+    varying = (varying - usual[:, None]) * observed
+    between, pull = _between_stations(np.nanmean(values, axis=0), usual.T, drift)
+    inverses, sizes = station_inverses(observed, design), np.sum(varying**2, axis=(1, 2))
 
     def split(vector: Floats) -> tuple[Floats, Floats]:
-        return vector[: functions * stations].reshape(functions, stations), vector[functions * stations :]
+        return vector[:count].reshape(design.shape[1], -1), vector[count:]
 
-    def mean(vector: Floats) -> Floats:
-        coefficients, slopes = split(vector)
+    def mean(coefficients: Floats, slopes: Floats) -> Floats:
         return design @ coefficients + np.tensordot(slopes, varying, 1)
 
-    def gather(weighted: Floats, shrinkage: Floats | float = 0.0) -> Floats:
-        return np.r_[(design.T @ weighted + shrinkage).ravel(), np.tensordot(varying, weighted, 2)]
+    def gather(weighted: Floats) -> Floats:
+        return np.r_[(design.T @ weighted).ravel(), np.tensordot(varying, weighted, 2)]
 
     def normal(vector: Floats) -> Floats:
-        coefficients = split(vector)[0]
+        coefficients, slopes = split(vector)
         shrinkage = ridge * (coefficients - coefficients.mean(axis=1, keepdims=True))
-        return gather(weigh(mean(vector)), shrinkage)
-
-    inverses, sizes = station_inverses(observed, design), np.sum(varying**2, axis=(1, 2))
+        return gather(weigh(mean(coefficients, slopes))) + np.r_[shrinkage.ravel(), between @ slopes]
 
     def separately(vector: Floats) -> Floats:
         coefficients, slopes = split(vector)
-        return np.r_[np.einsum("sij,js->is", inverses, coefficients).ravel(), slopes / sizes]
+        return np.r_[np.einsum("sij,js->is", inverses, coefficients).ravel(), slopes / (sizes + 1)]
 
     start = separately(gather(np.nan_to_num(values)))
-    start[functions * stations :] = 0
-    ridge = _weak_ridge(split(start)[0], np.nanvar(values))
-    shape = (len(start), len(start))
-    target = gather(weigh(values)) - normal(start)
-    equations, preconditioner = (LinearOperator(shape, each, dtype=float) for each in (normal, separately))
-    solution = start + cg(equations, target, M=preconditioner, rtol=1e-3, maxiter=100)[0]
-    return StationMeans(*split(solution), values - mean(solution))
+    start[count:] = 0
+    ridge = _weak_ridge(split(start)[0], float(np.nanvar(values)))
+    target = gather(weigh(values)) + np.r_[np.zeros(count), pull] - normal(start)
+    equations, preconditioner = (LinearOperator((len(start),) * 2, each, dtype=float) for each in (normal, separately))
+    coefficients, slopes = split(start + cg(equations, target, M=preconditioner, rtol=1e-3, maxiter=100)[0])
+    anomalies = values - mean(coefficients, slopes)
+    coefficients[0] -= slopes @ usual
+    return StationMeans(coefficients, slopes, anomalies)
+
+
+def _between_stations(levels: Floats, usual: Floats, drift: Floats) -> tuple[Floats, Floats]:
+    """Return the normal equations of the stations' levels on their (station, covariate) usual covariates.
+
+    They settle the slope of a covariate that differs much between stations and little in time.
+    """
+    both = np.column_stack([levels, usual])
+    both -= drift @ np.linalg.lstsq(drift, both)[0]
+    levels, usual = both[:, 0], both[:, 1:]
+    residual = levels - usual @ np.linalg.pinv(usual, rtol=1e-8) @ levels
+    freedom = len(levels) - drift.shape[1] - usual.shape[1]
+    weight = max(freedom, 0) / max(residual @ residual, 1e-12 * levels @ levels, 1e-300)
+    return weight * usual.T @ usual, weight * usual.T @ levels
 
 
 def _weak_ridge(coefficients: Floats, variance: float) -> Floats:

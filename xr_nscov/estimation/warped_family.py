@@ -92,7 +92,7 @@ class WarpedFamily:
         loadings, terms = covariance.terms(nodes)
         noise = noise_at(covariance, sites) * np.exp(2 * parameters["station_noise"][stations])
         parts = [_TermMatrix(term) for term in terms]
-        matrix = loadings @ loadings.T
+        matrix: Floats = loadings @ loadings.T
         for part in parts:
             matrix += part.matrix
         matrix = sites.average(sites.average(matrix).T).T

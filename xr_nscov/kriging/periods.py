@@ -37,13 +37,15 @@ class Periods:
         linear = np.minimum((above - below) / (2 * _STEP), errors)
         remainder = np.sqrt(errors**2 - linear**2)
         whole = np.maximum(split.deviation, 1e-150)
-        passing_share = np.sqrt(split.passing) / whole
+        stuck = self.persistence.lasting
+        passing_share = np.sqrt((1 - stuck) * split.passing) / whole
 
         means, variances = np.empty((2, len(self), mean.shape[1]))
         for period, run in enumerate(self._runs):
             count, clock = run.stop - run.start, self._clock[run]
             passing = _fading_variance(linear[run] * passing_share[run], persistence, clock)
             lasting = np.sum((split.design[run].T @ (linear[run] / whole[run])) ** 2 * split.lasting, axis=0)
+            lasting += stuck * np.sum(linear[run] * np.sqrt(split.passing[run]) / whole[run], axis=0) ** 2
             # The square of a correlation a + b, where a fades and b does not, is b² and a part that fades.
             floor = 1 - passing_share[run] ** 2
             bent = np.sum(remainder[run] * floor, axis=0) ** 2

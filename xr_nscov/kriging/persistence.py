@@ -21,6 +21,8 @@ class Persistence:
         Each time of the record, in steps.
     centred
         Whether the anomalies are departures from this very record's mean.
+    lasting
+        The share of the error that never fades, where the model has no mean field to hold it.
     """
 
     basis: Basis
@@ -28,6 +30,7 @@ class Persistence:
     coefficients: Floats
     clock: Floats
     centred: bool
+    lasting: float
 
     def __call__(self, sites: Sites) -> Floats:
         """Return the autoregression's coefficient."""
@@ -59,7 +62,9 @@ class Memory:
         white = filled @ root
         pull = (link * np.roll(white, -1, axis=0) + np.roll(link * white, 1, axis=0) - own * white) @ root
 
-        means, covariances, gains = [], [], []
+        means: list[Floats] = []
+        covariances: list[Floats] = []
+        gains: list[Floats] = []
         for time, gaps in enumerate(missing):
             precision, target = root[gaps] * own[time] @ root[gaps].T, pull[time, gaps]
             if time:

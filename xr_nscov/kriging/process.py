@@ -30,7 +30,7 @@ class Targets(NamedTuple):
 
     def known(self) -> Booleans:
         """Tell which places have their coordinates and their fixed covariates."""
-        return np.isfinite(self.sites.xy).all(axis=1) & np.isfinite(self.sites.covariates).all(axis=1)
+        return np.isfinite(self.sites.xy.sum(axis=1) + self.sites.covariates.sum(axis=1))
 
     def tiles(self, width: int) -> Sequence[slice | Integers]:
         """Cut the places into runs that fit the cache at ``width`` numbers each, skipping any with a NaN."""

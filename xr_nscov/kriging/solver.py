@@ -70,9 +70,9 @@ class Solver:
 
     def explained(self, cross: Floats, drift: Floats, sums: Floats | None = None) -> Floats:
         """Return how much of targets' variance the stations remove, or of their (..., target) weighted sums'."""
-        gain, loss = (
-            each if sums is None else np.tensordot(sums, each, 1) for each in self._gain_and_loss(cross, drift)
-        )
+        gain, loss = self._gain_and_loss(cross, drift)
+        if sums is not None:
+            gain, loss = np.tensordot(sums, gain, 1), np.tensordot(sums, loss, 1)
         return squared_norms(gain) - squared_norms(loss)
 
     def explained_between(self, cross: Floats, drift: Floats) -> Floats:

@@ -57,7 +57,7 @@ class System:
         self, matrix: Floats, drift: Floats, observed: Booleans, gap_errors: list[Floats] | None = None
     ) -> None:
         self.observed = observed
-        self._whole = Solver(matrix, drift)
+        self._whole, self._variances = Solver(matrix, drift), matrix.diagonal().copy()
         self._updates: list[_Update] = []
         self._subsets: list[_Subset] = []
         self._prefilled = gap_errors is not None
@@ -152,7 +152,7 @@ class System:
         for rows, present, solver in self._subsets:
             diagonal[rows[:, None], present] = solver.precision.diagonal()
         # A station that the drift cannot do without has no prediction from the others.
-        predictable = self.observed & (diagonal > 1e-9 * precision.diagonal())
+        predictable = self.observed & (diagonal * self._variances > 1e-7)
         variance = 1 / np.where(predictable, diagonal, np.nan)
         return self.solve(values)[0] * variance, variance
 

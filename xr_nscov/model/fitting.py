@@ -49,6 +49,12 @@ def _check_options(network: Network, options: Options, station_means: bool) -> N
             f"autoregressive=True needs mean='auto', a fitted covariance and {FEWEST_READINGS_FOR_MEANS} readings at "
             "the typical station. Leave it out, or leave out mean= and covariance=."
         )
+    for name, values in network.covariates.items():
+        if not station_means and values.ndim == 2 and not np.any(np.fmax.reduce(values.T) > np.fmin.reduce(values.T)):
+            raise ValueError(
+                f"The covariate {name!r} is the same at every station, so it cannot be told from the mean at each "
+                "time. Remove it from covariates=."
+            )
     if network.areal.any() and not isinstance(as_method(options.method), Adaptive | Stationary):
         raise ValueError(f"method={options.method!r} fits stations only. For areas, use 'adaptive' or 'stationary'.")
     if network.areal.any() and options.transform in ("sqrt", "log"):
@@ -79,7 +85,7 @@ def _transforms(network: Network, options: Options) -> list[Transform]:
     log = Log(0.0 if readings.min() > 0 else float(np.quantile(readings[readings > 0], 0.25)))
     if options.transform != "auto":
         return [Root(2) if options.transform == "sqrt" else log]
-    # A fixed covariance is in the data's own units, and averages are linear only in those.
+    # A fixed covariance is in the data's own units, and so are averages over areas.
     return [Root(1)] if options.covariance is not None or network.areal.any() else [Root(1), Root(2), log]
 
 

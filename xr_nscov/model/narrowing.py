@@ -19,7 +19,7 @@ Rebuild: TypeAlias = Callable[[Integers, slice, slice], da.Array]
 class Narrowing(da.Array):
     """A (..., time, y, x) array, less any of the last three axes that an integer has picked from."""
 
-    _rebuild: Rebuild
+    _replan: Rebuild
     _picks: list[Any]
     _planned: str
 
@@ -32,7 +32,7 @@ class Narrowing(da.Array):
     @classmethod
     def _wrap(cls, array: da.Array, rebuild: Rebuild, picks: list[Any]) -> Self:
         wrapped = cls(array.dask, array.name, array.chunks, meta=np.empty((0,) * array.ndim, array.dtype))
-        wrapped._rebuild, wrapped._picks, wrapped._planned = rebuild, picks, array.name
+        wrapped._replan, wrapped._picks, wrapped._planned = rebuild, picks, array.name
         return wrapped
 
     def __getitem__(self, index: Any) -> da.Array:
@@ -41,12 +41,12 @@ class Narrowing(da.Array):
         if picks is None:
             return super().__getitem__(index)
         *leading, times, rows, columns = picks
-        array = self._rebuild(np.atleast_1d(times), _as_slice(rows), _as_slice(columns))
+        array = self._replan(np.atleast_1d(times), _as_slice(rows), _as_slice(columns))
         array = array[(..., *(0 if _is_single(pick) else slice(None) for pick in picks[-3:]))]
         for axis, pick in reversed(list(enumerate(leading))):
             if not np.array_equal(pick, np.arange(array.shape[axis])):
                 array = da.take(array, pick, axis) if np.ndim(pick) else array[(*[slice(None)] * axis, int(pick))]
-        return self._wrap(array, self._rebuild, picks)
+        return self._wrap(array, self._replan, picks)
 
 
 def _composed(picks: list[Any], index: Any) -> list[Any] | None:

@@ -11,7 +11,7 @@ from xr_nscov.messages import counted, listed
 from xr_nscov.model.fitting import check_non_negative
 from xr_nscov.model.state import State
 from xr_nscov.model.times import are_dates
-from xr_nscov.network import Network
+from xr_nscov.network import Network, working_stations
 
 # A station further than this from where it was, in metres, is another station.
 _SAME_PLACE = 100.0
@@ -19,7 +19,7 @@ _SAME_PLACE = 100.0
 
 def with_network(state: State, new: Network) -> State:
     """Return the state with its readings replaced."""
-    new = new.take(np.flatnonzero(np.isfinite(new.values).any(axis=0)))
+    new = working_stations(new)
     positions, old = _positions(state, new), state.network
     _check_compatible(state, new)
 

@@ -1,5 +1,6 @@
 """Checks of the arguments that users give."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.estimation.shared import Method
 from xr_nscov.methods import Adaptive, as_method
+
+# The arguments of ``fit`` that say how the data are laid out.
+LAYOUT = ("value", "time", "station", "x", "y", "duplicates", "support", "areas")
 
 
 @dataclass(frozen=True)
@@ -42,3 +46,9 @@ def check_whole_number(name: str, value: object, least: int) -> None:
     """Refuse an argument that is not a whole number, or is too small."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
+
+
+def check_arguments(call: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse keyword arguments that a call does not take."""
+    if unknown := [name for name in given if name not in known]:
+        raise TypeError(f"{call} takes no argument {unknown[0]!r}. Besides its own, it takes {', '.join(known)}.")

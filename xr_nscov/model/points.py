@@ -38,10 +38,8 @@ def simulate_points(
     state: State, points: Features, covariates: Covariates, selection: Selection, count: int, seed: int
 ) -> xr.Dataset:
     """Draw conditional realisations at each point."""
-    targets, forecaster = (
-        point_targets(state.frame, points, covariates, selection),
-        Forecaster(state.process, selection.rows),
-    )
+    targets = point_targets(state.frame, points, covariates, selection)
+    forecaster = Forecaster(state.process, selection.rows)
     values = np.array([Realisation(forecaster, seed, number)(targets) for number in range(count)])
     return label_features(simulation_dataset(state, _DIMS, values), points, "point", selection)
 
@@ -80,6 +78,8 @@ def label_features(dataset: xr.Dataset, features: Features, dimension: str, sele
     """Give a result the caller's index and the times."""
     index = features.index
     if isinstance(index, pd.MultiIndex):
+        taken = {*dataset.variables, *dataset.dims}
+        index = index.set_names([f"{dimension}_{name}" if name in taken else name for name in index.names])
         return selection.label(dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dimension)))
     # Pandas' own string and category types cannot all be written to NetCDF.
     labels = index.to_numpy() if isinstance(index.dtype, pd.api.extensions.ExtensionDtype) else index

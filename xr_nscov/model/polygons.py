@@ -64,10 +64,8 @@ def simulate_polygons(
     state: State, polygons: Features, covariates: Covariates, selection: Selection, count: int, seed: int
 ) -> xr.Dataset:
     """Average conditional realisations over each polygon."""
-    regions, forecaster = (
-        polygon_regions(state, polygons, covariates, selection),
-        Forecaster(state.process, selection.rows),
-    )
+    regions = polygon_regions(state, polygons, covariates, selection)
+    forecaster = Forecaster(state.process, selection.rows)
     values = np.full((count, len(selection.rows), len(polygons)), np.nan)
     for number in range(count):
         realisation = Realisation(forecaster, seed, number)
@@ -88,13 +86,10 @@ def polygon_covariance(state: State, polygons: Features, covariates: Covariates,
     ]
     values = np.full((len(selection), len(polygons), len(polygons)), np.nan)
     if regions:
-        areas, positions = (
-            [(each.nodes, each.weights) for each in regions],
-            np.array([each.position for each in regions]),
-        )
-        values[:, positions[:, None], positions] = covariance_between_areas(
-            Forecaster(state.process, selection.rows), areas
-        )
+        areas = [(region.nodes, region.weights) for region in regions]
+        positions = np.array([region.position for region in regions])
+        forecaster = Forecaster(state.process, selection.rows)
+        values[:, positions[:, None], positions] = covariance_between_areas(forecaster, areas)
     result = xr.Dataset({"covariance": (("time", "polygon_a", "polygon_b"), values)})
     return selection.label(
         result.assign_coords(polygon_a=polygons.index.to_numpy(), polygon_b=polygons.index.to_numpy())

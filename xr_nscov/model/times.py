@@ -63,10 +63,12 @@ class Selection:
         times = self.labels[first]
         if period == "all":
             return Selection(rows, times, True, np.zeros(len(rows), dtype=int))
+        if not are_dates(times):
+            raise ValueError(f"period={period!r} needs dates, and the model's times are numbers. Use 'all' with time=.")
         try:
             counts = xr.DataArray(rows, {"time": times}, "time").resample(time=period).count().fillna(0).astype(int)
         except (TypeError, ValueError) as error:
-            advice = "'all', or for dates a frequency such as 'MS' (months), 'QS-DEC' (seasons) or 'YS'"
+            advice = "'all', or a frequency such as 'MS' (months), 'QS-DEC' (seasons) or 'YS'"
             raise ValueError(f"period must be {advice}, not {period!r}.") from error
         counts = counts[counts > 0]
         return Selection(rows, times, False, np.arange(len(counts)).repeat(counts), counts.indexes["time"])

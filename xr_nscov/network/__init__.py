@@ -4,7 +4,7 @@ from xr_nscov.network.areas import as_readings
 from xr_nscov.network.convert import as_network
 from xr_nscov.network.layout import MAX_STATION_TIMES, MAX_STATIONS
 from xr_nscov.network.network import Network
-from xr_nscov.network.usable import MIN_STATIONS, usable_stations
+from xr_nscov.network.usable import MIN_STATIONS, check_fittable, usable_stations, working_stations
 
 __all__ = [
     "MAX_STATIONS",
@@ -13,5 +13,7 @@ __all__ = [
     "Network",
     "as_network",
     "as_readings",
+    "check_fittable",
     "usable_stations",
+    "working_stations",
 ]

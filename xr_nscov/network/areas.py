@@ -35,7 +35,9 @@ def as_readings(obj: Any, *, support: str = "point", areas: Any = None, **layout
         return network
     if isinstance(areas, gpd.GeoDataFrame) and not _has_polygons(areas):
         raise ValueError("areas= takes polygons or a raster, and this table has no polygons. Pass points as the data.")
-    common = {name: layout[name] for name in ("value", "time", "covariates", "duplicates") if name in layout}
+    common: dict[str, Any] = {
+        name: layout[name] for name in ("value", "time", "covariates", "duplicates") if name in layout
+    }
     return _joined(network, _from_polygons(areas, common) if _has_polygons(areas) else _from_cells(areas, common))
 
 
@@ -72,7 +74,8 @@ def _from_cells(raster: xr.DataArray | xr.Dataset, layout: dict[str, Any]) -> Ne
     names = [f"cell {easting:.9g} {northing:.9g}" for easting, northing in zip(*centres, strict=True)]
     cells = raster.drop_vars([x, y]).stack(station=(y, x), create_index=False)
     cells = cells.assign_coords(station=names, x=("station", centres[0]), y=("station", centres[1]))
-    network = as_network(cells.rio.write_crs(grid.crs), **layout | {"station": "station", "x": "x", "y": "y"})
+    layout = layout | {"station": "station", "x": "x", "y": "y"}
+    network = as_network(cells.rio.write_crs(grid.crs), **layout)
     # A raster's empty cells are sea or desert, not stations that deserve a warning.
     network = network.take(np.flatnonzero(np.isfinite(network.values).any(axis=0)))
     width, height = abs(grid.transform.a) / 2, abs(grid.transform.e) / 2

@@ -18,20 +18,30 @@ COLLINEAR_WITHIN = 1e-4
 def usable_stations(network: Network) -> Network:
     """Leave out empty and stuck stations with a warning, and refuse data that cannot be fitted."""
     counts = np.count_nonzero(~np.isnan(network.values), axis=0)
-    empty, stuck = counts == 0, _stuck(network.values, counts)
-    if empty.any():
+    if (empty := counts == 0).any():
         warn(f"Left out {named(network.stations[empty])} with no data.")
-    if stuck.any():
-        warn(f"Left out {named(network.stations[stuck])} whose readings never change while the others do.")
-    usable = network.take(np.flatnonzero(~empty & ~stuck))
-    _check_spread(usable)
-    _check_covariates({name: values for name, values in usable.covariates.items() if values.ndim == 1})
+    usable = working_stations(network)
+    check_fittable(usable)
     if (brief := ~empty & (counts <= 2)).any() and np.median(counts[~empty]) >= LONG_RECORD:
         warn(
             f"Kept {named(network.stations[brief])} with only one or two readings; "
             "estimates there rest mostly on the other stations."
         )
     return usable
+
+
+def working_stations(network: Network) -> Network:
+    """Leave out empty stations, and with a warning stuck ones."""
+    counts = np.count_nonzero(~np.isnan(network.values), axis=0)
+    if (stuck := _stuck(network.values, counts)).any():
+        warn(f"Left out {named(network.stations[stuck])} whose readings never change while the others do.")
+    return network.take(np.flatnonzero((counts > 0) & ~stuck))
+
+
+def check_fittable(network: Network) -> None:
+    """Refuse too few places, readings that are all alike, and covariates that cannot be told apart."""
+    _check_spread(network)
+    _check_covariates({name: values for name, values in network.covariates.items() if values.ndim == 1})
 
 
 def _stuck(values: Floats, counts: Integers) -> Booleans:

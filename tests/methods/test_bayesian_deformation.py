@@ -204,6 +204,8 @@ def test_a_hasty_fit_warns_then_saves_and_maps_without_the_sampler(mean, tmp_pat
     [
         (np.ones((1, 9)), synthetic.places(9), "10 or more times"),
         (np.full((30, 9), np.nan), synthetic.places(9), "these data have 0"),
+        (np.outer(np.arange(30), np.ones(9)), synthetic.places(9), "same anomalies"),
+        (np.zeros((30, 9)), synthetic.places(9), "same anomalies"),
         (np.ones((30, 3)), synthetic.places(3), "distinct places"),
         (np.ones((30, 9)), np.outer(np.arange(9), [1e4, 2e4]), "one line"),
     ],

@@ -89,7 +89,7 @@ class BayesianDeformation:
         """Choose the prior, find the posterior's mode, and run the chains from around it."""
         bayes_library("mici")
         likelihood = Likelihood.of(sample)
-        _check_size(sample, len(likelihood.values))
+        _check_data(sample, len(likelihood.values))
         mode, notes = self._mode(sample, likelihood, 1 / times_per_replicate(sample, pilot))
         density, family = mode.density, mode.density.family
         sampling = {"chains": self.chains, "draws": self.draws, "warmup": self.warmup}
@@ -123,13 +123,15 @@ def _is_spread(value: object) -> bool:
     return isinstance(value, Real) and 0 <= float(value) < math.inf
 
 
-def _check_size(sample: Sample, times: int) -> None:
+def _check_data(sample: Sample, times: int) -> None:
     check_layout(sample.stations.xy, _REMEDY)
     if times < _FEWEST_TIMES:
         raise ValueError(
             f"A Bayesian deformation needs {_FEWEST_TIMES} or more times with readings to compare, "
             f"and these data have {times}. {_REMEDY}"
         )
+    if sample.contrast() <= max(1e-8 * np.nanmax(np.abs(sample.values)), 1e-99):
+        raise ValueError("All stations have the same anomalies, so they show no deformation. Check the readings.")
     if len(sample.stations) > _MANY_STATIONS:
         warn(
             f"Sampling with {len(sample.stations):,} stations will be slow, as each step costs their number "

@@ -75,3 +75,10 @@ def test_links_in_the_manual_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
         for target in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_bayesian_example_brackets_its_covariance():
+    found = run("bayesian_fit")
+    low, median, high = found["limits"].values
+    assert 0 < low < median < high < 2 * median
+    assert low < found["model"].covariance(found["cities"])[0, 1] < high

@@ -79,7 +79,7 @@ def test_nodes_in_a_row_or_column_are_more_alike_than_distance_explains():
 def test_a_known_field_of_sills_and_ranges_is_recovered():
     options = replace(BRIEF, draws=60, warmup=40)
     posterior = options.estimate(known_field(30, 200, gaps=0.05), PILOT, np.random.default_rng(0)).posterior
-    assert len(posterior.draws) == 24
+    assert len(posterior.draws) == 119
     for name, truth in ("sill", SILLS), ("range", RANGES), ("smoothness", 1), ("nugget", 0.05):
         errors = np.log(posterior.traces[name].values.reshape(-1, 4) / truth)
         assert np.all(np.abs(errors.mean(axis=0)) < 3 * errors.std(axis=0))

@@ -15,6 +15,7 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.thin_plate import thin_plate_kernel
 from xr_nscov.covariance.warped import Basis
 from xr_nscov.estimation.convergence import worst_mixing
+from xr_nscov.estimation.replicates import times_per_replicate
 from xr_nscov.estimation.sample import Estimate, Sample
 from xr_nscov.estimation.whitening import Whitening
 from xr_nscov.methods import BayesianDeformation
@@ -27,7 +28,6 @@ from xr_nscov.methods.bayesian_deformation.density import (
 )
 from xr_nscov.methods.bayesian_deformation.family import BentFamily
 from xr_nscov.methods.bayesian_deformation.likelihood import Likelihood
-from xr_nscov.methods.bayesian_deformation.persistence import times_per_replicate
 from xr_nscov.methods.bayesian_deformation.warps import Warps
 
 HASTY = BayesianDeformation(bending=0.2, smoothness=0.5, chains=2, draws=12, warmup=10, progress=False)

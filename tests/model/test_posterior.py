@@ -59,6 +59,8 @@ def test_credible_limits_are_quantiles_over_the_draws(mixture):
     maps = mixture.local_parameters(resolution=100_000, quantiles=[0.25, 0.75])
     assert_allclose(maps["variance"].mean(["y", "x"]), [0.5, 3])
     assert maps.rio.crs == synthetic.CRS
+    with pytest.raises(ValueError, match="rest on 3 draws"):
+        mixture.covariance(WHERE, quantiles=[0.05])
 
 
 def test_the_chains_are_labelled(data, members, mixture):

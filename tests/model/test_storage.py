@@ -54,9 +54,11 @@ def test_any_times_and_ids_survive(data, tmp_path, times):
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("format*_model.nc")), ids=lambda path: path.stem)
 def test_files_of_every_released_format_still_predict_the_same(path):
-    expected = pd.read_csv(str(path).replace("_model.nc", "_predictions.csv"), parse_dates=["time"])
+    expected = pd.read_csv(str(path).replace("_model.nc", "_predictions.csv"), keep_default_na=False)
     points = synthetic.points(expected[["x", "y"]].values, height=expected["height"], forecast=expected["forecast"])
-    result = ns.load_model(path).predict(points, time=expected["time"][0], target="measurement", quantiles=[0.9])
+    result = ns.load_model(path).predict(
+        points, time=expected["time"][0] or None, target="measurement", quantiles=[0.9]
+    )
     for name in result:
         np.testing.assert_allclose(result[name].squeeze(), expected[name], rtol=1e-8)
 

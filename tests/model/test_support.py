@@ -149,3 +149,11 @@ def test_the_covariance_of_two_halves_gives_the_error_of_the_whole(models):
 def test_averaging_a_raster_is_refused_with_a_pointer(models):
     with pytest.raises(TypeError, match=r"model\.block_average"):
         models["none"].krige().nscov.block_average(synthetic.polygons(shapely.box(0, 0, 1, 1)))
+
+
+def test_a_monitor_may_stand_at_the_centre_of_a_cell(coarse):
+    boxes = cell_boxes(coarse)
+    table = gpd.GeoDataFrame(
+        {"level": [*coarse[0].values.ravel(), 0.3]}, geometry=[*boxes, boxes[7].centroid], crs=boxes.crs
+    )
+    assert "1 station and 36 areas" in repr(table.nscov.fit(**FIXED))

@@ -29,6 +29,9 @@ from xr_nscov.model.times import Selection
 from xr_nscov.network import as_readings
 from xr_nscov.plot.plots import Plots
 
+# The fewest that give 95% limits.
+_DRAWS_FOR_MAPS = 39
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
@@ -220,7 +223,9 @@ class Model:
         ``level`` instead, of all but the direction.
         """
         area = Area(resolution, like, bounds, mask, chunks)
-        maps = over_draws(self._state, lambda state: local_parameters(state, area, covariates), quantiles)
+        maps = over_draws(
+            self._state, lambda state: local_parameters(state, area, covariates), quantiles, _DRAWS_FOR_MAPS
+        )
         return maps if quantiles is None else area.grid(self._state).georeference(maps.drop_vars("direction"))
 
     def with_data(self, data: Any, **layout: Any) -> "Model":

@@ -52,7 +52,9 @@ class Pairs:
         record = Frame.of(network, crs).record(network)
         values, phases = record.values, record.phases
         seasons = choose_seasons(values, phases) if record.spans_a_year else Seasons.over(phases, 0)
-        means = fit_station_means(values, seasons(phases), record.varying, weigh_simply(values))
+        means = fit_station_means(
+            values, seasons(phases), record.varying, np.ones((values.shape[1], 1)), weigh_simply(values)
+        )
         return cls(record.stations.xy, means.anomalies, first, second)
 
     def closest(self) -> tuple[Integers, Integers, Dispersions]:

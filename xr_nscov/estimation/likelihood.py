@@ -45,10 +45,10 @@ def factorise(family: Family, parameters: Parameters, stations: Integers) -> tup
     """Return the solver for some stations, and the chain rule of its matrix."""
     matrix, pullback = family.matrix(parameters, stations)
     matrix[np.diag_indices_from(matrix)] *= 1 + LEAST_NUGGET
-    return Solver(matrix, _independent_columns(family.sample.drift[stations])), pullback
+    return Solver(matrix, independent_columns(family.sample.drift[stations])), pullback
 
 
-def _independent_columns(drift: Floats) -> Floats:
+def independent_columns(drift: Floats) -> Floats:
     """Drop what some stations cannot tell apart, such as a covariate they all share."""
     if drift.shape[1] < 2:
         return drift
@@ -67,7 +67,7 @@ def deviance(family: Family, parameters: Parameters, scatter: Scatter) -> tuple[
 def expected_scatter(family: Family, parameters: Parameters, stations: Integers) -> Scatter:
     """Return the scatter that the data and the present parameters lead one to expect: EM's E-step."""
     precision = factorise(family, parameters, stations)[0].precision
-    drift = _independent_columns(family.sample.drift[stations])
+    drift = independent_columns(family.sample.drift[stations])
     values = family.sample.values[:, stations]
     observed = np.isfinite(values)
     informative = determines_drift(observed, drift) & (observed.sum(axis=1) > drift.shape[1])

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.autocorrelation import fit_persistence
 from xr_nscov.estimation.calibration import fit_tails, mean_crps
 from xr_nscov.estimation.conditioning import settle_censored, station_mean
@@ -126,8 +127,11 @@ def _assemble(record: Record, draft: Draft, estimate: Estimate, rescale: bool = 
     )
     if not rescale:
         return process
+    # Tails are judged as at a new place, where it is not known whether the instrument is a noisy one.
     error, deviation = _leave_one_out(process)
-    return replace(process, predictive=Predictive(draft.transform, fit_tails(error / deviation)))
+    unknown = noise_at(estimate.covariance, record.stations) - estimate.station_noise
+    variance = np.maximum(deviation**2 + anomalies.scales[:, None] * unknown, 0.01 * deviation**2)
+    return replace(process, predictive=Predictive(draft.transform, fit_tails(error / np.sqrt(variance))))
 
 
 def _leave_one_out(process: Process) -> tuple[Floats, Floats]:

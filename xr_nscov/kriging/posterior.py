@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Covariance
 
+# A method keeps this many draws, so that 2.5% of them lie beyond the third from each end.
+KEPT_DRAWS = 119
+
 
 @dataclass(frozen=True)
 class Draw:
@@ -29,7 +32,7 @@ class Posterior:
     Attributes
     ----------
     draws
-        A few dozen, spread evenly over the chains. Predictions mix over them, at a pass for each.
+        Spread evenly over the chains. Predictions mix over some of them, at a pass for each.
     traces
         Every draw of the parameters, by name.
     statistics

@@ -16,6 +16,7 @@ from xr_nscov.kriging.seasons import Seasons
 
 # Covariances from this many targets times stations stay in the processor's cache.
 _TILE_ENTRIES = 80_000
+_PREDICTIVE_DRAWS = 24
 
 
 class Targets(NamedTuple):
@@ -91,13 +92,15 @@ class Process:
     persistence: Persistence | None = None
     posterior: Posterior | None = None
 
-    def members(self) -> list["Process"]:
-        """Return the process under each of the posterior's draws, or else alone."""
+    def members(self, most: int = _PREDICTIVE_DRAWS) -> list["Process"]:
+        """Return the process under each of some evenly spread draws from the posterior, or else alone."""
         if self.posterior is None:
             return [self]
+        draws = self.posterior.draws
+        chosen = np.linspace(0, len(draws) - 1, min(most, len(draws))).round().astype(int)
         layers = [
             replace(self.anomalies, covariance=draw.covariance, noise=draw.station_noise)
-            for draw in self.posterior.draws
+            for draw in (draws[position] for position in chosen)
         ]
         return [replace(self, anomalies=layer, posterior=None) for layer in layers]
 

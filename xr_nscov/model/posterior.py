@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_nscov.kriging.posterior import Posterior, Trace
+from xr_nscov.kriging.posterior import KEPT_DRAWS, Posterior, Trace
 from xr_nscov.model.results import Request
 from xr_nscov.model.state import State
 
@@ -31,21 +31,25 @@ def posterior_tree(state: State) -> xr.DataTree:
     return xr.DataTree.from_dict({"posterior": group(posterior.traces), "sample_stats": group(posterior.statistics)})
 
 
-def over_draws(state: State, compute: Callable[[State], Result], quantiles: ArrayLike | None) -> Result:
-    """Return what is computed from the model's covariance, or its quantiles over the posterior's draws."""
+def over_draws(
+    state: State, compute: Callable[[State], Result], quantiles: ArrayLike | None, most: int = KEPT_DRAWS
+) -> Result:
+    """Return what is computed from the model's covariance, or its quantiles over some of the posterior's draws."""
     if quantiles is None:
         return compute(state)
     _posterior(state)
     levels = Request.of("field", quantiles, None).levels
-    draws = xr.concat(
-        [compute(replace(state, process=each)) for each in state.process.members()],
-        "draw",
-        coords="minimal",
-        compat="override",
-    )
+    members = state.process.members(most)
+    if (np.minimum(levels, 1 - levels) < 1 / (len(members) + 1) - 1e-9).any():
+        raise ValueError(
+            f"These limits rest on {len(members)} draws, which reach to {1 / (len(members) + 1):.3g} from either end, "
+            f"not to {quantiles!r}. Ask for less, or take limits of the parameters from model.posterior."
+        )
+    results = [compute(replace(state, process=member)) for member in members]
+    draws = xr.concat(results, "draw", coords="minimal", compat="override")
     if draws.chunks:
         draws = draws.chunk(draw=-1)
-    # This rule leaves the right share of a new draw beyond each quantile, however few draws there are.
+    # This rule leaves the right share of a new draw beyond each quantile.
     return draws.quantile(levels, "draw", method="weibull", skipna=False, keep_attrs=True).rename(quantile="level")
 
 

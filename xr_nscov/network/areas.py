@@ -1,6 +1,5 @@
 """Readings that are averages over polygons or raster cells, alone or beside stations."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -50,15 +49,14 @@ def _has_polygons(obj: Any) -> bool:
 def _from_polygons(table: gpd.GeoDataFrame, layout: dict[str, Any]) -> Network:
     """Stand a point in for each polygon, and find the polygons again by those points."""
     shapes = table.geometry.to_numpy()
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        points = shapely.centroid(shapes)
-    outlines = pd.Series(np.where(shapely.get_dimensions(shapes) == 2, shapely.to_wkb(shapes, hex=True), ""))
-    outlines.index = pd.MultiIndex.from_arrays(shapely.bounds(points)[:, :2].T)
-    if (outlines.groupby(level=[0, 1]).nunique() > 1).any():
-        raise ValueError("Two different shapes have exactly the same centroid. Leave one out, or merge them.")
-    network = as_network(table.set_geometry(gpd.array.from_shapely(points, table.crs)), **layout)
-    distinct = outlines[~outlines.index.duplicated()].dropna()
-    return replace(network, outlines=tuple(distinct.loc[list(zip(network.x, network.y, strict=True))]))
+    outlines = np.where(shapely.get_dimensions(shapes) == 2, shapely.to_wkb(shapes, hex=True), "")
+    x, y = shapely.bounds(shapely.centroid(shapes))[:, :2].T
+    # Different shapes with one centroid are told apart by the last digits of x.
+    rank = pd.Series(pd.factorize(outlines, sort=True)[0]).groupby([x, y]).rank(method="dense").to_numpy()
+    x = x + (rank - 1) * np.spacing(x)
+    network = as_network(table.set_geometry(gpd.points_from_xy(x, y, crs=table.crs)), **layout)
+    by_place = dict(zip(zip(x, y, strict=True), outlines, strict=True))
+    return replace(network, outlines=tuple(by_place[place] for place in zip(network.x, network.y, strict=True)))
 
 
 def _from_cells(raster: xr.DataArray | xr.Dataset, layout: dict[str, Any]) -> Network:
@@ -127,5 +125,5 @@ def _all_times(one: pd.Index | None, other: pd.Index | None) -> pd.Index | None:
     if one is None and other is None:
         return None
     if one is None or other is None or not one.isin(other).any():
-        raise ValueError("The stations and areas= have no time in common. Label their times alike.")
+        raise ValueError("The stations and areas= have no time in common. Label them alike, in one time zone or none.")
     return one.union(other)

@@ -116,7 +116,8 @@ def _station_dimension(
         )
     if len(spatial) > 1:
         raise ValueError(
-            f"The data are a grid over {listed(spatial)}, not a list of stations. Stack the cells first: "
+            f"The data are a grid over {listed(spatial)}, not a list of stations. If they are averages over "
+            "the cells, pass support='cell'. If they are values at points, stack the cells first: "
             f"data.stack(station={tuple(spatial)!r}).dropna('station', how='all'). "
             "If one of these dimensions is time, pass time=."
         )

@@ -106,7 +106,7 @@ def _deformation(state: State) -> Callable[[Sites], Floats]:
     deform = getattr(state.process.anomalies.covariance, "deform", None)
     if deform is None:
         raise ValueError(
-            "This model's covariance has no deformed plane. Fit with method='deformation' or 'adaptive' to get "
+            "This model's covariance has no deformed plane. Fit with 'adaptive' or a deformation method to get "
             "one; model.plot.ellipses() and model.plot.correlation(site) show the shape of any covariance."
         )
     return deform

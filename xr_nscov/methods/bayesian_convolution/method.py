@@ -11,7 +11,7 @@ from xr_nscov.estimation.convergence import bayes_library
 from xr_nscov.estimation.likelihood import deviance
 from xr_nscov.estimation.sample import Estimate, Sample
 from xr_nscov.estimation.sampler import check_convergence, check_sampling, run_chains
-from xr_nscov.kriging.posterior import Draw, Posterior, Trace
+from xr_nscov.kriging.posterior import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.methods.bayesian_convolution.hierarchy import Deviance, Hierarchy, effects_basis
 from xr_nscov.methods.convolution.family import ConvolvedFamily
 from xr_nscov.methods.convolution.method import Convolution, describe
@@ -21,7 +21,6 @@ from xr_nscov.methods.convolution.selection import Criterion
 
 # Sampling grows dearer with every node, so the search for a grid stops sooner than the penalised fit's.
 _SIDES = (2, 3, 4)
-_DRAWS_FOR_PREDICTION = 24
 # Gaps are integrated out exactly unless that takes over so many multiplications, and so many factorisations' worth.
 _GAP_WORK, _GAP_FACTORISATIONS = 5e6, 2
 
@@ -68,7 +67,7 @@ class BayesianConvolution:
         chains = run_chains(hierarchy.log_density, hierarchy.start, **sampling, progress=self.progress, rng=rng)
 
         traces = _traces(family, hierarchy, chains.values)
-        estimates = (family.estimate(hierarchy.parameters(each)) for each in chains.thinned(_DRAWS_FOR_PREDICTION))
+        estimates = (family.estimate(hierarchy.parameters(each)) for each in chains.thinned(KEPT_DRAWS))
         draws = tuple(Draw(each.covariance, each.station_noise) for each in estimates)
         central = hierarchy.parameters(chains.values.mean(axis=(0, 1)))
         notes = {"nodes": grid_note} | describe(family, central) | {"sampler": check_convergence(traces, chains)}

@@ -13,9 +13,10 @@ from xr_nscov.covariance.deformed import DeviationField
 from xr_nscov.covariance.thin_plate import ThinPlate
 from xr_nscov.covariance.warped import Basis
 from xr_nscov.estimation.convergence import bayes_library
+from xr_nscov.estimation.replicates import times_per_replicate
 from xr_nscov.estimation.sample import Estimate, Parameters, Sample
 from xr_nscov.estimation.sampler import check_convergence, check_sampling, run_chains
-from xr_nscov.kriging.posterior import Draw, Posterior, Trace
+from xr_nscov.kriging.posterior import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.messages import counted, warn
 from xr_nscov.methods.bayesian_deformation.density import (
     SMOOTHNESSES,
@@ -27,13 +28,11 @@ from xr_nscov.methods.bayesian_deformation.density import (
 )
 from xr_nscov.methods.bayesian_deformation.family import BentFamily, stretch_ratio
 from xr_nscov.methods.bayesian_deformation.likelihood import Likelihood
-from xr_nscov.methods.bayesian_deformation.persistence import times_per_replicate
 from xr_nscov.methods.bayesian_deformation.warps import Warps
 from xr_nscov.methods.deformation.dispersions import check_layout
 
 _KNOTS = 50
 _VARIANCE_FUNCTIONS = 12
-_PREDICTIVE_DRAWS = 24
 _FEWEST_TIMES = 10
 _MANY_STATIONS = 250
 _REMEDY = "Use method='adaptive' or 'convolution'."
@@ -97,7 +96,7 @@ class BayesianDeformation:
 
         traces = _traces(density, chains.values)
         notes["sampler"] = check_convergence(traces, chains)
-        kept = [density.parameters(point) for point in chains.thinned(_PREDICTIVE_DRAWS)]
+        kept = [density.parameters(point) for point in chains.thinned(KEPT_DRAWS)]
         centre = density.parameters(chains.values.mean(axis=(0, 1)))
         notes["folding"] = _check_folding(family, centre, kept)
         draws = tuple(Draw(family.covariance(each), family.station_noise(each)) for each in kept)

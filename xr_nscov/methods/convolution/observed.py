@@ -5,7 +5,7 @@ from numba.extending import register_jitable
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.compiled import compiled
-from xr_nscov.estimation.likelihood import Family, _independent_columns, factorise
+from xr_nscov.estimation.likelihood import Family, factorise, independent_columns
 from xr_nscov.estimation.sample import Parameters
 from xr_nscov.kriging.system import determines_drift
 
@@ -15,7 +15,7 @@ class ObservedBlock:
 
     def __init__(self, family: Family, stations: Integers) -> None:
         self._family, self._stations = family, stations
-        values, drift = family.sample.values[:, stations], _independent_columns(family.sample.drift[stations])
+        values, drift = family.sample.values[:, stations], independent_columns(family.sample.drift[stations])
         observed = np.isfinite(values)
         values = values[determines_drift(observed, drift) & (observed.sum(axis=1) > drift.shape[1])]
         if drift.shape[1]:

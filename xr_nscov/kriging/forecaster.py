@@ -25,7 +25,7 @@ class Forecaster:
     def at_points(self, targets: Targets, measurement: bool = False, latent: bool = False) -> Floats:
         """Return the mean and standard deviation on the data's scale, or with ``latent`` on the Gaussian one."""
         predictive, result = self.process.predictive, np.full((2, self.rows, len(targets.sites)), np.nan)
-        for tile in targets.tiles(len(self.process.anomalies.stations.nodes)):
+        for tile in targets.tiles(max(len(self.process.anomalies.stations.nodes), len(self.times))):
             some = targets.take(tile)
             split = _mix([member.predict(some, measurement) for member in self.members])
             if self._periods is None:

@@ -14,8 +14,8 @@ from xr_nscov.kriging.posterior import Posterior
 from xr_nscov.kriging.predictive import Predictive
 from xr_nscov.kriging.seasons import Seasons
 
-# Covariances from this many targets times stations stay in the processor's cache.
-_TILE_ENTRIES = 80_000
+# Covariances from this many targets times stations stay in the processor's last cache.
+_TILE_ENTRIES = 300_000
 _PREDICTIVE_DRAWS = 24
 
 

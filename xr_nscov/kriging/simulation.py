@@ -29,7 +29,7 @@ class Realisation:
     def __call__(self, targets: Targets) -> Floats:
         """Return the (time, target) values on the data's scale."""
         result = np.full((len(self.predictor.times), len(targets.sites)), np.nan)
-        for tile in targets.tiles(len(self.predictor.process.anomalies.stations.nodes)):
+        for tile in targets.tiles(self._errors[0].features):
             some = targets.take(tile)
             latent = self.predictor.offset(some)
             for (part, _, cross, drift), error in zip(self.predictor.relate(some.sites), self._errors, strict=True):
@@ -50,6 +50,7 @@ class _Error:
         rows = predictor.times if part.mixing is None else range(len(layer.values))
         count = features.shape[1] + 2 * (len(layer.stations) + layer.drift_terms)
         normals = np.array([np.random.default_rng([*key, _ROWS, row]).standard_normal(count) for row in rows])
+        self.features = features.shape[1]
         self._amplitudes, noise = np.hsplit(normals, [features.shape[1]])
         self._solution = part.kriger.simulated_solution(self._amplitudes @ features.T, noise.reshape(len(noise), 2, -1))
 

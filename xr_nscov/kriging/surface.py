@@ -6,11 +6,10 @@ Chebyshev coefficients show that to be accurate. Any other tile is quartered, do
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import TypeAlias
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebpts2, chebvander
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
@@ -20,21 +19,18 @@ Locate: TypeAlias = Callable[[Floats, Floats], Floats]
 # Predictions are within this share of a standard error of exact ones, and so are standard errors.
 TOLERANCE = 1e-3
 
-_LARGEST_TILE = 256
-_NODES = 6
+# The sides of the tiles, and their nodes a side.
+_LEVELS = ((256, 6), (128, 6), (64, 6), (32, 6), (16, 6), (8, 5))
 # A tile is interpolated only if the nearest station is this many half-diagonals from its centre.
-_CLEARANCE = 1.3
-_POINTS = chebpts2(_NODES)
-_TO_COEFFICIENTS = np.linalg.inv(chebvander(_POINTS, _NODES - 1))
+_CLEARANCE = 1.45
+# That far from a cusp, coefficients fall about fourfold a degree, and the error is twice the first one left out.
+# The last degree alone can vanish by symmetry, so the one before it counts too.
+_SHARES = (0.15, 0.8)
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 def fill_grid(
-    wanted: Booleans,
-    locate: Locate,
-    evaluate: Callable[[Floats, Floats], Floats],
-    stations: Floats,
-    times: int,
+    wanted: Booleans, locate: Locate, evaluate: Callable[[Floats, Floats], Floats], stations: Floats, times: int
 ) -> Floats:
     """Return the (2, time, row, column) centre and spread of predictions, NaN where not wanted.
 
@@ -45,68 +41,63 @@ def fill_grid(
     evaluate
         Takes them to the exact (2, time, point) centre and spread.
     """
-    result = np.empty((2, times, *wanted.shape))
-    exact = np.zeros_like(wanted)
-    tree, size = KDTree(stations), _LARGEST_TILE
-    origins = np.mgrid[: wanted.shape[0] : size, : wanted.shape[1] : size].reshape(2, -1).T
-    while len(origins):
-        cells = np.array([np.count_nonzero(wanted[_window(origin, size)]) for origin in origins])
-        worthwhile = cells > 1.5 * _NODES**2
-        for origin in origins[~worthwhile & (cells > 0)]:
-            exact[_window(origin, size)] = True
-        origins = origins[worthwhile]
+    result, pending, tree = np.empty((2, times, *wanted.shape)), wanted.copy(), KDTree(stations)
+    for tiling in (_Tiling(size, nodes) for size, nodes in _LEVELS):
+        origins = tiling.worthwhile(pending)
+        origins = origins[tiling.are_clear(origins, locate, tree)]
+        if len(origins):
+            values = evaluate(*tiling.node_positions(origins)).reshape(2, times, -1, tiling.nodes, tiling.nodes)
+            values = np.moveaxis(values, 2, 0)
+            smooth = tiling.are_smooth(values)
+            for origin, tile in zip(origins[smooth].tolist(), values[smooth], strict=True):
+                window = tuple(slice(start, start + tiling.size) for start in origin)
+                tiling.interpolate(tile, result[:, :, *window])
+                pending[window] = False
 
-        done = _clear_of_stations(origins, size, locate, tree)
-        if done.any():
-            nodes = evaluate(*_node_positions(origins[done], size)).reshape(2, times, -1, _NODES, _NODES)
-            done[done] = _interpolate(result, np.moveaxis(nodes, 2, 0), origins[done], size)
-        size //= 2
-        origins = (origins[~done, None] + size * _CORNERS).reshape(-1, 2)
-
-    rows, columns = np.nonzero(exact & wanted)
+    rows, columns = np.nonzero(pending)
     result[:, :, rows, columns] = evaluate(rows.astype(float), columns.astype(float))
     if not wanted.all():
         np.copyto(result, np.nan, where=~wanted)
     return result
 
 
-def _window(origin: Integers, size: int) -> tuple[slice, slice]:
-    return slice(origin[0], origin[0] + size), slice(origin[1], origin[1] + size)
+class _Tiling:
+    """Square tiles of one size, each known by its first row and column."""
 
+    def __init__(self, size: int, nodes: int) -> None:
+        self.size, self.nodes = size, nodes
+        points = chebpts1(nodes)
+        self._offsets = (points + 1) / 2 * (size - 1)
+        self._to_coefficients = np.linalg.inv(chebvander(points, nodes - 1))
+        self._to_cells = chebvander(np.linspace(-1, 1, size), nodes - 1) @ self._to_coefficients
 
-def _clear_of_stations(origins: Integers, size: int, locate: Locate, tree: KDTree) -> Booleans:
-    """Tell which tiles have no station in or near them."""
-    positions = (origins[:, None] + size * _CORNERS - 0.5).reshape(-1, 2)
-    corners = locate(*positions.T).reshape(-1, 4, 2)
-    centres = corners.mean(axis=1)
-    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1, initial=0)
-    return tree.query(np.nan_to_num(centres))[0] > _CLEARANCE * radii
+    def worthwhile(self, pending: Booleans) -> Integers:
+        """Return the tiles with clearly more cells to fill than nodes."""
+        padded = np.pad(pending, [(0, -side % self.size) for side in pending.shape])
+        by_rows = padded.reshape(-1, self.size, padded.shape[1]).sum(axis=1, dtype=np.int32)
+        counts = by_rows.reshape(len(by_rows), -1, self.size).sum(axis=2)
+        return self.size * np.argwhere(counts > 1.5 * self.nodes**2)
 
+    def are_clear(self, origins: Integers, locate: Locate, stations: KDTree) -> Booleans:
+        """Tell which tiles have no station in or near them."""
+        corners = locate(*(origins[:, None] + (self.size - 1.0) * _CORNERS).reshape(-1, 2).T).reshape(-1, 4, 2)
+        centres = corners.mean(axis=1)
+        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1, initial=0)
+        return stations.query(np.nan_to_num(centres))[0] > _CLEARANCE * radii
 
-def _node_positions(origins: Integers, size: int) -> tuple[Floats, ...]:
-    """Return the rows and columns of the tiles' nodes, each (tile, node, node)."""
-    offsets = (_POINTS + 1) / 2 * (size - 1)
-    rows, columns = origins.T[:, :, None, None]
-    return np.broadcast_arrays(rows + offsets[:, None], columns + offsets)
+    def node_positions(self, origins: Integers) -> tuple[Floats, ...]:
+        """Return the rows and columns of the tiles' nodes, each (tile, node, node)."""
+        rows, columns = origins.T[:, :, None, None]
+        return np.broadcast_arrays(rows + self._offsets[:, None], columns + self._offsets)
 
+    def are_smooth(self, values: Floats) -> Booleans:
+        """Tell which tiles' (tile, 2, time, node, node) values can be interpolated."""
+        highest = self._to_coefficients[-2:].T
+        sizes = sum(np.abs(np.tensordot(values, highest, (axis, 0))).max(axis=3) for axis in (3, 4))
+        return np.all(sizes @ _SHARES <= TOLERANCE * values[:, 1:].min(axis=(3, 4)), axis=(1, 2))
 
-def _interpolate(result: Floats, nodes: Floats, origins: Integers, size: int) -> Booleans:
-    """Fill the tiles whose (tile, 2, time, node, node) values are smooth enough, and tell which."""
-    highest = _TO_COEFFICIENTS[-2:]
-    remainder = np.abs(highest @ nodes).max(axis=-1) + np.abs(highest @ nodes.mT).max(axis=-1)
-    # One degree alone can vanish by symmetry, so the one before it counts too, for less.
-    error = remainder @ [0.3, 1.5]
-    smooth = np.all(error <= TOLERANCE * nodes[:, 1:].min(axis=(-2, -1)), axis=(1, 2))
-    spread = _spreading_matrix(size)
-    for origin, values in zip(origins[smooth], nodes[smooth], strict=True):
-        tile = result[:, :, *_window(origin, size)]
-        height, width = tile.shape[2:]
-        across = (values.reshape(-1, _NODES) @ spread[:width].T).reshape(*values.shape[:3], width)
-        np.matmul(spread[:height], across, out=tile)
-    return smooth
-
-
-@cache
-def _spreading_matrix(size: int) -> Floats:
-    """Return the (cell, node) weights of polynomial interpolation along a tile's side."""
-    return chebvander(np.linspace(-1, 1, size), _NODES - 1) @ _TO_COEFFICIENTS
+    def interpolate(self, values: Floats, cells: Floats) -> None:
+        """Fill a tile's (2, time, row, column) cells, which the grid's edge may cut short."""
+        height, width = cells.shape[2:]
+        across = (values.reshape(-1, self.nodes) @ self._to_cells[:width].T).reshape(*values.shape[:3], width)
+        np.matmul(self._to_cells[:height], across, out=cells)

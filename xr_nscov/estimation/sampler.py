@@ -17,7 +17,6 @@ __all__ = ["Chains", "check_convergence", "check_sampling", "run_chains"]
 # Shares of the warm-up. The whitening is refined after each window but the last.
 _WINDOWS = (0.25, 0.45, 0.3)
 _DISPERSION = 1.5
-_ACCEPTANCE = 0.8
 _DEEPEST_TREE = 7
 _ARVIZ_NAMES = {
     "diverging": "diverging",
@@ -46,6 +45,7 @@ def run_chains(
     warmup: int,
     progress: bool,
     rng: np.random.Generator,
+    acceptance: float = 0.8,
 ) -> Chains:
     """Run chains from dispersed points about ``start``.
 
@@ -58,6 +58,8 @@ def run_chains(
         At or near the mode.
     draws, warmup
         Iterations of each chain that are kept, and that tune the sampler before them.
+    acceptance
+        The rate that the step is tuned to. A higher one takes shorter steps, which diverge less.
     """
     check_sampling(chains, draws, warmup)
     bayes_library("arviz_stats.base")  # Its absence should not come to light only after the sampling.
@@ -67,7 +69,7 @@ def run_chains(
 
     with tqdm(total=chains * (sum(windows) + draws), desc="Warming up", unit=" draws", disable=not progress) as bar:
         for number, length in enumerate(windows, start=1):
-            sampler = _Sampler(log_density, whitening, rng, bar.update)
+            sampler = _Sampler(log_density, whitening, rng, bar.update, acceptance)
             paths = sampler.tune(points, length)
             points = [whitening.point(path.whites[-1]) for path in paths]
             if number < len(windows):
@@ -106,7 +108,12 @@ class _Sampler:
     """mici's transitions under one whitening. Its own loop over chains would swallow a KeyboardInterrupt."""
 
     def __init__(
-        self, log_density: LogDensity, whitening: Whitening, rng: np.random.Generator, tick: Callable[[], object]
+        self,
+        log_density: LogDensity,
+        whitening: Whitening,
+        rng: np.random.Generator,
+        tick: Callable[[], object],
+        acceptance: float,
     ) -> None:
         def potential(white: Floats) -> tuple[Floats, float]:
             value, gradient = evaluate(log_density, whitening.point(white))
@@ -123,7 +130,7 @@ class _Sampler:
         )
         # Whitened steps are near one half, so the usual pull towards much longer ones would only waste draws.
         self._adapter = mici.adapters.DualAveragingStepSizeAdapter(
-            _ACCEPTANCE, log_step_size_reg_target=np.log(0.5), log_step_size_reg_coefficient=0.15
+            acceptance, log_step_size_reg_target=np.log(0.5), log_step_size_reg_coefficient=0.15
         )
 
     def tune(self, points: list[Floats], length: int) -> list[_Path]:

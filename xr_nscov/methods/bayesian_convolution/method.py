@@ -21,6 +21,8 @@ from xr_nscov.methods.convolution.selection import Criterion
 
 # Sampling grows dearer with every node, so the search for a grid stops sooner than the penalised fit's.
 _SIDES = (2, 3, 4)
+# The broad field trades off against the long ranges along a curved ridge, which needs short steps.
+_ACCEPTANCE = 0.93
 # Gaps are integrated out exactly unless that takes over so many multiplications, and so many factorisations' worth.
 _GAP_WORK, _GAP_FACTORISATIONS = 5e6, 2
 
@@ -47,7 +49,7 @@ class BayesianConvolution:
     criterion: Criterion = "aic"
     smoothness: float | None = None
     chains: int = 4
-    draws: int = 300
+    draws: int = 400
     warmup: int = 150
     progress: bool = True
 
@@ -63,8 +65,8 @@ class BayesianConvolution:
         mode = fit_penalised(family, None, chosen)
         deviances, gap_notes = _deviances(mode)
         hierarchy = Hierarchy(mode, deviances)
-        sampling = {"chains": self.chains, "draws": self.draws, "warmup": self.warmup}
-        chains = run_chains(hierarchy.log_density, hierarchy.start, **sampling, progress=self.progress, rng=rng)
+        sampling = {"chains": self.chains, "draws": self.draws, "warmup": self.warmup, "progress": self.progress}
+        chains = run_chains(hierarchy.log_density, hierarchy.start, **sampling, rng=rng, acceptance=_ACCEPTANCE)
 
         traces = _traces(family, hierarchy, chains.values)
         estimates = (family.estimate(hierarchy.parameters(each)) for each in chains.thinned(KEPT_DRAWS))

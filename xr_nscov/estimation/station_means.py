@@ -112,7 +112,7 @@ def _between_stations(levels: Floats, usual: Floats, drift: Floats) -> tuple[Flo
     levels, usual = both[:, 0], both[:, 1:]
     residual = levels - usual @ np.linalg.pinv(usual, rtol=1e-8) @ levels
     freedom = len(levels) - drift.shape[1] - usual.shape[1]
-    weight = max(freedom, 0) / max(residual @ residual, 1e-12 * levels @ levels, 1e-300)
+    weight = max(freedom, 0) / (residual @ residual + 1e-12 * levels @ levels + 1e-300)
     return weight * usual.T @ usual, weight * usual.T @ levels
 
 

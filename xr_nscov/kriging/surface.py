@@ -93,8 +93,8 @@ class _Tiling:
     def are_smooth(self, values: Floats) -> Booleans:
         """Tell which tiles' (tile, 2, time, node, node) values can be interpolated."""
         highest = self._to_coefficients[-2:].T
-        sizes = sum(np.abs(np.tensordot(values, highest, (axis, 0))).max(axis=3) for axis in (3, 4))
-        return np.all(sizes @ _SHARES <= TOLERANCE * values[:, 1:].min(axis=(3, 4)), axis=(1, 2))
+        down, across = (np.abs(np.tensordot(values, highest, (axis, 0))).max(axis=3) for axis in (3, 4))
+        return np.all((down + across) @ _SHARES <= TOLERANCE * values[:, 1:].min(axis=(3, 4)), axis=(1, 2))
 
     def interpolate(self, values: Floats, cells: Floats) -> None:
         """Fill a tile's (2, time, row, column) cells, which the grid's edge may cut short."""

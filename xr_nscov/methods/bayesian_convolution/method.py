@@ -65,8 +65,10 @@ class BayesianConvolution:
         mode = fit_penalised(family, None, chosen)
         deviances, gap_notes = _deviances(mode)
         hierarchy = Hierarchy(mode, deviances)
-        sampling = {"chains": self.chains, "draws": self.draws, "warmup": self.warmup, "progress": self.progress}
-        chains = run_chains(hierarchy.log_density, hierarchy.start, **sampling, rng=rng, acceptance=_ACCEPTANCE)
+        sampling = {"chains": self.chains, "draws": self.draws, "warmup": self.warmup}
+        chains = run_chains(
+            hierarchy.log_density, hierarchy.start, **sampling, progress=self.progress, rng=rng, acceptance=_ACCEPTANCE
+        )
 
         traces = _traces(family, hierarchy, chains.values)
         estimates = (family.estimate(hierarchy.parameters(each)) for each in chains.thinned(KEPT_DRAWS))

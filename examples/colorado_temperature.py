@@ -5,7 +5,8 @@ import xr_nscov as ns
 colorado = ns.datasets.us_states().query("code == 'CO'")
 terrain = {"elevation": ns.datasets.colorado_elevation()}
 
-model = ns.datasets.colorado_tmax().sel(time=slice("1993", "1997")).nscov.fit(covariates=["elevation"])
+tmax = ns.datasets.colorado_tmax().sel(time=slice("1993", "1997")).dropna("station", thresh=12)
+model = tmax.nscov.fit(covariates=["elevation"])
 print(model)
 
 maps = model.krige(resolution=2_000, mask=colorado, covariates=terrain, time="1997-07-01", exceed=[30])

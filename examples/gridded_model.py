@@ -6,7 +6,7 @@ The "model" here is a stand-in: half of the ozone monitors kriged onto 100 km ce
 
 import xr_nscov as ns
 
-ozone = ns.datasets.midwest_ozone().sel(time="1987-07")
+ozone = ns.datasets.midwest_ozone().sel(time="1987-07").dropna("station", thresh=10)
 source, monitors = ozone.isel(station=slice(0, None, 2)), ozone.isel(station=slice(1, None, 2))
 cells = source.nscov.fit("stationary").krige(resolution=100_000, support="cell")["prediction"].compute()
 cells = cells + 20 * (cells["x"] > 150_000)

@@ -32,7 +32,9 @@ def test_the_demo_writes_its_files_and_says_where():
         assert 120 < file.read(16, masked=True).max() < 170
     means = gpd.read_file(folder / "states.gpkg")
     assert len(means) == 8 * 89
-    assert means["prediction"].mean() == pytest.approx(float(ns.datasets.midwest_ozone().mean()), rel=0.1)
+    ozone = ns.datasets.midwest_ozone()
+    in_illinois = ozone.sel(station=ozone.station.str.startswith("17"))
+    assert means.query("code == 'IL'")["prediction"].mean() == pytest.approx(float(in_illinois.mean()), rel=0.1)
     assert imread(folder / "ozone.png").std() > 0.1
 
 

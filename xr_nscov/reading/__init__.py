@@ -1,0 +1,1 @@
+"""Station files, as agencies and spreadsheets write them."""

@@ -1,0 +1,1 @@
+"""A page that lets a reviewer judge a model."""

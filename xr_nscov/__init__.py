@@ -21,6 +21,7 @@ from xr_nscov.methods import (
     PointVariogram,
     Stationary,
 )
+from xr_nscov.reading import read_stations
 
 __all__ = [
     "Adaptive",
@@ -37,5 +38,6 @@ __all__ = [
     "datasets",
     "deform",
     "load_model",
+    "read_stations",
 ]
 __version__ = version("xr-nscov")

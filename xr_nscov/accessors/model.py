@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
+import geopandas as gpd
 import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -23,6 +24,7 @@ from xr_nscov.model.posterior import over_draws, posterior_tree
 from xr_nscov.model.rasters import Area, krige_raster, simulate_raster
 from xr_nscov.model.results import Request
 from xr_nscov.model.state import State
+from xr_nscov.model.stations import station_table
 from xr_nscov.model.storage import load_state, save_state
 from xr_nscov.model.summary import summarise
 from xr_nscov.model.times import Selection
@@ -65,6 +67,11 @@ class Model:
     def crs(self) -> pyproj.CRS:
         """The CRS in which distances are measured and maps are laid out."""
         return self._state.frame.plane.crs
+
+    @property
+    def stations(self) -> gpd.GeoDataFrame:
+        """The stations by id, in the data's CRS: ``readings``, ``first``, ``last``, ``mean`` and fixed covariates."""
+        return station_table(self._state)
 
     @property
     def posterior(self) -> xr.DataTree:

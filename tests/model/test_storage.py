@@ -4,15 +4,18 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import synthetic
 import xarray as xr
 
 import xr_nscov as ns
+from xr_nscov.model.options import Options
 from xr_nscov.model.storage import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 WHERE = synthetic.points(synthetic.places(5, seed=9), height=np.linspace(0, 1, 5))
+ALBERS = pyproj.CRS("EPSG:5070")
 FIXED = {"covariance": ns.Matern(sill=1, range=120_000, nugget=0.05)}
 
 
@@ -61,6 +64,21 @@ def test_files_of_every_released_format_still_predict_the_same(path):
     )
     for name in result:
         np.testing.assert_allclose(result[name].squeeze(), expected[name], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("format1_adaptive", Options(transform="log", autoregressive=True)),
+        ("format1_deformation", Options("deformation", transform="sqrt")),
+        ("format1_point_variogram", Options("point-variogram")),
+        ("format1_matern", Options(covariance=ns.Matern(sill=1, range=1e5, smoothness=0.8, nugget=0.1), crs=ALBERS)),
+        ("format2_convolution", Options(ns.Convolution(nodes=(2, 2)), transform=None, crs=ALBERS, seed=4)),
+    ],
+)
+def test_files_tell_what_their_fit_was_asked_for(name, expected, tmp_path):
+    model = ns.load_model(FIXTURES / f"{name}_model.nc")
+    assert model._state.options == reloaded(model, tmp_path)._state.options == expected
 
 
 def test_the_current_format_has_a_fixture():

@@ -49,6 +49,7 @@ class StationAccessor:
         x: str | None = None,
         y: str | None = None,
         duplicates: str = "mean",
+        progress: bool = False,
     ) -> Model:
         """Learn a covariance from the whole record.
 
@@ -82,13 +83,15 @@ class StationAccessor:
             Names of the parts of the data, needed only where they are ambiguous.
         duplicates
             ``"mean"`` averages repeats of a station and time, with a warning; ``"raise"`` refuses them.
+        progress
+            Whether to show a progress bar.
         """
         options = Options(method, covariance, mean, transform, crs, seed, autoregressive)
         layout = {"value": value, "time": time, "station": station, "x": x, "y": y, "duplicates": duplicates}
         network = self._network(
             covariates=covariates, measurement_error=measurement_error, support=support, areas=areas, **layout
         )
-        return Model(fit_network(network, options))
+        return Model(fit_network(network, options, progress))
 
     def krige(self, **arguments: Any) -> xr.Dataset:
         """Call `fit` and then `Model.krige`, giving each the arguments that it takes.

@@ -25,6 +25,7 @@ from xr_nscov.kriging.seasons import Seasons
 from xr_nscov.kriging.transforms import Transform
 from xr_nscov.messages import warn
 
+STAGES = ("transform", "covariance", "mean and errors")
 # A transform must beat those listed before it by this share of the score.
 _TRANSFORM_MARGIN = 0.005
 _STATIONS_TO_JUDGE_BY = 320
@@ -55,16 +56,23 @@ class Fit(NamedTuple):
 
 @single_threaded()
 def fit_process(
-    record: Record, method: Method | Estimate, transforms: list[Transform], station_means: bool, seed: int
+    record: Record,
+    method: Method | Estimate,
+    transforms: list[Transform],
+    station_means: bool,
+    seed: int,
+    advance: Callable[[], object] = lambda: None,
 ) -> Fit:
     """Choose among the transforms with a stationary covariance, then fit the method's on that scale.
 
-    An `Estimate` in place of a method fixes the covariance.
+    An `Estimate` in place of a method fixes the covariance. ``advance`` is called after each of the `STAGES`.
     """
     fixed = method if isinstance(method, Estimate) else None
     draft, scores = _best_draft(record, transforms, partial(make_draft, station_means=station_means, fixed=fixed), seed)
+    advance()
     rng = np.random.default_rng([seed, 1])
     estimate = method if isinstance(method, Estimate) else method.estimate(draft.standardised(), draft.estimate, rng)
+    advance()
     process = _assemble(record, draft, estimate, rescale=fixed is None)
     if fixed is None:
         _warn_if_flat(process, record)
@@ -74,7 +82,9 @@ def fit_process(
     if (posterior := estimate.posterior) is not None:
         draws = [replace(each, station_noise=each.station_noise + draft.sample.known_noise) for each in posterior.draws]
         process = replace(process, posterior=replace(posterior, draws=tuple(draws)))
-    return Fit(settle_censored(process, record, rng), estimate.notes, scores)
+    process = settle_censored(process, record, rng)
+    advance()
+    return Fit(process, estimate.notes, scores)
 
 
 def _best_draft(

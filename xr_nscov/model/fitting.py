@@ -1,12 +1,15 @@
 """From a network and the user's options to a fitted state."""
 
+from dataclasses import replace
+
 import numpy as np
+from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.conditioning import with_memory
 from xr_nscov.estimation.sample import Estimate
-from xr_nscov.estimation.shared import Method, fit_process
+from xr_nscov.estimation.shared import STAGES, Method, fit_process
 from xr_nscov.kriging.layer import drift_at
 from xr_nscov.kriging.system import determines_drift
 from xr_nscov.kriging.transforms import Identity, Log, Root, Transform
@@ -22,7 +25,7 @@ from xr_nscov.network import Network
 FEWEST_READINGS_FOR_MEANS = 8
 
 
-def fit_network(network: Network, options: Options) -> State:
+def fit_network(network: Network, options: Options, progress: bool = False) -> State:
     """Fit a network of usable stations."""
     network = network.take(canonical_order(network))
     frame = Frame.of(network, options.crs)
@@ -37,10 +40,15 @@ def fit_network(network: Network, options: Options) -> State:
     method: Method | Estimate = as_method(options.method)
     if options.covariance is not None:
         method = Estimate(options.covariance, noise_at(options.covariance, record.stations))
-    fit = fit_process(record, method, _transforms(network, options), station_means, options.seed)
+    transforms = _transforms(network, options)
+    with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
+        fit = fit_process(record, method, transforms, station_means, options.seed, bar.update)
     process = fit.process.on(frame.record(network, fine=True).stations)
     process = with_memory(process) if options.autoregressive else process
-    return State(process, network, frame, describe_fit(fit._replace(process=process), frame, options), options.seed)
+    notes = describe_fit(fit._replace(process=process), frame, options)
+    # A CRS may be given in forms that a file cannot hold.
+    recorded = replace(options, crs=None if options.crs is None else frame.plane.crs)
+    return State(process, network, frame, notes, options.seed, recorded)
 
 
 def _check_options(network: Network, options: Options, station_means: bool) -> None:

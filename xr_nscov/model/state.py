@@ -1,12 +1,13 @@
 """Everything that a fitted model consists of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.kriging.process import Process
 from xr_nscov.model.frame import Frame
+from xr_nscov.model.options import Options
 from xr_nscov.network import Network
 
 
@@ -20,6 +21,8 @@ class State:
         What was fitted and what was chosen, by topic, as the model's repr shows it.
     seed
         Of the fit, and of conditioning on other data.
+    options
+        What the fit was asked for, so that it can be repeated without some of the stations.
     """
 
     process: Process
@@ -27,6 +30,7 @@ class State:
     frame: Frame
     notes: dict[str, str]
     seed: int
+    options: Options = field(default_factory=Options)
 
     @property
     def stations_xy(self) -> Floats:

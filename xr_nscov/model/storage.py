@@ -33,13 +33,16 @@ from xr_nscov.kriging.transforms import Identity, Log, Root
 from xr_nscov.methods import METHODS
 from xr_nscov.model.frame import Frame
 from xr_nscov.model.index_codec import decode_index, encode_index
+from xr_nscov.model.migrations import migrate
+from xr_nscov.model.options import Options
 from xr_nscov.model.state import State
 from xr_nscov.network import Network
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 KINDS: dict[str, type] = {
     "state": State,
+    "options": Options,
     "network": Network,
     "frame": Frame,
     "plane": Plane,
@@ -62,7 +65,9 @@ KINDS: dict[str, type] = {
     "weighted_sum": WeightedSum,
     "warped_mixture": WarpedMixture,
     "basis": Basis,
-} | {tag: kind for method in METHODS for tag, kind in method.kinds.items()}
+    **{f"method {method.name}": method for method in METHODS},
+    **{tag: kind for method in METHODS for tag, kind in method.kinds.items()},
+}
 
 
 def save_state(state: State, path: str | PathLike[str]) -> None:
@@ -94,7 +99,7 @@ def load_state(path: str | PathLike[str]) -> State:
         raise ValueError(damaged) from error
     if attributes.get("sha256") != _digest(str(attributes.get("structure")), arrays):
         raise ValueError(damaged)
-    return _decode(json.loads(attributes["structure"]), arrays)
+    return migrate(_decode(json.loads(attributes["structure"]), arrays), attributes["xr_nscov_format"])
 
 
 def _check_version(file: Path, version: object) -> None:
@@ -143,8 +148,8 @@ class _Writer:
         """Write an object where it is first met, and refer to that place from any other."""
         if (first := self._names.setdefault(id(value), name)) != name:
             return {"same": first}
-        kind = next(tag for tag, kind in KINDS.items() if type(value) is kind)
-        keys = [field.name for field in dataclasses.fields(value)]
+        kind = next(tag for base in type(value).__mro__ for tag, kind in KINDS.items() if base is kind)
+        keys = [field.name for field in dataclasses.fields(KINDS[kind])]
         return {
             "kind": kind,
             "name": name,

@@ -16,7 +16,7 @@ from xr_nscov.model.options import Options
 from xr_nscov.model.state import State
 from xr_nscov.network import Network
 
-_AUTOMATIC = " [automatic]"
+AUTOMATIC = " [automatic]"
 
 
 def describe_fit(fit: Fit, frame: Frame, options: Options) -> dict[str, str]:
@@ -32,9 +32,9 @@ def describe_fit(fit: Fit, frame: Frame, options: Options) -> dict[str, str]:
             f"{_span(process.persistence(process.anomalies.stations).round(2))} from step to step; {use}"
         )
     return notes | {
-        "mean": _mean(process, frame) + _AUTOMATIC * (options.mean == "auto"),
-        "transform": _transform(fit) + _AUTOMATIC * (options.transform == "auto"),
-        "crs": frame.plane.name + _AUTOMATIC * (options.crs is None),
+        "mean": _mean(process, frame) + AUTOMATIC * (options.mean == "auto"),
+        "transform": _transform(fit) + AUTOMATIC * (options.transform == "auto"),
+        "crs": frame.plane.name + AUTOMATIC * (options.crs is None),
     }
 
 
@@ -80,9 +80,9 @@ def _anomalies(process: Process) -> str:
 def _errors(process: Process) -> str:
     tails = "heavy tails" if process.predictive.tails else "Gaussian"
     if len(process.phases) == 1:
-        return tails + _AUTOMATIC
+        return tails + AUTOMATIC
     scales = process.anomalies.scales
-    return f"{tails}, scaled by {_span(np.sqrt(scales / scales.mean()))} from time to time{_AUTOMATIC}"
+    return f"{tails}, scaled by {_span(np.sqrt(scales / scales.mean()))} from time to time{AUTOMATIC}"
 
 
 def _mean(process: Process, frame: Frame) -> str:

@@ -1,5 +1,7 @@
 """``.nscov`` on GeoDataFrames."""
 
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -9,6 +11,7 @@ import xarray as xr
 
 from xr_nscov.accessors.model import Model
 from xr_nscov.accessors.stations import StationAccessor
+from xr_nscov.io import write_csv, write_geopackage
 from xr_nscov.messages import listed, warn
 
 _SUFFIX = "_nscov"
@@ -41,12 +44,26 @@ class GeoDataFrameAccessor(StationAccessor):
         result = _checked(model).block_average(self._data, time=time, period=period, **arguments)
         return _joined(self._data, result, "polygon", model._select(time, period).result_labels)
 
+    def to_csv(self, path: str | PathLike[str]) -> Path:
+        """Write this table for a spreadsheet, with ISO dates and points' coordinates but no polygons.
 
-def _checked(model: Model) -> Model:
+        Text that a spreadsheet would run as a formula, such as ``=1+1``, gets a leading apostrophe.
+        """
+        return write_csv(self._data, path)
+
+    def to_geopackage(self, path: str | PathLike[str], *, stations: Model | None = None) -> Path:
+        """Write this table as a GeoPackage's layer ``results``, and a model's stations as its layer ``stations``.
+
+        An earlier file is replaced, with all its layers, only once the new one is whole.
+        """
+        if stations is None:
+            return write_geopackage({"results": self._data}, path)
+        return write_geopackage({"results": self._data, "stations": _checked(stations, "stations=").stations}, path)
+
+
+def _checked(model: Model, argument: str = "The first argument") -> Model:
     if not isinstance(model, Model):
-        raise TypeError(
-            f"The first argument must be a Model, not {type(model).__name__}. Get one from data.nscov.fit()."
-        )
+        raise TypeError(f"{argument} must be a Model, not {type(model).__name__}. Get one from data.nscov.fit().")
     return model
 
 

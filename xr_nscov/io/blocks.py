@@ -1,84 +1,114 @@
-"""Computing layers block by block, in bounded memory."""
+"""Computing arrays block by block, in bounded memory."""
 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import dask
 import dask.array
 import numpy as np
+import xarray as xr
 from dask.base import get_scheduler
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.system import CPU_COUNT
+from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats
-from xr_nscov.io.layers import Layer
 
 BATCH_BYTES = 64 * 2**20
+GROUP_BYTES = 384 * 2**20
 MOST_BLOCKS_A_WORKER = 32
-IN_MEMORY_CHUNKS = (8, 512, 512)
+IN_MEMORY_SIDE = 512
+IN_MEMORY_DEPTH = 8
+# Quantiles and exceedances along these come from the same task as the prediction.
+SUMMARY_DIMENSIONS = ("level", "threshold")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
-    """One chunk of a layer: its index among the chunks, and its bands, rows and columns."""
+    """One chunk of a named variable: its index among the chunks, and its extent along each axis."""
 
-    layer: Layer
+    name: Any
+    variable: xr.Variable
     index: tuple[int, ...]
     slices: tuple[slice, ...]
 
     @property
     def key(self) -> tuple[Any, ...] | None:
-        """The dask key, or None if the layer is in memory."""
-        return (self.layer.values.name, *self.index) if _is_lazy(self.layer) else None
+        """The dask key, or None if the variable is not a dask array."""
+        return (self.variable.data.name, *self.index) if self.variable.chunks else None
 
     @property
     def nbytes(self) -> int:
         """The memory that the block takes once computed."""
-        return math.prod(part.stop - part.start for part in self.slices) * self.layer.values.dtype.itemsize
+        return math.prod(part.stop - part.start for part in self.slices) * self.variable.dtype.itemsize
+
+    @property
+    def place(self) -> tuple[int, ...]:
+        """What blocks from one task have in common. Sorting by it takes all of a window's times together."""
+        pairs = zip(self.variable.dims, self.index, strict=True)
+        index = [position for dimension, position in pairs if dimension not in SUMMARY_DIMENSIONS]
+        return (*index[-2:], *index[:-2])
 
 
-def chunk_edges(layer: Layer) -> list[list[int]]:
-    """Give the offsets at which chunks begin and end, along band, y and x."""
-    chunks = layer.values.chunks if _is_lazy(layer) else IN_MEMORY_CHUNKS
-    sizes = dask.array.core.normalize_chunks(chunks, layer.values.shape)
-    return [[0, *itertools.accumulate(axis)] for axis in sizes]
+def block_sizes(variable: xr.Variable) -> tuple[tuple[int, ...], ...]:
+    """Give the blocks' lengths along each axis."""
+    default = (*[1] * variable.ndim, IN_MEMORY_DEPTH, IN_MEMORY_SIDE, IN_MEMORY_SIDE)[-variable.ndim :]
+    return variable.chunks or dask.array.core.normalize_chunks(default, variable.shape)
 
 
-def stream_blocks(layers: Sequence[Layer], consume: Callable[[Block, Floats], None]) -> None:
-    """Compute every block once on the current scheduler, and hand it to `consume` in this thread."""
-    lazy = [layer.values for layer in layers if _is_lazy(layer)]
+def block_edges(variable: xr.Variable) -> list[list[int]]:
+    """Give the offsets at which blocks begin and end along each axis."""
+    return [[0, *itertools.accumulate(axis)] for axis in block_sizes(variable)]
+
+
+def progress_bar(variables: Iterable[xr.Variable], shown: bool) -> tqdm:
+    """Make a bar that counts these variables' values."""
+    total = sum(variable.size for variable in variables)
+    return tqdm(total=total, desc="Writing", unit=" cells", unit_scale=True, disable=not shown)
+
+
+def stream_blocks(variables: Mapping[Any, xr.Variable], bar: tqdm) -> Iterator[tuple[Block, Floats]]:
+    """Compute every block on the current scheduler, and yield it with its values.
+
+    Only the caller writes, so workers need no lock and no shared disk, and a lost one damages no file.
+    """
+    lazy = [variable.data for variable in variables.values() if variable.chunks]
     # Built once and only culled for each batch; dask.compute would optimise all of it every time.
     graph = dict(HighLevelGraph.merge(*(array.__dask_graph__() for array in lazy)))
     schedule = get_scheduler(collections=lazy) if lazy else None
-    for batch in _batches(_groups(layers), _count_workers(schedule)):
+    for batch in _batches(list(_groups(variables)), _count_workers(schedule)):
         keys = [block.key for block in batch if block.key]
         computed = dict(zip(keys, schedule(cull(graph, keys)[0], keys), strict=True)) if schedule and keys else {}
         for block in batch:
-            consume(block, np.asarray(computed[block.key] if block.key else block.layer.values[block.slices]))
+            yield block, np.asarray(computed[block.key] if block.key else block.variable[block.slices])
+            bar.update(block.nbytes // block.variable.dtype.itemsize)
         # Otherwise this batch would stay in memory while the next is computed.
         computed.clear()
 
 
-def _groups(layers: Sequence[Layer]) -> list[list[Block]]:
-    """Gather the same block of all layers, since one task usually yields them all."""
-    groups = defaultdict(list)
-    for layer in layers:
-        axes = [list(itertools.starmap(slice, itertools.pairwise(edges))) for edges in chunk_edges(layer)]
+def _groups(variables: Mapping[Any, xr.Variable]) -> Iterator[list[Block]]:
+    """Gather the blocks at each place, since one task usually yields them all, as far as `GROUP_BYTES` allows."""
+    places = defaultdict(list)
+    for name, variable in variables.items():
+        axes = [list(itertools.starmap(slice, itertools.pairwise(edges))) for edges in block_edges(variable)]
         for index in np.ndindex(*map(len, axes)):
-            band, row, column = index
-            slices = axes[0][band], axes[1][row], axes[2][column]
-            groups[row, column, band].append(Block(layer, index, slices))
-    return [groups[position] for position in sorted(groups)]
+            block = Block(name, variable, index, tuple(axis[at] for axis, at in zip(axes, index, strict=True)))
+            if block.nbytes:
+                places[block.place].append(block)
+    for _, blocks in sorted(places.items()):
+        # At least two, so that a prediction stays with its standard error.
+        size = max(GROUP_BYTES // max(block.nbytes for block in blocks), 2)
+        yield from (blocks[start : start + size] for start in range(0, len(blocks), size))
 
 
 def _batches(groups: list[list[Block]], workers: int) -> Iterator[list[Block]]:
     """Give each worker the same number of groups: as many as fit in `BATCH_BYTES`, and at least one."""
-    largest = max(sum(block.nbytes for block in group) for group in groups)
+    largest = max((sum(block.nbytes for block in group) for group in groups), default=1)
     size = workers * min(max(BATCH_BYTES // (largest * workers), 1), MOST_BLOCKS_A_WORKER)
     for start in range(0, len(groups), size):
         yield [block for group in groups[start : start + size] for block in group]
@@ -89,7 +119,3 @@ def _count_workers(schedule: object) -> int:
     if client is not None and hasattr(client, "nthreads"):
         return max(sum(client.nthreads().values()), 1)
     return dask.config.get("num_workers", None) or CPU_COUNT
-
-
-def _is_lazy(layer: Layer) -> bool:
-    return isinstance(layer.values, dask.array.Array)

@@ -11,8 +11,7 @@ import rasterio
 import xarray as xr
 from tqdm.auto import tqdm
 
-from xr_nscov.arrays import Floats
-from xr_nscov.io.blocks import Block, stream_blocks
+from xr_nscov.io.blocks import progress_bar, stream_blocks
 from xr_nscov.io.grid import Grid, north_up
 from xr_nscov.io.layers import Layer, split_layers
 from xr_nscov.io.qml import write_qml
@@ -26,7 +25,9 @@ GDAL_SETTINGS = {"GDAL_CACHEMAX": 64 * 2**20, "GDAL_NUM_THREADS": "ALL_CPUS", "Z
 SIDECARS = (".tif.aux.xml", ".tif.ovr", ".tif.msk")
 
 
-def write_geotiffs(maps: xr.Dataset, folder: str | os.PathLike[str], *, progress: bool = False) -> list[Path]:
+def write_geotiffs(
+    maps: xr.Dataset, folder: str | os.PathLike[str], *, cog: bool = False, progress: bool = False
+) -> list[Path]:
     """Write one GeoTIFF a quantity, with one band a time and a QGIS style beside it.
 
     Lazy maps are computed once, a few chunks at a time. No file takes its name until all are complete.
@@ -38,6 +39,8 @@ def write_geotiffs(maps: xr.Dataset, folder: str | os.PathLike[str], *, progress
         labels, such as ``quantiles_0.05.tif``.
     folder
         Created if need be. Files of the same names are replaced; others are left alone.
+    cog
+        Whether to lay the files out as Cloud Optimized GeoTIFFs.
     progress
         Whether to show a progress bar.
 
@@ -50,11 +53,10 @@ def write_geotiffs(maps: xr.Dataset, folder: str | os.PathLike[str], *, progress
     layers, folder = split_layers(maps), Path(folder).expanduser()
     paths = [folder / f"{layer.stem}.tif" for layer in layers]
     _check_destination(folder, paths)
-    cells = sum(layer.values.size for layer in layers)
     with _staging(folder) as staging, rasterio.Env(**GDAL_SETTINGS):
-        with tqdm(total=cells, desc="Writing", unit=" cells", unit_scale=True, disable=not progress) as bar:
+        with progress_bar((layer.values for layer in layers), progress) as bar:
             for start in range(0, len(layers), MOST_OPEN_FILES):
-                _write_layers(layers[start : start + MOST_OPEN_FILES], grid, staging, bar)
+                _write_layers(layers[start : start + MOST_OPEN_FILES], grid, staging, cog, bar)
         _publish(staging, paths)
     return paths
 
@@ -78,17 +80,14 @@ def _staging(folder: Path) -> Iterator[Path]:
         shutil.rmtree(staging)
 
 
-def _write_layers(layers: Sequence[Layer], grid: Grid, folder: Path, bar: tqdm) -> None:
-    def write(block: Block, values: Floats) -> None:
-        writers[block.layer].write(block.slices, values)
-        bar.update(values.size)
-
+def _write_layers(layers: Sequence[Layer], grid: Grid, folder: Path, cog: bool, bar: tqdm) -> None:
     with ExitStack() as files:
         writers = {
-            layer: files.enter_context(closing(TiffWriter(folder / f"{layer.stem}.tif", layer, grid)))
+            layer: files.enter_context(closing(TiffWriter(folder / f"{layer.stem}.tif", layer, grid, cog)))
             for layer in layers
         }
-        stream_blocks(layers, write)
+        for block, values in stream_blocks({layer: layer.values for layer in layers}, bar):
+            writers[block.name].write(block.slices, values)
         for layer, writer in writers.items():
             writer.finish()
             lowest = min(band.minimum for band in writer.statistics)

@@ -30,8 +30,8 @@ def north_up(maps: xr.Dataset) -> tuple[xr.Dataset, Grid]:
     except MissingSpatialDimensionError:
         raise ValueError(
             f"A GeoTIFF needs a raster with dimensions y and x, as model.krige gives; these results have "
-            f"{listed(maps.dims) or 'none'}. Save results for points or polygons with to_netcdf, or as a "
-            "GeoDataFrame with to_file."
+            f"{listed(maps.dims) or 'none'}. Save results for points or polygons with nscov.to_netcdf, or as a "
+            "GeoDataFrame with nscov.to_geopackage."
         ) from None
     crs = maps.rio.crs
     if not crs:
@@ -55,6 +55,23 @@ def north_up(maps: xr.Dataset) -> tuple[xr.Dataset, Grid]:
     west, width = _axis(maps["x"], (stored.c, abs(stored.a)) if stored else None)
     north, height = _axis(maps["y"], (stored.f, -abs(stored.e)) if stored else None)
     return maps, Grid(maps.sizes["y"], maps.sizes["x"], Affine(width, 0, west, 0, height, north), crs)
+
+
+def with_current_transform(result: xr.Dataset) -> xr.Dataset:
+    """Bring a raster's stored transform, which slicing leaves stale, into line with its coordinates."""
+    stored = _stored_transform(result)
+    if stored is None or not stored.is_rectilinear:
+        return result
+    name = result.rio.grid_mapping
+    mapping = result[name].variable.copy()
+    try:
+        left, width = _axis(result[result.rio.x_dim], (stored.c, stored.a))
+        top, height = _axis(result[result.rio.y_dim], (stored.f, stored.e))
+        mapping.attrs["GeoTransform"] = " ".join(str(float(term)) for term in (left, width, 0, top, 0, height))
+    except (MissingSpatialDimensionError, ValueError):
+        # The cells no longer form a regular grid, and their coordinates alone place them.
+        del mapping.attrs["GeoTransform"]
+    return result.assign_coords({name: mapping})
 
 
 def _stored_transform(maps: xr.Dataset) -> Affine | None:

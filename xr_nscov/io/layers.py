@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_nscov.io.columns import free_name
+
 MOST_BANDS = 65_535
 LONGEST_STEM = 60
 LABELLED_BY = {"quantiles": "level", "exceedance": "threshold", "simulation": "realisation"}
@@ -17,11 +19,11 @@ LABELLED_BY = {"quantiles": "level", "exceedance": "threshold", "simulation": "r
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """The content of one file. `values` is a NumPy or dask array, (band, y, x)."""
+    """The content of one file. `values` is (time, y, x), with a time for each band."""
 
     stem: str
     variable: str
-    values: Any
+    values: xr.Variable
     times: pd.Index | None
     units: str
     long_name: str
@@ -48,7 +50,8 @@ def split_layers(maps: xr.Dataset) -> list[Layer]:
         times = _times(variable)
         units, long_name = (str(variable.attrs.get(key, "")) for key in ("units", "long_name"))
         for words, values in _slices(name, variable):
-            layers.append(Layer(_free_stem(words, taken), str(name), values, times, units, long_name))
+            bands = xr.Variable(("time", "y", "x"), values)
+            layers.append(Layer(_free_stem(words, taken), str(name), bands, times, units, long_name))
     if not layers:
         raise ValueError("No variable has both dimensions y and x, so there is no raster to write.")
     return layers
@@ -91,9 +94,8 @@ def _slices(name: Hashable, variable: xr.DataArray) -> Iterator[tuple[list[objec
 def _free_stem(words: list[object], taken: set[str]) -> str:
     """Make a safe file name, and record it in `taken`. Some file systems ignore case."""
     wanted = re.sub(r"[^\w.+-]|^\.|^$", "_", "_".join(map(_text, words)))[:LONGEST_STEM]
-    stems = itertools.chain([wanted], (f"{wanted}_{number}" for number in itertools.count(2)))
-    stem = next(stem for stem in stems if stem.casefold() not in taken)
-    taken.add(stem.casefold())
+    stem = free_name(wanted, taken)
+    taken.add(stem)
     return stem
 
 

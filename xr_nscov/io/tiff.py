@@ -2,8 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,33 +12,27 @@ from rasterio.enums import Resampling
 from rasterio.windows import Window
 
 from xr_nscov.arrays import Floats
-from xr_nscov.io.blocks import chunk_edges
+from xr_nscov.io.blocks import block_edges
+from xr_nscov.io.failures import explained
 from xr_nscov.io.grid import Grid
 from xr_nscov.io.layers import Layer
 from xr_nscov.io.statistics import BandStatistics
 
 TILE = 256
 OVERVIEWS_ABOVE = 1024
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    """Give GDAL's failures, which have no public base class, one type and their likely cause."""
-    try:
-        yield
-    except Exception as error:
-        raise OSError(f"A GeoTIFF could not be written ({error}). Check the disk's free space.") from error
+# Validators of the cloud-optimised layout expect overviews sooner.
+COG_OVERVIEWS_ABOVE = 512
 
 
 class TiffWriter:
     """Takes a layer's blocks in any order; `finish` then completes the file."""
 
-    def __init__(self, path: Path, layer: Layer, grid: Grid) -> None:
-        self.path, self.layer, self.grid = path, layer, grid
+    def __init__(self, path: Path, layer: Layer, grid: Grid, cog: bool) -> None:
+        self.path, self.layer, self.grid, self.cog = path, layer, grid, cog
         self.statistics = [BandStatistics() for _ in range(len(layer.values))]
         # GDAL appends a compressed tile afresh each time it is added to, which leaves dead space
         # wherever chunks cut through tiles. Such a file is a draft, to be copied tile by tile.
-        self._draft = any(edge % TILE for edges in chunk_edges(layer)[1:] for edge in edges[1:-1])
+        self._draft = cog or any(edge % TILE for edges in block_edges(layer.values)[1:] for edge in edges[1:-1])
         self._file = rasterio.open(
             path.with_suffix(".draft") if self._draft else path,
             "w",
@@ -54,7 +46,7 @@ class TiffWriter:
             **_options(grid) | ({"bigtiff": "yes"} if self._draft else {}),
         )
 
-    @_explained()
+    @explained("A GeoTIFF")
     def write(self, slices: tuple[slice, ...], values: Floats) -> None:
         """Write values at these bands, rows and columns."""
         bands, rows, columns = slices
@@ -67,21 +59,23 @@ class TiffWriter:
         """Release the file, complete or not."""
         self._file.close()
 
-    @_explained()
+    @explained("A GeoTIFF")
     def finish(self) -> None:
         """Add labels, statistics and overviews, and check that everything reached the disk."""
         self._describe()
         self.close()
-        if self._draft:
-            _check_tiles(Path(self._file.name))
-            rasterio.shutil.copy(self._file.name, self.path, **_options(self.grid))
-            rasterio.shutil.delete(self._file.name)
-        factors = _overview_factors(self.grid)
+        written = Path(self._file.name)
+        factors = _overview_factors(self.grid, COG_OVERVIEWS_ABOVE if self.cog else OVERVIEWS_ABOVE)
         if factors:
-            with rasterio.open(self.path, "r+") as file:
+            with rasterio.open(written, "r+") as file:
                 file.build_overviews(factors, Resampling.average)
-        for level in (None, *range(len(factors))):
-            _check_tiles(self.path, level)
+        _check_file(written, len(factors))
+        if self._draft:
+            # Copying the overviews gives the cloud-optimised layout. GDAL's COG driver would also interleave
+            # the bands, so that memory grew with the dates and showing one of them fetched them all.
+            rasterio.shutil.copy(written, self.path, copy_src_overviews=True, **_options(self.grid))
+            rasterio.shutil.delete(written)
+            _check_file(self.path, len(factors))
 
     def _describe(self) -> None:
         self._file.descriptions = self.layer.descriptions()
@@ -107,15 +101,20 @@ def _options(grid: Grid) -> dict[str, Any]:
     }
 
 
-def _overview_factors(grid: Grid) -> list[int]:
+def _overview_factors(grid: Grid, above: int) -> list[int]:
     longest = max(grid.height, grid.width)
-    if longest <= OVERVIEWS_ABOVE:
+    if longest <= above:
         return []
     return [2**power for power in range(1, math.ceil(math.log2(longest / TILE)) + 1)]
 
 
-def _check_tiles(path: Path, overview: int | None = None) -> None:
+def _check_file(path: Path, overviews: int) -> None:
     """Refuse a truncated file: rasterio only logs what goes wrong while a file is being closed."""
+    for overview in (None, *range(overviews)):
+        _check_tiles(path, overview)
+
+
+def _check_tiles(path: Path, overview: int | None) -> None:
     size = path.stat().st_size
     with rasterio.open(path, **({} if overview is None else {"overview_level": overview})) as file:
         tiles = [tile for tile, _ in file.block_windows(1)]

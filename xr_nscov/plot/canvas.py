@@ -4,11 +4,15 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import shapely
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colorbar import Colorbar
+from matplotlib.colors import Normalize
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.features import Features, checked_geometry
@@ -53,6 +57,26 @@ def with_units(text: str, units: str | None) -> str:
     return f"{text} ({units})" if units and units != "1" else text
 
 
+def time_axis(ax: Axes, times: pd.Index) -> tuple[Any, str]:
+    """Return the times in a form that matplotlib draws, and their label."""
+    if isinstance(times, xr.CFTimeIndex):
+        ax.ticklabel_format(axis="x", useOffset=False)
+        return xr.DataArray(times).dt.decimal_year.to_numpy(), "year"
+    if isinstance(times, pd.DatetimeIndex):
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        return times.tz_localize(None).to_numpy(), with_units("time", times.tz and str(times.tz))
+    if isinstance(times, pd.TimedeltaIndex):
+        return (times / pd.Timedelta(days=1)).to_numpy(), "time (days)"
+    return times.to_numpy(), "time"
+
+
+def parameter_scale(values: Floats) -> Normalize:
+    """Let colours span at least a tenth, or rounding errors would paint a pattern on a stationary model."""
+    middle = np.nanmean(values)
+    return Normalize(min(np.nanmin(values), 0.95 * middle), max(np.nanmax(values), 1.05 * middle))
+
+
 def colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> Colorbar:
     """Add a colour bar as tall as the axes."""
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
@@ -87,6 +111,11 @@ def outline_paths(state: State, outlines: Features | None) -> list[Floats]:
     return [state.frame.plane.project(xy[:, 0], xy[:, 1], series.crs) for xy in map(shapely.get_coordinates, dense)]
 
 
+def outline_width(paths: list[Floats]) -> float:
+    """Thin the lines where there are so many that they would hide the map."""
+    return float(np.clip(7 / np.sqrt(len(paths) + 1), 0.15, 0.7))
+
+
 def draw_lines(ax: Axes, paths: list[Floats], **style: Any) -> LineCollection:
     """Draw paths that are in metres, leaving the limits as they are."""
     lines = LineCollection([path / KILOMETRE for path in paths], **style)
@@ -101,7 +130,13 @@ def draw_points(ax: Axes, xy: Floats, **style: Any) -> PathCollection:
 
 def draw_stations(ax: Axes, xy: Floats) -> None:
     """Mark stations so that they show on any colour."""
-    draw_points(ax, xy, s=9, color="white", edgecolor="black", linewidth=0.5)
+    shrinkage = marker_shrinkage(len(xy))
+    draw_points(ax, xy, s=9 * shrinkage**2, color="white", edgecolor="black", linewidth=0.5 * shrinkage)
+
+
+def marker_shrinkage(count: int) -> float:
+    """Return the factor on a marker's width that keeps so many from hiding the map."""
+    return float(np.clip(14 / np.sqrt(count + 1), 0.3, 1))
 
 
 def frame_map(ax: Axes, box: Floats, title: str, prefix: str = "") -> None:

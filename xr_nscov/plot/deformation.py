@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import shapely
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
@@ -61,7 +60,7 @@ def draw_biorthogonal_grid(state: State, outlines: Features | None, ax: Axes | N
     deform, box, paths = _map_deformation(state), canvas.network_box(state), canvas.outline_paths(state, outlines)
     families = principal_curves(deform, box)
     stretches = np.concatenate([stretch for _, stretch in families])
-    norm = Normalize(min(stretches.min(), 0.95 * stretches.mean()), max(stretches.max(), 1.05 * stretches.mean()))
+    norm = canvas.parameter_scale(stretches)
     ax = canvas.one_axes(ax)
     canvas.draw_lines(ax, paths, color="0.7", linewidth=0.7)
     for (segments, stretch), width in zip(families, (2.2, 1.0), strict=True):

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
-from matplotlib.colors import Normalize
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
@@ -28,20 +27,32 @@ _ELLIPSES_A_SIDE = 11
 def draw_prediction(state: State, maps: xr.Dataset, row: int, outlines: Features | None, ax: Any) -> np.ndarray:
     """Draw the (y, x) maps of one row of the record, with the stations that reported then."""
     paths, maps = canvas.outline_paths(state, outlines), maps.compute()
-    box = np.reshape(maps.rio.bounds(), (2, 2)) * state.frame.plane.metres_per_unit
-    width, height = box[1] - box[0]
+    width, height = np.diff(raster_box(state, maps), axis=0)[0]
     axes = canvas.several_axes(ax, 2, (6.2, float(np.clip(4.1 * height / width, 2, 6)) + 0.7))
     quantity = maps["prediction"].attrs["long_name"]
     when = "" if state.network.times is None else f", {str(state.network.times[row]).removesuffix(' 00:00:00')}"
     for each, title, (name, (ramp, text)) in zip(
         axes, [quantity + when, "Standard error"], _PANELS.items(), strict=True
     ):
-        image = each.imshow(maps[name].to_numpy(), cmap=ramp, origin="upper", extent=tuple(box.T.ravel() / KILOMETRE))
-        canvas.colour_bar(each, image, canvas.with_units(text, maps[name].attrs.get("units")))
-        canvas.draw_lines(each, paths, color="0.75", linewidth=0.7)
+        draw_raster(state, maps[name], (title, text), paths, each, cmap=ramp)
         canvas.draw_stations(each, state.stations_xy[np.isfinite(state.network.values[row])])
-        canvas.frame_map(each, box, title)
     return axes
+
+
+def draw_raster(
+    state: State, raster: xr.DataArray, texts: tuple[str, str], paths: list[Floats], ax: Axes, **style: Any
+) -> None:
+    """Draw a (y, x) map in the model's CRS under some outlines. The texts are its title and its colour bar's."""
+    box, (title, quantity) = raster_box(state, raster), texts
+    image = ax.imshow(raster.to_numpy(), origin="upper", extent=tuple(box.T.ravel() / KILOMETRE), **style)
+    canvas.colour_bar(ax, image, canvas.with_units(quantity, raster.attrs.get("units")))
+    canvas.draw_lines(ax, paths, color="0.75", linewidth=canvas.outline_width(paths))
+    canvas.frame_map(ax, box, title)
+
+
+def raster_box(state: State, raster: xr.DataArray | xr.Dataset) -> Floats:
+    """Return a map's lower and upper corners in metres."""
+    return np.reshape(raster.rio.bounds(), (2, 2)) * state.frame.plane.metres_per_unit
 
 
 def draw_correlation(state: State, site: Any, common: bool, outlines: Features | None, ax: Axes | None) -> Axes:
@@ -79,10 +90,7 @@ def draw_ellipses(state: State, outlines: Features | None, ax: Axes | None) -> A
     shrinkage = float(f"{np.quantile(long, 0.95) / spacing:.2g}")
 
     ax = canvas.one_axes(ax)
-    # The colours span at least a tenth, or rounding errors would paint a pattern on a stationary model.
-    norm = Normalize(
-        min(ranges.min(), 0.95 * ranges.mean()) / KILOMETRE, max(ranges.max(), 1.05 * ranges.mean()) / KILOMETRE
-    )
+    norm = canvas.parameter_scale(ranges / KILOMETRE)
     widths, heights = np.array([long, short]) / shrinkage / KILOMETRE
     shapes = EllipseCollection(
         widths,

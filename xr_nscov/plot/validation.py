@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from xr_nscov.plot import canvas
 
 _NEEDED = ("observed", "prediction", "std_error", "rmse", "coverage")
 _MOST_POINTS = 20_000
 _RUNS = 12
+_GROUPS = 10
 
 
 def draw_cross_validation(result: xr.Dataset, ax: Any) -> np.ndarray:
@@ -31,7 +31,7 @@ def draw_cross_validation(result: xr.Dataset, ax: Any) -> np.ndarray:
     error = result["prediction"] - result["observed"]
     expected = result["std_error"].where(error.notnull())
     if "time" in result.dims:
-        x, along = _time_axis(axes[1], result)
+        x, along = canvas.time_axis(axes[1], result.get_index("time"))
         actual, expected = ((each**2).mean("station") ** 0.5 for each in (error, expected))
         text = "root mean squared error"
     else:
@@ -58,7 +58,7 @@ def draw_coverage(result: xr.Dataset, ax: Axes | None) -> Axes:
     sums = pd.DataFrame({"inside": shares * counts, "all": counts}).rolling(window, center=True, min_periods=1).sum()
 
     ax = canvas.one_axes(ax, (8, 3.8))
-    x, along = _time_axis(ax, result)
+    x, along = canvas.time_axis(ax, result.get_index("time"))
     nominal = 100 * result.attrs["level"]
     ax.plot(x, shares, ".", color=canvas.BLUE, alpha=0.5, markersize=5, label="each time")
     ax.plot(x, sums["inside"] / sums["all"], color=canvas.BLUE, label=f"over {window} times")
@@ -71,21 +71,21 @@ def draw_coverage(result: xr.Dataset, ax: Axes | None) -> Axes:
     return ax
 
 
+def draw_calibration(result: xr.Dataset, ax: Axes) -> None:
+    """Draw the errors made against the errors expected, in equal groups of readings by standard error."""
+    error, expected = (result["prediction"] - result["observed"]).to_numpy(), result["std_error"].to_numpy()
+    pairs = np.column_stack([expected[np.isfinite(error)], error[np.isfinite(error)]])
+    groups = np.array_split(pairs[np.argsort(pairs[:, 0])], np.clip(len(pairs) // 10, 1, _GROUPS))
+    sizes = np.sqrt([np.mean(group**2, axis=0) for group in groups])
+    top, units = 1.1 * sizes.max() or 1, result["observed"].attrs.get("units")
+    ax.plot([0, top], [0, top], color=canvas.ORANGE, linewidth=1, label="ideal")
+    ax.plot(*sizes.T, "o", color=canvas.BLUE, label="groups of readings")
+    ax.set(xlim=(0, top), ylim=(0, top))
+    ax.legend(loc="upper left", frameon=False)
+    x, y = (canvas.with_units(text, units) for text in ("stated standard error", "root mean squared error"))
+    canvas.label(ax, x, y, "Errors made against errors stated")
+
+
 def _check(result: xr.Dataset) -> None:
     if not isinstance(result, xr.Dataset) or not all(name in result for name in _NEEDED):
         raise TypeError("result must be the whole Dataset that data.nscov.cross_validate() gives.")
-
-
-def _time_axis(ax: Axes, result: xr.Dataset) -> tuple[Any, str]:
-    """Return the times in a form that matplotlib draws, and their label."""
-    times = result.get_index("time")
-    if isinstance(times, xr.CFTimeIndex):
-        ax.ticklabel_format(axis="x", useOffset=False)
-        return result["time"].dt.decimal_year.to_numpy(), "year"
-    if isinstance(times, pd.DatetimeIndex):
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        return times.tz_localize(None).to_numpy(), canvas.with_units("time", times.tz and str(times.tz))
-    if isinstance(times, pd.TimedeltaIndex):
-        return (times / pd.Timedelta(days=1)).to_numpy(), "time (days)"
-    return times.to_numpy(), "time"

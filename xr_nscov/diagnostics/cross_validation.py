@@ -65,16 +65,20 @@ def compare(network: Network, methods: Iterable[str | Method], options: Options,
     ranked = sorted(results, key=lambda name: float(results[name]["crps"]))
     table = xr.concat([results[name][list(SCORES)] for name in ranked], xr.DataArray(ranked, dims="method"))
 
-    # A station's readings hang together, so the stations are the units whose differences vary.
     scores = [results[name]["reading_crps"] for name in ranked]
-    gaps = np.array([(each - scores[0]).sum(set(each.dims) - {"station"}) for each in scores])
     table["crps_behind"] = (
         "method",
         (table["crps"] - table["crps"][0]).to_numpy(),
         {"long_name": "CRPS less the best method's"},
     )
-    table["crps_behind_std_error"] = (
-        "method",
-        gaps.std(axis=1, ddof=1) * np.sqrt(gaps.shape[1]) / int(scores[0].count()),
-    )
+    table["crps_behind_std_error"] = "method", [std_error_of_mean(each - scores[0]) for each in scores]
     return table
+
+
+def std_error_of_mean(terms: xr.DataArray) -> float:
+    """Return the standard error of a mean over ([time,] station) readings, of terms that are about zero.
+
+    A station's readings hang together, so the stations are the units whose sums vary.
+    """
+    sums = terms.sum(set(terms.dims) - {"station"}).to_numpy()
+    return float(sums.std(ddof=1) * np.sqrt(len(sums)) / int(terms.count()))

@@ -1,0 +1,115 @@
+"""The section on where the covariance varies."""
+
+import numpy as np
+
+from xr_nscov.arrays import Floats
+from xr_nscov.diagnostics.dispersions import FEWEST_TIMES
+from xr_nscov.diagnostics.stationarity import stationarity_test
+from xr_nscov.messages import listed
+from xr_nscov.model.local import local_parameters
+from xr_nscov.plot import canvas
+from xr_nscov.plot.maps import draw_ellipses, draw_raster, local_geometry, raster_box
+from xr_nscov.report.blocks import Block, Figure, Heading, Omission, Panel, Section, Table
+from xr_nscov.report.pictures import map_axes, panel
+from xr_nscov.report.subject import Subject
+from xr_nscov.report.wording import number, span
+
+_SIGNIFICANCE = 0.05
+# Parameters that differ by less than this share are the same to a reader.
+_UNIFORM_WITHIN = 0.01
+
+
+def covariance_section(subject: Subject) -> Section:
+    """Show the local parameters, and test the readings themselves for stationarity."""
+    parameters = _at_stations(subject)
+    summaries = {"Lowest": np.min, "Median": np.median, "Highest": np.max}
+    columns = {name: [number(summary(each)) for each in parameters.values()] for name, summary in summaries.items()}
+    blocks: list[Block] = [
+        "A stationary model has one covariance everywhere; a nonstationary one lets it change from place to place. "
+        "The range tells how far a reading informs its surroundings, and the anisotropy how many times further in "
+        "one direction than across it. The anomalies are what nearby places share at a typical time, and the noise "
+        "is what no neighbour can predict.",
+        Table(f"The fitted covariance at the {subject.noun}s.", {"Parameter": list(parameters)} | columns),
+    ]
+    if all(np.ptp(each) <= _UNIFORM_WITHIN * each.max() for each in parameters.values()):
+        blocks.append("The fitted covariance is the same throughout the network, so there is nothing to map.")
+    else:
+        blocks += _maps(subject)
+    return Section("covariance", "Where the covariance varies", [*blocks, Heading("Stationarity test"), _test(subject)])
+
+
+def _scale(subject: Subject) -> str:
+    """Return the units of the anomalies, or the transform's name if they have none."""
+    predictive = subject.state.process.predictive
+    probe = np.array([2.0, 3.0])
+    plain = np.array_equal(predictive.transform.forward(probe), probe)
+    return subject.units.strip() if plain else "transformed scale"
+
+
+def _at_stations(subject: Subject) -> dict[str, Floats]:
+    state, scale = subject.state, _scale(subject)
+    covariance, level = state.process.anomalies.covariance, state.process.scale_prior.level
+    sites = state.frame.without_varying().targets(state.stations_xy, state.network.covariates, 1).sites
+    ellipses = local_geometry(state).smooth_ellipses(state.stations_xy)
+    return {
+        "Range (km)": ellipses.range / canvas.KILOMETRE,
+        "Anisotropy (ratio)": ellipses.anisotropy,
+        canvas.with_units("Standard deviation of anomalies", scale): np.sqrt(level * covariance.variance(sites)),
+        canvas.with_units("Standard deviation of noise", scale): np.sqrt(level * covariance.noise(sites)),
+    }
+
+
+def _maps(subject: Subject) -> list[Block]:
+    state = subject.state
+    draw_ellipses(state, subject.polygons, ax := map_axes(canvas.network_box(state)))
+    ellipses = panel(ax, "Map of ellipses that show the local range and the direction of strongest correlation.")
+    caption = "The local covariance. An ellipse is long in the direction in which readings stay alike furthest."
+    if absent := subject.without_rasters(state.frame.fixed):
+        reason = f"Maps of the other parameters need a raster of {listed(absent)}, and none was given."
+        return [Figure(caption, [ellipses]), Omission(reason)]
+    rasters = _rasters(subject)
+    if not rasters:
+        return [Figure(caption, [ellipses]), Omission("No cell of the other parameters' maps has a value.")]
+    return [Figure(caption, [ellipses, *rasters])]
+
+
+def _rasters(subject: Subject) -> list[Panel]:
+    state, panels = subject.state, []
+    local = local_parameters(state, subject.area, subject.covariates).compute()
+    if not local["variance"].count():
+        return []
+    layers = {
+        "Range": (local["range"] / canvas.KILOMETRE, "range", "km"),
+        "Anomalies": (local["variance"] ** 0.5, "standard deviation", _scale(subject)),
+        "Noise": (local["nugget"] ** 0.5, "standard deviation", _scale(subject)),
+    }
+    for title, (raster, quantity, units) in layers.items():
+        ax, norm = map_axes(raster_box(state, local)), canvas.parameter_scale(raster.to_numpy())
+        draw_raster(state, raster.assign_attrs(units=units), (title, quantity), subject.paths, ax, norm=norm)
+        canvas.draw_stations(ax, state.stations_xy)
+        panels.append(panel(ax, f"{title}: map of the {canvas.with_units(quantity, units)}, {span(raster)}."))
+    return panels
+
+
+def _test(subject: Subject) -> Block:
+    state = subject.state
+    if (times := len(state.network.values)) < FEWEST_TIMES:
+        return Omission(f"The test needs {FEWEST_TIMES} times, and the record has {times}.")
+    if state.network.areal.any():
+        return Omission("The test compares readings at points, and these data include averages over areas.")
+    reporting = state.network.take(np.flatnonzero(subject.stations["readings"]))
+    try:
+        test = stationarity_test(reporting, crs=state.frame.plane.crs, seed=state.seed)
+    except ValueError as refusal:
+        # This is how the test refuses too few pairs of stations.
+        return Omission(f"The test is not possible. {refusal}")
+    p_value, resamples = float(test["p_value"]), test.sizes["resample"]
+    least = ", the least that the test can give" if p_value <= 1 / (resamples + 1) else ""
+    figures = f"(p = {p_value:.2g}{least}; {int(test['pairs']):,} pairs of stations, {resamples} resamples)"
+    if p_value > _SIGNIFICANCE:
+        return f"The readings give no clear evidence against one covariance everywhere {figures}."
+    return (
+        f"The readings differ from one covariance everywhere by more than chance allows {figures}. One noisy "
+        "instrument can cause that too, and a long record reveals departures too small to matter: cross-validation "
+        "tells whether modelling them pays."
+    )

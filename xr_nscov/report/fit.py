@@ -1,0 +1,71 @@
+"""The section on what was fitted, how to repeat it, and what was warned of."""
+
+import platform
+from collections.abc import Sequence
+from dataclasses import fields
+from importlib.metadata import version
+
+from xr_nscov.messages import counted
+from xr_nscov.methods import as_method
+from xr_nscov.model.state import State
+from xr_nscov.report.blocks import Block, Bullets, Code, Facts, Heading, Omission, Section
+from xr_nscov.report.subject import Subject
+from xr_nscov.report.wording import span
+
+_LIBRARIES = ("xr-nscov", "numpy", "scipy", "xarray", "pyproj")
+_MOST_WARNINGS = 20
+_TOPICS = {"crs": "Projection"}
+
+
+def fit_section(subject: Subject, fit_warnings: Sequence[str] | None, later_warnings: Sequence[str]) -> Section:
+    """Describe the model in its own words."""
+    state = subject.state
+    notes = {_TOPICS.get(topic, topic.capitalize()): note for topic, note in state.notes.items()}
+    if (known := state.network.measurement_error) is not None:
+        notes["Measurement error"] = f"given as standard deviations of {span(known)}{subject.units}"
+    versions = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
+    blocks: list[Block] = [
+        "A reading is taken to be a mean for its place, plus an anomaly that nearby places share, plus noise. The "
+        "covariance says how far anomalies are shared, and kriging uses it to weigh the readings around each "
+        "place. What is marked [automatic] was chosen from the data.",
+        Facts(notes),
+        Heading("To repeat it"),
+        f"This report was made with {versions} and Python {platform.python_version()}. The model's settings are:",
+        Code(_call(state)),
+        Heading("Warnings"),
+    ]
+    if fit_warnings is None:
+        blocks.append(Omission("Any warnings from reading and fitting the data were not kept with the model."))
+    else:
+        blocks += _listing("Reading and fitting the data", fit_warnings)
+    blocks += _listing("Making this report, with any refits for cross-validation,", later_warnings)
+    return Section("fit", "What was fitted", blocks)
+
+
+def _call(state: State) -> str:
+    """Write the call that fits the same model."""
+    options, network = state.options, state.network
+    arguments = {field.name: repr(getattr(options, field.name)) for field in fields(options)}
+    if options.covariance is None:
+        arguments["method"] = f"ns.{as_method(options.method)!r}"
+        del arguments["covariance"]
+    else:
+        arguments["covariance"] = f"ns.{options.covariance!r}"
+        del arguments["method"]
+    if options.crs is not None:
+        arguments["crs"] = repr(state.frame.plane.crs.to_string())
+    if state.frame.covariates:
+        arguments["covariates"] = repr(list(state.frame.covariates))
+    lines = [f"    {name}={value}," for name, value in arguments.items()]
+    if network.measurement_error is not None:
+        lines.append("    # and measurement_error=, as it was given")
+    if network.areal.any():
+        lines.append("    # and any support= or areas=, as they were given")
+    return "\n".join(["model = data.nscov.fit(", *lines, ")"])
+
+
+def _listing(activity: str, messages: Sequence[str]) -> list[Block]:
+    if not messages:
+        return [f"{activity} raised no warning."]
+    which = f"; the first {_MOST_WARNINGS} follow" if len(messages) > _MOST_WARNINGS else ""
+    return [f"{activity} raised {counted(len(messages), 'warning')}{which}:", Bullets(messages[:_MOST_WARNINGS])]

@@ -1,0 +1,67 @@
+"""The section of maps with their standard errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from xr_nscov.messages import listed
+from xr_nscov.model.rasters import krige_raster
+from xr_nscov.model.results import Request
+from xr_nscov.plot import canvas
+from xr_nscov.plot.maps import draw_raster, raster_box
+from xr_nscov.report.blocks import Block, Figure, Omission, Section
+from xr_nscov.report.pictures import map_axes, panel
+from xr_nscov.report.subject import Subject
+from xr_nscov.report.views import View
+from xr_nscov.report.wording import span
+
+
+def krige_views(subject: Subject) -> list[xr.Dataset] | Omission:
+    """Compute the (y, x) maps of each view."""
+    if absent := subject.without_rasters(subject.state.frame.covariates):
+        return Omission(
+            f"The model uses {listed(absent)}, so its maps need a raster of each, and none was given (covariates=)."
+        )
+    request = Request.of("field", None, None)
+    maps = [
+        krige_raster(subject.state, subject.area, subject.covariates, view.selection, request).compute()
+        for view in subject.views
+    ]
+    if not all(each["prediction"].count() for each in maps):
+        return Omission(
+            "A map would be empty: the polygons are too small for its cells, or a covariate's raster has no data there."
+        )
+    return maps
+
+
+def maps_section(subject: Subject, maps: Sequence[xr.Dataset] | Omission) -> Section:
+    """Draw each view beside its standard error."""
+    if isinstance(maps, Omission):
+        return Section("maps", "Maps", [maps])
+    cell = (subject.area.resolution or 0) / canvas.KILOMETRE
+    blocks: list[Block] = [
+        f"The maps show the field itself, without the noise of any one instrument, at points {cell:g} km apart. "
+        "A reading would differ from them by more than their standard error, as the cross-validation's do. "
+        f"Each map has its own colour scale. {subject.remark}".strip()
+    ]
+    blocks += [_figure(subject, view, each) for view, each in zip(subject.views, maps, strict=True)]
+    return Section("maps", "Maps", blocks)
+
+
+def _figure(subject: Subject, view: View, maps: xr.Dataset) -> Figure:
+    state, panels = subject.state, []
+    reported = np.isfinite(state.network.values[view.selection.rows]).any(axis=0)
+    for name, texts, ramp in (
+        ("prediction", (view.title, "prediction"), "viridis"),
+        ("std_error", ("Standard error", "standard error"), "magma"),
+    ):
+        draw_raster(state, maps[name], texts, subject.paths, ax := map_axes(raster_box(state, maps)), cmap=ramp)
+        canvas.draw_stations(ax, state.stations_xy[reported])
+        alt = f"Map of the {texts[1]} of {subject.quantity}{view.phrase}: {span(maps[name])}{subject.units}."
+        panels.append(panel(ax, alt))
+    caption = (
+        f"{subject.quantity}{view.phrase}. Predictions run from {span(maps['prediction'])}{subject.units}, and "
+        f"standard errors from {span(maps['std_error'])}{subject.units}. Dots mark the {subject.noun}s that reported."
+    )
+    return Figure(caption, panels)

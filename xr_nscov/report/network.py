@@ -1,0 +1,130 @@
+"""The sections on the network and its gaps, and on each station."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from xr_nscov.arrays import Integers
+from xr_nscov.messages import counted
+from xr_nscov.model.times import elapsed, usual_step
+from xr_nscov.plot.canvas import KILOMETRE, network_box
+from xr_nscov.plot.network import draw_gaps, draw_network, draw_series
+from xr_nscov.report.blocks import Block, Facts, Figure, Omission, Section, Table
+from xr_nscov.report.evidence import LEVEL, Evidence
+from xr_nscov.report.pictures import chart_axes, map_axes, panel
+from xr_nscov.report.subject import Subject
+from xr_nscov.report.wording import column, number, percent, span, time_labels
+
+MOST_STATIONS = 300
+# Months differ in length by less than this.
+_LONG_STEP = 1.5
+
+
+def network_section(subject: Subject) -> Section:
+    """Describe where and when there are readings."""
+    network, blocks = subject.state.network, list[Block]()
+    blocks += [Facts(_facts(subject)), _places(subject)]
+    if len(network.values) > 1:
+        blocks.append(_record(subject))
+    else:
+        blocks.append("The data are of one time, so there are no gaps in time to show.")
+    return Section("network", "The network and its gaps", blocks)
+
+
+def _facts(subject: Subject) -> dict[str, str]:
+    network, noun = subject.state.network, subject.noun
+    places = np.unique(subject.state.stations_xy, axis=0) / KILOMETRE
+    nearest, (width, height) = KDTree(places).query(places, k=2)[0][:, 1], np.ptp(places, axis=0)
+    observed = np.isfinite(network.values)
+    facts = {
+        "Network": f"{subject.size}, over {number(width)} km from west to east and {number(height)} km from south "
+        "to north",
+        "Spacing": f"{number(np.median(nearest))} km to the nearest other {noun} at the median, and "
+        f"{number(nearest.max())} km at most",
+        "Readings": f"{observed.sum():,}, from {span(network.values)}{subject.units}, with a mean of "
+        f"{number(np.nanmean(network.values))}{subject.units}",
+    }
+    if network.times is None:
+        return facts
+    labels, steps = time_labels(network.times), np.diff(elapsed(network.times))
+    facts["Record"] = f"{counted(len(labels), 'time')}, from {labels[0]} to {labels[-1]}"
+    facts["Gaps"] = (
+        f"{percent(1 - observed.mean())} of the possible readings are missing. "
+        f"{counted(int((observed.mean(axis=0) < 0.75).sum()), noun)} reported at under 75% of the times, and "
+        f"{counted(int((~observed.any(axis=1)).sum()), 'time')} had no reading at all."
+    )
+    if breaks := int((steps > _LONG_STEP * usual_step(network.times)).sum()):
+        longest = int(steps.argmax())
+        facts["Breaks"] = (
+            f"The record skips times in {counted(breaks, 'place')}, the longest between {labels[longest]} and "
+            f"{labels[longest + 1]}. Those times are not counted as gaps, and means over time leave them out."
+        )
+    return facts
+
+
+def _places(subject: Subject) -> Figure:
+    state, noun, box = subject.state, subject.noun, network_box(subject.state)
+    means, shares = subject.stations["mean"].to_numpy(), 100 * np.isfinite(state.network.values).mean(axis=0)
+    title = "Mean reading" if len(state.network.values) > 1 else "Reading"
+    draw_network(state, means, (title, subject.heading(title.lower())), subject.paths, ax := map_axes(box))
+    panels = [panel(ax, f"Map of {subject.size}. {title}s run from {span(means)}{subject.units}.")]
+    if len(state.network.values) > 1:
+        texts, style = ("Completeness", "times with a reading (%)"), {"cmap": "cividis", "vmin": 0, "vmax": 100}
+        draw_network(state, shares, texts, subject.paths, ax := map_axes(box), **style)
+        panels.append(panel(ax, f"Map of the share of times at which each {noun} reported: {span(shares)}%."))
+    return Figure(f"The {noun}s. Every map in this report is in {state.frame.plane.name}.", panels)
+
+
+def _record(subject: Subject) -> Figure:
+    network, series, gaps = subject.state.network, chart_axes(), chart_axes()
+    draw_series(network, series)
+    draw_gaps(network, gaps)
+    missing = percent(np.isnan(network.values).mean())
+    panels = [
+        panel(series, f"The mean and the extremes of the readings over time, {span(network.values)}{subject.units}."),
+        panel(gaps, f"A row for each {subject.noun} along time, dark for the {missing} of readings that are missing."),
+    ]
+    return Figure(f"The record. Where a {subject.noun} has a gap, the maps rest on the others.", panels)
+
+
+def stations_section(subject: Subject, evidence: Evidence | Omission) -> Section:
+    """List the stations: all of them or, of a large network, those that most need a look."""
+    table, caption = subject.stations, f"Every {subject.noun}."
+    rows = np.arange(len(table))
+    if len(table) > MOST_STATIONS:
+        if isinstance(evidence, Evidence):
+            worst, which = -_by_station(subject, evidence, "rmse"), "largest held-out errors"
+        else:
+            worst, which = table["readings"].to_numpy(), "fewest readings"
+        rows = np.argsort(worst, kind="stable")[:MOST_STATIONS]
+        caption = f"The {MOST_STATIONS} of {subject.size} with the {which}."
+    rows = rows[np.argsort(table.index[rows].astype(str), kind="stable")]
+    if isinstance(evidence, Evidence):
+        caption += " Bias (prediction less reading), RMSE and coverage are of its readings when held out."
+    listing = Table(caption, station_columns(subject, evidence, rows))
+    return Section("stations", f"List of {subject.noun}s", [listing])
+
+
+def station_columns(subject: Subject, evidence: Evidence | Omission, rows: Integers) -> dict[str, list[str]]:
+    """Return the place, the readings and the held-out scores of the stations at these positions."""
+    network, table = subject.state.network, subject.stations.iloc[rows]
+    axes, style = (("Longitude", "Latitude"), ".4f") if network.crs.is_geographic else (("x", "y"), ",.0f")
+    columns = {subject.noun.capitalize(): [str(each) for each in table.index]}
+    for name, values in zip(axes, (network.x, network.y), strict=True):
+        columns[f"{name} ({'°' if network.crs.is_geographic else network.crs.axis_info[0].unit_name})"] = [
+            format(each, style) for each in values[rows]
+        ]
+    spread = np.nanstd(network.values) / 2
+    columns["Readings"] = [f"{each:,}" for each in table["readings"]]
+    columns[subject.heading("Mean")] = column(table["mean"], spread)
+    if isinstance(evidence, Evidence):
+        bias, rmse, coverage = (_by_station(subject, evidence, name)[rows] for name in ("bias", "rmse", "coverage"))
+        columns[subject.heading("Bias")] = column(bias, evidence.score("rmse"))
+        columns[subject.heading("RMSE")] = column(rmse, evidence.score("rmse"))
+        columns[f"In {LEVEL:.0%} interval"] = [percent(each) for each in coverage]
+    return columns
+
+
+def _by_station(subject: Subject, evidence: Evidence, score: str) -> np.ndarray:
+    values: pd.Series = evidence.result[f"{score}_by_station"].to_series()
+    return values.reindex(subject.stations.index).to_numpy()

@@ -1,0 +1,139 @@
+"""What a report is about: a model, and where and when to show it."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import geopandas as gpd
+import numpy as np
+import xarray as xr
+
+from xr_nscov.arrays import Floats
+from xr_nscov.geo.extent import map_extent
+from xr_nscov.geo.features import POLYGON_TYPES, Features, check_types, checked_geometry
+from xr_nscov.messages import counted, listed
+from xr_nscov.methods import as_method
+from xr_nscov.model.covariates import Covariates
+from xr_nscov.model.rasters import Area
+from xr_nscov.model.state import State
+from xr_nscov.model.stations import station_table
+from xr_nscov.plot.canvas import outline_paths, with_units
+from xr_nscov.report.views import View, choose_views
+
+# Cells along a map's longer side: fewer for a mean of so many times that they would pass the budget.
+_MOST_CELLS, _FEWEST_CELLS, _CELLS_TIMES_BUDGET = 250, 80, 2e7
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A model with the user's checked arguments.
+
+    Attributes
+    ----------
+    names
+        Of the polygons.
+    remark
+        On the choice of views, if one is due.
+    """
+
+    state: State
+    polygons: Features | None
+    names: list[str]
+    views: list[View]
+    remark: str
+    covariates: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, state: State, polygons: Features | None, label: Hashable | None, time: Any, covariates: Covariates
+    ) -> Self:
+        """Check the arguments."""
+        if polygons is not None:
+            remedy = "Give them an area with .buffer(), or leave polygons= out."
+            check_types(checked_geometry(polygons, "polygons"), POLYGON_TYPES, "polygons", remedy)
+        elif label is not None:
+            raise ValueError(f"label={label!r} names a column of the polygons. Pass polygons= too, or leave it out.")
+        names = [] if polygons is None else _names(polygons, label)
+        return cls(state, polygons, names, *choose_views(state, time), _rasters(state, covariates))
+
+    @property
+    def quantity(self) -> str:
+        """What was measured."""
+        return str(self.state.network.attrs.get("long_name") or self.state.network.name or "Values")
+
+    @property
+    def units(self) -> str:
+        """What follows a number in a sentence."""
+        units = self.state.network.attrs.get("units")
+        return f" {units}" if units and units != "1" else ""
+
+    def heading(self, text: str) -> str:
+        """Put the units after the heading of a column."""
+        return with_units(text, self.units.strip())
+
+    @property
+    def noun(self) -> str:
+        """What the network is made of."""
+        areal = self.state.network.areal
+        return "area" if areal.all() else "site" if areal.any() else "station"
+
+    @property
+    def size(self) -> str:
+        """How many stations and areas there are."""
+        areal = self.state.network.areal
+        counts = {"station": int((~areal).sum()), "area": int(areal.sum())}
+        return " and ".join(counted(count, noun) for noun, count in counts.items() if count)
+
+    @property
+    def method(self) -> str:
+        """The name of the way in which the covariance was found."""
+        options = self.state.options
+        return as_method(options.method).name if options.covariance is None else "fixed Matérn"
+
+    @cached_property
+    def stations(self) -> gpd.GeoDataFrame:
+        """A row for each station."""
+        return station_table(self.state)
+
+    @cached_property
+    def paths(self) -> list[Floats]:
+        """The polygons' edges on the plane."""
+        return outline_paths(self.state, self.polygons)
+
+    @cached_property
+    def area(self) -> Area:
+        """Where the maps lie, in cells about as fine as a page can show."""
+        west, south, east, north = map_extent(self.state.frame.plane, self.state.stations_xy, None, self.polygons)
+        times = max(len(view.selection.rows) for view in self.views)
+        cells = np.clip(np.sqrt(_CELLS_TIMES_BUDGET / times), _FEWEST_CELLS, _MOST_CELLS)
+        return Area(float(f"{max(east - west, north - south) / cells:.2g}"), None, None, self.polygons, None)
+
+    def without_rasters(self, names: tuple[str, ...]) -> list[str]:
+        """Return those of these covariates for which no raster was given."""
+        return [name for name in names if name not in self.covariates]
+
+
+def _names(polygons: Features, label: Hashable | None) -> list[str]:
+    columns = [] if isinstance(polygons, gpd.GeoSeries) else list(polygons.columns.drop(polygons.geometry.name))
+    if label is None:
+        label = next((each for each in columns if str(each).casefold() == "name"), None)
+    elif label not in columns and label != polygons.index.name:
+        raise KeyError(
+            f"The polygons have no column {label!r}; they have {listed(columns, 12) or 'none'}. "
+            "Choose one as label=, or leave it out."
+        )
+    if label not in columns:
+        return [str(each) for each in polygons.index]
+    rows = zip(polygons.index, polygons[label], polygons[label].isna(), strict=True)
+    return [f"unnamed ({index})" if absent else str(name) for index, name, absent in rows]
+
+
+def _rasters(state: State, covariates: Covariates) -> dict[str, Any]:
+    known = state.frame.covariates
+    if not isinstance(covariates, Mapping | None):
+        raise TypeError("covariates must map the names of the model's covariates to rasters, as for krige.")
+    given: Mapping[Any, Any] = {} if covariates is None else covariates
+    if not isinstance(given, xr.Dataset) and (unknown := [name for name in given if name not in known]):
+        raise ValueError(f"The model has no covariate {listed(unknown)}. Give rasters of {listed(known) or 'none'}.")
+    return {name: given[name] for name in known if name in given}

@@ -1,0 +1,128 @@
+"""The sections on cross-validation and on the stations that it casts doubt on."""
+
+import numpy as np
+import xarray as xr
+
+from xr_nscov.messages import counted
+from xr_nscov.plot.validation import draw_calibration, draw_coverage, draw_cross_validation
+from xr_nscov.report.blocks import Block, Figure, Heading, Omission, Section, Table
+from xr_nscov.report.evidence import LEVEL, Evidence
+from xr_nscov.report.network import MOST_STATIONS, station_columns
+from xr_nscov.report.pictures import chart_axes, panel
+from xr_nscov.report.subject import Subject
+from xr_nscov.report.verdict import comparison, intervals
+from xr_nscov.report.wording import column, number, percent, span
+
+
+def validation_section(subject: Subject, evidence: Evidence | Omission, folds: int) -> Section:
+    """Score the model beside the stationary one, and check its intervals."""
+    if isinstance(evidence, Omission):
+        return Section("validation", "Cross-validation", [evidence])
+    noun, result = subject.noun, evidence.result
+    fewer = f", one for each place rather than the {folds} asked for" if evidence.folds < folds else ""
+    blocks: list[Block] = [
+        f"The {noun}s were split at random into {evidence.folds} groups{fewer}. Each group's readings were predicted "
+        f"by a model fitted afresh, with the same settings, to the other groups: {int(result['observed'].count()):,} "
+        f"predictions in all. This tests filling in between {noun}s, not reaching beyond them.",
+        _scores(subject, evidence),
+        comparison(evidence).text,
+        _errors(subject, result),
+        Heading("Calibration"),
+        intervals(evidence).text,
+        _calibration(result),
+        _coverage_by_size(subject, result),
+    ]
+    return Section("validation", "Cross-validation", blocks)
+
+
+def _scores(subject: Subject, evidence: Evidence) -> Table:
+    aims = {
+        subject.heading("Root mean squared error, RMSE"): "low",
+        subject.heading("Continuous ranked probability score, CRPS"): "low",
+        subject.heading("Bias, prediction less reading"): "0",
+        f"Readings inside their {LEVEL:.0%} interval": f"{LEVEL:.0%}",
+        "Root mean square of error over standard error": "1",
+        "Squared error removed, against the plain mean": "high",
+    }
+
+    def cells(result: xr.Dataset) -> list[str]:
+        sizes = column([result[name] for name in ("rmse", "crps", "bias")], evidence.score("crps"), digits=3)
+        coverage, ratio = float(result["coverage"]), float(result["standardised_rmse"])
+        return [*sizes, f"{coverage:.1%}", f"{ratio:.2f}", percent(result["skill"])]
+
+    columns = {"Score": list(aims), f"This model ({subject.method})": cells(evidence.result)}
+    caption = "Scores of the held-out predictions. CRPS rewards honest intervals as well as small errors."
+    if evidence.reference is not None:
+        columns["Stationary model"] = cells(evidence.reference)
+        caption += " Both models had the same groups."
+    return Table(caption, columns | {"Ideal": list(aims.values())})
+
+
+def _errors(subject: Subject, result: xr.Dataset) -> Figure:
+    scatter, errors = chart_axes(), chart_axes()
+    draw_cross_validation(result, [scatter, errors])
+    along = "at each time" if "time" in result.dims else f"at each {subject.noun}"
+    errors.set_title(f"Error {along}", fontsize="medium")
+    size = number(result["rmse"]) + subject.units
+    panels = [
+        panel(scatter, f"Held-out predictions against readings, with a root mean squared error of {size}."),
+        panel(errors, f"The size of the errors {along}, beside the size that the model expected."),
+    ]
+    return Figure("This model's held-out predictions. Perfect ones would lie on the diagonal.", panels)
+
+
+def _calibration(result: xr.Dataset) -> Figure:
+    draw_calibration(result, ax := chart_axes())
+    ratio = f"{float(result['standardised_rmse']):.2f}"
+    panels = [panel(ax, f"The errors made against the standard errors stated. Overall their ratio is {ratio}.")]
+    if result.sizes.get("time", 1) > 1:
+        draw_coverage(result, ax := chart_axes())
+        shares = span(100 * result["coverage_by_time"])
+        panels.append(panel(ax, f"The share of readings inside their intervals at each time: {shares}%."))
+    return Figure(
+        "Whether the stated uncertainty holds. Points above the diagonal are errors larger than stated.", panels
+    )
+
+
+def _coverage_by_size(subject: Subject, result: xr.Dataset) -> Table:
+    """Split the readings by their prediction: split by the readings themselves, even true intervals would miss."""
+    held = result[["prediction", "observed", "lower", "upper"]].to_dataframe().dropna(subset="observed")
+    held = held.sort_values("prediction")
+    thirds = [held.iloc[rows] for rows in np.array_split(np.arange(len(held)), 3)]
+    columns = {
+        "Predictions": ["Lowest third", "Middle third", "Highest third"],
+        subject.heading("Range"): [span(each["prediction"]) for each in thirds],
+        "Reading below": [f"{(each['observed'] < each['lower']).mean():.1%}" for each in thirds],
+        "Inside": [f"{each['observed'].between(each['lower'], each['upper']).mean():.1%}" for each in thirds],
+        "Reading above": [f"{(each['observed'] > each['upper']).mean():.1%}" for each in thirds],
+    }
+    tail = f"{(1 - LEVEL) / 2:.0%}"
+    return Table(f"Readings against their {LEVEL:.0%} intervals. Ideally {tail} fall below and {tail} above.", columns)
+
+
+def suspects_section(subject: Subject, evidence: Evidence | Omission) -> Section:
+    """List the stations whose readings the others cannot account for."""
+    noun = subject.noun
+    title = f"Suspect {noun}s"
+    if isinstance(evidence, Omission):
+        return Section("suspects", title, [Omission(f"Finding them needs cross-validation. {evidence.text}")])
+    rule = (
+        f"Those {noun}s are flagged whose held-out readings are much higher, lower or more erratic than the model "
+        "and the rest of the network lead one to expect."
+    )
+    result = evidence.result
+    flagged = result[["suspect_reason", "standardised_rmse_by_station"]].isel(station=result["suspect"]).to_dataframe()
+    if flagged.empty:
+        return Section("suspects", title, [f"{rule} None of the {result.sizes['station']:,} is."])
+    shown = flagged.nlargest(MOST_STATIONS, "standardised_rmse_by_station")
+    columns = station_columns(subject, evidence, subject.stations.index.get_indexer(shown.index))
+    name = next(iter(columns))
+    columns = {name: columns.pop(name), "Flag": list(shown["suspect_reason"])} | columns
+    caption = f"{counted(len(flagged), noun)} flagged, the furthest out first. Bias is prediction less reading."
+    if len(shown) < len(flagged):
+        caption += f" The first {len(shown)} are shown."
+    advice = (
+        "A flag asks for a look and proves nothing: an unusual site is flagged as well as a faulty one, and so may be "
+        "a faulty one's neighbour. Their readings are in the model and its maps."
+    )
+    return Section("suspects", title, [f"{rule} {advice}", Table(caption, columns, words=["Flag"])])

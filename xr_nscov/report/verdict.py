@@ -1,0 +1,156 @@
+"""What the numbers say, in plain words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xr_nscov.messages import counted, listed
+from xr_nscov.plot.canvas import KILOMETRE
+from xr_nscov.report.blocks import Omission
+from xr_nscov.report.evidence import LEVEL, Evidence
+from xr_nscov.report.subject import Subject
+from xr_nscov.report.wording import number, percent
+
+# A long record shows misses of coverage that are too small to matter.
+_COVERAGE_TOLERANCE = 0.03
+_LEAST_SKILL = 0.05
+_FEW_STATIONS = 30
+_TESTED_SHARE, _MOST_UNTESTED = 0.95, 0.25
+
+
+class Grade(IntEnum):
+    """How a check came out. The worst sets the headline."""
+
+    PASS = 0
+    NOTE = 1
+    CAUTION = 2
+    FAIL = 3
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The outcome of a check, and the anchor of the section that has its details."""
+
+    grade: Grade
+    topic: str
+    anchor: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A sentence, and the findings behind it."""
+
+    grade: Grade
+    headline: str
+    findings: list[Finding]
+
+
+def reach_verdict(
+    subject: Subject, evidence: Evidence | Omission, maps: Sequence[xr.Dataset] | Omission, warned: int
+) -> Verdict:
+    """Grade each check, and sum them up."""
+    if isinstance(evidence, Omission):
+        findings = [Finding(Grade.CAUTION, "Accuracy", "validation", evidence.text)]
+    else:
+        findings = [_accuracy(subject, evidence), intervals(evidence), comparison(evidence)]
+        findings.append(_suspects(subject, evidence))
+    if isinstance(maps, Omission):
+        findings.append(Finding(Grade.NOTE, "Maps", "maps", maps.text))
+    elif isinstance(evidence, Evidence) and not subject.state.network.areal.any():
+        findings.append(_reach(subject, evidence, maps[0]))
+    if len(subject.stations) < _FEW_STATIONS:
+        text = f"With only {subject.size}, the fit and these checks are rough."
+        findings.append(Finding(Grade.CAUTION, "Network", "network", text))
+    if warned:
+        findings.append(Finding(Grade.CAUTION, "Warnings", "fit", f"Read the {counted(warned, 'warning')} raised."))
+    grade = max(finding.grade for finding in findings)
+    return Verdict(grade, _headline(grade, findings, isinstance(evidence, Evidence)), findings)
+
+
+def _headline(grade: Grade, findings: list[Finding], validated: bool) -> str:
+    if not validated:
+        return "The model has not been checked against held-out readings, so its accuracy is unknown."
+    topics = ", ".join(finding.topic.lower() for finding in findings if finding.grade == grade)
+    if grade == Grade.FAIL:
+        return f"Do not rely on this model as it stands. It fails on: {topics}."
+    if grade == Grade.CAUTION:
+        return f"Use this model with care. See: {topics}."
+    return "Held-out readings support this model's maps and their standard errors."
+
+
+def _accuracy(subject: Subject, evidence: Evidence) -> Finding:
+    skill, error = evidence.score("skill"), number(evidence.score("rmse")) + subject.units
+    text = f"Readings at held-out {subject.noun}s are predicted with a root mean squared error of {error}"
+    plain = f"the plain mean of the other {subject.noun}s"
+    if skill > _LEAST_SKILL:
+        gain = percent(1 - np.sqrt(1 - skill))
+        return Finding(Grade.PASS, "Accuracy", "validation", f"{text}, {gain} less than that of {plain}.")
+    text += f", {'hardly' if skill > 0 else 'no'} better than {plain}. The maps' patterns are not supported."
+    return Finding(Grade.FAIL, "Accuracy", "validation", text)
+
+
+def intervals(evidence: Evidence) -> Finding:
+    """Judge whether the intervals hold as many readings as they claim."""
+    coverage, error = evidence.score("coverage"), evidence.coverage_error
+    miss = coverage - LEVEL
+    if abs(miss) <= _COVERAGE_TOLERANCE:
+        grade, meaning = Grade.PASS, "That is close to what they claim."
+    elif abs(miss) <= 2 * error:
+        grade, meaning = Grade.CAUTION, "That misses their claim, but by no more than chance could."
+    elif miss < 0:
+        grade, meaning = Grade.FAIL, "They are too narrow: the standard errors understate the uncertainty."
+    elif (zeros := float((evidence.result["observed"] == 0).sum() / evidence.result["observed"].count())) > 1 - LEVEL:
+        grade = Grade.NOTE
+        meaning = f"That is more than they claim, but {percent(zeros)} of the readings are zero, on an interval's edge."
+    else:
+        grade, meaning = Grade.CAUTION, "They are too wide: the standard errors overstate the uncertainty."
+    text = f"{LEVEL:.0%} intervals hold {coverage:.1%} of held-out readings (standard error {100 * error:.1f} points)."
+    return Finding(grade, "Intervals", "validation", f"{text} {meaning}")
+
+
+def comparison(evidence: Evidence) -> Finding:
+    """Judge the model against the stationary one, by two standard errors of their difference."""
+    if evidence.gain is None:
+        return Finding(Grade.NOTE, "Comparison", "validation", "This is the stationary model; no other was tried.")
+    gain, error = evidence.gain
+    if gain > 2 * error:
+        grade, relation = Grade.PASS, "better than"
+    elif gain < -2 * error:
+        grade, relation = Grade.CAUTION, "worse than"
+    else:
+        grade, relation = Grade.NOTE, "no better, beyond chance, than"
+    text = (
+        f"The model does {relation} the stationary model, which has one covariance everywhere: its error score "
+        f"(CRPS) is {abs(gain):.1%} {'lower' if gain >= 0 else 'higher'} (standard error {100 * error:.1f} points)."
+    )
+    return Finding(grade, "Comparison", "validation", text)
+
+
+def _suspects(subject: Subject, evidence: Evidence) -> Finding:
+    flagged, topic = evidence.result["station"][evidence.result["suspect"]].to_numpy(), f"Suspect {subject.noun}s"
+    if not len(flagged):
+        return Finding(Grade.PASS, topic, "suspects", f"No {subject.noun} stands out from its neighbours.")
+    text = f"Check {counted(len(flagged), subject.noun)} at odds with the neighbours: {listed(flagged)}."
+    return Finding(Grade.CAUTION, topic, "suspects", text)
+
+
+def _reach(subject: Subject, evidence: Evidence, maps: xr.Dataset) -> Finding:
+    """Find how much of the map is further from the stations than the held-out stations were."""
+    state, folds = subject.state, evidence.result["fold"].to_numpy()
+    xy = state.stations_xy[subject.stations["readings"].to_numpy() > 0]
+    held_out = [KDTree(xy[folds != fold]).query(xy[folds == fold])[0] for fold in np.unique(folds)]
+    tested = np.quantile(np.concatenate(held_out), _TESTED_SHARE)
+    cells = np.stack(np.meshgrid(maps["x"], maps["y"]), axis=-1)[np.isfinite(maps["prediction"].to_numpy())]
+    beyond = np.mean(KDTree(xy).query(cells * state.frame.plane.metres_per_unit)[0] > tested)
+    text = (
+        f"These checks reach about {number(tested / KILOMETRE, 2)} km from a station, and {percent(beyond)} of the "
+        "mapped area lies further away."
+    )
+    if beyond > _MOST_UNTESTED:
+        return Finding(Grade.CAUTION, "Reach", "maps", f"{text} There the maps are little tested.")
+    return Finding(Grade.PASS, "Reach", "maps", text)

@@ -17,7 +17,8 @@ from xr_nscov.network.layout import Source
 from xr_nscov.network.names import Roles
 from xr_nscov.network.network import Network
 from xr_nscov.network.places import clean_places
-from xr_nscov.network.readings import clean_covariate, clean_errors, clean_values
+from xr_nscov.network.ragged import as_long
+from xr_nscov.network.readings import check_duplicates_option, clean_covariate, clean_errors, clean_values
 
 
 def as_network(
@@ -47,8 +48,7 @@ def as_network(
     duplicates
         Whether to average or refuse several readings for one station and time.
     """
-    if duplicates not in ("mean", "raise"):
-        raise ValueError(f"duplicates must be 'mean' or 'raise', not {duplicates!r}.")
+    check_duplicates_option(duplicates)
     covariates = _covariate_names(covariates)
     extras = (*covariates, measurement_error) if isinstance(measurement_error, str) else covariates
     source = _source(obj, Roles(value, time, station, x, y, extras))
@@ -84,7 +84,7 @@ def _source(obj: object, roles: Roles) -> Source:
     if isinstance(obj, xr.DataArray):
         return array_source(obj, roles)
     if isinstance(obj, xr.Dataset):
-        return dataset_source(obj, roles)
+        return dataset_source(*as_long(obj, roles))
     if isinstance(obj, gpd.GeoDataFrame):
         return table_source(obj, roles)
     raise TypeError(

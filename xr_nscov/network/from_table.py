@@ -25,17 +25,17 @@ def table_source(frame: gpd.GeoDataFrame, roles: Roles) -> Source:
     columns = _columns(frame)
     roles.require_among(columns)
     x, y = point_coordinates(frame.geometry.to_numpy())
-    places = _number_places(x, y)
+    places = number_places(x, y)
     free = {name: column for name, column in columns.items() if name not in (roles.value, roles.station)}
     time = roles.time or _find_time(free)
     free = {name: column for name, column in free.items() if name not in (time, *roles.extras)}
-    station = roles.station or _find_station(free, places, snapshot=time is None)
+    station = roles.station or find_station(free, places, snapshot=time is None)
     numeric = [name for name in free if name in frame.columns and free[name].dtype.kind in "iuf"]
     value = roles.value or only_value(numeric, taken=[station])
     if station is not None:
         ids = columns[station]
     else:
-        ids = _snapshot_ids(frame.index, places) if time is None else places
+        ids = snapshot_ids(frame.index, places) if time is None else places
     layout = Layout.from_labels(None if time is None else columns[time], ids, long=True)
     return Source(layout, x[None], y[None], frame.crs, lambda name: columns[name].to_numpy()[None], value, frame.attrs)
 
@@ -65,7 +65,8 @@ def _columns(frame: gpd.GeoDataFrame) -> Columns:
     return columns | {name: pd.Index(column) for name, column in frame.items() if column.dtype != "geometry"}
 
 
-def _number_places(x: Floats, y: Floats) -> pd.Index:
+def number_places(x: Floats, y: Floats) -> pd.Index:
+    """Give records at one place one number."""
     coordinates = pd.DataFrame({"x": x, "y": y})
     return pd.Index(coordinates.groupby(["x", "y"], sort=False, dropna=False).ngroup())
 
@@ -79,7 +80,9 @@ def _find_time(columns: Columns) -> Hashable | None:
     return only("time", dated, among(columns, names.PERIOD - {"t"}))
 
 
-def _find_station(columns: Columns, places: pd.Index, *, snapshot: bool) -> Hashable | None:
+def find_station(columns: Columns, places: pd.Index, *, snapshot: bool) -> Hashable | None:
+    """Name the column of station ids, if there is one."""
+
     def identifies(labels: pd.Index) -> bool:
         """Tell station ids from row numbers, and from names that several stations share."""
         if snapshot or labels.hasnans:
@@ -90,7 +93,8 @@ def _find_station(columns: Columns, places: pd.Index, *, snapshot: bool) -> Hash
     return only("station", among(columns, names.STATION), labels[:1])
 
 
-def _snapshot_ids(index: pd.Index, places: pd.Index) -> pd.Index:
+def snapshot_ids(index: pd.Index, places: pd.Index) -> pd.Index:
+    """Take each row as a station."""
     if len(places) > MOST_COLLOCATED * places.nunique():
         warn(
             f"The table has {len(places):,} rows at only {counted(places.nunique(), 'place')} and no time "

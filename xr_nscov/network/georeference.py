@@ -18,6 +18,10 @@ DEGREES = names.LONGITUDE | names.LATITUDE | {"degreeseast", "degreesnorth", "de
 _COORDINATES = names.EASTING | names.NORTHING | names.LONGITUDE | names.LATITUDE
 
 
+class MissingCRSError(ValueError):
+    """Coordinates that are not degrees came without a CRS."""
+
+
 @dataclass(frozen=True)
 class Georeference:
     """Coordinates, still labelled, under the names of the variables that they came from."""
@@ -45,7 +49,7 @@ def find_georeference(data: xr.Dataset, roles: Roles) -> Georeference:
             # The declared projection describes other coordinates; these share only its datum.
             crs = crs.geodetic_crs
     if crs is None:
-        raise ValueError(
+        raise MissingCRSError(
             f"The coordinates {x.name!r} and {y.name!r} have no CRS. Set the one they are in, as in "
             "data.rio.write_crs('EPSG:32616'), or 'EPSG:4326' for longitudes and latitudes."
         )

@@ -38,7 +38,7 @@ class Layout:
         rows, times = (np.zeros(1, dtype=int), None) if times is None else encode_times(times)
         columns, stations = encode_stations(stations)
         layout = cls(times, stations, rows[None, :] if long else rows[:, None], columns[None, :])
-        _check_size(*layout.shape)
+        check_size(*layout.shape)
         return layout
 
     @property
@@ -92,7 +92,8 @@ def named(stations: pd.Index) -> str:
     return f"{counted(len(stations), 'station')} ({listed(stations)})"
 
 
-def _check_size(times: int, stations: int) -> None:
+def check_size(times: int, stations: int) -> None:
+    """Refuse more stations, or station-times, than can be fitted."""
     if stations > MAX_STATIONS:
         raise ValueError(
             f"The data have {stations:,} stations; the limit is {MAX_STATIONS:,}. Select a region or a "

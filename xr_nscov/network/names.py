@@ -16,6 +16,44 @@ PERIOD = {"t", "year", "month", "week", "day", "hour", "step", "timestep"}
 STATION = {"station", "stations", "stationid", "stationsid", "site", "sites", "siteid", "stid"}
 LABEL = {"id", "code", "name", "stationname", "sitename", "sensor", "monitor", "gauge", "location"}
 
+# Files also go by these. In a tuple, the first set that a file has a column from wins.
+FILE_LONGITUDE = (LONGITUDE, {"geolaenge", "geogrlaenge", "declongva", "longitudemeasure", "longitud", "londd"})
+FILE_LATITUDE = (LATITUDE, {"geobreite", "geogrbreite", "declatva", "latitudemeasure", "latitud", "latdd"})
+FILE_STATION = (
+    {"samplingpoint", "samplingpointid"},
+    {"stationid", "stationsid", "siteid", "stid"},
+    {"stationcode", "sitecode", "stationno", "siteno", "stationnumber", "locationid", "monitoringlocationidentifier"},
+    STATION | {"stn"},
+)
+STATION_PARTS = ({"statecode"}, {"countycode"}, {"sitenum", "sitenumber"})
+STATION_NAME = ({"stationname", "stationsname", "sitename", "localsitename", "airqualitystationname"}, {"name"})
+ELEVATION = {"elevation", "elevationm", "elev", "altitude", "alt", "stationshoehe"}
+FILE_TIME = (TIME, {"messdatum", "datum", "fecha", "day", "month", "sampledate", "activitystartdate"})
+START = {"start", "startdate", "starttime", "dateon", "datetimebegin", "messdatumbeginn"}
+END = {"end", "enddate", "endtime", "dateoff", "datetimeend", "messdatumende"}
+CLOCK = {"time", "timelocal", "hour", "hr", "uhrzeit", "zeit", "hora", "sampletime", "starttime"}
+UNIVERSAL_TIME = ({"dategmt", "dateutc"}, {"timegmt", "timeutc"})
+CALENDAR = {
+    "year": {"year", "yr", "yyyy", "jahr"},
+    "month": {"month", "mon", "mo", "monat"},
+    "day": {"day", "dy", "dd", "tag"},
+    "day of year": {"doy", "dayofyear", "yday"},
+    "hour": {"hour", "hr", "hh", "stunde"},
+    "minute": {"minute"},
+}
+IN_USE_SINCE = {"vondatum"}
+VALUE = {"value", "arithmeticmean", "samplemeasurement", "concentration", "resultmeasurevalue", "airpollutionlevel"}
+VALUE_PATTERN = r"daily(mean|max).+concentration"
+UNITS = {"unit", "units", "unitsofmeasure", "unitofmeasurement", "einheit", "unitofairpollutionlevel"}
+QUANTITY = (
+    {"parametername", "parameter", "pollutant", "airpollutant", "element", "variable", "characteristicname"},
+    {"parametercode"},
+)
+AVERAGING = {"aggtype", "averagingtime"}
+VALIDITY = {"validity"}
+# Numbers that describe a reading, and are never the reading.
+ANCILLARY_PATTERN = r"poc|fid|objectid|index|unnamed\d+|qn\d*|qc|quality|verification|.*(flags?|attributes|code)"
+
 MOST_CHOICES = 20
 
 
@@ -43,7 +81,12 @@ def among(names: Iterable[Hashable], usual: Collection[str]) -> list[Hashable]:
     >>> among(["Site ID", "ozone"], STATION)
     ['Site ID']
     """
-    return [name for name in names if re.sub(r"[\W_]", "", str(name).lower()) in usual]
+    return [name for name in names if plain(name) in usual]
+
+
+def plain(name: Hashable) -> str:
+    """Write a name in lower case, without spaces or punctuation."""
+    return re.sub(r"[\W_]", "", str(name).lower())
 
 
 def only(option: str, *candidates: Sequence[Hashable]) -> Hashable | None:

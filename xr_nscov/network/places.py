@@ -1,5 +1,7 @@
 """Station coordinates, and the mistakes in them that can be told."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pyproj
@@ -11,11 +13,17 @@ from xr_nscov.messages import warn
 from xr_nscov.network.layout import Source, named
 from xr_nscov.network.readings import as_numbers
 
-UNSWAP = (
-    "If longitude and latitude are swapped, exchange them: pass x='lat', y='lon', "
-    "or rebuild the points with the longitude first."
-)
-SET_CRS = "data.rio.write_crs('EPSG:32616'), or frame.set_crs('EPSG:32616', allow_override=True)"
+
+@dataclass(frozen=True)
+class Remedies:
+    """How the caller mends coordinates, which depends on where they came from."""
+
+    unswap: str = "pass x='lat', y='lon', or rebuild the points with the longitude first"
+    set_crs: str = "data.rio.write_crs('EPSG:32616'), or frame.set_crs('EPSG:32616', allow_override=True)"
+    settle: str = "Give each station one location, or a new id after each move."
+
+
+IN_MEMORY = Remedies()
 
 
 def point_coordinates(geometries: ArrayLike) -> tuple[Floats, Floats]:
@@ -36,25 +44,22 @@ def could_be_degrees(x: Floats, y: Floats) -> bool:
     return bool(np.mean((np.abs(x) > 360) | (np.abs(y) > 360)) < 0.5)
 
 
-def clean_places(source: Source) -> tuple[Floats, Floats]:
+def clean_places(source: Source, remedies: Remedies = IN_MEMORY) -> tuple[Floats, Floats]:
     """Give each station's checked x and y."""
     layout, stations = source.layout, source.layout.stations
     x, x_varies = layout.by_station(as_numbers(source.x, "The x coordinate", layout))
     y, y_varies = layout.by_station(as_numbers(source.y, "The y coordinate", layout))
     if (moved := x_varies | y_varies).any():
-        raise ValueError(
-            f"The location changes between records at {named(stations[moved])}. "
-            "Give each station one location, or a new id after each move."
-        )
+        raise ValueError(f"The location changes between records at {named(stations[moved])}. {remedies.settle}")
     if (missing := np.isnan(x) | np.isnan(y)).any():
         raise ValueError(
             f"Coordinates are missing at {named(stations[missing])}. Fill them in, or drop those stations."
         )
     _check_origin(x, y, stations)
     if source.crs.is_geographic:
-        _check_degrees(x, y, stations)
+        _check_degrees(x, y, stations, remedies)
     elif source.crs.is_projected:
-        _check_projected(x, y, stations, source.crs)
+        _check_projected(x, y, stations, source.crs, remedies)
     return x, y
 
 
@@ -70,18 +75,19 @@ def _check_origin(x: Floats, y: Floats, stations: pd.Index) -> None:
         )
 
 
-def _check_degrees(x: Floats, y: Floats, stations: pd.Index) -> None:
+def _check_degrees(x: Floats, y: Floats, stations: pd.Index, remedies: Remedies) -> None:
     if not could_be_degrees(x, y):
         raise ValueError(
             f"The coordinates are taken as degrees but reach {np.abs([x, y]).max():,.0f}, so they look like "
-            f"metres or feet. Set the CRS they are in, as in {SET_CRS}."
+            f"metres or feet. Set the CRS they are in, as in {remedies.set_crs}."
         )
     for name, degrees, limit in (("longitude", x, 360), ("latitude", y, 90)):
         if (outside := np.abs(degrees) > limit).any():
+            unswap = f"If longitude and latitude are swapped, exchange them: {remedies.unswap}."
             swappable = (np.abs(x[outside]) <= 90).all() and (np.abs(y[outside]) <= 360).all()
             raise ValueError(
                 f"The {name} is outside [-{limit}, {limit}] at {named(stations[outside])}; the first is "
-                f"{degrees[outside][0]:g}. {UNSWAP if swappable else 'Correct it, or drop those stations.'}"
+                f"{degrees[outside][0]:g}. {unswap if swappable else 'Correct it, or drop those stations.'}"
             )
     if (swapped := _look_swapped(x, y)).any():
         warn(
@@ -96,13 +102,13 @@ def _look_swapped(x: Floats, y: Floats) -> Booleans:
     return far & _within(y, x[~far]) & _within(x, y[~far])
 
 
-def _check_projected(x: Floats, y: Floats, stations: pd.Index, crs: pyproj.CRS) -> None:
+def _check_projected(x: Floats, y: Floats, stations: pd.Index, crs: pyproj.CRS, remedies: Remedies) -> None:
     to_degrees = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
     longitudes, _ = to_degrees.transform(x.tolist(), y.tolist())
     if (nowhere := ~np.isfinite(longitudes)).any():
         raise ValueError(
             f"The coordinates of {named(stations[nowhere])} are not on the Earth in {crs.name!r}. "
-            f"Correct them, or set the CRS they are in, as in {SET_CRS}."
+            f"Correct them, or set the CRS they are in, as in {remedies.set_crs}."
         )
     if np.abs(x).max() <= 360 and np.abs(y).max() <= 90:
         warn(

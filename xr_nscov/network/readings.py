@@ -38,6 +38,12 @@ def as_numbers(records: NDArray[Any], what: str, layout: Layout) -> Floats:
     return numbers
 
 
+def check_duplicates_option(duplicates: str) -> None:
+    """Refuse an unknown way to treat repeated readings."""
+    if duplicates not in ("mean", "raise"):
+        raise ValueError(f"duplicates must be 'mean' or 'raise', not {duplicates!r}.")
+
+
 def clean_values(records: NDArray[Any], what: str, layout: Layout, duplicates: str) -> Floats:
     """Tabulate the readings as (time, station)."""
     values, repeated = layout.tabulate(_without_codes(as_numbers(records, what, layout), what, layout))

@@ -1,43 +1,105 @@
 """From station files to an array."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from os import PathLike
 
-import geopandas as gpd
 import pandas as pd
 import xarray as xr
 
-from xr_nscov.network import as_network, names
+from xr_nscov.reading.assembly import as_array
+from xr_nscov.reading.files import find_paths
+from xr_nscov.reading.layouts import table_records
+from xr_nscov.reading.netcdf import netcdf_records
+from xr_nscov.reading.records import Records, joined
+from xr_nscov.reading.request import Request, as_crs, as_texts
+from xr_nscov.reading.screening import screened
+from xr_nscov.reading.sites import Sites
+from xr_nscov.reading.sources import Sources, open_readings, open_sites
+from xr_nscov.reading.table import check_rows, together
+from xr_nscov.reading.typed import frame_table
+
+Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 
 
 def read_stations(
-    path: Any,
+    path: Paths,
     *,
     value: str | None = None,
     station: str | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
     x: str | None = None,
     y: str | None = None,
-    sites: Any = None,
-    crs: Any = None,
+    sites: Paths | pd.DataFrame | None = None,
+    crs: object = None,
     covariates: str | Sequence[str] = (),
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    missing: Any = (),
-    sheet: str | int | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    sheet: str | None = None,
     duplicates: str = "mean",
 ) -> xr.DataArray:
-    """Read station files as a (time, station) array that is ready for ``.nscov.fit()``."""
-    paths = path if isinstance(path, list | tuple) else [path]
-    table = pd.concat([pd.read_csv(each, dtype={"station": str}) for each in paths], ignore_index=True)
-    east = x or names.only("x", names.among(table, names.LONGITUDE))
-    north = y or names.only("y", names.among(table, names.LATITUDE))
-    points = gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table[east], table[north]), crs=crs or 4326)
-    layout: dict[str, Any] = {"value": value, "time": time, "station": station, "duplicates": duplicates}
-    network = as_network(points, covariates=covariates, **layout)
-    coords: dict[str, Any] = {"station": network.stations, "lon": ("station", network.x), "lat": ("station", network.y)}
-    coords |= {name: (("time", "station")[-each.ndim :], each) for name, each in network.covariates.items()}
-    if network.times is None:
-        return xr.DataArray(network.values[0], coords, "station", network.name)
-    return xr.DataArray(network.values, coords | {"time": network.times}, ("time", "station"), network.name)
+    """Read station files as a (time, station) array that is ready for ``.nscov.fit()``.
+
+    Options are needed only where a file is ambiguous, and then the error names them. A file with no
+    times gives an array over ``station`` alone.
+
+    Parameters
+    ----------
+    path
+        One file, several, or a pattern such as ``"data/*.zip"``: delimited or fixed-width text, xlsx,
+        Parquet, GeoPackage, Shapefile, GeoJSON or CF NetCDF, perhaps in a zip or gz.
+    value
+        The column of readings, or the pollutant to keep where the rows mix several.
+    station, time
+        The column of each, or the columns that make it up.
+    x, y, crs
+        The columns of the coordinates, and the CRS that they are in unless they are degrees.
+    sites
+        A file or a table with each station's id and coordinates.
+    covariates
+        Columns of either table to carry as coordinates, for ``fit(covariates=...)``.
+    date_order
+        ``"dmy"``, ``"mdy"`` or ``"ymd"``.
+    decimal
+        ``"."`` or ``","``.
+    encoding
+        That of text which is neither Unicode nor Windows-1252.
+    missing
+        More marks or numbers that stand for a missing value.
+    sheet
+        The name of a workbook's sheet, or of a GeoPackage's layer.
+    duplicates
+        ``"mean"`` averages repeats of a station and time, with a warning; ``"raise"`` refuses them.
+    """
+    request = Request(
+        *(None if value is None else str(value), as_texts(station), as_texts(time), x, y, as_crs(crs)),
+        *(as_texts(covariates), date_order, decimal, encoding, as_texts(missing)),
+        *(None if sheet is None else str(sheet), duplicates),
+    )
+    with ExitStack() as cleanup:
+        records = _read(path, sites, request, cleanup)
+    return as_array(records, request)
+
+
+def _read(path: Paths, sites: Paths | pd.DataFrame | None, request: Request, cleanup: ExitStack) -> Records:
+    site_paths = [] if sites is None or isinstance(sites, pd.DataFrame) else find_paths(sites)
+    paths, apart = find_paths(path), {each.resolve() for each in site_paths}
+    sources = open_readings([each for each in paths if each.resolve() not in apart] or paths, request, cleanup)
+    if isinstance(sites, pd.DataFrame):
+        tables = [frame_table(sites, "sites")]
+    else:
+        tables = open_sites(site_paths, request, cleanup) if site_paths else sources.sites
+    places = Sites(together(tables), request) if tables else None
+    files, rows = [], 0
+    for each in _each_file(sources, places, request):
+        check_rows(rows := rows + len(each.rows), each.source)
+        files.append(each)
+    records = screened(joined(files))
+    return records if places is None else places.attach(records)
+
+
+def _each_file(sources: Sources, sites: Sites | None, request: Request) -> Iterator[Records]:
+    yield from (table_records(table, sites, request) for table in sources.tables)
+    yield from (netcdf_records(path, name, request) for name, path in sources.netcdf.items())

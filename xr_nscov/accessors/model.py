@@ -9,6 +9,8 @@ import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xr_nscov.diagnostics.design import Goal, propose_stations, rank_stations
+from xr_nscov.diagnostics.design_weights import Weights
 from xr_nscov.diagnostics.monitors import check_monitors
 from xr_nscov.geo.extent import Bounds
 from xr_nscov.geo.features import POLYGON_TYPES, Features, checked_geometry
@@ -254,6 +256,51 @@ class Model:
         check_arguments("check_monitors", layout, (*LAYOUT, "measurement_error"))
         network = as_readings(monitors, covariates=self._state.frame.covariates, **layout)
         return check_monitors(self._state, network, level)
+
+    @single_threaded()
+    def propose_stations(
+        self,
+        count: int,
+        *,
+        region: Features | None = None,
+        candidates: Features | None = None,
+        weights: Weights = None,
+        covariates: Covariates = None,
+        time: Any = None,
+    ) -> gpd.GeoDataFrame:
+        """Find the places for ``count`` new stations that lower the average error variance most.
+
+        Each row has its ``order``, the share of the present variance that it removes after those before it
+        (``reduction``) and with them (``total_reduction``), and the ``variance`` left, on the transformed scale.
+
+        Parameters
+        ----------
+        region
+            Polygons to average over; by default, the stations' convex hull.
+        candidates
+            Points to choose from, whose index and columns are kept; by default, a lattice in the region.
+        weights
+            A raster of weight per unit area, or the column of ``region`` with each polygon's whole weight.
+        time
+            The network is the stations that report at any of these times.
+        """
+        return propose_stations(self._state, count, candidates, Goal(region, weights, covariates, self._select(time)))
+
+    @single_threaded()
+    def rank_stations(
+        self,
+        *,
+        region: Features | None = None,
+        weights: Weights = None,
+        covariates: Covariates = None,
+        time: Any = None,
+    ) -> gpd.GeoDataFrame:
+        """List `stations` in the ``order`` in which closing them raises the average error variance least.
+
+        ``rise_alone`` is the relative rise without that station only; ``total_rise`` and ``variance`` are without
+        those before it too. The arguments are those of `propose_stations`.
+        """
+        return rank_stations(self._state, Goal(region, weights, covariates, self._select(time)))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model and its record to one NetCDF file, which every later release can load."""

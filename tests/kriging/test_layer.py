@@ -40,7 +40,7 @@ def test_every_gap_pattern_matches_a_dense_solve(drift_terms, rows):
     prior, cross, drift = kriger.relate(targets)
     among = COVARIANCE.between(targets, targets)
     sums = np.random.default_rng(1).standard_normal((len(rows), 2, 9))
-    of_sums = kriger.variance(np.sum(sums @ among * sums, axis=-1), cross, drift, sums)
+    of_sums = kriger.variance_of_sums(among, cross, drift, sums)
     for position, row in enumerate(rows):
         mean, covariance = dense(layer, layer.values[row], targets)
         covariance *= layer.scales[row]

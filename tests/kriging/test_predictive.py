@@ -61,3 +61,11 @@ def test_heavy_tails_keep_unit_variance():
     widths, probabilities = Predictive(Identity(), 0.5).widths
     assert probabilities @ widths**2 == pytest.approx(1)
     assert probabilities @ widths**4 > 2
+
+
+@pytest.mark.parametrize("transform", [Identity(), Root(1), Root(2), Log(0.0), Log(0.7)], ids=repr)
+def test_slopes_match_finite_differences(transform):
+    mean, deviation, step = np.linspace(-2, 3, 11), np.linspace(1.2, 0.2, 11), 0.01
+    values = [transform.moments(mean + shift * step * deviation, deviation)[0] for shift in np.arange(-1.5, 2, 0.5)]
+    differences = [np.diff(values[3 - order : 4 + order : 2], order, axis=0)[0] / step**order for order in (1, 2, 3)]
+    np.testing.assert_allclose(transform.slopes(mean, deviation), differences, atol=1e-4)

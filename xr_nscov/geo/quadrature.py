@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.geo.repair import Geometries, polygon_parts
+from xr_nscov.geo.repair import Geometries, indexed_parts
 
 # Pieces are merged once they outnumber the requested nodes by this factor.
 MOST_NODES_PER_REQUESTED = 1.5
@@ -60,16 +60,26 @@ def quadrature(polygon: shapely.Geometry, count: int) -> Quadrature:
     >>> nodes.xy[:2].tolist(), nodes.area[:2].tolist()
     ([[5.0, 5.0], [5.0, 15.0]], [100.0, 100.0])
     """
-    pieces = polygon_parts(polygon)
-    if not len(pieces):
+    return quadratures(np.array([polygon]), np.array([count]))[0]
+
+
+def quadratures(polygons: Geometries, counts: Integers) -> list[Quadrature]:
+    """Return each polygon's `quadrature`, cutting them all at once."""
+    pieces, owner = indexed_parts(polygons)
+    if len(np.unique(owner)) < len(polygons):
         raise ValueError("A polygon without area has no quadrature nodes. Leave empty polygons out.")
     bounds = shapely.bounds(pieces)
-    size = max(
-        np.sqrt(polygon.area / count),
-        np.max(bounds[:, 2:] - bounds[:, :2]) / count,
-        polygon.length / MOST_CUTS_ALONG_OUTLINE,
-    )
-    pieces = _sliced(_sliced(pieces, size, axis=0), size, axis=1)
+    sizes = np.maximum(np.sqrt(shapely.area(polygons) / counts), shapely.length(polygons) / MOST_CUTS_ALONG_OUTLINE)
+    np.maximum.at(sizes, owner, np.max(bounds[:, 2:] - bounds[:, :2], axis=1) / counts[owner])
+    for axis in (0, 1):
+        pieces, source = _sliced(pieces, sizes[owner], axis)
+        owner = owner[source]
+    groups = np.split(pieces[owner.argsort(kind="stable")], np.bincount(owner).cumsum()[:-1])
+    return [_merged(group, count) for group, count in zip(groups, counts, strict=True)]
+
+
+def _merged(pieces: Geometries, count: int) -> Quadrature:
+    """Make a node of each piece, or of groups of them if they are too many."""
     xy, area = shapely.get_coordinates(shapely.centroid(pieces)), shapely.area(pieces)
     most = int(MOST_NODES_PER_REQUESTED * count)
     if len(pieces) <= most:
@@ -85,8 +95,8 @@ def _ranks(sizes: Integers) -> Integers:
     return np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
 
 
-def _sliced(parts: Geometries, size: float, axis: int) -> Geometries:
-    """Cut each part along one axis into equal strips about `size` wide."""
+def _sliced(parts: Geometries, size: Floats, axis: int) -> tuple[Geometries, Integers]:
+    """Cut each part along one axis into equal strips about its `size` wide, and tell which part each came from."""
     bounds = shapely.bounds(parts)
     extent = bounds[:, axis + 2] - bounds[:, axis]
     strips = np.round(extent / size).astype(int)
@@ -102,7 +112,8 @@ def _sliced(parts: Geometries, size: float, axis: int) -> Geometries:
     shapely.prepare(parts)
     crossed = ~shapely.covers(parts[part], cut)
     cut[crossed] = shapely.intersection(parts[part[crossed]], cut[crossed])
-    return np.concatenate([parts[whole], polygon_parts(cut)])
+    cut, strip = indexed_parts(cut)
+    return np.concatenate([parts[whole], cut]), np.concatenate([np.flatnonzero(whole), part[strip]])
 
 
 def _clusters(xy: Floats, area: Floats, count: int) -> Integers:

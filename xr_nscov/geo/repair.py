@@ -7,17 +7,24 @@ import shapely
 from numpy.typing import NDArray
 from shapely.affinity import translate
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Floats, Integers
 
 Geometries: TypeAlias = NDArray[Any]
 
 
 def polygon_parts(geometries: Geometries | shapely.Geometry) -> Geometries:
     """Split geometries into single polygons, leaving out whatever has no area."""
-    parts = shapely.get_parts(geometries)
+    return indexed_parts(geometries)[0]
+
+
+def indexed_parts(geometries: Geometries | shapely.Geometry) -> tuple[Geometries, Integers]:
+    """Return the `polygon_parts`, and the position of the geometry that each came from."""
+    parts, source = shapely.get_parts(geometries, return_index=True)
     while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
-        parts = shapely.get_parts(parts)
-    return parts[shapely.area(parts) > 0]
+        parts, index = shapely.get_parts(parts, return_index=True)
+        source = source[index]
+    kept = shapely.area(parts) > 0
+    return parts[kept], source[kept]
 
 
 def repaired(geometries: Geometries) -> Geometries:

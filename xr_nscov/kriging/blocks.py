@@ -1,6 +1,7 @@
 """Block kriging: the mean of the field over an area, on the data's own scale."""
 
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +9,9 @@ from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Relation
 from xr_nscov.kriging.predictor import Predictor, Related, Split, as_correlation, error_covariance
 from xr_nscov.kriging.process import Targets
+from xr_nscov.kriging.solver import quadratic_forms
 from xr_nscov.kriging.transforms import Transform
 
-# Five-point differences for the first three derivatives, at steps of `_STEP` standard deviations.
-_STEP = 0.25
-_DIFFERENCES = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6]]) / 12
-_TO_HERMITE = _DIFFERENCES / np.array([[_STEP**k * np.sqrt(factorial(k))] for k in (1, 2, 3)])
 # Terms beyond the linear one may be in doubt by this share of the variance, about the quadrature's own error.
 _NEGLIGIBLE = 0.015
 # While they are below this share of it, they are estimated from this many nodes.
@@ -55,45 +53,57 @@ class Block:
         means, hermite = _expand(predictive.transform, *np.broadcast_arrays(at_nodes.mean, widths * deviation))
         slopes = np.divide(hermite[0], deviation, out=np.zeros_like(hermite[0]), where=deviation > 0)
 
-        linear = self._variance_of_sums(slopes[:, :, None] * weights)
-        gappiness = np.mean(deviation**2, axis=1) / self._predictor.parts[0].kriger.scales[:, 0]
-        higher = self._higher_orders(hermite, weights, gappiness, linear)
-        return predictive.combine(means @ weights.T, linear + higher)
+        gappiness = deviation**2 / self._predictor.parts[0].kriger.scales
+        variances = np.empty((*means.shape[:2], len(weights)))
+        for number, shares in enumerate(weights):
+            own = slice(*(np.flatnonzero(shares)[[0, -1]] + [0, 1]))
+            area = _Area(_of_nodes(self._related, own), shares[own], predictive.widths[1])
+            linear = area.linear_variance(slopes[..., own])
+            variances[..., number] = linear + area.higher_orders(
+                hermite[..., own], gappiness[:, own].mean(axis=1), linear
+            )
+        return predictive.combine(means @ weights.T, variances)
 
-    def _variance_of_sums(self, weights: Floats) -> Floats:
-        """Return the (width, time, area) error variance of sums with (width, time, area, node) weights."""
-        widths, times, areas, nodes = weights.shape
-        sums, total = weights.swapaxes(0, 1).reshape(times, -1, nodes), np.zeros((times, widths * areas))
-        for part, prior, cross, drift in self._related:
-            before = np.sum(np.tensordot(sums, prior, 1) * sums, axis=-1)
+
+class _Area(NamedTuple):
+    """One area's nodes and their weights, with the probabilities of the predictive distribution's widths."""
+
+    related: list[Related]
+    weights: Floats
+    probabilities: Floats
+
+    def linear_variance(self, slopes: Floats) -> Floats:
+        """Return the (width, time) variance from the first term, given its (width, time, node) slopes."""
+        sums = (slopes * self.weights).swapaxes(0, 1).copy()
+        total = np.zeros(sums.shape[:2])
+        for part, prior, cross, drift in self.related:
             if part.mixing is None:
-                total += part.kriger.variance(before, cross, drift, sums)
+                total += part.kriger.variance_of_sums(prior, cross, drift, sums)
             else:
                 # A mean field's rows have no gaps, so one set of sums serves them all.
-                variance = part.kriger.variance(before.ravel(), cross, drift, sums.reshape(1, -1, nodes))
+                variance = part.kriger.variance_of_sums(prior, cross, drift, sums.reshape(1, -1, len(self.weights)))
                 total += np.einsum("tr,rts->ts", part.mixing**2, variance.reshape(-1, *total.shape))
-        return total.reshape(times, widths, areas).swapaxes(0, 1)
+        return total.T
 
-    def _higher_orders(self, hermite: Floats, weights: Floats, gappiness: Floats, linear: Floats) -> Floats:
+    def higher_orders(self, hermite: Floats, gappiness: Floats, linear: Floats) -> Floats:
         """Return the variance from the (order, width, time, node) coefficients past the first.
 
         The first term gives the nodes' mean correlation, and the mean of its k-th power lies between
         that to the k-th and that itself. Where this leaves doubt, the series is summed over a sample of
         the nodes, and then over them all if it is not small.
         """
-        probabilities, count = self._predictor.process.predictive.widths[1], hermite.shape[-1]
+        count = len(self.weights)
 
         def times_above(share: float, variances: Floats) -> Booleans:
-            return np.any(np.tensordot(probabilities, variances - share * linear, 1) > 0, axis=1)
+            return self.probabilities @ (variances - share * linear) > 0
 
         def sum_series(times: Booleans, nodes: Integers) -> None:
-            for alike in _alike(np.flatnonzero(times), gappiness):
-                weighted = hermite[1:, :, alike, None] * weights
-                variances[:, alike] = self._series(weighted, alike[len(alike) // 2], nodes)
+            for alike in _alike(np.flatnonzero(times), gappiness) if times.any() else []:
+                variances[:, alike] = self._series(hermite[1:, :, alike] * self.weights, alike[len(alike) // 2], nodes)
 
-        sizes = (np.abs(hermite) @ weights.T) ** 2
+        sizes, signed = (np.abs(hermite) @ self.weights) ** 2, (hermite @ self.weights) ** 2
         correlation = np.minimum(linear / np.maximum(sizes[0], 1e-300), 1)
-        least = sum((hermite[k] @ weights.T) ** 2 * correlation ** (k + 1) for k in range(1, len(hermite)))
+        least = sum(signed[k] * correlation ** (k + 1) for k in range(1, len(hermite)))
         most = sizes[1:].sum(axis=0) * correlation
         variances, doubtful = (least + most) / 2, times_above(_NEGLIGIBLE, (most - least) / 2)
         if count > _SAMPLED_NODES:
@@ -106,16 +116,16 @@ class Block:
         """Sum the series with one time's correlations, letting pairs of these nodes stand for all pairs."""
         count = hermite.shape[-1]
         pairs_for_each = count * (count - 1) / max(len(nodes) * (len(nodes) - 1), 1)
-        some = [
-            Related(part, prior[np.ix_(nodes, nodes)], cross[nodes], drift[nodes])
-            for part, prior, cross, drift in self._related
-        ]
-        power = correlation = as_correlation(error_covariance(some, time)) - np.eye(len(nodes))
-        total = np.sum(hermite**2, axis=(0, -1))
+        correlation = as_correlation(error_covariance(_of_nodes(self.related, nodes), time)) - np.eye(len(nodes))
+        power, total = correlation, np.sum(hermite**2, axis=(0, -1))
         for coefficients in hermite[..., nodes]:
             power = power * correlation
-            total += pairs_for_each * np.sum(np.tensordot(coefficients, power, 1) * coefficients, axis=-1)
+            total += pairs_for_each * quadratic_forms(power, coefficients)
         return total
+
+
+def _of_nodes(related: list[Related], nodes: slice | Integers) -> list[Related]:
+    return [Related(part, prior[nodes][:, nodes], cross[nodes], drift[nodes]) for part, prior, cross, drift in related]
 
 
 def _expand(transform: Transform, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
@@ -124,11 +134,10 @@ def _expand(transform: Transform, mean: Floats, deviation: Floats) -> tuple[Floa
     The k-th is the k-th derivative of that mean by the Gaussian one, in standard deviations. The fourth
     takes all the variance that is left, so a block that shrinks to a point gets the point's variance.
     """
-    shifted = [transform.moments(mean + step * _STEP * deviation, deviation) for step in range(-2, 3)]
-    centre, variance = shifted[2]
-    leading = np.tensordot(_TO_HERMITE, [each[0] - centre for each in shifted], 1)
-    rest = np.sqrt(np.maximum(variance - np.sum(leading**2, axis=0), 0))
-    return centre, np.concatenate([leading, rest[None]])
+    centre, variance = transform.moments(mean, deviation)
+    leading = [slope / factorial(k) ** 0.5 for k, slope in enumerate(transform.slopes(mean, deviation), 1)]
+    rest = np.sqrt(np.maximum(variance - sum(each**2 for each in leading), 0))
+    return centre, np.array([*leading, rest])
 
 
 def _alike(times: Integers, gappiness: Floats) -> list[Integers]:

@@ -4,9 +4,13 @@ import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.kriging.blocks import Block
+from xr_nscov.kriging.low_rank import pays_off
 from xr_nscov.kriging.periods import Periods
 from xr_nscov.kriging.predictor import Predictor, Split
 from xr_nscov.kriging.process import Process, Targets
+
+# The most targets that share a low-rank form, and the most numbers in their covariances to the stations.
+_CLUSTER_SIZE, _CLUSTER_ENTRIES = 2000, 6_000_000
 
 
 class Forecaster:
@@ -22,12 +26,20 @@ class Forecaster:
         self._periods = None if periods is None else Periods(process, times, periods)
         self.rows = len(times) if self._periods is None else len(self._periods)
 
-    def at_points(self, targets: Targets, measurement: bool = False, latent: bool = False) -> Floats:
-        """Return the mean and standard deviation on the data's scale, or with ``latent`` on the Gaussian one."""
+    def at_points(
+        self, targets: Targets, measurement: bool = False, latent: bool = False, exact: bool = True
+    ) -> Floats:
+        """Return the mean and standard deviation on the data's scale, or with ``latent`` on the Gaussian one.
+
+        Unless ``exact``, the variances of a large network may come from `low_rank`.
+        """
         predictive, result = self.process.predictive, np.full((2, self.rows, len(targets.sites)), np.nan)
-        for tile in targets.tiles(max(len(self.process.anomalies.stations.nodes), len(self.times))):
+        width = max(len(self.process.anomalies.stations.nodes), len(self.times))
+        size = min(len(targets.sites), _CLUSTER_SIZE, _CLUSTER_ENTRIES // width)
+        nearby = not exact and size > 0 and pays_off(self.members[0].parts[0].kriger.system, size)
+        for tile in targets.clusters(size) if nearby else targets.tiles(width):
             some = targets.take(tile)
-            split = _mix([member.predict(some, measurement) for member in self.members])
+            split = _mix([member.predict(some, measurement, nearby) for member in self.members])
             if self._periods is None:
                 pair = (split.mean, split.deviation) if latent else predictive.moments(split.mean, split.deviation)
             else:

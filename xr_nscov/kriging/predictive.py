@@ -1,5 +1,6 @@
 """The distribution of a prediction's error, and its summaries on the data's scale."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,7 @@ from scipy.optimize import elementwise
 from scipy.special import ndtr, ndtri
 
 from xr_nscov.arrays import Floats
+from xr_nscov.compiled import compiled
 from xr_nscov.kriging.transforms import Identity, Transform, standard_score
 
 _NEWTON_STEPS = 60
@@ -43,14 +45,21 @@ class Predictive:
         """Return the mean and standard deviation on the data's scale."""
         if self.is_linear:
             return mean, deviation
-        widths = self.widths[0].reshape(-1, *[1] * mean.ndim)
-        return self.combine(*self.transform.moments(*np.broadcast_arrays(mean, deviation * widths)))
+        mean, deviation = np.broadcast_arrays(mean, deviation)
+        return self.combine(
+            *zip(*(self.transform.moments(mean, deviation * each) for each in self.widths[0]), strict=True)
+        )
 
-    def combine(self, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    def combine(self, means: Sequence[Floats] | Floats, variances: Sequence[Floats] | Floats) -> tuple[Floats, Floats]:
         """Return the mean and standard deviation, given a mean and variance for each width."""
-        probabilities = self.widths[1]
-        mean = np.tensordot(probabilities, means, 1)
-        return mean, np.sqrt(np.tensordot(probabilities, variances + (means - mean) ** 2, 1))
+        mean, variance, so_far = (
+            np.array(means[0], order="C"),
+            np.array(variances[0], order="C"),
+            self.widths[1].cumsum(),
+        )
+        for share, *moments in zip(self.widths[1][1:] / so_far[1:], means[1:], variances[1:], strict=True):
+            _blend(mean.reshape(-1), variance.reshape(-1), *map(np.ravel, moments), share)
+        return mean, np.sqrt(variance, out=variance)
 
     def match(self, mean: Floats, error: Floats) -> tuple[Floats, Floats]:
         """Invert `moments`, by Newton's method. This gives an area's mean a distribution of the same family."""
@@ -102,3 +111,12 @@ class Predictive:
         if self.tails == 0:
             return ndtri(levels)
         return elementwise.find_root(lambda x, level: self.standard_cdf(x) - level, (-200, 200), args=(levels,)).x
+
+
+@compiled
+def _blend(mean: Floats, variance: Floats, other_mean: Floats, other_variance: Floats, share: float) -> None:
+    """Give a share of each distribution over to another, in place."""
+    for i in range(len(mean)):
+        gap = other_mean[i] - mean[i]
+        mean[i] += share * gap
+        variance[i] = (1 - share) * (variance[i] + share * gap**2) + share * other_variance[i]

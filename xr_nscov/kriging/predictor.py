@@ -71,14 +71,14 @@ class Predictor:
             mixing, design = np.hsplit(design, [len(layer.values)])
             self.parts.append(Part(Kriger(layer), mixing))
 
-    def predict(self, targets: Targets, measurement: bool) -> Split:
-        """Predict the field at some places, or with ``measurement`` a new instrument's readings."""
+    def predict(self, targets: Targets, measurement: bool, nearby: bool = False) -> Split:
+        """Predict the field, or a new instrument's ``measurement``; ``nearby`` is `Kriger.variance`'s."""
         sites, related = targets.sites, self.relate(targets.sites)
         if measurement:
             noises = [noise_at(part.kriger.layer.covariance, sites) for part in self.parts]
             noises[0] = noises[0] + self.process.measurement_variance
             related = [each._replace(prior=each.prior + noise) for each, noise in zip(related, noises, strict=True)]
-        return self.combine(self.offset(targets), related)
+        return self.combine(self.offset(targets), related, nearby)
 
     def relate(self, sites: Sites) -> list[Related]:
         """Relate some sites to the stations in each part."""
@@ -89,10 +89,10 @@ class Predictor:
         """Return the (time, target) share of the mean that covariates varying in time explain."""
         return np.tensordot(self.process.slopes, targets.varying, 1)
 
-    def combine(self, offset: Floats, related: list[Related]) -> Split:
+    def combine(self, offset: Floats, related: list[Related], nearby: bool = False) -> Split:
         """Add up the parts' predictions for any targets, be they points or weighted sums of them."""
         mean = sum((part.to_times(part.kriger.mean(cross, drift)) for part, _, cross, drift in related), offset)
-        passing, *lasting = (part.kriger.variance(prior, cross, drift) for part, prior, cross, drift in related)
+        passing, *lasting = (part.kriger.variance(*relations, nearby) for part, *relations in related)
         return Split(mean, passing, np.vstack([passing[:0], *lasting]), self._design)
 
 

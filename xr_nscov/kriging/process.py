@@ -25,6 +25,15 @@ class Targets(NamedTuple):
     sites: Sites
     varying: Floats
 
+    @classmethod
+    def joined(cls, parts: Sequence["Targets"]) -> "Targets":
+        """Put sets of points end to end."""
+        xy, covariates = (
+            np.vstack([each.sites.xy for each in parts]),
+            np.vstack([each.sites.covariates for each in parts]),
+        )
+        return cls(Sites(xy, covariates), np.concatenate([each.varying for each in parts], axis=-1))
+
     def take(self, index: slice | Integers) -> "Targets":
         """Return some of the places."""
         return Targets(self.sites[index], self.varying[..., index])
@@ -40,6 +49,19 @@ class Targets(NamedTuple):
         runs = [slice(start, start + size) for start in range(0, known.sum(), size)]
         positions = np.flatnonzero(known)
         return runs if known.all() else [positions[run] for run in runs]
+
+    def clusters(self, size: int) -> list[Integers]:
+        """Halve the places without a NaN across their longer side, until no part has more than ``size``."""
+        pending, done = [np.flatnonzero(self.known())], []
+        while pending:
+            places = pending.pop()
+            if len(places) > size:
+                xy = self.sites.xy[places]
+                order = xy[:, np.ptp(xy, axis=0).argmax()].argpartition(len(places) // 2)
+                pending += [np.sort(half) for half in np.array_split(places[order], [len(places) // 2])]
+            elif len(places):
+                done.append(places)
+        return done
 
 
 @dataclass(frozen=True)

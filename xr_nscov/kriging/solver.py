@@ -30,6 +30,12 @@ def squared_norms(rows: Floats) -> Floats:
     return np.einsum("...i,...i->...", rows, rows)
 
 
+def quadratic_forms(matrix: Floats, rows: Floats) -> Floats:
+    """Return ``row · matrix · row`` along the last axis."""
+    flat = rows.reshape(-1, len(matrix))
+    return np.einsum("ij,ij->i", flat @ matrix, flat).reshape(rows.shape[:-1])
+
+
 class Solver:
     """A factorised covariance ``Σ`` (station, station) with drift ``F`` (station, term).
 
@@ -68,12 +74,17 @@ class Solver:
         """Return the multipliers of a target's covariances and of its drift, which predict it."""
         return (values @ self.root.T) @ self.root, values @ self.estimator.T
 
-    def explained(self, cross: Floats, drift: Floats, sums: Floats | None = None) -> Floats:
-        """Return how much of targets' variance the stations remove, or of their (..., target) weighted sums'."""
+    def explained(self, cross: Floats, drift: Floats) -> Floats:
+        """Return how much of targets' variance the stations remove."""
         gain, loss = self._gain_and_loss(cross, drift)
-        if sums is not None:
-            gain, loss = np.tensordot(sums, gain, 1), np.tensordot(sums, loss, 1)
         return squared_norms(gain) - squared_norms(loss)
+
+    def explained_of_sums(self, cross: Floats, drift: Floats, sums: Floats) -> Floats:
+        """Return the same for sums of the targets, with (..., target) weights."""
+        if len(cross) < len(self._whiten):
+            return quadratic_forms(self.explained_between(cross, drift), sums)
+        gain, loss = self._gain_and_loss(cross, drift)
+        return squared_norms(np.tensordot(sums, gain, 1)) - squared_norms(np.tensordot(sums, loss, 1))
 
     def explained_between(self, cross: Floats, drift: Floats) -> Floats:
         """Return the matrix of which `explained` is the diagonal."""

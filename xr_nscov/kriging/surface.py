@@ -13,6 +13,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.compiled import compiled
 
 Locate: TypeAlias = Callable[[Floats, Floats], Floats]
 
@@ -47,12 +48,10 @@ def fill_grid(
         origins = origins[tiling.are_clear(origins, locate, tree)]
         if len(origins):
             values = evaluate(*tiling.node_positions(origins)).reshape(2, times, -1, tiling.nodes, tiling.nodes)
-            values = np.moveaxis(values, 2, 0)
-            smooth = tiling.are_smooth(values)
-            for origin, tile in zip(origins[smooth].tolist(), values[smooth], strict=True):
-                window = tuple(slice(start, start + tiling.size) for start in origin)
-                tiling.interpolate(tile, result[:, :, *window])
-                pending[window] = False
+            smooth = np.flatnonzero(tiling.are_smooth(values))
+            tiling.interpolate(values, origins, smooth, result)
+            for row, column in origins[smooth].tolist():
+                pending[row : row + tiling.size, column : column + tiling.size] = False
 
     rows, columns = np.nonzero(pending)
     result[:, :, rows, columns] = evaluate(rows.astype(float), columns.astype(float))
@@ -91,13 +90,57 @@ class _Tiling:
         return np.broadcast_arrays(rows + self._offsets[:, None], columns + self._offsets)
 
     def are_smooth(self, values: Floats) -> Booleans:
-        """Tell which tiles' (tile, 2, time, node, node) values can be interpolated."""
-        highest = self._to_coefficients[-2:].T
-        down, across = (np.abs(np.tensordot(values, highest, (axis, 0))).max(axis=3) for axis in (3, 4))
-        return np.all((down + across) @ _SHARES <= TOLERANCE * values[:, 1:].min(axis=(3, 4)), axis=(1, 2))
+        """Tell which tiles' (2, time, tile, node, node) values can be interpolated."""
+        smooth = np.ones(values.shape[2], dtype=bool)
+        _rule_out_rough(values, self._to_coefficients[-2:] * np.array(_SHARES)[:, None], smooth)
+        return smooth
 
-    def interpolate(self, values: Floats, cells: Floats) -> None:
-        """Fill a tile's (2, time, row, column) cells, which the grid's edge may cut short."""
-        height, width = cells.shape[2:]
-        across = (values.reshape(-1, self.nodes) @ self._to_cells[:width].T).reshape(*values.shape[:3], width)
-        np.matmul(self._to_cells[:height], across, out=cells)
+    def interpolate(self, values: Floats, origins: Integers, chosen: Integers, cells: Floats) -> None:
+        """Fill some tiles of the (2, time, row, column) cells, whose edge may cut a tile short."""
+        planes = values.reshape(-1, *values.shape[2:])
+        _interpolate(planes, origins, chosen, self._to_cells.T.copy(), cells.reshape(-1, *cells.shape[2:]))
+
+
+@compiled
+def _rule_out_rough(values: Floats, to_errors: Floats, smooth: Booleans) -> None:
+    """Compare the largest error along a tile's rows, plus that along its columns, with its least spread."""
+    _, times, tiles, nodes, _ = values.shape
+    for time in range(times):
+        for tile in range(tiles):
+            allowed = TOLERANCE * values[1, time, tile].min()
+            for plane in range(2):
+                square, error = values[plane, time, tile], 0.0
+                for weights in to_errors:
+                    most_down = most_across = 0.0
+                    for line in range(nodes):
+                        down = across = 0.0
+                        for node in range(nodes):
+                            down += weights[node] * square[node, line]
+                            across += weights[node] * square[line, node]
+                        # NumPy's maximum passes a NaN on, which then fails the comparison.
+                        most_down, most_across = np.maximum(most_down, abs(down)), max(most_across, abs(across))
+                    error += most_down + most_across
+                smooth[tile] &= error <= allowed
+
+
+@compiled
+def _interpolate(values: Floats, origins: Integers, chosen: Integers, weights: Floats, cells: Floats) -> None:
+    """Go plane by plane, so that what is written stays in the cache. ``weights`` is (node, cell)."""
+    nodes, size = weights.shape
+    across = np.empty((nodes, size))
+    for plane in range(len(cells)):
+        for tile in chosen:
+            top, left = origins[tile]
+            across[:] = 0
+            for i in range(nodes):
+                for j in range(nodes):
+                    value = values[plane, tile, i, j]
+                    for column in range(size):
+                        across[i, column] += value * weights[j, column]
+            for row in range(min(size, cells.shape[1] - top)):
+                line = cells[plane, top + row, left : left + size]
+                line[:] = 0
+                for i in range(nodes):
+                    weight = weights[i, row]
+                    for column in range(len(line)):
+                        line[column] += weight * across[i, column]

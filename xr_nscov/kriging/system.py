@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.compiled import compiled
+from xr_nscov.kriging.losses import subtract_losses, subtract_losses_of_sums
 from xr_nscov.kriging.solver import Solver, inverse_root, squared_norms
 
 
@@ -99,22 +99,61 @@ class System:
             errors[rows[:, None], missing] = normals[rows[:, None], missing] @ root
         return errors
 
-    def explained(self, cross: Floats, drift: Floats, sums: Floats | None = None) -> Floats:
+    @property
+    def patterns(self) -> int:
+        """How many different `forms` there are."""
+        return 1 + len(self._updates) + len(self._subsets)
+
+    @cached_property
+    def cost(self) -> float:
+        """About how many multiplications `explained` takes for a target, at the pace of a matrix product."""
+        stations, gappy = self.observed.shape[1], np.sum(~self.observed.all(axis=0))
+        whole = 0.65 * stations**2 * self._uses_whole + stations * gappy * bool(self._updates)
+        updates = sum(len(update.missing) ** 2 for update in self._updates)
+        return float(whole + updates + sum(0.65 * len(subset.present) ** 2 for subset in self._subsets))
+
+    @property
+    def _uses_whole(self) -> bool:
+        return sum(len(subset.rows) for subset in self._subsets) < len(self.observed)
+
+    def explained(self, cross: Floats, drift: Floats) -> Floats:
         """Return the (row, target) variance that the stations remove.
 
-        ``cross`` is (target, station) and ``drift`` (target, term). With (row, sum, target) weights
-        ``sums``, the result is (row, sum), for each row's own weighted sums of the targets.
+        ``cross`` is (target, station) and ``drift`` (target, term).
         """
-        explained = np.empty((len(self.observed), len(cross) if sums is None else sums.shape[1]))
-        if sum(len(subset.rows) for subset in self._subsets) < len(explained):
-            explained[:] = self._whole.explained(cross, drift, sums)
+        explained = np.empty((len(self.observed), len(cross)))
+        if self._uses_whole:
+            explained[:] = self._whole.explained(cross, drift)
+        if self._updates:
+            subtract_losses(explained, self._weights_of_missing(cross, drift), *self._packed_updates)
+        for rows, present, solver in self._subsets:
+            explained[rows] = solver.explained(cross[:, present], drift)
+        return explained
+
+    def explained_of_sums(self, cross: Floats, drift: Floats, sums: Floats) -> Floats:
+        """Return the (row, sum) variance removed from each row's own sums, given (row, sum, target) weights."""
+        explained = np.empty(sums.shape[:2])
+        if self._uses_whole:
+            explained[:] = self._whole.explained_of_sums(cross, drift, sums)
         if self._updates:
             weights = self._weights_of_missing(cross, drift)
-            planes = weights[None] if sums is None else np.tensordot(sums, weights.T, 1).mT.copy()
-            _subtract_losses(explained, planes, *self._packed_updates)
+            subtract_losses_of_sums(explained, weights, np.ascontiguousarray(sums), *self._packed_updates)
         for rows, present, solver in self._subsets:
-            explained[rows] = solver.explained(cross[:, present], drift, None if sums is None else sums[rows])
+            explained[rows] = solver.explained_of_sums(cross[:, present], drift, sums[rows])
         return explained
+
+    def forms(self, cross: Floats, drift: Floats) -> tuple[Floats, Integers]:
+        """Return `explained_between` for each pattern of gaps, and the pattern of each row."""
+        forms, pattern = np.zeros((self.patterns, len(cross), len(cross))), np.zeros(len(self.observed), dtype=int)
+        if self._uses_whole:
+            forms[:] = self._whole.explained_between(cross, drift)
+        weights = self._weights_of_missing(cross, drift) if self._updates else cross
+        for number, (rows, missing, root) in enumerate(self._updates, 1):
+            lost, pattern[rows] = root @ weights[missing], number
+            forms[number] -= lost.T @ lost
+        for number, (rows, present, solver) in enumerate(self._subsets, 1 + len(self._updates)):
+            forms[number], pattern[rows] = solver.explained_between(cross[:, present], drift), number
+        return forms, pattern
 
     @cached_property
     def _packed_updates(self) -> tuple[Integers, Integers, Integers, Floats]:
@@ -155,27 +194,3 @@ class System:
         predictable = self.observed & (diagonal * self._variances > 1e-7)
         variance = 1 / np.where(predictable, diagonal, np.nan)
         return self.solve(values)[0] * variance, variance
-
-
-@compiled
-def _subtract_losses(
-    explained: Floats, weights: Floats, sizes: Integers, rows: Integers, missing: Integers, roots: Floats
-) -> None:
-    """Subtract ``|root · weights[missing]|²`` from the rows of each update; ``weights`` has one plane, or one a row."""
-    part, loss = np.empty((2, explained.shape[1]))
-    for row_count, gap_count in sizes:
-        for turn, row in enumerate(rows[:row_count]):
-            if turn == 0 or len(weights) > 1:
-                plane = weights[row % len(weights)]
-                loss[:] = 0
-                for i in range(gap_count):
-                    part[:] = 0
-                    for j in range(i + 1):
-                        factor, weight = roots[i * gap_count + j], plane[missing[j]]
-                        for target in range(len(part)):
-                            part[target] += factor * weight[target]
-                    for target in range(len(part)):
-                        loss[target] += part[target] ** 2
-            for target in range(len(loss)):
-                explained[row, target] -= loss[target]
-        rows, missing, roots = rows[row_count:], missing[gap_count:], roots[gap_count**2 :]

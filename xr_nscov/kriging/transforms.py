@@ -38,6 +38,9 @@ class Transform(Protocol):
     def moments(self, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
         """Return the mean and variance on the data's scale of a Gaussian variable."""
 
+    def slopes(self, mean: Floats, deviation: Floats) -> list[Floats]:
+        """Return the first three derivatives of that mean by the Gaussian one, in standard deviations."""
+
 
 @dataclass(frozen=True)
 class Identity:
@@ -57,6 +60,10 @@ class Identity:
     def moments(self, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
         """Return the mean and variance."""
         return mean, deviation**2
+
+    def slopes(self, mean: Floats, deviation: Floats) -> list[Floats]:
+        """Return the derivatives of a straight line."""
+        return [deviation, 0 * deviation, 0 * deviation]
 
 
 @dataclass(frozen=True)
@@ -84,6 +91,14 @@ class Root:
         moments = np.array([mean, deviation], dtype=float, order="C")
         _rectified_moments(moments[0].reshape(-1), moments[1].reshape(-1), self.degree)
         return moments[0], moments[1]
+
+    def slopes(self, mean: Floats, deviation: Floats) -> list[Floats]:
+        """Return the derivatives of the mean on the data's scale."""
+        score = standard_score(mean, deviation)
+        above, density = deviation * ndtr(score), deviation * _density(score)
+        if self.degree == 1:
+            return [above, density, -score * density]
+        return [2 * (mean * above + deviation * density), 2 * deviation * above, 2 * deviation * density]
 
 
 @compiled
@@ -143,6 +158,18 @@ class Log:
         square = lognormal**2 * np.exp(spread) * ndtr(score + 2 * deviation)
         second = square - 2 * self.offset * partial + self.offset**2 * above
         return first, np.maximum(second - first**2, 0)
+
+    def slopes(self, mean: Floats, deviation: Floats) -> list[Floats]:
+        """Return the derivatives of the mean on the data's scale."""
+        score = standard_score(mean - self.floor, deviation)
+        first = deviation * np.exp(mean + deviation**2 / 2) * ndtr(score + deviation)
+        kink = self.offset * deviation * _density(score)
+        second = deviation * first + kink
+        return [first, second, deviation * second - score * kink]
+
+
+def _density(score: Floats) -> Floats:
+    return np.exp(-np.minimum(score**2, 1000) / 2) / np.sqrt(2 * np.pi)
 
 
 def standard_score(excess: Floats, deviation: Floats) -> Floats:

@@ -63,7 +63,7 @@ def krige_chunk(chunk: Chunk, measurement: bool, nodes_a_side: int, latent: bool
 
 
 def _at_centres(chunk: Chunk, measurement: bool, latent: bool, rows: Floats, columns: Floats) -> Floats:
-    return chunk.forecaster.at_points(chunk.targets(rows, columns), measurement, latent)
+    return chunk.forecaster.at_points(chunk.targets(rows, columns), measurement, latent, exact=False)
 
 
 def _over_cells(chunk: Chunk, side: int, latent: bool, rows: Floats, columns: Floats) -> Floats:

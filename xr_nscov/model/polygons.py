@@ -2,24 +2,25 @@
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import block_diag
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.features import Features
-from xr_nscov.kriging.contrasts import covariance_between_areas
+from xr_nscov.kriging.contrasts import Areas, covariance_between_areas
 from xr_nscov.kriging.forecaster import Forecaster
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.model.covariates import Covariates
 from xr_nscov.model.parallel import map_items
 from xr_nscov.model.points import label_features
-from xr_nscov.model.regions import POLYGONS_FOR_A_TASK, polygon_regions
+from xr_nscov.model.regions import Region, polygon_regions
 from xr_nscov.model.results import Request, attributes, result_dataset, simulation_dataset
 from xr_nscov.model.state import State
 from xr_nscov.model.times import Selection
 
 _DIMS = ("time", "polygon")
 _TIMES_AT_ONCE = 366
-_NODES_FOR_A_TASK = 1500
+_NODES_FOR_A_BATCH, _NODES_FOR_A_TASK = 200, 1500
 _MOST_JOINT_POLYGONS = 300
 
 
@@ -31,20 +32,16 @@ def average_polygons(
     area, runs = np.full(len(polygons), np.nan), []
     area[[region.position for region in regions]] = [region.area for region in regions]
     regions = [region for region in regions if region.nodes.known().all()]
+    batches = _batches(regions)
     # A few large polygons are worth a task each.
-    per_task = int(
-        np.clip(
-            _NODES_FOR_A_TASK * len(regions) / (1 + sum(len(each.weights) for each in regions)), 1, POLYGONS_FOR_A_TASK
-        )
-    )
+    per_task = max(_NODES_FOR_A_TASK * len(batches) // (1 + sum(len(each.weights) for each in regions)), 1)
     for run in selection.runs(_TIMES_AT_ONCE):
         forecaster = Forecaster(state.process, *selection.forecast_times(run))
-        jobs = [(region.during(run), region.weights[None]) for region in regions]
+        jobs = [[(region.during(run), region.weights) for region in batch] for batch in batches]
         runs.append(np.full((2, forecaster.rows, len(polygons)), np.nan))
-        for region, pair in zip(
-            regions, map_items(_average, forecaster, jobs, per_task, "Averaging" if progress else None), strict=True
-        ):
-            runs[-1][..., [region.position]] = pair
+        pairs = map_items(_average, forecaster, jobs, per_task, "Averaging" if progress else None)
+        for batch, pair in zip(batches, pairs, strict=True):
+            runs[-1][..., [region.position for region in batch]] = pair
     moments = np.concatenate(runs, axis=1)
     latent = np.array(state.process.predictive.match(*moments)) if request.needs_distribution else moments
 
@@ -56,8 +53,21 @@ def average_polygons(
     return label_features(result, polygons, "polygon", selection)
 
 
-def _average(forecaster: Forecaster, job: tuple[Targets, Floats]) -> Floats:
-    return forecaster.over_areas(*job)
+def _batches(regions: list[Region]) -> list[list[Region]]:
+    """Put small polygons together, as each alone is too little work for NumPy."""
+    batches: list[list[Region]] = []
+    nodes = _NODES_FOR_A_BATCH
+    for region in regions:
+        if (nodes := nodes + len(region.weights)) > _NODES_FOR_A_BATCH:
+            nodes = len(region.weights)
+            batches.append([])
+        batches[-1].append(region)
+    return batches
+
+
+def _average(forecaster: Forecaster, areas: Areas) -> Floats:
+    nodes, weights = zip(*areas, strict=True)
+    return forecaster.over_areas(Targets.joined(nodes), block_diag(*weights))
 
 
 def simulate_polygons(

@@ -1,6 +1,7 @@
 """Polygons as weighted nodes, with their covariates."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.geo.features import Features, project_polygons
 from xr_nscov.geo.plane import Plane
-from xr_nscov.geo.quadrature import quadrature
+from xr_nscov.geo.quadrature import quadratures
 from xr_nscov.geo.repair import Geometries
 from xr_nscov.geo.sampling import sample_on_plane
 from xr_nscov.kriging.process import Targets
@@ -24,7 +25,7 @@ from xr_nscov.model.times import Selection
 # The quadrature's error must be small beside the kriging error, which falls as stations are added.
 _FEWEST_NODES, _NODES_FOR_A_STATION, _MOST_NODES = 16, 32, 1600
 _FEWEST_NODES_ON_TERRAIN = 64
-POLYGONS_FOR_A_TASK = 25
+_NODES_FOR_A_TASK, _POLYGONS_SAMPLED_AT_ONCE = 2000, 25
 # A covariate raster may miss this share of a polygon, as it will along a coast.
 _UNCOVERED_SHARE = 0.05
 
@@ -52,10 +53,10 @@ def polygon_regions(
     for name, column in columns.items():
         warn_of_gaps(name, column, polygons.index, "polygon")
     positions = np.flatnonzero(~shapely.is_empty(shapes))
-    jobs = list(zip(shapes[positions], _node_counts(shapes, state, bool(rasters))[positions], strict=True))
-    layouts = map_items(
-        _lay_nodes, (frame.plane, bool(rasters)), jobs, POLYGONS_FOR_A_TASK, "Cutting" if progress else None
-    )
+    counts = _node_counts(shapes, state, bool(rasters))
+    starts = np.flatnonzero(np.diff(counts[positions].cumsum() // _NODES_FOR_A_TASK)) + 1
+    jobs = [(shapes[some], counts[some]) for some in np.split(positions, starts) if len(some)]
+    layouts = [*chain(*map_items(_lay_nodes, (frame.plane, bool(rasters)), jobs, 1, "Cutting" if progress else None))]
 
     regions, uncovered = [], np.zeros(len(shapes))
     for position, (xy, areas, _), sampled in zip(
@@ -79,10 +80,16 @@ class _Layout(NamedTuple):
     samples: tuple[Floats, Integers]
 
 
-def _lay_nodes(shared: tuple[Plane, bool], job: tuple[shapely.Geometry, int]) -> _Layout:
-    (plane, sample), rule = shared, quadrature(*job)
-    samples = rule.samples() if sample else (rule.xy, np.arange(len(rule.xy)))
-    return _Layout(rule.xy, rule.area / plane.areal_scale(rule.xy), samples)
+def _lay_nodes(shared: tuple[Plane, bool], job: tuple[Geometries, Integers]) -> list[_Layout]:
+    (plane, sample), rules = shared, quadratures(*job)
+    return [
+        _Layout(
+            rule.xy,
+            rule.area / plane.areal_scale(rule.xy),
+            rule.samples() if sample else (rule.xy, np.arange(len(rule.xy))),
+        )
+        for rule in rules
+    ]
 
 
 def _node_counts(shapes: Geometries, state: State, on_terrain: bool) -> Integers:
@@ -95,8 +102,8 @@ def _node_counts(shapes: Geometries, state: State, on_terrain: bool) -> Integers
 
 def _node_means(plane: Plane, rasters: dict[str, xr.DataArray], layouts: list[_Layout]) -> Iterator[dict[str, Floats]]:
     """Average each raster over each node's piece of its polygon, as terrain is too rough for one sample."""
-    for start in range(0, len(layouts), POLYGONS_FOR_A_TASK):
-        samples = [layout.samples for layout in layouts[start : start + POLYGONS_FOR_A_TASK]]
+    for start in range(0, len(layouts), _POLYGONS_SAMPLED_AT_ONCE):
+        samples = [layout.samples for layout in layouts[start : start + _POLYGONS_SAMPLED_AT_ONCE]]
         xy, ends = np.vstack([xy for xy, _ in samples]), np.cumsum([len(node) for _, node in samples])
         values = {name: np.split(sample_on_plane(raster, xy, plane), ends, axis=-1) for name, raster in rasters.items()}
         for number, (_, node) in enumerate(samples):

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import synthetic
+from numpy.testing import assert_allclose
+
+import xr_nscov as ns
+from xr_nscov.covariance.base import Sites
+from xr_nscov.kriging import low_rank
+from xr_nscov.kriging.layer import Kriger, Layer
+from xr_nscov.kriging.process import Targets
+from xr_nscov.kriging.system import System
+
+STATIONS = 350
+GAPS = np.array([0, 0.1, 0.3, 0.45, 0.45, 0.6, 0.6, 0.9])[:, None]
+
+
+def kriger_for(covariance, drift_terms):
+    rng = np.random.default_rng(0)
+    values = synthetic.with_gaps(rng.standard_normal((len(GAPS), STATIONS)), GAPS, rng)
+    sites = Sites(synthetic.places(STATIONS), rng.standard_normal((STATIONS, 1)))
+    noise = np.full(STATIONS, covariance.nugget)
+    return Kriger(Layer(covariance, sites, noise, values, np.ones(len(GAPS)), drift_terms))
+
+
+def patch(side, corner=0.45, count=1500):
+    rng = np.random.default_rng(1)
+    xy = synthetic.ORIGIN + synthetic.SIDE * (corner + side * rng.random((count, 2)))
+    return Sites(xy, rng.standard_normal((count, 1)))
+
+
+@pytest.fixture
+def exact_targets(monkeypatch):
+    """The number of targets in each exact evaluation."""
+    counts, explained = [], System.explained
+    monkeypatch.setattr(System, "explained", lambda *given: counts.append(len(given[1])) or explained(*given))
+    return counts
+
+
+@pytest.mark.parametrize("drift_terms", [0, 2])
+def test_variances_match_a_dense_solve_from_few_exact_ones(drift_terms, exact_targets):
+    kriger, sites = kriger_for(ns.Matern(sill=1, range=120_000, nugget=0.05), drift_terms), patch(0.1)
+    layer, (prior, cross, drift) = kriger.layer, kriger.relate(sites)
+    variances = kriger.variance(prior, cross, drift, nearby=True)
+    assert sum(exact_targets) < len(sites) / 10
+    for values, variance in zip(layer.values, variances, strict=True):
+        dense = synthetic.dense_kriging(layer.matrix(), cross, np.diag(prior), values, layer.drift(), drift)[1]
+        assert_allclose(variance, dense.diagonal(), rtol=low_rank.TOLERANCE)
+
+
+@pytest.mark.parametrize(
+    ("covariance", "sites"),
+    [
+        (ns.Matern(sill=1, range=200_000), patch(0.1)),
+        (ns.Matern(sill=1, range=3_000, nugget=0.1), patch(0.15)),
+        (ns.Matern(sill=1e-12, range=40_000, smoothness=0.2), patch(0.1)),
+        (ns.Matern(sill=1e12, range=60_000, smoothness=2.5, nugget=1e8), patch(0.1)),
+        (ns.Matern(sill=1, range=100_000, nugget=0.1), patch(1, corner=0)),
+        (ns.Matern(sill=1, range=1_000, nugget=0.1), patch(0.1, corner=5)),
+        (ns.Matern(sill=1, range=100_000, nugget=0.1), patch(0)),
+    ],
+    ids=["no nugget", "short", "rough and tiny", "smooth and huge", "not nearby", "far outside", "one place"],
+)
+def test_hard_cases_stay_within_the_tolerance(covariance, sites):
+    kriger = kriger_for(covariance, 1)
+    related = kriger.relate(sites)
+    assert_allclose(kriger.variance(*related, nearby=True), kriger.variance(*related), rtol=low_rank.TOLERANCE)
+
+
+def test_clusters_are_compact_and_hold_every_known_place_once():
+    sites = patch(1, corner=0, count=1000)
+    sites.covariates[::10] = np.nan
+    clusters = Targets(sites, np.empty((0, 1, 1000))).clusters(60)
+    assert sorted(np.concatenate(clusters)) == [place for place in range(1000) if place % 10]
+    assert max(map(len, clusters)) <= 60
+    assert max(np.ptp(sites.xy[each], axis=0).max() for each in clusters) < 0.4 * synthetic.SIDE
+
+
+def test_a_large_network_is_mapped_within_tolerance_while_points_stay_exact(monkeypatch):
+    data = synthetic.network(stations=STATIONS, times=12, gaps=0.4)
+    model = data.nscov.fit(covariance=ns.Matern(sill=1, range=120_000, nugget=0.05), mean="constant")
+    forms, used = System.forms, []
+    monkeypatch.setattr(System, "forms", lambda *given: used.append(1) or forms(*given))
+    maps = model.krige(like=synthetic.raster(lambda xy: xy[..., 0], cells=70, margin=-0.35)).compute()
+    assert used
+    used.clear()
+    exact = model.predict(synthetic.cell_points(maps))
+    assert not used
+    for name in exact:
+        assert np.all(np.abs(maps[name].values.reshape(12, -1) - exact[name]) <= 1e-3 * exact["std_error"])

@@ -1,6 +1,10 @@
+import itertools
+from contextlib import suppress
+from pathlib import Path
+
 import pytest
 
-from xr_nscov.atomic import atomic_path
+from xr_nscov.atomic import atomic_folder, atomic_path
 
 
 def test_replaces_the_file_only_at_the_end(tmp_path):
@@ -42,3 +46,19 @@ def test_bad_paths(tmp_path):
         pass
     with pytest.raises(FileNotFoundError, match="does not exist"), atomic_path(tmp_path / "no" / "a.nc"):
         pass
+
+
+@pytest.mark.parametrize("interrupted_rename", [1, 2, None])
+def test_a_folder_is_replaced_whole_or_not_at_all(tmp_path, monkeypatch, interrupted_rename):
+    def rename(source, target):
+        if next(renames) == interrupted_rename:
+            raise KeyboardInterrupt
+        source.replace(target)
+
+    path, renames = tmp_path / "maps.zarr", itertools.count(1)
+    path.mkdir()
+    (path / "old").touch()
+    monkeypatch.setattr(Path, "rename", rename)
+    with suppress(KeyboardInterrupt), atomic_folder(path) as temporary:
+        (temporary / "new").touch()
+    assert sorted(tmp_path.rglob("*")) == [path, path / ("old" if interrupted_rename else "new")]

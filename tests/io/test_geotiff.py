@@ -8,7 +8,7 @@ import pytest
 import rasterio
 import xarray as xr
 from affine import Affine
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from xr_nscov.io import blocks, geotiff, write_geotiffs
 
@@ -137,6 +137,21 @@ def test_overviews(tmp_path):
         assert np.nanmin(file.read(2, out_shape=(8, 138))) > 9990
 
 
+def test_a_cog_has_the_same_contents_and_overviews_of_means(tmp_path):
+    maps = make_maps(64, 600, 2).chunk(x=250)
+    plain, cog = (maps.prediction.nscov.to_geotiff(tmp_path / str(cog), cog=cog)[0] for cog in (False, True))
+    assert set(contents(cog.parent)) == {"prediction.tif", "prediction.qml"}
+    assert_array_equal(read(cog), read(plain))
+    with rasterio.open(cog) as file, rasterio.open(plain) as other:
+        assert (file.descriptions, file.units, file.tags(2)) == (other.descriptions, other.units, other.tags(2))
+        assert file.overviews(2) == [2, 4]
+    with rasterio.open(cog, overview_level=0) as file:
+        assert_allclose(file.read(), maps.prediction.coarsen(x=2, y=2).mean(), atol=0.01)
+    # GDAL reports the layout only where bands are not stored apart; test_qgis.py validates several.
+    with rasterio.open(write_geotiffs(maps.isel(time=0), tmp_path, cog=True)[0]) as file:
+        assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+
+
 def test_each_task_runs_once_in_small_batches(tmp_path, monkeypatch):
     def both(block):
         calls.append(block.shape)
@@ -180,16 +195,16 @@ def test_failure_leaves_the_earlier_output(tmp_path, failure):
 
 
 @pytest.mark.parametrize("share", [0.2, 0.6, 0.9, 0.9999])
-@pytest.mark.parametrize("width", [600, 1100])
-def test_a_full_disk_is_an_error(tmp_path, share, width):
+@pytest.mark.parametrize(("width", "cog"), [(600, False), (1100, False), (600, True)])
+def test_a_full_disk_is_an_error(tmp_path, share, width, cog):
     resource = pytest.importorskip("resource")
     maps = make_maps(64, width)[["prediction"]]
-    size = write_geotiffs(maps, tmp_path)[0].stat().st_size
+    size = write_geotiffs(maps, tmp_path, cog=cog)[0].stat().st_size
     before, limits = contents(tmp_path), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * size), limits[1]))
     try:
         with pytest.raises(OSError, match="free space"):
-            write_geotiffs(maps, tmp_path)
+            write_geotiffs(maps, tmp_path, cog=cog)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert contents(tmp_path) == before

@@ -5,17 +5,34 @@ import pickle
 
 import distributed
 import pytest
-import rasterio
 import shapely
 import synthetic
 import xarray as xr
 from numpy.testing import assert_allclose
 
+from xr_nscov.io import blocks
 from xr_nscov.kriging.forecaster import Forecaster
 from xr_nscov.kriging.process import Process
 from xr_nscov.model import chunk
 
 SQUARE = synthetic.polygons(shapely.box(0, 0, 1, 1))
+
+each_export = pytest.mark.parametrize("kind", ["geotiff", "netcdf", "zarr"])
+
+
+def export(maps, folder, kind):
+    return getattr(maps.nscov, f"to_{kind}")(folder / f"maps.{kind}")
+
+
+def read(written):
+    """Give the (variable, time, y, x) values of what an export returned."""
+    if isinstance(written, list):
+        return [xr.load_dataarray(path, engine="rasterio").values for path in written]
+    return xr.load_dataset(written)[["prediction", "std_error"]].to_dataarray().values
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
 @pytest.fixture
@@ -77,8 +94,10 @@ def test_the_model_is_in_the_graph_once_and_tasks_are_small(model):
     assert (sizes[1] - sizes[0]) / (16**2 - 4**2) < 500
 
 
-def test_both_geotiffs_come_from_one_computation(model, filled, tmp_path):
-    model.krige(resolution=8000, mask=SQUARE, chunks=25).nscov.to_geotiff(tmp_path)
+@each_export
+def test_all_variables_come_from_one_computation(model, filled, tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(blocks, "BATCH_BYTES", 1)
+    export(model.krige(resolution=8000, mask=SQUARE, chunks=25, quantiles=[0.1, 0.9]), tmp_path, kind)
     assert filled == [(40, 25, 25)] * 4
 
 
@@ -88,10 +107,11 @@ def test_many_polygons_give_what_each_gives_alone(models):
     xr.testing.assert_allclose(together.isel(polygon=[3, 57]), models["sqrt"].block_average(discs[[3, 57]]))
 
 
-def test_a_failed_export_leaves_the_earlier_one(model, tmp_path, monkeypatch):
+@each_export
+def test_a_failed_export_leaves_the_earlier_one(model, tmp_path, monkeypatch, kind):
     maps = model.krige(resolution=8000, chunks=25)
-    maps.nscov.to_geotiff(tmp_path)
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    export(maps, tmp_path, kind)
+    before = contents(tmp_path)
     for failure in (MemoryError, KeyboardInterrupt):
 
         def fail(*_, failure=failure):
@@ -99,8 +119,8 @@ def test_a_failed_export_leaves_the_earlier_one(model, tmp_path, monkeypatch):
 
         monkeypatch.setattr(Forecaster, "at_points", fail)
         with pytest.raises(failure):
-            maps.nscov.to_geotiff(tmp_path)
-        assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+            export(maps, tmp_path, kind)
+        assert contents(tmp_path) == before
 
 
 @pytest.fixture(scope="module")
@@ -127,8 +147,12 @@ def test_worker_processes_give_the_same_results(model, cluster, tmp_path):
             assert_allclose(written.to_dataarray(), expected.to_dataarray(), atol=1e-9)
 
 
-def test_killing_a_worker_in_mid_export_still_gives_the_right_file(model, cluster, tmp_path):
+@each_export
+def test_killing_a_worker_in_mid_export_still_gives_the_right_file(model, cluster, tmp_path, kind):
     maps, marker = model.krige(resolution=5000, mask=SQUARE, chunks=20), tmp_path / "killed"
+    if kind != "geotiff":
+        # One format is enough to make a fresh worker load the package and the model.
+        maps = maps.compute().chunk(x=20, y=20)
 
     def die_once(block, block_id=None):
         if block_id == (0, 2, 1) and not marker.exists():
@@ -139,8 +163,6 @@ def test_killing_a_worker_in_mid_export_still_gives_the_right_file(model, cluste
     doomed = maps.copy()
     doomed["std_error"].data = maps["std_error"].data.map_blocks(die_once, dtype=float)
     with distributed.Client(cluster):
-        paths = doomed.nscov.to_geotiff(tmp_path / "maps")
+        written = export(doomed, tmp_path, kind)
     assert marker.exists()
-    for path, expected in zip(paths, maps.compute().to_dataarray(), strict=True):
-        with rasterio.open(path) as file:
-            assert_allclose(file.read(), expected, rtol=1e-6, atol=1e-7)
+    assert_allclose(read(written), maps.compute().to_dataarray(), rtol=1e-6, atol=1e-7)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.io.blocks import block_sizes
+from xr_nscov.io.columns import holds_dates
 from xr_nscov.io.grid import with_current_transform
 from xr_nscov.messages import listed
 
@@ -70,25 +71,23 @@ def _storable(array: xr.DataArray, *, is_label: bool) -> xr.Variable:
     attributes = _storable_attributes(variable.attrs)
     if mapping := variable.encoding.get("grid_mapping"):
         attributes["grid_mapping"] = mapping
-    if isinstance(variable.dtype, pd.DatetimeTZDtype):
-        attributes["time_zone"] = str(variable.dtype.tz)
-        variable = xr.Variable(variable.dims, np.asarray(variable.values, "datetime64[ns]"))
-    elif not isinstance(variable.dtype, np.dtype) or variable.dtype.kind == "O":
-        variable = xr.Variable(variable.dims, _plain(variable.values))
+    if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind == "O":
+        items = pd.Series(array.to_index() if array.ndim == 1 else array.values.ravel(), dtype=object).infer_objects()
+        if isinstance(items.dtype, pd.DatetimeTZDtype):
+            attributes["time_zone"] = str(items.dt.tz)
+            items = items.dt.tz_convert(None)
+        variable = xr.Variable(variable.dims, _plain(items).reshape(variable.shape))
     variable = variable.copy(deep=False)
     # CF allows no missing values in a coordinate.
     variable.attrs, variable.encoding = attributes, {"_FillValue": None} if is_label else {}
     return variable
 
 
-def _plain(values: np.ndarray) -> np.ndarray:
+def _plain(items: pd.Series) -> np.ndarray:
     """Leave numbers and dates of any calendar as they are, and make all else text."""
-    if values.dtype.kind != "O" or (values.size and hasattr(values.flat[0], "calendar")):
-        return values
-    inferred = pd.Series(values.ravel()).infer_objects()
-    if isinstance(inferred.dtype, np.dtype) and inferred.dtype.kind != "O":
-        return inferred.to_numpy().reshape(values.shape)
-    return np.where(pd.isna(values), "", np.vectorize(str, otypes=[object])(values))
+    if items.dtype.kind in "biufmM" or holds_dates(items):
+        return items.to_numpy()
+    return np.where(items.isna(), "", np.array([str(item) for item in items], dtype=object))
 
 
 def _storable_attributes(attributes: Mapping[Hashable, Any]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from xr_nscov.atomic import atomic_path
 from xr_nscov.io.columns import distinct_names, flat_columns, free_name, holds_dates, iso_dates
+from xr_nscov.io.failures import explained
 
 # GDAL before 3.7 warns about the version that is now the default.
 VERSION = "1.2"
@@ -22,7 +23,10 @@ def write_geopackage(layers: Mapping[str, gpd.GeoDataFrame], path: str | os.Path
     _check(layers, path)
     with atomic_path(path, sidecars=SIDECARS) as temporary:
         for name, table in layers.items():
-            _write_layer(_storable(table), name, temporary)
+            storable = _storable(table)
+            with explained("The GeoPackage", RuntimeError):
+                _write_layer(storable, name, temporary)
+                _check_finished(name, temporary)
     return path
 
 
@@ -76,3 +80,11 @@ def _write_layer(table: gpd.GeoDataFrame, name: str, path: Path) -> None:
         # A column named fid would otherwise become the key, which must be a distinct integer in each row.
         layer_options={"FID": free_name("fid", table.columns), "GEOMETRY_NAME": table.active_geometry_name},
     )
+
+
+def _check_finished(name: str, path: Path) -> None:
+    """Look for the spatial index, which GDAL writes last and whose failure it does not report."""
+    import pyogrio  # Slow to import.
+
+    if not pyogrio.read_info(path, layer=name)["capabilities"]["fast_spatial_filter"]:
+        raise RuntimeError(f"the index of the layer {name!r} did not reach the disk")

@@ -61,6 +61,7 @@ def time_axis(ax: Axes, times: pd.Index) -> tuple[Any, str]:
     """Return the times in a form that matplotlib draws, and their label."""
     if isinstance(times, xr.CFTimeIndex):
         ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins=4)
         return xr.DataArray(times).dt.decimal_year.to_numpy(), "year"
     if isinstance(times, pd.DatetimeIndex):
         ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
@@ -73,8 +74,8 @@ def time_axis(ax: Axes, times: pd.Index) -> tuple[Any, str]:
 
 def parameter_scale(values: Floats) -> Normalize:
     """Let colours span at least a tenth, or rounding errors would paint a pattern on a stationary model."""
-    middle = np.nanmean(values)
-    return Normalize(min(np.nanmin(values), 0.95 * middle), max(np.nanmax(values), 1.05 * middle))
+    lowest, middle, highest = map(float, (np.nanmin(values), np.nanmean(values), np.nanmax(values)))
+    return Normalize(min(lowest, 0.95 * middle), max(highest, 1.05 * middle))
 
 
 def colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> Colorbar:

@@ -50,7 +50,7 @@ def draw_gaps(network: Network, ax: Axes) -> None:
     ax.pcolormesh(edges, rows, shares.T, cmap=ramp, vmin=0, vmax=1)
     ax.invert_yaxis()
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    canvas.label(ax, along, "stations, the most complete first", "Gaps (dark)")
+    canvas.label(ax, along, "stations, the most complete first", "Gaps (dark)" if missing.any() else "No gaps")
 
 
 def draw_series(network: Network, ax: Axes) -> None:

@@ -22,8 +22,8 @@ _UNIFORM_WITHIN = 0.01
 def covariance_section(subject: Subject) -> Section:
     """Show the local parameters, and test the readings themselves for stationarity."""
     parameters = _at_stations(subject)
-    summaries = {"Lowest": np.min, "Median": np.median, "Highest": np.max}
-    columns = {name: [number(summary(each)) for each in parameters.values()] for name, summary in summaries.items()}
+    levels = {"Lowest": 0, "Median": 0.5, "Highest": 1}
+    columns = {name: [number(np.quantile(each, at)) for each in parameters.values()] for name, at in levels.items()}
     blocks: list[Block] = [
         "A stationary model has one covariance everywhere; a nonstationary one lets it change from place to place. "
         "The range tells how far a reading informs its surroundings, and the anisotropy how many times further in "
@@ -102,7 +102,7 @@ def _test(subject: Subject) -> Block:
         test = stationarity_test(reporting, crs=state.frame.plane.crs, seed=state.seed)
     except ValueError as refusal:
         # This is how the test refuses too few pairs of stations.
-        return Omission(f"The test is not possible. {refusal}")
+        return Omission(str(refusal))
     p_value, resamples = float(test["p_value"]), test.sizes["resample"]
     least = ", the least that the test can give" if p_value <= 1 / (resamples + 1) else ""
     figures = f"(p = {p_value:.2g}{least}; {int(test['pairs']):,} pairs of stations, {resamples} resamples)"

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import xarray as xr
 
 from xr_nscov.messages import listed
@@ -42,7 +41,7 @@ def maps_section(subject: Subject, maps: Sequence[xr.Dataset] | Omission) -> Sec
     cell = (subject.area.resolution or 0) / canvas.KILOMETRE
     blocks: list[Block] = [
         f"The maps show the field itself, without the noise of any one instrument, at points {cell:g} km apart. "
-        "A reading would differ from them by more than their standard error, as the cross-validation's do. "
+        "Their standard errors leave that noise out, so they are smaller than those of a reading. "
         f"Each map has its own colour scale. {subject.remark}".strip()
     ]
     blocks += [_figure(subject, view, each) for view, each in zip(subject.views, maps, strict=True)]
@@ -51,13 +50,12 @@ def maps_section(subject: Subject, maps: Sequence[xr.Dataset] | Omission) -> Sec
 
 def _figure(subject: Subject, view: View, maps: xr.Dataset) -> Figure:
     state, panels = subject.state, []
-    reported = np.isfinite(state.network.values[view.selection.rows]).any(axis=0)
     for name, texts, ramp in (
         ("prediction", (view.title, "prediction"), "viridis"),
         ("std_error", ("Standard error", "standard error"), "magma"),
     ):
         draw_raster(state, maps[name], texts, subject.paths, ax := map_axes(raster_box(state, maps)), cmap=ramp)
-        canvas.draw_stations(ax, state.stations_xy[reported])
+        canvas.draw_stations(ax, state.stations_xy[subject.reporting(view)])
         alt = f"Map of the {texts[1]} of {subject.quantity}{view.phrase}: {span(maps[name])}{subject.units}."
         panels.append(panel(ax, alt))
     caption = (

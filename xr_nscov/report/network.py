@@ -16,15 +16,15 @@ from xr_nscov.report.subject import Subject
 from xr_nscov.report.wording import column, number, percent, span, time_labels
 
 MOST_STATIONS = 300
+_COMPLETE = 0.75
 # Months differ in length by less than this.
 _LONG_STEP = 1.5
 
 
 def network_section(subject: Subject) -> Section:
     """Describe where and when there are readings."""
-    network, blocks = subject.state.network, list[Block]()
-    blocks += [Facts(_facts(subject)), _places(subject)]
-    if len(network.values) > 1:
+    blocks: list[Block] = [Facts(_facts(subject)), _places(subject)]
+    if len(subject.state.network.values) > 1:
         blocks.append(_record(subject))
     else:
         blocks.append("The data are of one time, so there are no gaps in time to show.")
@@ -48,16 +48,18 @@ def _facts(subject: Subject) -> dict[str, str]:
         return facts
     labels, steps = time_labels(network.times), np.diff(elapsed(network.times))
     facts["Record"] = f"{counted(len(labels), 'time')}, from {labels[0]} to {labels[-1]}"
+    sparse = int((observed.mean(axis=0) < _COMPLETE).sum())
     facts["Gaps"] = (
         f"{percent(1 - observed.mean())} of the possible readings are missing. "
-        f"{counted(int((observed.mean(axis=0) < 0.75).sum()), noun)} reported at under 75% of the times, and "
-        f"{counted(int((~observed.any(axis=1)).sum()), 'time')} had no reading at all."
+        f"{counted(sparse, noun) if sparse else f'No {noun}'} reported at under {_COMPLETE:.0%} of the times."
     )
+    if empty := int((~observed.any(axis=1)).sum()):
+        facts["Gaps"] += f" At {counted(empty, 'time')} there is no reading at all."
     if breaks := int((steps > _LONG_STEP * usual_step(network.times)).sum()):
         longest = int(steps.argmax())
         facts["Breaks"] = (
-            f"The record skips times in {counted(breaks, 'place')}, the longest between {labels[longest]} and "
-            f"{labels[longest + 1]}. Those times are not counted as gaps, and means over time leave them out."
+            f"The record has {counted(breaks, 'break')}, {'the longest ' * (breaks > 1)}between {labels[longest]} and "
+            f"{labels[longest + 1]}. Skipped times are not counted as gaps, and means over time leave them out."
         )
     return facts
 
@@ -84,7 +86,7 @@ def _record(subject: Subject) -> Figure:
         panel(series, f"The mean and the extremes of the readings over time, {span(network.values)}{subject.units}."),
         panel(gaps, f"A row for each {subject.noun} along time, dark for the {missing} of readings that are missing."),
     ]
-    return Figure(f"The record. Where a {subject.noun} has a gap, the maps rest on the others.", panels)
+    return Figure(f"The record. Where one {subject.noun} has a gap, the maps rest on the others.", panels)
 
 
 def stations_section(subject: Subject, evidence: Evidence | Omission) -> Section:
@@ -108,19 +110,18 @@ def stations_section(subject: Subject, evidence: Evidence | Omission) -> Section
 def station_columns(subject: Subject, evidence: Evidence | Omission, rows: Integers) -> dict[str, list[str]]:
     """Return the place, the readings and the held-out scores of the stations at these positions."""
     network, table = subject.state.network, subject.stations.iloc[rows]
-    axes, style = (("Longitude", "Latitude"), ".4f") if network.crs.is_geographic else (("x", "y"), ",.0f")
+    unit = network.crs.axis_info[0].unit_name
+    axes = ("Longitude (°)", "Latitude (°)") if network.crs.is_geographic else (f"x ({unit})", f"y ({unit})")
     columns = {subject.noun.capitalize(): [str(each) for each in table.index]}
     for name, values in zip(axes, (network.x, network.y), strict=True):
-        columns[f"{name} ({'°' if network.crs.is_geographic else network.crs.axis_info[0].unit_name})"] = [
-            format(each, style) for each in values[rows]
-        ]
+        columns[name] = [format(each, ".4f" if network.crs.is_geographic else ",.0f") for each in values[rows]]
     spread = np.nanstd(network.values) / 2
     columns["Readings"] = [f"{each:,}" for each in table["readings"]]
     columns[subject.heading("Mean")] = column(table["mean"], spread)
     if isinstance(evidence, Evidence):
         bias, rmse, coverage = (_by_station(subject, evidence, name)[rows] for name in ("bias", "rmse", "coverage"))
-        columns[subject.heading("Bias")] = column(bias, evidence.score("rmse"))
-        columns[subject.heading("RMSE")] = column(rmse, evidence.score("rmse"))
+        columns[subject.heading("Bias")] = column(bias, evidence.score("crps"))
+        columns[subject.heading("RMSE")] = column(rmse, evidence.score("crps"))
         columns[f"In {LEVEL:.0%} interval"] = [percent(each) for each in coverage]
     return columns
 

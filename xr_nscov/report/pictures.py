@@ -15,7 +15,14 @@ from xr_nscov.report.blocks import Panel
 
 _WIDTH = 4.6
 _DOTS_PER_INCH = 160
-_STYLE = {"font.size": 9.5, "axes.edgecolor": "0.35", "axes.linewidth": 0.6, "text.parse_math": False}
+_STYLE = {
+    "font.size": 9.5,
+    "legend.fontsize": 8.5,
+    "legend.columnspacing": 1,
+    "axes.edgecolor": "0.35",
+    "axes.linewidth": 0.6,
+    "text.parse_math": False,
+}
 
 
 def page_style() -> AbstractContextManager[None]:
@@ -26,7 +33,7 @@ def page_style() -> AbstractContextManager[None]:
 def chart_axes() -> Axes:
     """Return the axes of a new panel, of which pyplot knows nothing."""
     figure = _figure(3.3)
-    figure.set_layout_engine("constrained")
+    figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.08)
     return figure.add_subplot()
 
 
@@ -34,7 +41,7 @@ def map_axes(box: Floats) -> Axes:
     """Return the axes of a new panel, shaped for a map with these corners and its colour bar."""
     width, height = box[1] - box[0]
     # A layout engine misjudges axes of a fixed shape, so the margins are set in inches.
-    left, right, below, above = 0.72, 0.95, 0.5, 0.45
+    left, right, below, above = 0.8, 0.92, 0.5, 0.45
     inside = float(np.clip((_WIDTH - left - right) * height / width, 1.6, 4))
     whole = inside + below + above
     return _figure(whole).add_axes((left / _WIDTH, below / whole, 1 - (left + right) / _WIDTH, inside / whole))

@@ -40,8 +40,8 @@ def polygons_section(subject: Subject, progress: bool) -> Section:
     ]
     for view in subject.views:
         means = average_polygons(state, polygons, subject.covariates, view.selection, request, progress)
-        reported = np.isfinite(state.network.values[view.selection.rows]).any(axis=0)
-        blocks.append(_table(subject, view, means, np.bincount(owners[reported[stations]], minlength=len(shapes))))
+        counts = np.bincount(owners[subject.reporting(view)[stations]], minlength=len(shapes))
+        blocks.append(_table(subject, view, means, counts))
     return Section("polygons", _TITLE, blocks)
 
 

@@ -9,7 +9,7 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.geo.extent import map_extent
 from xr_nscov.geo.features import POLYGON_TYPES, Features, check_types, checked_geometry
 from xr_nscov.messages import counted, listed
@@ -107,7 +107,13 @@ class Subject:
         west, south, east, north = map_extent(self.state.frame.plane, self.state.stations_xy, None, self.polygons)
         times = max(len(view.selection.rows) for view in self.views)
         cells = np.clip(np.sqrt(_CELLS_TIMES_BUDGET / times), _FEWEST_CELLS, _MOST_CELLS)
+        # Each area is many nodes, which makes every cell dear.
+        cells = _FEWEST_CELLS if self.state.network.areal.any() else cells
         return Area(float(f"{max(east - west, north - south) / cells:.2g}"), None, None, self.polygons, None)
+
+    def reporting(self, view: View) -> Booleans:
+        """Mark the stations that have a reading at any of a view's times."""
+        return np.isfinite(self.state.network.values[view.selection.rows]).sum(axis=0) > 0
 
     def without_rasters(self, names: tuple[str, ...]) -> list[str]:
         """Return those of these covariates for which no raster was given."""

@@ -90,8 +90,8 @@ def _coverage_by_size(subject: Subject, result: xr.Dataset) -> Table:
     held = held.sort_values("prediction")
     thirds = [held.iloc[rows] for rows in np.array_split(np.arange(len(held)), 3)]
     columns = {
-        "Predictions": ["Lowest third", "Middle third", "Highest third"],
-        subject.heading("Range"): [span(each["prediction"]) for each in thirds],
+        "Group": ["Lowest third", "Middle third", "Highest third"],
+        subject.heading("Predicted"): [span(each["prediction"]) for each in thirds],
         "Reading below": [f"{(each['observed'] < each['lower']).mean():.1%}" for each in thirds],
         "Inside": [f"{each['observed'].between(each['lower'], each['upper']).mean():.1%}" for each in thirds],
         "Reading above": [f"{(each['observed'] > each['upper']).mean():.1%}" for each in thirds],
@@ -105,15 +105,15 @@ def suspects_section(subject: Subject, evidence: Evidence | Omission) -> Section
     noun = subject.noun
     title = f"Suspect {noun}s"
     if isinstance(evidence, Omission):
-        return Section("suspects", title, [Omission(f"Finding them needs cross-validation. {evidence.text}")])
+        return Section("suspects", title, [Omission("Finding them needs cross-validation, which was not done.")])
     rule = (
-        f"Those {noun}s are flagged whose held-out readings are much higher, lower or more erratic than the model "
+        f"A flag marks {noun}s whose held-out readings are much higher, lower or more erratic than the model "
         "and the rest of the network lead one to expect."
     )
     result = evidence.result
     flagged = result[["suspect_reason", "standardised_rmse_by_station"]].isel(station=result["suspect"]).to_dataframe()
     if flagged.empty:
-        return Section("suspects", title, [f"{rule} None of the {result.sizes['station']:,} is."])
+        return Section("suspects", title, [f"{rule} None of the {result.sizes['station']:,} is flagged."])
     shown = flagged.nlargest(MOST_STATIONS, "standardised_rmse_by_station")
     columns = station_columns(subject, evidence, subject.stations.index.get_indexer(shown.index))
     name = next(iter(columns))
@@ -122,7 +122,7 @@ def suspects_section(subject: Subject, evidence: Evidence | Omission) -> Section
     if len(shown) < len(flagged):
         caption += f" The first {len(shown)} are shown."
     advice = (
-        "A flag asks for a look and proves nothing: an unusual site is flagged as well as a faulty one, and so may be "
-        "a faulty one's neighbour. Their readings are in the model and its maps."
+        "It asks for a look and proves nothing: an unusual site is flagged as well as a faulty one, and so may be "
+        "a faulty one's neighbour. Flagged readings stay in the model and its maps."
     )
     return Section("suspects", title, [f"{rule} {advice}", Table(caption, columns, words=["Flag"])])

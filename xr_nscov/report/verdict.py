@@ -33,12 +33,13 @@ class Grade(IntEnum):
 
 @dataclass(frozen=True)
 class Finding:
-    """The outcome of a check, and the anchor of the section that has its details."""
+    """The outcome of a check, the anchor of its section, and any clause for the headline."""
 
     grade: Grade
     topic: str
     anchor: str
     text: str
+    concern: str = ""
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,10 @@ def reach_verdict(
         findings.append(_reach(subject, evidence, maps[0]))
     if len(subject.stations) < _FEW_STATIONS:
         text = f"With only {subject.size}, the fit and these checks are rough."
-        findings.append(Finding(Grade.CAUTION, "Network", "network", text))
+        findings.append(Finding(Grade.CAUTION, "Network", "network", text, "the network is small"))
     if warned:
-        findings.append(Finding(Grade.CAUTION, "Warnings", "fit", f"Read the {counted(warned, 'warning')} raised."))
+        text = f"Read the {counted(warned, 'warning')} raised."
+        findings.append(Finding(Grade.CAUTION, "Warnings", "fit", text, "there are warnings"))
     grade = max(finding.grade for finding in findings)
     return Verdict(grade, _headline(grade, findings, isinstance(evidence, Evidence)), findings)
 
@@ -75,12 +77,12 @@ def reach_verdict(
 def _headline(grade: Grade, findings: list[Finding], validated: bool) -> str:
     if not validated:
         return "The model has not been checked against held-out readings, so its accuracy is unknown."
-    topics = ", ".join(finding.topic.lower() for finding in findings if finding.grade == grade)
+    concerns = "; ".join(finding.concern for finding in findings if finding.concern and finding.grade == grade)
     if grade == Grade.FAIL:
-        return f"Do not rely on this model as it stands. It fails on: {topics}."
+        return f"Do not rely on this model as it stands: {concerns}."
     if grade == Grade.CAUTION:
-        return f"Use this model with care. See: {topics}."
-    return "Held-out readings support this model's maps and their standard errors."
+        return f"Use this model with care: {concerns}."
+    return f"Held-out readings support this model and its standard errors{', though ' * bool(concerns)}{concerns}."
 
 
 def _accuracy(subject: Subject, evidence: Evidence) -> Finding:
@@ -91,17 +93,19 @@ def _accuracy(subject: Subject, evidence: Evidence) -> Finding:
         gain = percent(1 - np.sqrt(1 - skill))
         return Finding(Grade.PASS, "Accuracy", "validation", f"{text}, {gain} less than that of {plain}.")
     text += f", {'hardly' if skill > 0 else 'no'} better than {plain}. The maps' patterns are not supported."
-    return Finding(Grade.FAIL, "Accuracy", "validation", text)
+    return Finding(Grade.FAIL, "Accuracy", "validation", text, "it predicts little or no better than a plain mean")
 
 
 def intervals(evidence: Evidence) -> Finding:
     """Judge whether the intervals hold as many readings as they claim."""
     coverage, error = evidence.score("coverage"), evidence.coverage_error
     miss = coverage - LEVEL
+    concern = f"its {LEVEL:.0%} intervals hold {percent(coverage)} of the readings"
     if abs(miss) <= _COVERAGE_TOLERANCE:
-        grade, meaning = Grade.PASS, "That is close to what they claim."
+        grade, meaning, concern = Grade.PASS, "That is close to what they claim.", ""
     elif abs(miss) <= 2 * error:
-        grade, meaning = Grade.CAUTION, "That misses their claim, but by no more than chance could."
+        grade = Grade.CAUTION if miss < 0 else Grade.NOTE
+        meaning = "That misses their claim, but by no more than chance could."
     elif miss < 0:
         grade, meaning = Grade.FAIL, "They are too narrow: the standard errors understate the uncertainty."
     elif (zeros := float((evidence.result["observed"] == 0).sum() / evidence.result["observed"].count())) > 1 - LEVEL:
@@ -110,7 +114,7 @@ def intervals(evidence: Evidence) -> Finding:
     else:
         grade, meaning = Grade.CAUTION, "They are too wide: the standard errors overstate the uncertainty."
     text = f"{LEVEL:.0%} intervals hold {coverage:.1%} of held-out readings (standard error {100 * error:.1f} points)."
-    return Finding(grade, "Intervals", "validation", f"{text} {meaning}")
+    return Finding(grade, "Intervals", "validation", f"{text} {meaning}", concern)
 
 
 def comparison(evidence: Evidence) -> Finding:
@@ -123,20 +127,23 @@ def comparison(evidence: Evidence) -> Finding:
     elif gain < -2 * error:
         grade, relation = Grade.CAUTION, "worse than"
     else:
-        grade, relation = Grade.NOTE, "no better, beyond chance, than"
+        grade, relation = Grade.NOTE, "no better than"
     text = (
         f"The model does {relation} the stationary model, which has one covariance everywhere: its error score "
-        f"(CRPS) is {abs(gain):.1%} {'lower' if gain >= 0 else 'higher'} (standard error {100 * error:.1f} points)."
+        f"(CRPS) is {abs(gain):.1%} {'lower' if gain >= 0 else 'higher'} (standard error {100 * error:.1f} points)"
+        f"{', which chance could explain' * (grade == Grade.NOTE)}."
     )
-    return Finding(grade, "Comparison", "validation", text)
+    concern = "" if grade == Grade.PASS else f"it does {relation} the stationary model"
+    return Finding(grade, "Comparison", "validation", text, concern)
 
 
 def _suspects(subject: Subject, evidence: Evidence) -> Finding:
     flagged, topic = evidence.result["station"][evidence.result["suspect"]].to_numpy(), f"Suspect {subject.noun}s"
     if not len(flagged):
         return Finding(Grade.PASS, topic, "suspects", f"No {subject.noun} stands out from its neighbours.")
-    text = f"Check {counted(len(flagged), subject.noun)} at odds with the neighbours: {listed(flagged)}."
-    return Finding(Grade.CAUTION, topic, "suspects", text)
+    some = counted(len(flagged), subject.noun)
+    text = f"The rest of the network cannot account for the readings of {some}: {listed(flagged)}."
+    return Finding(Grade.CAUTION, topic, "suspects", text, f"{some} should be checked")
 
 
 def _reach(subject: Subject, evidence: Evidence, maps: xr.Dataset) -> Finding:
@@ -152,5 +159,6 @@ def _reach(subject: Subject, evidence: Evidence, maps: xr.Dataset) -> Finding:
         "mapped area lies further away."
     )
     if beyond > _MOST_UNTESTED:
-        return Finding(Grade.CAUTION, "Reach", "maps", f"{text} There the maps are little tested.")
+        concern = f"{percent(beyond)} of the map is far from any station"
+        return Finding(Grade.CAUTION, "Reach", "maps", f"{text} There the maps are little tested.", concern)
     return Finding(Grade.PASS, "Reach", "maps", text)

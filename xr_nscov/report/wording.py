@@ -15,7 +15,7 @@ def number(value: ArrayLike, digits: int = 3) -> str:
     >>> number(12345.6), number(0.012), number(9.996), number(3e-9), number(float("nan"))
     ('12,346', '0.0120', '10.0', '3.00e-09', '–')
     """
-    return column([value], value, digits)[0]
+    return column(np.ravel(value), value, digits)[0]
 
 
 def column(values: ArrayLike, scale: ArrayLike, digits: int = 2) -> list[str]:

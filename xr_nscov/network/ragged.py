@@ -60,7 +60,9 @@ def _from_incomplete(data: xr.Dataset, roles: Roles, time: Hashable) -> tuple[xr
     listed_along = [data[name].dims[0] for name in places if data[name].ndim == 1]
     if not listed_along or listed_along[0] not in data[time].dims:
         return data, roles
-    present = data[time].notnull().transpose(listed_along[0], ...)
+    times = data[time].transpose(listed_along[0], ...)
+    # xarray stores a missing time as the lowest integer.
+    present = times > np.iinfo(np.int64).min if times.dtype.kind in "if" else times.notnull()
     owners, records = np.nonzero(present.values)
     return _gather(data, roles, time, present.dims[0], owners, present.dims[1], records)
 

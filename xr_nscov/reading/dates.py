@@ -22,6 +22,7 @@ _COUNTS = (
 
 def parse_times(labels: Sequence[str], column: str, order: str | None) -> tuple[pd.Index, pd.Index]:
     """Give the time of each label, in UTC if it has a zone, and what the local clock read."""
+    labels = [label.removesuffix(".0") if _NUMBER.fullmatch(label) else label for label in labels]
     if all(_NUMBER.fullmatch(label) for label in labels) and not _are_packed_dates(labels):
         counts = _from_numbers(labels, column)
         return counts, counts
@@ -29,18 +30,19 @@ def parse_times(labels: Sequence[str], column: str, order: str | None) -> tuple[
     known = {label: spelling for label, spelling in spelt.items() if spelling is not None}
     if len(known) < len(spelt):
         raise _not_dates([label for label in spelt if label not in known], column)
+    each = pd.Index(list(known)).get_indexer(labels)
     seconds = np.array([spelling.seconds for spelling in known.values()])
     local = _days(known, column, order) + pd.to_timedelta(np.round(seconds * 1e6).astype(np.int64), unit="us")
     zoned = [label for label, spelling in known.items() if spelling.offset is not None]
     if not zoned:
-        return local, local
+        return local[each], local[each]
     if unzoned := [label for label, spelling in known.items() if spelling.offset is None]:
         raise ValueError(
             f"Some times in {column} have a time zone ({zoned[0]!r}) and some have none ({unzoned[0]!r}). "
             "Give all of them one, or none."
         )
     offsets = pd.to_timedelta([spelling.offset for spelling in known.values()], unit="s")
-    return (local - offsets).tz_localize("UTC"), local
+    return (local - offsets).tz_localize("UTC")[each], local[each]
 
 
 def _are_packed_dates(labels: Sequence[str]) -> bool:
@@ -54,13 +56,14 @@ def _are_packed_dates(labels: Sequence[str]) -> bool:
 
 def _from_numbers(labels: Sequence[str], column: str) -> pd.Index:
     numbers = pd.Index([float(label) for label in labels])
-    if re.search("date|datum|stamp|epoch", column, re.IGNORECASE) or numbers.min() >= _COUNTS[1][0]:
+    dates_expected = re.search("date|datum|stamp|epoch", column, re.IGNORECASE) or numbers.min() >= 1e7
+    if dates_expected or "time" in column.lower():
         for lowest, highest, unit, epoch, name in _COUNTS:
             if lowest <= numbers.min() and numbers.max() <= highest:
                 times = (pd.Timestamp(epoch) + pd.to_timedelta(numbers, unit=unit)).round("s").as_unit("ns")
                 warn(f"The numbers in {column} were taken as {name}, which makes {labels[0]} {times[0]}.")
                 return times
-        if numbers.max() >= _COUNTS[0][0]:
+        if dates_expected and numbers.max() >= _COUNTS[0][0]:
             raise _not_dates(labels, column)
     return numbers.astype(np.int64) if (numbers % 1 == 0).all() and abs(numbers).max() < 2**53 else numbers
 

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
+import numpy as np
+
 from xr_nscov.messages import warn
 from xr_nscov.reading.files import File, refusing_damage
 
-BLOCK = 4_000_000
+BLOCK = 8_000_000
 _LONGEST_CELL_IN_LINES = 100
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -43,7 +45,7 @@ def open_text(file: File, encoding: str | None) -> Iterator[TextIO]:
 def next_block(stream: TextIO, name: str, size: int = BLOCK) -> str:
     """Read about so many characters, up to the end of a line that is not inside quotes."""
     block = stream.read(size) + stream.readline(BLOCK)
-    if '"' in block and block.count('"') % 2:
+    if '"' in block and count(block.encode(errors="replace"), '"') % 2:
         for _ in range(_LONGEST_CELL_IN_LINES):
             block += (line := stream.readline(BLOCK))
             if line.count('"') % 2:
@@ -54,6 +56,11 @@ def next_block(stream: TextIO, name: str, size: int = BLOCK) -> str:
             "or NetCDF file, or a zip of them."
         )
     return block
+
+
+def count(data: bytes, character: str) -> int:
+    """Count a character, several times faster than `bytes.count` does a common one."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
 
 
 def western(block: str) -> str:

@@ -64,11 +64,12 @@ class File:
 @contextmanager
 def refusing_damage(name: str, *others: type[Exception]) -> Iterator[None]:
     """Turn a library's complaints about a file's contents into one error that names the file."""
+    damage: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, *others)
     try:
         yield
     except (PermissionError, MemoryError):
         raise
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, *others) as error:
+    except damage as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise ValueError(f"{name!r} is damaged or incomplete ({cause}). Download or export it again.") from error
 

@@ -79,7 +79,7 @@ def one_of(option: str, columns: Sequence[str], table: Table) -> str | None:
 
 def is_filler(cells: Sequence[str]) -> bool:
     """Tell an empty row or a ruled line."""
-    return not any(cell.strip(" \t\xa0\x1a-=_+") for cell in cells)
+    return not "".join(cells).strip(" \t\xa0\x1a-=_+")
 
 
 def usual_width(rows: Rows) -> tuple[int, int]:
@@ -91,12 +91,11 @@ def usual_width(rows: Rows) -> tuple[int, int]:
 def find_header(rows: Rows, given: Iterable[str]) -> tuple[int, int]:
     """Give the position of the first well-filled row with the most known names, and how many it has."""
     known = _KNOWN | {key(name) for name in given}
-    filled = [0 if is_filler(row) else sum(bool(cell.strip()) for cell in row) for row in rows]
-    typical = sorted(filter(None, filled[-20:])) or [0]
+    typical = sorted(filter(None, map(_filled, rows[-20:]))) or [0]
     enough = max(2, 0.6 * typical[len(typical) // 2])
     best, passed = (0, -1), 0
     for position, row in enumerate(rows):
-        if filled[position] < enough:
+        if _filled(row) < enough:
             continue
         score = len({key(cell.strip()) for cell in row[:100] if not cell[:1].isdigit()} & known)
         comment = row[0].startswith("#")
@@ -105,6 +104,10 @@ def find_header(rows: Rows, given: Iterable[str]) -> tuple[int, int]:
         if (passed := passed + (not comment)) > 50:
             break
     return best
+
+
+def _filled(cells: Sequence[str]) -> int:
+    return 0 if is_filler(cells) else sum(map(bool, map(str.strip, cells)))
 
 
 def name_columns(header: Sequence[str], width: int) -> list[str]:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from xr_nscov.network import names
-from xr_nscov.network.from_table import find_station, number_places, snapshot_ids
+from xr_nscov.network.from_table import Columns, find_station, number_places, snapshot_ids
 from xr_nscov.network.layout import check_size
-from xr_nscov.reading.cells import combined, repeated, stacked
+from xr_nscov.reading.cells import combined, repeated
 from xr_nscov.reading.header import REPEAT, called, choices, key, lookup, require, units_in
 from xr_nscov.reading.notes import without_notes
 from xr_nscov.reading.numbers import parse_numbers
@@ -21,6 +21,10 @@ from xr_nscov.reading.table import Table
 from xr_nscov.reading.time_columns import TimeColumns, find_time
 
 _LABELS = names.LABEL.union(*names.STATION_NAME)
+
+
+class AbsentQuantityError(ValueError):
+    """A table has no rows of the quantity that the caller chose, though another may."""
 
 
 def table_records(table: Table, sites: Sites | None, request: Request) -> Records:
@@ -66,9 +70,9 @@ def _long(
     rows["units"] = repeated(units or units_in(value), len(rows))
     for part, column in extras.items():
         rows[part] = cells[column]
-    rows["value"] = parse_numbers(cells[value], f"The column {value!r}", table, request, readings=True)
+    rows["value"] = parse_numbers(cells[[value]], table, request, "readings")
     name = request.value if picks else value
-    return Records(table.name, rows, name, about.crs, (about.x, about.y), time and _quoted(times))
+    return Records(table.name, rows, name, about.crs, (about.x, about.y), _quoted(times))
 
 
 def _column_a_station(table: Table, time: TimeColumns, sites: Sites, request: Request) -> Records:
@@ -113,7 +117,7 @@ def _melted(
     """Repeat the rows for each of the wide columns, whose ``labels`` play this ``part``."""
     long = rows.iloc[np.tile(np.arange(len(rows)), len(labels))].reset_index(drop=True)
     long[part] = pd.Categorical(labels).repeat(len(rows))
-    long["value"] = parse_numbers(stacked([wide[name] for name in wide]), "A column", table, request, readings=True)
+    long["value"] = parse_numbers(wide, table, request, "readings")
     return long
 
 
@@ -124,8 +128,8 @@ def _ids(
     if station:
         return combined([cells[name] for name in station], join_id)
     places = number_places(rows["x"].to_numpy(), rows["y"].to_numpy())
-    filled = {name: pd.Index(cells[name].cat.codes) for name in labels if not cells[name].eq("").any()}
-    if (label := find_station(dict(filled.items()), places, snapshot=snapshot)) is not None:
+    filled: Columns = {name: pd.Index(cells[name].cat.codes) for name in labels if not cells[name].eq("").any()}
+    if (label := find_station(filled, places, snapshot=snapshot)) is not None:
         return cells[label].array
     numbers = pd.Categorical(snapshot_ids(rows.index, places) if snapshot else places)
     return numbers.rename_categories(numbers.categories.astype(str))
@@ -150,7 +154,9 @@ def _picked(cells: pd.DataFrame, columns: list[str], label: str, table: Table) -
         if alike := [each for each in cells[name].cat.categories if each.casefold() == label.casefold()]:
             return cells[cells[name].isin(alike)].reset_index(drop=True)
     kinds = [label for name in columns for label in cells[name].unique()]
-    raise ValueError(f"{table.name!r} has no {label!r}. For value=, choose from {choices([*kinds, *table.head])}.")
+    raise AbsentQuantityError(
+        f"{table.name!r} has no {label!r}. For value=, choose from {choices([*kinds, *table.head])}."
+    )
 
 
 def _unplaced(table: Table, sites: Sites | None, request: Request, *, lacks_ids: bool) -> ValueError:

@@ -62,9 +62,8 @@ def _decoded(stored: xr.Dataset, name: str, request: Request) -> tuple[xr.Datase
         data = xr.decode_cf(stored, decode_times=False, decode_timedelta=False, decode_coords="all")
     data = data.drop_vars([each.encoding["bounds"] for each in data.variables.values() if "bounds" in each.encoding])
     covariates = tuple(each for each in request.covariates if each in data.variables)
-    roles = Roles(
-        request.value, *(request.time or [None]), *(request.station or [None]), request.x, request.y, covariates
-    )
+    time, station = (next(iter(given), None) for given in (request.time, request.station))
+    roles = Roles(request.value, time, station, request.x, request.y, covariates)
     data, roles = as_long(_with_station_dimension(data, name), roles)
     flags = {each for variable in data.values() for each in variable.attrs.get("ancillary_variables", "").split()}
     data = data.set_coords([each for each in data.data_vars if each in flags and each != request.value])
@@ -79,15 +78,13 @@ def _decoded(stored: xr.Dataset, name: str, request: Request) -> tuple[xr.Datase
 
 
 def _declare_padding(variable: xr.Variable) -> None:
-    """Where no fill value is declared, use what NetCDF leaves in unwritten cells, or xarray in missing times."""
+    """Where no fill value is declared, use what NetCDF leaves in unwritten cells."""
     from netCDF4 import default_fillvals
 
     kind = variable.dtype.str[1:]
     # Lists of integers are ids and counts, which must not become floats.
     if "_FillValue" not in variable.attrs and (kind[0] == "f" or (kind in ("i2", "i4", "i8") and variable.ndim > 1)):
         variable.attrs["_FillValue"] = variable.dtype.type(default_fillvals[kind])
-        if kind == "i8":
-            variable.attrs.setdefault("missing_value", np.iinfo(np.int64).min)
 
 
 def _with_station_dimension(data: xr.Dataset, name: str) -> xr.Dataset:

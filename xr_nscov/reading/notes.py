@@ -8,6 +8,7 @@ import pandas as pd
 from xr_nscov.reading.cells import matching
 from xr_nscov.reading.numbers import holds_numbers
 from xr_nscov.reading.spellings import is_date
+from xr_nscov.reading.table import no_rows
 from xr_nscov.reading.text import warn_of_notes
 
 _LONGEST_FOOTER = 30
@@ -29,7 +30,7 @@ def without_notes(cells: pd.DataFrame, anchor: str, values: Sequence[str], sourc
     if not len(records):
         records = suspects[~(blank | header)]
     if not len(records):
-        raise ValueError(f"{source!r} has no rows under its header. Check the download or export.")
+        raise no_rows(source)
     unread = np.all([~matching(odd[name], r"[-+−<>]?[.,]?\d[\d.,]*") for name in values], axis=0)
     above = ~blank & ~header & (suspects < records[0]) & unread
     below = ~blank & ~header & (suspects > records[-1])

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,28 +11,13 @@ import pyarrow.compute as pc
 
 from xr_nscov.arrays import Floats
 from xr_nscov.messages import counted, listed
-from xr_nscov.reading.cells import fits, in_use
+from xr_nscov.reading.cells import fits, in_use, stacked
 from xr_nscov.reading.request import Request
 from xr_nscov.reading.table import Table
 
 MISSING_MARKS = (
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    "-",
-    "--",
-    "---",
-    "–",
-    "—",
-    ".",
-)
+    "", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "-", "--", "---", "–", "—", ".",
+)  # fmt: skip
 
 _GROUPING = " '’\xa0\u202f\u2009"
 _WRITTEN = {
@@ -48,29 +34,39 @@ def holds_numbers(cells: Sequence[str]) -> bool:
 
 
 def parse_numbers(
-    cells: pd.Series | pd.Categorical, what: str, table: Table, request: Request, *, readings: bool = False
+    columns: pd.DataFrame, table: Table, request: Request, kind: Literal["readings", "degrees", "other"] = "other"
 ) -> Floats:
-    """Read a column as numbers, with NaN for marks of missing values, and refuse any other text.
+    """Read columns, end to end, as numbers with NaN for marks of missing values, and refuse any other text.
 
-    The caller's decimal mark binds the ``readings``. For other columns it only settles doubt.
+    The caller's decimal mark binds the readings. For other numbers it only settles doubt.
     """
-    cells = in_use(cells)
+
+    def holder(label: str) -> str:
+        name = next(name for name, column in columns.items() if column.eq(label).any())
+        return f"The column {name!r} of {table.name!r}"
+
+    cells = in_use(stacked([column for _, column in columns.items()]))
     labels = pa.array(cells.categories, pa.string())
     marks = pa.array([*MISSING_MARKS, *(mark.strip().lower() for mark in request.missing)])
     present = ~pc.is_in(pc.utf8_lower(labels), marks).to_numpy(zero_copy_only=False)
-    labels, where = labels.filter(present), f"{what} of {table.name!r}"
+    labels = pc.filter(labels, present)
     fitting = {mark: fits(labels, pattern) for mark, pattern in _WRITTEN.items()}
-    if len(text := labels.filter(~(fitting["."] | fitting[","])).to_pylist()):
+    if text := pc.filter(labels, ~(fitting["."] | fitting[","])).to_pylist():
         raise ValueError(
-            f"{where} has text that is not a number in {counted(cells.isin(text).sum(), 'cell')}: "
-            f"{listed([each[:40] for each in text])}. Correct it, or pass missing={text[0][:40]!r} to leave it out."
+            f"{holder(text[0])} has text that is not a number: {listed([each[:40] for each in text])}, in "
+            f"{counted(cells.isin(text).sum(), 'cell')}. Correct it, or pass missing={text[0][:40]!r} to leave it out."
         )
     possible = [mark for mark in fitting if fitting[mark].all()]
-    if not possible or (readings and request.decimal not in (None, *possible)):
-        odd = [labels.filter(~fit)[0].as_py() for fit in fitting.values() if not fit.all()]
+    if not possible or (kind == "readings" and request.decimal not in (None, *possible)):
+        odd = [pc.filter(labels, ~fit)[0].as_py() for fit in fitting.values() if not fit.all()]
         remedy = f"Pass decimal={possible[0]!r}." if possible else "Write them all with one decimal mark."
-        raise ValueError(f"{where} has numbers with a conflicting decimal mark: {listed(odd)}. {remedy}")
-    mark = possible[0] if len(possible) == 1 else request.decimal or _settle(labels, where, table)
+        raise ValueError(f"{holder(odd[0])} has numbers with a conflicting decimal mark: {listed(odd)}. {remedy}")
+    doubtful = pc.filter(labels, fits(labels, r".*[.,].*")).to_pylist() if len(possible) > 1 else []
+    if (mark := _settle(labels, table, request, kind) if doubtful else possible[0]) is None:
+        raise ValueError(
+            f"{holder(doubtful[0])} has numbers such as {doubtful[0]!r}, whose mark may part decimals or "
+            "thousands. Pass decimal=',' or decimal='.'."
+        )
     numbers = np.full(len(present), np.nan)
     numbers[present] = _convert(labels, mark)
     numbers[np.isin(numbers, missing_numbers(request))] = np.nan
@@ -83,22 +79,21 @@ def missing_numbers(request: Request) -> list[float]:
     return [float(mark) for mark in marks if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", mark, re.IGNORECASE)]
 
 
-def _settle(labels: pa.Array, where: str, table: Table) -> str:
-    """Choose the decimal mark of numbers such as 1,234 by the table's other columns."""
-    doubtful = labels.filter(fits(labels, r".*[.,].*"))
-    if not len(doubtful):
-        return "."
-    others = pa.array([cell for cells in table.head.values() for cell in cells], pa.string())
+def _settle(labels: pa.Array, table: Table, request: Request, kind: str) -> str | None:
+    """Choose the decimal mark of numbers such as 1,234, by the caller's word or the table's other columns."""
+    written = [mark for mark in ".," if fits(labels, f".*[{mark}].*").any()]
+    if kind == "degrees" and len(written) == 1:
+        return written[0]
+    if kind == "readings" and request.decimal:
+        return request.decimal
+    others = pa.array([cell for cells in table.head.values() if holds_numbers(cells) for cell in cells], pa.string())
     point, comma = (fits(others, pattern) for pattern in _WRITTEN.values())
     shown = [mark for mark, alone in ((".", point & ~comma), (",", comma & ~point)) if alone.any()]
     if len(shown) == 1:
         return shown[0]
-    if table.decimal == "." and not fits(doubtful, r".*,.*").any():
-        return "."
-    raise ValueError(
-        f"{where} has numbers such as {doubtful[0].as_py()!r}, whose mark may part decimals or thousands. "
-        "Pass decimal=',' or decimal='.'."
-    )
+    # Beside 725, 4.003 is as likely to be four thousand.
+    customary = written == ["."] and not fits(labels, r"\D?\d{3}").any()
+    return request.decimal or (table.decimal if customary else None)
 
 
 def _convert(labels: pa.Array, mark: str) -> Floats:

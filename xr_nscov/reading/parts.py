@@ -11,7 +11,7 @@ from xr_nscov.network.georeference import DEGREES
 from xr_nscov.reading.header import called, choices, key, lookup, one_of, require
 from xr_nscov.reading.numbers import MISSING_MARKS, holds_numbers
 from xr_nscov.reading.request import Request
-from xr_nscov.reading.table import HEAD_ROWS, POINT, Table
+from xr_nscov.reading.table import HEAD_ROWS, POINT, Table, no_rows
 
 _DEGREES = DEGREES.union(*names.FILE_LONGITUDE, *names.FILE_LATITUDE)
 _NEVER_READINGS = _DEGREES.union(
@@ -93,6 +93,8 @@ def value_column(table: Table, given: str | None, taken: list[str]) -> str:
     free = [name for name in free if key(name) not in _NEVER_READINGS and name not in POINT]
     free = [name for name in free if not re.fullmatch(names.ANCILLARY_PATTERN, key(name))]
     numeric = [name for name in free if holds_numbers(table.head[name]) or _may_fill_later(table.head[name])]
+    if not any(table.head.values()):
+        raise no_rows(table.name)
     if (name := one_of("value", usual or numeric, table)) is None:
         raise ValueError(
             f"Found no column of readings in {table.name!r}, among {choices(table.head)}. Name it with value=."

@@ -59,10 +59,12 @@ def _sample_days(records: Records, starts: pd.Index, request: Request) -> float:
 
 
 def _common_starts(starts: pd.DatetimeIndex, length: float) -> pd.Index:
-    """Move a late or early start to the day nearby on which more samples began."""
+    """Move a late or early start to the day nearby on which at least twice as many samples began."""
     counts, reach = starts.value_counts().sort_index(), pd.Timedelta(days=min(length / 3, 3))
     nearby = [counts[day - reach : day + reach] for day in counts.index]
-    usual = [near.idxmax() if near.max() > counts[day] else day for day, near in zip(counts.index, nearby, strict=True)]
+    usual = [
+        near.idxmax() if near.max() >= 2 * counts[day] else day for day, near in zip(counts.index, nearby, strict=True)
+    ]
     common = pd.DatetimeIndex(usual).as_unit("ns")[counts.index.get_indexer(starts)]
     if moved := np.count_nonzero(common != starts):
         warn(

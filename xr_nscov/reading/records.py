@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -47,16 +48,16 @@ class Records:
 
 def described(cells: pd.DataFrame, about: Description, table: Table, request: Request) -> pd.DataFrame:
     """Parse the columns that describe stations."""
-    numeric = {"x": about.x, "y": about.y} | {COVARIATE + given: name for given, name in about.covariates.items()}
-    columns = {
-        part: parse_numbers(cells[name], f"The column {name!r}", table, request)
-        for part, name in numeric.items()
-        if name
-    }
+    columns = {}
+    if about.crs is not None:
+        kind: Literal["degrees", "other"] = "degrees" if about.crs.is_geographic else "other"
+        columns["x"], columns["y"] = (parse_numbers(cells[[name]], table, request, kind) for name in (about.x, about.y))
+    for given, name in about.covariates.items():
+        columns[COVARIATE + given] = parse_numbers(cells[[name]], table, request)
     if about.elevation:
         # Nobody asked for it, so it must not stand in the way.
         with suppress(ValueError):
-            columns["elevation"] = parse_numbers(cells[about.elevation], "", table, request)
+            columns["elevation"] = parse_numbers(cells[[about.elevation]], table, request)
     if about.name:
         columns["station_name"] = cells[about.name].array
     return pd.DataFrame(columns, pd.RangeIndex(len(cells)), copy=False)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_nscov.reading.assembly import as_array
 from xr_nscov.reading.files import find_paths
-from xr_nscov.reading.layouts import table_records
+from xr_nscov.reading.layouts import AbsentQuantityError, table_records
 from xr_nscov.reading.netcdf import netcdf_records
 from xr_nscov.reading.records import Records, joined
 from xr_nscov.reading.request import Request, as_crs, as_texts
@@ -74,9 +74,19 @@ def read_stations(
         ``"mean"`` averages repeats of a station and time, with a warning; ``"raise"`` refuses them.
     """
     request = Request(
-        *(None if value is None else str(value), as_texts(station), as_texts(time), x, y, as_crs(crs)),
-        *(as_texts(covariates), date_order, decimal, encoding, as_texts(missing)),
-        *(None if sheet is None else str(sheet), duplicates),
+        value=None if value is None else str(value),
+        station=as_texts(station),
+        time=as_texts(time),
+        x=x,
+        y=y,
+        crs=as_crs(crs),
+        covariates=as_texts(covariates),
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
+        missing=as_texts(missing),
+        sheet=None if sheet is None else str(sheet),
+        duplicates=duplicates,
     )
     with ExitStack() as cleanup:
         records = _read(path, sites, request, cleanup)
@@ -101,5 +111,12 @@ def _read(path: Paths, sites: Paths | pd.DataFrame | None, request: Request, cle
 
 
 def _each_file(sources: Sources, sites: Sites | None, request: Request) -> Iterator[Records]:
-    yield from (table_records(table, sites, request) for table in sources.tables)
+    absences = []
+    for table in sources.tables:
+        try:
+            yield table_records(table, sites, request)
+        except AbsentQuantityError as error:
+            absences.append(str(error))
+    if absences and len(absences) == len(sources.tables):
+        raise ValueError(absences[0])
     yield from (netcdf_records(path, name, request) for name, path in sources.netcdf.items())

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,6 +14,7 @@ MAX_ROWS = 50_000_000
 HEAD_ROWS = 300
 # The columns that stand for a geometry.
 POINT = ("geometry x", "geometry y")
+CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 Head = dict[str, list[str]]
 
@@ -56,7 +56,7 @@ class Table:
                     "smaller region. If these are not the stations' ids, pass station=."
                 )
         if not rows:
-            raise ValueError(f"{self.name!r} has no rows under its header. Check the download or export.")
+            raise no_rows(self.name)
         cells = {name: _categorical([batch[index] for batch in batches]) for index, name in enumerate(columns)}
         return pd.DataFrame(cells, copy=False)
 
@@ -70,6 +70,11 @@ def together(tables: Sequence[Table]) -> Table:
                 f"Both {first.name!r} and {other.name!r} list sites, in different ways. Pass one as sites=."
             )
     return replace(first, batches=lambda wanted: (batch for table in tables for batch in table.batches(wanted)))
+
+
+def no_rows(name: str) -> ValueError:
+    """Refuse a table that is all header."""
+    return ValueError(f"{name!r} has no rows that fit its header. Check the download or export.")
 
 
 def check_rows(rows: int, name: str) -> None:
@@ -101,11 +106,14 @@ def _encoded(cells: pa.ChunkedArray) -> pa.DictionaryArray:
     if pa.types.is_nested(array.type) or pa.types.is_null(array.type):
         array = as_text(array)
     array = array.dictionary_encode()
-    labels = pa.concat_arrays([as_text(array.dictionary), pa.array([""])]).dictionary_encode()
-    codes = array.indices.cast(pa.int32()).fill_null(len(array.dictionary))
-    return pa.DictionaryArray.from_arrays(labels.indices.take(codes), labels.dictionary)
+    if array.type == CODED_TEXT and not array.null_count:
+        return array
+    labels = pa.concat_arrays([as_text(array.dictionary), pa.array([""])])
+    return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()).fill_null(len(labels) - 1), labels)
 
 
 def _categorical(pieces: list[pa.DictionaryArray]) -> pd.Categorical:
     whole = pa.chunked_array(pieces).unify_dictionaries().combine_chunks()
-    return pd.Categorical.from_codes(np.asarray(whole.indices), pd.Index(whole.dictionary.to_pandas()))
+    labels = as_text(whole.dictionary).dictionary_encode()
+    codes = labels.indices.to_numpy()[whole.indices.to_numpy()]
+    return pd.Categorical.from_codes(codes, pd.Index(labels.dictionary.to_pandas()))

@@ -6,15 +6,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
 import pyarrow as pa
 
 from xr_nscov.messages import counted, listed, warn
-from xr_nscov.reading.decoding import BLOCK, next_block, open_text, warn_if_foreign, western
+from xr_nscov.reading.decoding import BLOCK, count, next_block, open_text, warn_if_foreign, western
 from xr_nscov.reading.files import File, refusing_damage
 from xr_nscov.reading.header import find_header, head_of, is_filler, name_columns, usual_width
 from xr_nscov.reading.lines import SPACES, split
 from xr_nscov.reading.request import Request
-from xr_nscov.reading.table import HEAD_ROWS, MAX_ROWS, Table, check_rows
+from xr_nscov.reading.table import CODED_TEXT, HEAD_ROWS, MAX_ROWS, Table, check_rows
 
 # In order of preference, since a comma may be a decimal mark.
 _SEPARATORS = ("\t", ";", "|", ",")
@@ -44,7 +45,7 @@ def text_table(file: File, request: Request) -> Table:
         )
     columns = name_columns(header, _width(header, body))
     text = _Text(file, request.encoding, separator, skipped, columns, min(map(len, filter(None, lines))) + 1)
-    return Table(file.name, head_of(columns, body), text.batches, decimal=None if separator == ";" else ".")
+    return Table(file.name, head_of(columns, body), text.batches, decimal="." if separator in (",", SPACES) else None)
 
 
 def _rows(lines: list[str], separator: str) -> tuple[list[int], list[list[str]]]:
@@ -55,14 +56,14 @@ def _rows(lines: list[str], separator: str) -> tuple[list[int], list[list[str]]]
 def _find_separator(lines: list[str], request: Request) -> str:
     def merit(separator: str) -> tuple[bool, int, int]:
         _, rows = _rows(lines, separator)
-        (position, known), (width, count) = find_header(rows, request.columns), usual_width(rows)
-        return known >= 0 and len(rows[position]) > 1 and count > 0, known, count * (len(rows[position]) == width)
+        (position, known), (width, regular) = find_header(rows, request.columns), usual_width(rows)
+        return known >= 0 and len(rows[position]) > 1 and regular > 0, known, regular * (len(rows[position]) == width)
 
     present = [separator for separator in _SEPARATORS if any(separator in line for line in lines)]
     best = max(present, key=merit, default=SPACES)
-    found, known, count = merit(best)
+    found, known, regular = merit(best)
     # Names such as 'Site ID' fall apart into known words, so spaces are the last resort.
-    return best if found and (known or count > sum(map(bool, lines)) / 2) else max(best, SPACES, key=merit)
+    return best if found and (known or regular > sum(map(bool, lines)) / 2) else max(best, SPACES, key=merit)
 
 
 def _width(header: list[str], body: list[list[str]]) -> int:
@@ -91,8 +92,8 @@ class _Text:
             before = self.skipped
             while block := next_block(stream, self.file.name):
                 warned = warned or warn_if_foreign(block, self.file.name)
-                block, lines = western(block), block.count("\n")
-                batch = self._parse_regular(block, lines, wanted)
+                data = (block := western(block)).encode()
+                batch = self._parse_regular(data, lines := count(data, "\n"), wanted)
                 yield self._parse_irregular(block, before, wanted, notes) if batch is None else batch
                 before += lines
         warn_of_notes(notes, self.file.name)
@@ -101,26 +102,25 @@ class _Text:
         lines = 0
         with refusing_damage(self.file.name), self.file.open() as stream:
             while block := stream.read(BLOCK):
-                check_rows((lines := lines + block.count(b"\n")) - self.skipped, self.file.name)
+                check_rows((lines := lines + count(block, "\n")) - self.skipped, self.file.name)
 
-    def _parse_regular(self, block: str, lines: int, wanted: Sequence[str]) -> pa.Table | None:
+    def _parse_regular(self, data: bytes, lines: int, wanted: Sequence[str]) -> pa.Table | None:
         from pyarrow import csv as arrow
 
-        commented = "#" in block and (block.startswith("#") or "\n#" in block)
-        if self.separator == SPACES or commented or block[-BLOCK // 100 :].rstrip().rpartition("\n")[2].count('"') % 2:
+        last_line = data[-BLOCK // 100 :].rstrip().rpartition(b"\n")[2]
+        if self.separator == SPACES or _has_comments(data) or last_line.count(b'"') % 2:
             return None
-        data, text = block.encode(), pa.dictionary(pa.int32(), pa.string())
         try:
             batch = arrow.read_csv(
                 pa.BufferReader(data),
-                arrow.ReadOptions(column_names=self.columns, use_threads=False, block_size=len(data) + 1),
+                arrow.ReadOptions(column_names=self.columns, block_size=BLOCK // 4 + BLOCK // 100),
                 arrow.ParseOptions(delimiter=self.separator),
-                arrow.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, text)),
+                arrow.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, CODED_TEXT)),
             )
         except pa.ArrowInvalid:
             return None
         # Fewer rows than lines may mean that a stray quote has swallowed some.
-        whole = batch.num_rows == lines + (block[-1] != "\n") or batch.num_rows == sum(map(bool, block.split("\n")))
+        whole = batch.num_rows == lines + (data[-1:] != b"\n") or batch.num_rows == sum(map(bool, data.split(b"\n")))
         return batch.unify_dictionaries() if whole else None
 
     def _parse_irregular(self, block: str, before: int, wanted: Sequence[str], notes: list[str]) -> pa.Table:
@@ -149,6 +149,13 @@ class _Text:
                     )
         positions = {name: position for position, name in enumerate(self.columns)}
         return pa.table({name: pa.array([row[positions[name]] for row in rows], pa.string()) for name in wanted})
+
+
+def _has_comments(data: bytes) -> bool:
+    if b"#" not in data:
+        return False
+    characters = np.frombuffer(data, np.uint8)
+    return data.startswith(b"#") or ord("\n") in characters[np.flatnonzero(characters == ord("#")) - 1]
 
 
 def _data(cells: Sequence[str]) -> bool:

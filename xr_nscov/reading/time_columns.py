@@ -35,7 +35,10 @@ def find_time(table: Table, request: Request, taken: Sequence[str] = ()) -> Time
     dated = [name for name in columns if _mostly(table.head[name], is_date)]
     name = one_of("time", dated or [name for name in columns if _are_packed_days(table.head[name])], table)
     if name is None:
-        name = one_of("time", called(columns, names.TIME, _STEPS), table)
+        # Unreadable dates must not pass for a snapshot, but a 'Datum' may be a geodetic one.
+        numeric = [name for name in columns if _mostly(table.head[name], lambda cell: cell[0].isdigit())]
+        usual = called(columns, names.TIME, _STEPS) or called(numeric, *names.FILE_TIME, names.START)
+        name = one_of("time", usual, table)
     return None if name is None else _with_clock(name, table, columns)
 
 

@@ -1,0 +1,52 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+
+@pytest.fixture
+def clean():
+    random = np.random.default_rng(0)
+    values = random.uniform(5, 60, (6, 5)).round(2)
+    values[3, 2] = np.nan
+    coords = {
+        "time": pd.date_range("2020-01-10", periods=6),
+        "station": ["007", "NA", "0120", "B 2", "Süd"],
+        "lon": ("station", random.uniform(-100, -92, 5).round(4)),
+        "lat": ("station", random.uniform(35, 42, 5).round(4)),
+    }
+    return xr.DataArray(values, coords, ("time", "station"), "ozone")
+
+
+@pytest.fixture
+def long(clean):
+    return clean.to_dataframe().reset_index()[["station", "time", "lon", "lat", "ozone"]]
+
+
+@pytest.fixture
+def sites(long):
+    return long[["station", "lon", "lat"]].drop_duplicates()
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="readings.csv", encoding="utf-8", **options):
+        if isinstance(content, pd.DataFrame):
+            content = content.to_csv(index=False, lineterminator="\n", **options)
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def check(clean):
+    def check(found, expected=clean, ids=None):
+        assert found.dims == expected.dims
+        assert found.station.values.tolist() == list(expected.station.values if ids is None else ids)
+        assert_allclose(found, expected, rtol=1e-12)
+        for name in {"lon", "lat", "time"} & {*expected.coords} - ({"time"} - {*expected.dims}):
+            assert_array_equal(found[name], expected[name])
+
+    return check

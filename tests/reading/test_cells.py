@@ -47,6 +47,13 @@ def test_date_order(write):
         series(write, ["13/01/2020", "01/14/2020"])
 
 
+def test_points_that_may_part_thousands(write):
+    header = "station,lon,lat,rain\n"
+    assert ns.read_stations(write(header + "A,5,50,4.003\nB,6,51,7.250\n")).values.tolist() == [4.003, 7.25]
+    with pytest.raises(ValueError, match="decimal="):
+        ns.read_stations(write(header + "A,5,50,4.003\nB,6,51,725\n"))
+
+
 def test_numbers_as_times(write):
     assert series(write, [10, 2], header="step").time.values.tolist() == [2, 10]
     for count, kind in (43831, "spreadsheet"), (1577836800, "since 1970"):

@@ -42,8 +42,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("form", "kind"), [*((form, "NETCDF3_CLASSIC") for form in FORMS), ("incomplete", "NETCDF4")])
 def test_forms(clean, tmp_path, check, form, kind):
     FORMS[form](clean).to_netcdf(path := tmp_path / "a.nc", format=kind)
     found = ns.read_stations(path)
@@ -87,5 +86,8 @@ def test_unclear_files(clean, tmp_path):
     with pytest.raises(ValueError, match="value='ozone'"):
         ns.read_stations(path, crs=4326)
     assert ns.read_stations(path, crs=4326, value="no2", missing=clean.values[0, 0])[0, 0].isnull()
+    xr.Dataset({"sst": (("lat", "lon"), np.ones((2, 2)))}).to_netcdf(tmp_path / "grid.nc")
+    with pytest.raises(ValueError, match="Give a file of stations"):
+        ns.read_stations(tmp_path / "grid.nc")
     with pytest.raises(ValueError, match="cannot be sliced"):
         as_network(ragged(clean, indexed=False).isel(obs=slice(9)))

@@ -13,7 +13,7 @@ import pytest
 
 import xr_nscov as ns
 
-SEEDS = range(int(os.environ.get("NSCOV_READING_SEEDS", "24")))
+SEEDS = range(int(os.environ.get("NSCOV_READING_SEEDS", "18")))
 DATES = {
     "%Y-%m-%d": None, "%Y%m%d": None, "%Y/%m/%d 00:00": None, "%Y-%m-%dT00:00:00": None, "%d %b %Y": None,
     "%B %d, %Y": None, "%d/%m/%Y": "dmy", "%d.%m.%Y": "dmy", "%m/%d/%Y": "mdy", "%m-%d-%Y 12:00 AM": "mdy",

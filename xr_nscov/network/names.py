@@ -28,9 +28,9 @@ FILE_STATION = (
 STATION_PARTS = ({"statecode"}, {"countycode"}, {"sitenum", "sitenumber"})
 STATION_NAME = ({"stationname", "stationsname", "sitename", "localsitename", "airqualitystationname"}, {"name"})
 ELEVATION = {"elevation", "elevationm", "elev", "altitude", "alt", "stationshoehe"}
-FILE_TIME = (TIME, {"messdatum", "datum", "fecha", "day", "month", "sampledate", "activitystartdate"})
-START = {"start", "startdate", "starttime", "dateon", "datetimebegin", "messdatumbeginn"}
-END = {"end", "enddate", "endtime", "dateoff", "datetimeend", "messdatumende"}
+FILE_TIME = (TIME, {"messdatum", "yyyymmdd", "datum", "fecha", "day", "month", "sampledate", "activitystartdate"})
+START = {"start", "startdate", "datestart", "starttime", "dateon", "datetimebegin", "messdatumbeginn"}
+END = {"end", "enddate", "dateend", "endtime", "dateoff", "datetimeend", "messdatumende"}
 CLOCK = {"time", "timelocal", "hour", "hr", "uhrzeit", "zeit", "hora", "sampletime", "starttime"}
 UNIVERSAL_TIME = ({"dategmt", "dateutc"}, {"timegmt", "timeutc"})
 CALENDAR = {
@@ -42,7 +42,15 @@ CALENDAR = {
     "minute": {"minute"},
 }
 IN_USE_SINCE = {"vondatum"}
-VALUE = {"value", "arithmeticmean", "samplemeasurement", "concentration", "resultmeasurevalue", "airpollutionlevel"}
+VALUE = {
+    "value",
+    "datavalue",
+    "arithmeticmean",
+    "samplemeasurement",
+    "concentration",
+    "resultmeasurevalue",
+    "airpollutionlevel",
+}
 VALUE_PATTERN = r"daily(mean|max).+concentration"
 UNITS = {"unit", "units", "unitsofmeasure", "unitofmeasurement", "einheit", "unitofairpollutionlevel"}
 QUANTITY = (

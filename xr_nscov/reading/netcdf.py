@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_nscov.messages import listed
 from xr_nscov.network import names
 from xr_nscov.network.from_xarray import dataset_source
 from xr_nscov.network.georeference import MissingCRSError
@@ -64,6 +65,7 @@ def _decoded(stored: xr.Dataset, name: str, request: Request) -> tuple[xr.Datase
     covariates = tuple(each for each in request.covariates if each in data.variables)
     time, station = (next(iter(given), None) for given in (request.time, request.station))
     roles = Roles(request.value, time, station, request.x, request.y, covariates)
+    _check_not_gridded(data, name)
     data, roles = as_long(_with_station_dimension(data, name), roles)
     flags = {each for variable in data.values() for each in variable.attrs.get("ancillary_variables", "").split()}
     data = data.set_coords([each for each in data.data_vars if each in flags and each != request.value])
@@ -75,6 +77,15 @@ def _decoded(stored: xr.Dataset, name: str, request: Request) -> tuple[xr.Datase
             f"Cannot read the times in {name!r}. Give them units such as 'days since 2000-01-01'."
         ) from error
     return data if request.crs is None else data.rio.write_crs(request.crs), roles
+
+
+def _check_not_gridded(data: xr.Dataset, name: str) -> None:
+    axes = among(data.dims, names.LONGITUDE | names.EASTING) + among(data.dims, names.LATITUDE | names.NORTHING)
+    if len(axes) > 1 and not among(data.dims, names.STATION):
+        raise ValueError(
+            f"{name!r} is a grid over {listed(axes)}, not a list of stations. Give a file of stations; "
+            "grids are fitted in Python, as areal data."
+        )
 
 
 def _declare_padding(variable: xr.Variable) -> None:

@@ -1,7 +1,6 @@
 """Growth with cells, times, stations and polygons."""
 
 import tempfile
-import warnings
 from pathlib import Path
 
 import geopandas as gpd
@@ -42,9 +41,9 @@ def zarr() -> None:
     """Write a year of daily maps of a million cells."""
     data = simulated_network(150, 365)
     maps = data.nscov.fit(crs=CRS).krige(like=template(data, 1e6))
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        print(f"  365 dates × 1,000,000 cells: {seconds(lambda: maps.to_zarr(Path(folder) / 'maps.zarr')):.0f} s")
+    with tempfile.TemporaryDirectory() as folder:
+        taken = seconds(lambda: maps.nscov.to_zarr(Path(folder) / "maps.zarr"))
+    print(f"  365 dates × 1,000,000 cells: {taken:.0f} s")
 
 
 def polygons() -> None:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import synthetic
 import xarray as xr
@@ -99,3 +100,11 @@ def test_compare_ranks_methods_on_the_same_folds(data, result):
 def test_impossible_designs_are_refused(data, arguments, message):
     with pytest.raises(ValueError, match=message):
         data.nscov.cross_validate(**arguments)
+
+
+def test_seasons_follow_the_local_calendar(data):
+    times = pd.date_range("2001-02-20", periods=data.sizes["time"], tz="Asia/Tokyo")
+    fixed = ns.Matern(sill=1, range=120_000, nugget=0.05)
+    result = data.assign_coords(time=times).nscov.cross_validate(covariance=fixed, mean="constant", folds=2)
+    february = (result["prediction"] - result["observed"])[:9]
+    assert float(result["bias_by_season"].sel(season="DJF")) == pytest.approx(float(february.mean()))

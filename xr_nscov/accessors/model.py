@@ -1,7 +1,9 @@
 """The fitted model that users hold."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -32,6 +34,7 @@ from xr_nscov.model.summary import summarise
 from xr_nscov.model.times import Selection
 from xr_nscov.network import as_readings
 from xr_nscov.plot.plots import Plots
+from xr_nscov.report import write_report
 
 # The fewest that give 95% limits.
 _DRAWS_FOR_MAPS = 39
@@ -301,6 +304,26 @@ class Model:
         those before it too. The arguments are those of `propose_stations`.
         """
         return rank_stations(self._state, Goal(region, weights, covariates, self._select(time)))
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        polygons: Features | None = None,
+        label: Hashable | None = None,
+        time: Any = None,
+        covariates: Covariates = None,
+        folds: int = 5,
+        title: str | None = None,
+        progress: bool = False,
+    ) -> Path:
+        """Write one HTML page on which a reviewer can judge the model, and return its path.
+
+        ``polygons``, named by their column ``label``, are averaged over and outline the maps. Cross-validation refits
+        this model and the stationary one for each of the ``folds``; 0 skips it.
+        """
+        shown: dict[str, Any] = {"polygons": polygons, "label": label, "time": time, "covariates": covariates}
+        return write_report(self._state, path, **shown, folds=folds, title=title, progress=progress)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model and its record to one NetCDF file, which every later release can load."""

@@ -4,19 +4,35 @@ from typing import Any
 
 import click
 
+from xr_nscov.cli.average import average
 from xr_nscov.cli.demo import demo
+from xr_nscov.cli.fit import fit
+from xr_nscov.cli.map import map_
+from xr_nscov.cli.report import report
+from xr_nscov.cli.speech import in_one_line
+from xr_nscov.cli.validate import validate
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        """Report trouble with a file in one line."""
-        try:
+        """Report every warning and error in one line."""
+        with in_one_line():
             return super().invoke(ctx)
-        except OSError as error:
-            raise click.ClickException(str(error)) from error
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        """Keep the commands in the order of their use."""
+        return list(self.commands)
 
 
-@click.group(cls=_Commands, commands=[demo])
+@click.group(
+    cls=_Commands,
+    commands=[map_, average, report, validate, fit, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    epilog="Start with 'nscov map readings.csv', or with 'nscov demo' if you have no file at hand.",
+)
 @click.version_option(package_name="xr-nscov")
 def main() -> None:
-    """Turn station time series into maps and regional means, with standard errors."""
+    """Turn station time series into maps and regional means, with standard errors.
+
+    Each command starts from station files, or from a model that 'nscov fit' saved.
+    """

@@ -1,11 +1,15 @@
 """``nscov demo``: the main job, on the Midwest ozone network."""
 
+import shlex
 from pathlib import Path
 
 import click
+import geopandas as gpd
+import xarray as xr
 
 from xr_nscov import datasets
 from xr_nscov.atomic import atomic_path
+from xr_nscov.io import write_csv, write_geopackage
 
 _STATES = ["IA", "IL", "IN", "KY", "MI", "MO", "OH", "WI"]
 _DAY = "1987-06-18"
@@ -17,7 +21,8 @@ _RESOLUTION = 2_500
 def demo(folder: Path) -> None:
     """Map a summer of Midwest ozone into FOLDER (default: nscov-demo).
 
-    Writes GeoTIFFs for QGIS, a GeoPackage of state means and a picture, replacing those of an earlier demo.
+    Writes GeoTIFFs for QGIS, a GeoPackage of state means and a picture, replacing those of an earlier demo. It
+    also leaves its inputs, ozone.csv and midwest.gpkg, to try the other commands on.
     """
     from matplotlib.figure import Figure  # Slow to import.
 
@@ -47,3 +52,13 @@ def demo(folder: Path) -> None:
     click.echo("Done. Open the .tif and .gpkg files in QGIS:")
     for path in written:
         click.echo(f"  {path.resolve()}")
+    readings, outlines = _write_inputs(ozone, states, folder)
+    click.echo(f"To do the same from files: nscov map {shlex.join([str(readings), '--mask', str(outlines)])}")
+
+
+def _write_inputs(ozone: xr.DataArray, states: gpd.GeoDataFrame, folder: Path) -> tuple[Path, Path]:
+    table = ozone.to_dataframe().dropna().reset_index()[["station", "lon", "lat", "time", "ozone"]]
+    return (
+        write_csv(table.assign(units=ozone.attrs["units"]), folder / "ozone.csv"),
+        write_geopackage({"states": states.reset_index(drop=True)}, folder / "midwest.gpkg"),
+    )

@@ -11,6 +11,7 @@ from xr_nscov.model.times import are_dates
 _SUSPECT_BIAS = 3.5
 _SUSPECT_SCATTER = 2.5
 _FEWEST_FOR_SCATTER = 10
+_SEASONS = np.array(["DJF", "MAM", "JJA", "SON"], dtype=object)
 
 _DESCRIPTIONS = {
     "rmse": "root mean squared error",
@@ -38,7 +39,11 @@ def score_tables(held_out: xr.Dataset) -> xr.Dataset:
     groups["_by_station"] = lambda terms: terms.mean("time")
     groups["_by_time"] = lambda terms: terms.mean("station")
     if are_dates(held_out.indexes.get("time")):
-        groups["_by_season"] = lambda terms: terms.groupby("time.season").mean(...)
+        # xarray's own "time.season" refuses times with a zone.
+        season = xr.DataArray(
+            _SEASONS[np.asarray(held_out.indexes["time"].month) % 12 // 3], dims="time", name="season"
+        )
+        groups["_by_season"] = lambda terms: terms.groupby(season).mean(...)
 
     present, tables = xr.Dataset(terms).where(error.notnull()), xr.Dataset()
     for suffix, average in groups.items():

@@ -57,8 +57,10 @@ class Predictive:
             np.array(variances[0], order="C"),
             self.widths[1].cumsum(),
         )
-        for share, *moments in zip(self.widths[1][1:] / so_far[1:], means[1:], variances[1:], strict=True):
-            _blend(mean.reshape(-1), variance.reshape(-1), *map(np.ravel, moments), share)
+        for share, other_mean, other_variance in zip(
+            self.widths[1][1:] / so_far[1:], means[1:], variances[1:], strict=True
+        ):
+            _blend(mean.reshape(-1), variance.reshape(-1), np.ravel(other_mean), np.ravel(other_variance), share)
         return mean, np.sqrt(variance, out=variance)
 
     def match(self, mean: Floats, error: Floats) -> tuple[Floats, Floats]:

@@ -92,7 +92,7 @@ class Predictor:
     def combine(self, offset: Floats, related: list[Related], nearby: bool = False) -> Split:
         """Add up the parts' predictions for any targets, be they points or weighted sums of them."""
         mean = sum((part.to_times(part.kriger.mean(cross, drift)) for part, _, cross, drift in related), offset)
-        passing, *lasting = (part.kriger.variance(*relations, nearby) for part, *relations in related)
+        passing, *lasting = (part.kriger.variance(prior, cross, drift, nearby) for part, prior, cross, drift in related)
         return Split(mean, passing, np.vstack([passing[:0], *lasting]), self._design)
 
 

@@ -52,7 +52,8 @@ class Targets(NamedTuple):
 
     def clusters(self, size: int) -> list[Integers]:
         """Halve the places without a NaN across their longer side, until no part has more than ``size``."""
-        pending, done = [np.flatnonzero(self.known())], []
+        pending: list[Integers] = [np.flatnonzero(self.known())]
+        done = []
         while pending:
             places = pending.pop()
             if len(places) > size:

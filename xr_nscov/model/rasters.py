@@ -9,11 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xr_nscov.arrays import Integers
+from xr_nscov.arrays import Floats, Integers
 from xr_nscov.geo.extent import Bounds
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.grid import Grid, grid_at_resolution, grid_like
 from xr_nscov.geo.mask import mask_geometry
+from xr_nscov.geo.plane import Plane
 from xr_nscov.model.chunk import krige_chunk, simulate_chunk
 from xr_nscov.model.covariates import Covariates, covariate_rasters
 from xr_nscov.model.narrowing import Narrowing
@@ -36,8 +37,11 @@ class Area:
 
     def grid(self, state: State) -> Grid:
         """Return the template's grid, or lay one in the model's CRS."""
+        return self.grid_on(state.frame.plane, state.stations_xy)
+
+    def grid_on(self, plane: Plane, xy: Floats) -> Grid:
+        """Return the `grid` for stations at these places on a plane."""
         if self.like is None:
-            plane, xy = state.frame.plane, state.stations_xy
             return grid_at_resolution(plane, xy, resolution=self.resolution, bounds=self.bounds, mask=self.mask)
         if self.resolution is not None or self.bounds is not None:
             raise ValueError("like= already sets the resolution and the bounds. Give it alone, or with mask=.")

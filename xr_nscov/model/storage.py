@@ -9,6 +9,8 @@ and a migration.
 import dataclasses
 import hashlib
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -39,6 +41,7 @@ from xr_nscov.model.state import State
 from xr_nscov.network import Network
 
 FORMAT_VERSION = 2
+_HDF5_SIGNATURE = b"\x89HDF"
 
 KINDS: dict[str, type] = {
     "state": State,
@@ -87,19 +90,40 @@ def load_state(path: str | PathLike[str]) -> State:
     file = Path(path).expanduser()
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {str(file)!r}. Pass the path that was given to model.save.")
-    damaged = f"{str(file)!r} is damaged, or is not a NetCDF file. Restore it from a copy, or fit and save again."
+    with _opened(file) as dataset:
+        attributes = dataset.attrs
+        _check_version(file, attributes.get("xr_nscov_format"))
+        arrays = {str(name): variable.to_numpy() for name, variable in dataset.variables.items()}
+    if attributes.get("sha256") != _digest(str(attributes.get("structure")), arrays):
+        raise _damaged(file)
+    return migrate(_decode(json.loads(attributes["structure"]), arrays), attributes["xr_nscov_format"])
+
+
+def is_model_file(path: str | PathLike[str]) -> bool:
+    """Tell a saved model from any other file, by what it holds rather than by its name."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        if stream.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
+            return False
+    with _opened(file) as dataset:
+        return "xr_nscov_format" in dataset.attrs
+
+
+@contextmanager
+def _opened(file: Path) -> Iterator[xr.Dataset]:
     try:
         with xr.open_dataset(file, engine="netcdf4", decode_cf=False) as dataset:
-            attributes = dataset.attrs
-            _check_version(file, attributes.get("xr_nscov_format"))
-            arrays = {str(name): variable.to_numpy() for name, variable in dataset.variables.items()}
+            yield dataset
     except PermissionError:
         raise
     except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
-        raise ValueError(damaged) from error
-    if attributes.get("sha256") != _digest(str(attributes.get("structure")), arrays):
-        raise ValueError(damaged)
-    return migrate(_decode(json.loads(attributes["structure"]), arrays), attributes["xr_nscov_format"])
+        raise _damaged(file) from error
+
+
+def _damaged(file: Path) -> ValueError:
+    return ValueError(f"{str(file)!r} is damaged, or is not a NetCDF file. Restore it from a copy, or make it again.")
 
 
 def _check_version(file: Path, version: object) -> None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xr_nscov.diagnostics.cross_validation import Design, cross_validate, std_error_of_mean
@@ -54,9 +53,6 @@ def gather_evidence(state: State, folds: int, progress: bool) -> Evidence | Omis
     # A model that was given other data keeps the stations that are absent from them.
     reporting = np.flatnonzero(np.isfinite(state.network.values).any(axis=0))
     network, options = state.network.take(reporting), state.options
-    if isinstance(network.times, pd.DatetimeIndex) and network.times.tz is not None:
-        # The scores by season cannot be grouped in a time zone.
-        network = replace(network, times=network.times.tz_convert(None))
     places = len(np.unique(state.stations_xy[reporting], axis=0))
     design = Design(min(folds, places), level=LEVEL, progress=progress)
     is_stationary = options.covariance is None and as_method(options.method) == Stationary()

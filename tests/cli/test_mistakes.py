@@ -1,0 +1,120 @@
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+import pytest
+
+from xr_nscov.cli import main, source
+from xr_nscov.cli.speech import READING_FLAGS, in_flags
+
+
+@pytest.fixture
+def refused(nscov, monkeypatch):
+    """Run a line that must fail in one line, before any fit and without touching a file."""
+    monkeypatch.setattr(source, "fit_network", lambda *_: pytest.fail("The fit began."))
+
+    def run(line):
+        before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+        result = nscov(line, succeeds=False)
+        assert before == {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+        assert result.stdout == ""
+        (message,) = result.stderr.splitlines()
+        return message
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("map absent.csv", "absent.csv"),
+        ("map", "Missing argument 'SOURCE...'. See 'nscov map --help'."),
+        ("mop pm25.csv", "No such command"),
+        ("map pm25.csv --method magic", "'stationary'"),
+        ("map hills.csv --value ozone", "'level'"),
+        ("map pm25.csv --resolution 0.1", "--resolution 0.1 gives"),
+        ("map pm25.csv --resolution 100 --like height.tif", "--like already sets"),
+        ("map pm25.csv --bounds 1000 0 2000 10", "degrees"),
+        ("map pm25.csv --time 1999", "runs from 2001-01-01 to 2001-01-12"),
+        ("map pm25.csv --time 01/02/2001", "year first"),
+        ("map pm25.csv --period monthly", "'MS'"),
+        ("map pm25.csv --quantile 95", "between 0 and 1"),
+        ("map pm25.csv --crs EPSG:4326", "--crs must be a projected CRS"),
+        ("map pm25.csv -o map.tif", "must name a folder"),
+        ("map pm25.csv -o map.nc --cog", "must name a folder"),
+        ("map pm25.csv --mask pm25.csv", "no polygons"),
+        ("map pm25.csv --mask height.tif", "cannot be read as a GeoPackage"),
+        ("map pm25.csv --like halves.gpkg", "halves.gpkg"),
+        ("map hills.csv --value level --covariate height", "--covariate height=FILE"),
+        ("map hills.csv --value level --covariate height=absent.tif", "no raster 'absent.tif'"),
+        ("map model.nc pm25.csv", "only source"),
+        ("map model.nc --time-column day", "Leave out --time-column"),
+        ("map model.nc --covariate height=height.tif", "no covariate 'height'"),
+        ("average pm25.csv halves.gpkg -o means.xlsx", ".gpkg or .csv"),
+        ("average pm25.csv halves.gpkg --layer nope", "'halves'"),
+        ("average pm25.csv halves.gpkg -o halves.gpkg --overwrite", "one of the inputs"),
+        ("validate pm25.csv -o pm25.csv --overwrite", "one of the inputs"),
+        ("validate 'pm*.csv' -o pm25.csv --overwrite", "one of the inputs"),
+        ("validate pm25.csv --level 90", "between 0 and 1"),
+        ("fit pm25.csv -o model.nc", "--overwrite"),
+        ("report pm25.csv --polygons halves.gpkg --label NAME", "only 'name'"),
+    ],
+)
+def test_a_mistake_is_one_line_before_any_fit(refused, line, words):
+    assert words in refused(line)
+
+
+def test_an_ambiguous_file_names_the_flags_that_settle_it(nscov):
+    table = pd.read_csv("pm25.csv", parse_dates=["time"])
+    table.assign(other=table["level"] * 2).to_csv("two.csv", index=False)
+    table.to_csv("dates.csv", index=False, date_format="%d/%m/%Y")
+    assert all(words in nscov("fit two.csv", succeeds=False).stderr for words in ("--value", "level", "other"))
+    assert all(words in nscov("fit dates.csv", succeeds=False).stderr for words in ("--date-order dmy", "mdy"))
+    assert "2001-01-01 to 2001-01-12" in nscov("fit dates.csv --date-order dmy --method stationary").stderr
+
+
+def test_polygons_without_a_crs_or_in_several_layers_are_refused(refused):
+    halves = gpd.read_file("halves.gpkg")
+    halves.to_file("halves.gpkg", layer="second")
+    halves.to_file("bare.shp")
+    Path("bare.prj").unlink()
+    assert "'halves', 'second'. Choose one with --layer" in refused("average pm25.csv halves.gpkg")
+    assert ".prj" in refused("average pm25.csv bare.shp")
+
+
+def test_a_folder_of_maps_is_replaced_only_when_asked(nscov, refused):
+    nscov("map model.nc --resolution 50000")
+    first = Path("model-maps/prediction.tif").read_bytes()
+    Path("model-maps/notes.txt").write_text("mine")
+    assert "--overwrite" in refused("map model.nc --resolution 40000")
+    nscov("map model.nc --resolution 40000 --overwrite")
+    assert Path("model-maps/prediction.tif").read_bytes() != first
+    assert Path("model-maps/notes.txt").read_text() == "mine"
+    Path("halves.gpkg").replace("model-maps/stations.gpkg")
+    assert "one of the inputs" in refused("map model.nc --mask model-maps/stations.gpkg --overwrite")
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_every_option_has_help_and_a_line_in_the_manual(nscov, name):
+    text, manual = (
+        nscov(f"{name} --help").stdout,
+        (Path(__file__).parents[2] / "docs/command-line.md").read_text("utf-8"),
+    )
+    for option in (each for each in main.commands[name].params if each.param_type_name == "option"):
+        assert option.help
+        assert option.opts[-1] in text
+        assert option.opts[-1] in manual
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("Pass station=['State Code', 'POC'].", "Pass --station 'State Code' --station POC."),
+        ("Pass time= and crs='EPSG:25832'.", "Pass --time-column and --data-crs EPSG:25832."),
+        ("Fit with transform=None, or autoregressive=True.", "Fit with --transform none, or --autoregressive."),
+        ("The file's column 'x=1' needs y='a'.", "The file's column 'x=1' needs --y a."),
+        ("Use .resample(time='1D')\nor size=3.", "Use .resample(time='1D') or size=3."),
+    ],
+)
+def test_arguments_become_flags_and_nothing_else_changes(message, expected):
+    assert in_flags(message, READING_FLAGS) == expected

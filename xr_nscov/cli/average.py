@@ -1,0 +1,48 @@
+"""``nscov average``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from xr_nscov.cli import options
+from xr_nscov.cli.layers import read_polygons
+from xr_nscov.cli.source import Source
+from xr_nscov.model.results import Request
+
+
+@click.command(cls=options.Command, epilog="Example: nscov average pm25.csv counties.shp --period YS -o counties.csv")
+@options.output("-means.gpkg", "A .gpkg or .csv file.")
+@options.layer
+@options.results
+@options.source
+@click.argument("polygons", type=options.EXISTING)
+def average(
+    output: Path | None,
+    polygons: Path,
+    layer: str | None,
+    time: str | None,
+    period: str | None,
+    quantiles: tuple[float, ...],
+    exceed: tuple[float, ...],
+    **shared: Any,
+) -> None:
+    """Krige means and totals over polygons, with standard errors.
+
+    SOURCE is station files or a saved model, and POLYGONS a GeoPackage, Shapefile or GeoJSON. The result keeps the
+    polygons' columns, in a row for each polygon and time.
+    """
+    source = Source(**shared)
+    output = source.output_file(output, "-means.gpkg", (".gpkg", ".csv"), polygons)
+    features, chosen = read_polygons(polygons, layer), source.time(time, period)
+    wanted: dict[str, Any] = {"quantiles": quantiles or None, "exceed": exceed or None}
+    Request.of("field", **wanted)
+    rasters = source.rasters()
+
+    means = features.nscov.block_average(
+        source.model, time=chosen, period=period, covariates=rasters, progress=source.progress, **wanted
+    )
+    if output.suffix.lower() == ".csv":
+        click.echo(means.nscov.to_csv(output))
+    else:
+        click.echo(means.nscov.to_geopackage(output, stations=source.model))

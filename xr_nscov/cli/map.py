@@ -1,0 +1,112 @@
+"""``nscov map``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import geopandas as gpd
+import shapely
+import xarray as xr
+
+from xr_nscov.cli import options
+from xr_nscov.cli.layers import read_polygons, read_raster
+from xr_nscov.cli.source import Source
+from xr_nscov.io import write_geopackage, write_geotiffs, write_netcdf, write_zarr
+from xr_nscov.messages import counted
+from xr_nscov.model.frame import Frame
+from xr_nscov.model.rasters import Area
+from xr_nscov.model.results import Request
+
+_STATIONS = "stations.gpkg"
+_WHOLE_FILES = {".nc": write_netcdf, ".zarr": write_zarr}
+
+
+@click.command("map", cls=options.Command, epilog="Example: nscov map pm25.csv --mask states.shp --period MS")
+@options.output("-maps", "A folder for GeoTIFFs, or a name that ends in .nc or .zarr.")
+@click.option("--resolution", type=float, metavar="METRES", help="A cell's side; by default about 500 cells a side.")
+@click.option("--mask", type=options.EXISTING, help="Polygons to cover; cells outside them are left empty.")
+@options.layer
+@click.option("--bounds", type=float, nargs=4, metavar="W S E N", help="The extent to cover, in degrees.")
+@click.option("--like", type=options.EXISTING, help="A raster whose CRS and cells to copy.")
+@options.results
+@click.option(
+    "--target",
+    type=click.Choice(["field", "measurement"]),
+    default="field",
+    help="'measurement' adds a new instrument's noise to the errors.",
+)
+@click.option("--cog", is_flag=True, help="Write Cloud Optimized GeoTIFFs.")
+@options.source
+def map_(
+    output: Path | None,
+    resolution: float | None,
+    mask: Path | None,
+    layer: str | None,
+    bounds: tuple[float, float, float, float] | None,
+    like: Path | None,
+    time: str | None,
+    period: str | None,
+    quantiles: tuple[float, ...],
+    exceed: tuple[float, ...],
+    target: str,
+    cog: bool,
+    **shared: Any,
+) -> None:
+    """Krige maps, with standard errors, ready for QGIS.
+
+    SOURCE is station files or a saved model. The folder gets prediction.tif and std_error.tif, with a band for each
+    time and a style beside each, and stations.gpkg.
+    """
+    source = Source(**shared)
+    output = source.output(output, "-maps", mask, like)
+    write_whole = _check_output(output, cog)
+    for name in ("prediction.tif", "std_error.tif", _STATIONS):
+        source.output(output / name, "", mask, like)
+    polygons = None if mask is None else read_polygons(mask, layer)
+    area = Area(resolution, None if like is None else read_raster(like), _box(bounds), polygons, None)
+    wanted: dict[str, Any] = {"target": target, "quantiles": quantiles or None, "exceed": exceed or None}
+    chosen, rasters = source.time(time, period), source.rasters(required=True)
+    _check_before_fitting(source, area, wanted)
+
+    maps = source.model.krige(**vars(area), covariates=rasters, time=chosen, period=period, **wanted)
+    if source.progress:
+        click.echo(_size(maps), err=True)
+    if write_whole:
+        click.echo(write_whole(maps, output, progress=source.progress))
+        return
+    written = write_geotiffs(maps, output, cog=cog, progress=source.progress)
+    layers = {"stations": source.model.stations} | ({} if polygons is None else {"mask": polygons})
+    click.echo("\n".join(map(str, [*written, write_geopackage(layers, output / _STATIONS)])))
+
+
+def _check_output(output: Path, cog: bool) -> Any:
+    """Return the writer of a single file or store, or None for a folder of GeoTIFFs."""
+    write = _WHOLE_FILES.get(output.suffix.lower())
+    if write is None and (output.is_file() or output.suffix.lower() in (".tif", ".tiff")):
+        raise click.UsageError("Each quantity gets a GeoTIFF of its own, so --output must name a folder.")
+    if write is not None and cog:
+        raise click.UsageError(f"--cog writes GeoTIFFs, so --output must name a folder, not a {output.suffix} file.")
+    output.parent.mkdir(parents=True, exist_ok=True)
+    return write
+
+
+def _box(bounds: tuple[float, float, float, float] | None) -> gpd.GeoSeries | None:
+    if bounds is None:
+        return None
+    west, south, east, north = bounds
+    if not (-90 <= south < north <= 90 and max(abs(west), abs(east)) <= 360 and west != east):
+        raise click.UsageError("--bounds takes degrees, in the order west, south, east, north.")
+    box = shapely.box(west, south, east + 360 * (east < west), north)
+    return gpd.GeoSeries([box.segmentize(0.25)], crs="EPSG:4326")
+
+
+def _check_before_fitting(source: Source, area: Area, wanted: dict[str, Any]) -> None:
+    Request.of(**wanted)
+    network = source.network
+    plane = Frame.of(network, source.options.crs).plane
+    area.grid_on(plane, plane.project(network.x, network.y, network.crs))
+
+
+def _size(maps: xr.Dataset) -> str:
+    rows, columns = maps.rio.shape
+    return f"Mapping {counted(maps.sizes.get('time', 1), 'time')} on {rows:,} × {columns:,} cells"

@@ -1,0 +1,109 @@
+"""The options that several commands share, and the sections of their help."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import click
+
+from xr_nscov.methods import METHODS
+
+Decorator: TypeAlias = Callable[[Any], Any]
+
+EXISTING = click.Path(exists=True, path_type=Path)
+
+
+class _Option(click.Option):
+    def __init__(self, *arguments: Any, section: str, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.section = section
+
+
+class Command(click.Command):
+    """A command whose help lists its own options first, and the shared ones under their headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write a list for each section."""
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "section", "Options"), []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def _reading(*names: str, **settings: Any) -> Decorator:
+    return click.option(*names, cls=_Option, section="Reading (only where a file is ambiguous)", **settings)
+
+
+def _fitting(*names: str, **settings: Any) -> Decorator:
+    return click.option(*names, cls=_Option, section="Fitting (these refit a saved model)", **settings)
+
+
+source = _together(
+    click.argument("paths", metavar="SOURCE...", nargs=-1, required=True),
+    click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
+    click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary of the model."),
+    _reading("--value", metavar="NAME", help="The column of readings, or the pollutant to keep."),
+    _reading("--station", metavar="NAME", multiple=True, help="The column of ids; repeat for an id in parts."),
+    _reading("--time-column", metavar="NAME", multiple=True, help="The column of times; repeat for a time in parts."),
+    _reading("--x", metavar="NAME", help="The column of longitudes or eastings."),
+    _reading("--y", metavar="NAME", help="The column of latitudes or northings."),
+    _reading("--data-crs", metavar="CRS", help="The CRS of the coordinates, such as EPSG:25832, unless degrees."),
+    _reading("--sites", metavar="FILE", multiple=True, help="A table of the stations' ids and coordinates."),
+    _reading("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 01/02/03."),
+    _reading("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    _reading("--encoding", metavar="NAME", help="Of text that is neither Unicode nor Windows-1252."),
+    _reading("--missing", metavar="MARK", multiple=True, help="A further mark for a missing value; repeatable."),
+    _reading("--sheet", metavar="NAME", help="The sheet of a workbook, or the layer of a GeoPackage."),
+    _reading("--duplicates", type=click.Choice(["mean", "raise"]), help="Average repeats (the default), or refuse."),
+    _fitting(
+        "--method",
+        type=click.Choice([method.name for method in METHODS]),
+        metavar="NAME",
+        help=f"{', '.join(method.name for method in METHODS)}; by default, the first.",
+    ),
+    _fitting(
+        "--covariate",
+        "covariates",
+        metavar="NAME[=RASTER]",
+        multiple=True,
+        help="A column that helps to predict, and for maps its raster, as in elevation=dem.tif; repeatable. "
+        "With a saved model, it only supplies the raster.",
+    ),
+    _fitting("--transform", type=click.Choice(["auto", "none", "sqrt", "log"]), help="By default, cross-validated."),
+    _fitting("--mean", type=click.Choice(["auto", "constant"]), help="'constant' is as in ordinary kriging."),
+    _fitting("--crs", metavar="CRS", help="The projected CRS of the maps; by default, an equal-area one that fits."),
+    _fitting("--autoregressive", is_flag=True, default=None, help="Let neighbouring times help to fill gaps."),
+    _fitting("--seed", type=click.IntRange(min=0), metavar="N", help="For random folds and draws; by default 0."),
+)
+
+time = click.option(
+    "--time", metavar="WHEN", help="A date, month or year (2020-07), or START/END inclusive; by default, every time."
+)
+layer = click.option("--layer", metavar="NAME", help="The polygons' layer, if their file has several.")
+
+results = _together(
+    time,
+    click.option("--period", metavar="CODE", help="Average over months (MS), seasons (QS-DEC), years (YS) or 'all'."),
+    click.option(
+        "--quantile", "quantiles", type=float, multiple=True, help="Add a quantile, such as 0.95; repeatable."
+    ),
+    click.option("--exceed", type=float, multiple=True, help="Add the probability of a value above this; repeatable."),
+)
+
+
+def output(default: str, kind: str) -> Decorator:
+    """Return the option that names the output, which by default is the source's name with an ending."""
+    text = f"{kind} By default, <source>{default} in the current folder."
+    return click.option("-o", "--output", type=click.Path(path_type=Path), help=text)

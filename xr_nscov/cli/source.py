@@ -1,0 +1,152 @@
+"""What a command starts from: station files, or a saved model."""
+
+import re
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xr_nscov.accessors.model import Model
+from xr_nscov.cli.layers import read_raster
+from xr_nscov.cli.speech import READING_FLAGS, in_one_line, warnings_so_far
+from xr_nscov.messages import listed
+from xr_nscov.methods import as_method
+from xr_nscov.model.fitting import fit_network
+from xr_nscov.model.options import Options
+from xr_nscov.model.state import State
+from xr_nscov.model.storage import is_model_file, load_state
+from xr_nscov.model.times import Selection, are_dates
+from xr_nscov.network import Network, as_readings, usable_stations
+from xr_nscov.reading import read_stations
+from xr_nscov.reading.files import find_paths
+
+_FITTING = ("method", "transform", "mean", "crs", "autoregressive", "seed")
+_READING_NAMES = {"time_column": "time", "data_crs": "crs"}
+
+
+class Source:
+    """The options of `options.source`. Nothing is read or fitted until it is needed, so mistakes show early."""
+
+    def __init__(
+        self, paths: tuple[str, ...], overwrite: bool, quiet: bool, covariates: tuple[str, ...], **given: Any
+    ) -> None:
+        self._paths, self._overwrite, self.progress = paths, overwrite, not quiet
+        self._covariates = dict(each.partition("=")[::2] for each in covariates)
+        given = {name: value for name, value in given.items() if value not in (None, ())}
+        self._fitting = {name: given.pop(name) for name in _FITTING if name in given}
+        self._reading = {_READING_NAMES.get(name, name): value for name, value in given.items()}
+
+    def output(self, given: Path | None, ending: str, *inputs: Path | None) -> Path:
+        """Return where to write, unless that would destroy an input, or an earlier output unasked."""
+        stem = re.sub(r"(\.[a-z]\w{1,6}){1,2}$|[*?\[\]]", "", Path(self._paths[0]).name, flags=re.IGNORECASE)
+        path = (given or Path((stem or "nscov") + ending)).expanduser()
+        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+            return path
+        read = [*self._paths, *self._reading.get("sites", ()), *self._covariates.values(), *inputs]
+        if any(path.samefile(file) for each in read if each for file in _files(each)):
+            raise FileExistsError(f"{str(path)!r} is one of the inputs. Give another --output.")
+        if not self._overwrite:
+            raise FileExistsError(f"{str(path)!r} already exists. Pass --overwrite, or give another --output.")
+        return path
+
+    def output_file(self, given: Path | None, ending: str, suffixes: tuple[str, ...], *inputs: Path | None) -> Path:
+        """Return the `output`, which must be a file of one of these types."""
+        if given is not None and (given.suffix.lower() not in suffixes or given.is_dir()):
+            raise click.UsageError(f"--output must name a {' or '.join(suffixes)} file, not {str(given)!r}.")
+        path = self.output(given, ending, *inputs)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    @cached_property
+    def _saved(self) -> State | None:
+        models = [path for path in self._paths if is_model_file(path)]
+        if not models:
+            return None
+        if len(self._paths) > 1:
+            raise click.UsageError(f"{models[0]!r} is a saved model, so it must be the only source.")
+        if self._reading:
+            flags = ", ".join(READING_FLAGS[name] for name in self._reading)
+            raise click.UsageError(f"{models[0]!r} is a saved model, which holds its readings. Leave out {flags}.")
+        state = load_state(models[0])
+        if unknown := [name for name in self._covariates if name not in state.frame.covariates]:
+            raise ValueError(
+                f"The model has no covariate {listed(unknown)}; it has {listed(state.frame.covariates) or 'none'}. "
+                "To add one, fit again from the station files."
+            )
+        return state
+
+    @cached_property
+    def network(self) -> Network:
+        """The readings."""
+        if self._saved is not None:
+            return usable_stations(self._saved.network) if self._fitting else self._saved.network
+        with in_one_line(READING_FLAGS):
+            data = read_stations(self._paths, covariates=[*self._covariates], **self._reading)
+            return usable_stations(as_readings(data, covariates=[*self._covariates]))
+
+    @cached_property
+    def options(self) -> Options:
+        """How to fit: as a saved model was, but for what the flags change."""
+        options = Options() if self._saved is None else self._saved.options
+        covariance = None if "method" in self._fitting else options.covariance
+        options = replace(options, covariance=covariance, **self._fitting)
+        method: Any = as_method(options.method)
+        # A sampler has a progress bar of its own.
+        return (
+            replace(options, method=replace(method, progress=self.progress)) if hasattr(method, "progress") else options
+        )
+
+    @cached_property
+    def model(self) -> Model:
+        """The saved model, or a new fit."""
+        reused = None if self._fitting else self._saved
+        model = Model(reused or fit_network(self.network, self.options, self.progress))
+        if self.progress:
+            click.echo(model, err=True)
+        return model
+
+    @property
+    def fit_warnings(self) -> list[str] | None:
+        """What reading and fitting have warned of; a saved model keeps no record of that."""
+        return list(warnings_so_far()) if self._saved is None else None
+
+    def rasters(self, required: bool = False) -> dict[str, xr.DataArray] | None:
+        """Open the covariates' rasters."""
+        absent = [name for name in self.network.covariates if not self._covariates.get(name)]
+        if required and absent:
+            raise ValueError(f"A map needs a raster of {listed(absent)}. Pass --covariate {absent[0]}=FILE.")
+        return {name: read_raster(Path(file), name) for name, file in self._covariates.items() if file} or None
+
+    def time(self, text: str | None, period: str | None = None) -> Any:
+        """Turn ``WHEN`` or ``START/END`` into a selection, and check it against the record."""
+        times, chosen = self.network.times, None if text is None else _selection(text, self.network)
+        try:
+            Selection.of(times, chosen).in_periods(period)
+        except KeyError as error:
+            assert times is not None
+            first, last = times[[0, -1]].astype(str)
+            raise ValueError(f"--time {text} selects nothing. The record runs from {first} to {last}.") from error
+        return chosen
+
+
+def _files(name: str | Path) -> list[Path]:
+    """Return the files that a name or a pattern stands for, if there are any."""
+    try:
+        return find_paths(name)
+    except OSError:
+        return []
+
+
+def _selection(text: str, network: Network) -> Any:
+    numeric = network.times is not None and not are_dates(network.times)
+    pattern, form = (
+        (r"-?\d+(\.\d+)?", "as a number") if numeric else (r"\d{4}(-\d\d.*)?", "year first, as in 2020-07-31")
+    )
+    ends = [end.strip() for end in text.split("/")]
+    if len(ends) > 2 or not any(ends) or not all(re.fullmatch(pattern, end) for end in ends if end):
+        raise ValueError(f"--time {text} is not a time or START/END. Write each {form}.")
+    values = [None if not end else float(end) if numeric else end for end in ends]
+    return slice(*values) if len(values) == 2 else values[0]

@@ -1,0 +1,82 @@
+"""The library's warnings and errors, as single lines in the command's own terms."""
+
+import ast
+import re
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import click
+from tqdm.auto import tqdm
+
+from xr_nscov.messages import NscovWarning
+
+_SAME_NAME = (
+    "value station x y sites date_order decimal encoding missing sheet duplicates method mean transform crs seed "
+    "autoregressive time period target resolution like bounds mask exceed folds label level"
+)
+FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()}
+FLAGS |= {"covariates": "--covariate", "quantiles": "--quantile"}
+# While a file is read, these two describe it.
+READING_FLAGS = FLAGS | {"time": "--time-column", "crs": "--data-crs"}
+
+_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_LITERAL = rf"{_TEXT}|\[[^\]]*\]|None|True|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+# Quoted names and the arguments of Python calls are matched only so as to be passed over.
+_ARGUMENT = re.compile(rf"(?<!\w)(?:{_TEXT})|\w\([^)]*\)|(?<![\w.])(?P<name>\w+)=(?P<value>{_LITERAL})?")
+_USER_ERRORS = (ValueError, KeyError, OSError, ImportError, MemoryError)
+
+
+def in_flags(message: str, flags: Mapping[str, str] = FLAGS) -> str:
+    """Turn a message's keyword arguments into flags.
+
+    >>> in_flags("Pass value='Daily Mean', or leave out period= for 'x=1'.")
+    "Pass --value 'Daily Mean', or leave out --period for 'x=1'."
+    """
+
+    def flag(match: re.Match[str]) -> str:
+        if match["name"] not in flags:
+            return match[0]
+        name = flags[match["name"]]
+        if match["value"] in (None, "True"):
+            return name
+        try:
+            value = ast.literal_eval(match["value"])
+        except (SyntaxError, ValueError):
+            return f"{name} {match['value']}"
+        values = value if isinstance(value, list) else ["none" if value is None else value]
+        return " ".join(f"{name} {shlex.quote(str(each))}" for each in values)
+
+    return " ".join(_ARGUMENT.sub(flag, message).splitlines())
+
+
+def warnings_so_far() -> list[str]:
+    """Return the warnings that this command has shown."""
+    return click.get_current_context().meta.setdefault("nscov.warnings", [])
+
+
+@contextmanager
+def in_one_line(flags: Mapping[str, str] = FLAGS) -> Iterator[None]:
+    """Show each warning once, and end the command on an error that the user can mend."""
+    shown = warnings_so_far()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if (text := in_flags(str(message), flags)) not in shown:
+            shown.append(text)
+            tqdm.write(f"Warning: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", NscovWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        except click.UsageError as error:
+            advice = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
+            raise click.UsageError(" ".join(error.format_message().split()) + advice) from error
+        except BrokenPipeError:
+            raise
+        except _USER_ERRORS as error:
+            message = str(error.args[0] if isinstance(error, KeyError) else error) or type(error).__name__
+            raise click.ClickException(in_flags(message, flags)) from error

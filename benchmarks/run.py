@@ -12,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
 import peers
+import reading
 import scale
 
 BENCHMARKS = {
@@ -22,6 +23,7 @@ BENCHMARKS = {
     "polygons": scale.polygons,
     "fits": scale.fits,
     "large-network": scale.large_network,
+    "reading": reading.large_csv,
 }
 
 

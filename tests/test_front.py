@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import geopandas as gpd
+import numpy as np
 import pytest
 import rasterio
 from click.testing import CliRunner
@@ -12,6 +13,7 @@ from matplotlib.image import imread
 
 import xr_nscov as ns
 from xr_nscov.cli import main
+from xr_nscov.plot.plots import Plots
 
 ROOT = Path(__file__).parents[1]
 
@@ -36,6 +38,11 @@ def test_the_demo_writes_its_files_and_says_where():
     in_illinois = ozone.sel(station=ozone.station.str.startswith("17"))
     assert means.query("code == 'IL'")["prediction"].mean() == pytest.approx(float(in_illinois.mean()), rel=0.1)
     assert imread(folder / "ozone.png").std() > 0.1
+
+    read = ns.read_stations(folder / "ozone.csv")
+    np.testing.assert_array_equal(read.sel(station=ozone.station), ozone)
+    assert read.attrs["units"] == "ppb"
+    assert len(gpd.read_file(folder / "midwest.gpkg")) == 8
 
 
 def test_a_folder_that_cannot_be_made_is_a_one_line_error():
@@ -71,6 +78,19 @@ def test_regional_totals():
 def test_monitors_find_the_gridded_models_fault():
     coverage = run("gridded_model")["table"].groupby("side")["coverage_by_station"].mean()
     assert coverage["east"] < 0.5 < 0.75 < coverage["west"]
+
+
+def test_new_monitors_lie_in_the_region_and_spare_ones_cost_little():
+    found = run("new_monitors")
+    assert found["proposed"].within(found["region"].union_all()).all()
+    assert found["spare"]["total_rise"].max() < 0.02
+
+
+def test_the_api_page_names_everything_public():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    owners = [ns.Model, type(ns.datasets.us_states().nscov), type(ns.datasets.midwest_ozone().nscov), Plots]
+    names = [*ns.__all__, *ns.datasets.__all__, *(name for owner in owners for name in dir(owner) if name[0] != "_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}[`(.]", page)] == []
 
 
 def test_links_in_the_manual_lead_somewhere():

@@ -7,6 +7,7 @@ import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.kriging import low_rank
 from xr_nscov.kriging.layer import Kriger, Layer
+from xr_nscov.kriging.precision import explained_quickly
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.system import System
 
@@ -40,7 +41,7 @@ def exact_targets(monkeypatch):
 def test_variances_match_a_dense_solve_from_few_exact_ones(drift_terms, exact_targets):
     kriger, sites = kriger_for(ns.Matern(sill=1, range=120_000, nugget=0.05), drift_terms), patch(0.1)
     layer, (prior, cross, drift) = kriger.layer, kriger.relate(sites)
-    variances = kriger.variance(prior, cross, drift, nearby=True)
+    variances = kriger.variance(prior, cross, drift, exact=False)
     assert sum(exact_targets) < len(sites) / 10
     for values, variance in zip(layer.values, variances, strict=True):
         dense = synthetic.dense_kriging(layer.matrix(), cross, np.diag(prior), values, layer.drift(), drift)[1]
@@ -63,7 +64,29 @@ def test_variances_match_a_dense_solve_from_few_exact_ones(drift_terms, exact_ta
 def test_hard_cases_stay_within_the_tolerance(covariance, sites):
     kriger = kriger_for(covariance, 1)
     related = kriger.relate(sites)
-    assert_allclose(kriger.variance(*related, nearby=True), kriger.variance(*related), rtol=low_rank.TOLERANCE)
+    assert_allclose(kriger.variance(*related, exact=False), kriger.variance(*related), rtol=low_rank.TOLERANCE)
+
+
+@pytest.mark.parametrize(
+    ("covariance", "single"),
+    [
+        (ns.Matern(sill=1, range=120_000, nugget=0.05), True),
+        (ns.Matern(sill=1, range=200_000), True),
+        (ns.Matern(sill=1e-18, range=15_000, smoothness=2.5, nugget=1e-27), True),
+        (ns.Matern(sill=1, range=400_000, smoothness=2.5, nugget=1e-6), False),
+        (ns.Matern(sill=1e60, range=120_000, nugget=1e59), False),
+    ],
+    ids=["ordinary", "no nugget", "near singular", "tiny variances", "beyond its range"],
+)
+def test_single_precision_is_used_only_where_it_is_within_the_tolerance(covariance, single, monkeypatch):
+    kriger = kriger_for(covariance, 2)
+    sites = patch(1.2, corner=-0.1, count=600)
+    sites.xy[1:50] = kriger.layer.stations.xy[1:50] + 10
+    (prior, *related), types, explained = kriger.relate(sites), [], System.explained
+    monkeypatch.setattr(System, "explained", lambda *given: types.append(given[1].dtype) or explained(*given))
+    quick = explained_quickly(kriger.system, prior, *related)
+    assert (np.float32 in types) == single
+    assert_allclose(prior - quick, prior - kriger.system.explained(*related), low_rank.TOLERANCE, 1e-11 * prior[0])
 
 
 def test_clusters_are_compact_and_hold_every_known_place_once():

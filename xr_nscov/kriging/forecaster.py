@@ -31,15 +31,15 @@ class Forecaster:
     ) -> Floats:
         """Return the mean and standard deviation on the data's scale, or with ``latent`` on the Gaussian one.
 
-        Unless ``exact``, the variances of a large network may come from `low_rank`.
+        Unless ``exact``, variances may be off by `low_rank.TOLERANCE`.
         """
         predictive, result = self.process.predictive, np.full((2, self.rows, len(targets.sites)), np.nan)
         width = max(len(self.process.anomalies.stations.nodes), len(self.times))
         size = min(len(targets.sites), _CLUSTER_SIZE, _CLUSTER_ENTRIES // width)
-        nearby = not exact and size > 0 and pays_off(self.members[0].parts[0].kriger.system, size)
+        nearby = not exact and size > 0 and any(pays_off(part.kriger.system, size) for part in self.members[0].parts)
         for tile in targets.clusters(size) if nearby else targets.tiles(width):
             some = targets.take(tile)
-            split = _mix([member.predict(some, measurement, nearby) for member in self.members])
+            split = _mix([member.predict(some, measurement, exact) for member in self.members])
             if self._periods is None:
                 pair = (split.mean, split.deviation) if latent else predictive.moments(split.mean, split.deviation)
             else:

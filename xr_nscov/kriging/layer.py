@@ -8,8 +8,9 @@ from scipy.linalg import block_diag
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Covariance, Relation, Sites, averaged
-from xr_nscov.kriging.low_rank import explained_nearby
+from xr_nscov.kriging.low_rank import explained_nearby, pays_off
 from xr_nscov.kriging.persistence import Memory
+from xr_nscov.kriging.precision import explained_quickly
 from xr_nscov.kriging.solver import Solver, quadratic_forms
 from xr_nscov.kriging.system import System, determines_drift
 
@@ -118,21 +119,21 @@ class Kriger:
         dual, coefficients = self._solution
         return dual @ cross.T + coefficients @ drift.T if drift.size else dual @ cross.T
 
-    def variance(self, prior: Floats, cross: Floats, drift: Floats, nearby: bool = False) -> Floats:
-        """Return (row, target) error variances, given those before any data.
-
-        ``nearby`` says that the targets lie close together, and that nearly exact variances will do.
-        """
-        system = self.system
-        explained = explained_nearby(system, prior, cross, drift) if nearby else system.explained(cross, drift)
-        return self._unexplained(prior, explained)
+    def variance(self, prior: Floats, cross: Floats, drift: Floats, exact: bool = True) -> Floats:
+        """Return (row, target) error variances given those before any data, or quicker ones that are nearly exact."""
+        if exact:
+            return self._unexplained(prior, self.system.explained(cross, drift))
+        explained = explained_nearby if pays_off(self.system, len(cross)) else explained_quickly
+        return self._unexplained(prior, explained(self.system, prior, cross, drift))
 
     def variance_of_sums(self, prior: Floats, cross: Floats, drift: Floats, sums: Floats) -> Floats:
         """Return the (row, sum) error variances of sums with (row, sum, target) weights, given prior covariances."""
         return self._unexplained(quadratic_forms(prior, sums), self.system.explained_of_sums(cross, drift, sums))
 
     def _unexplained(self, prior: Floats, explained: Floats) -> Floats:
-        return self.scales * np.maximum(prior - explained, 0)
+        """Overwrite the variance explained with what is left."""
+        np.maximum(np.subtract(prior, explained, out=explained), 0, out=explained)
+        return np.multiply(self.scales, explained, out=explained)
 
     def error_covariance(self, row: int, prior: Floats, cross: Floats, drift: Floats) -> Floats:
         """Return the covariance between the errors at some targets in one row."""

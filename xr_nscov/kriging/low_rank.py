@@ -34,15 +34,13 @@ def pays_off(system: System, targets: int, rank: int = _USUAL_RANK) -> bool:
 
 def explained_nearby(system: System, prior: Floats, cross: Floats, drift: Floats) -> Floats:
     """Stand in for `System.explained` at neighbouring targets, falling back on it wherever that is needed."""
-    if not pays_off(system, len(cross)):
-        return system.explained(cross, drift)
 
     def exact(targets: Integers) -> Floats:
         return system.explained(cross[targets], drift[targets])
 
     # A station's covariance is least like the others' at the target closest to it.
-    sample = np.union1d(_spread(len(cross), _EVEN_SAMPLE), cross.argmax(axis=0))
-    probes = _spread(len(cross), _WITNESSES)
+    sample = np.union1d(spread(len(cross), _EVEN_SAMPLE), cross.argmax(axis=0))
+    probes = spread(len(cross), _WITNESSES)
     chosen, basis = _skeleton(cross[sample], _MISFIT * np.median(prior[probes] - exact(probes).max(axis=0)))
     if not (len(chosen) and pays_off(system, len(cross), len(chosen))):
         return system.explained(cross, drift)
@@ -61,7 +59,8 @@ def explained_nearby(system: System, prior: Floats, cross: Floats, drift: Floats
     return explained
 
 
-def _spread(count: int, some: int) -> Integers:
+def spread(count: int, some: int) -> Integers:
+    """Return some positions, evenly spread."""
     return np.linspace(0, count - 1, some).astype(int)
 
 

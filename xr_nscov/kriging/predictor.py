@@ -31,8 +31,10 @@ class Split(NamedTuple):
     @property
     def deviation(self) -> Floats:
         """The whole standard error."""
-        variance = self.passing + self.design**2 @ self.lasting
-        return np.where(np.isnan(self.mean), np.nan, np.sqrt(variance))
+        variance = np.dot(self.design**2, self.lasting)
+        variance += self.passing
+        variance[np.isnan(self.mean)] = np.nan
+        return np.sqrt(variance, out=variance)
 
 
 class Part(NamedTuple):
@@ -47,7 +49,7 @@ class Part(NamedTuple):
 
     def to_times(self, rows: Floats, power: int = 1) -> Floats:
         """Take (row, target) values to (time, target); variances take ``power=2``."""
-        return rows if self.mixing is None else self.mixing**power @ rows
+        return rows if self.mixing is None else np.dot(self.mixing**power, rows)
 
 
 class Related(NamedTuple):
@@ -71,14 +73,14 @@ class Predictor:
             mixing, design = np.hsplit(design, [len(layer.values)])
             self.parts.append(Part(Kriger(layer), mixing))
 
-    def predict(self, targets: Targets, measurement: bool, nearby: bool = False) -> Split:
-        """Predict the field, or a new instrument's ``measurement``; ``nearby`` is `Kriger.variance`'s."""
+    def predict(self, targets: Targets, measurement: bool, exact: bool = True) -> Split:
+        """Predict the field, or a new instrument's ``measurement``; ``exact`` is `Kriger.variance`'s."""
         sites, related = targets.sites, self.relate(targets.sites)
         if measurement:
             noises = [noise_at(part.kriger.layer.covariance, sites) for part in self.parts]
             noises[0] = noises[0] + self.process.measurement_variance
             related = [each._replace(prior=each.prior + noise) for each, noise in zip(related, noises, strict=True)]
-        return self.combine(self.offset(targets), related, nearby)
+        return self.combine(self.offset(targets), related, exact)
 
     def relate(self, sites: Sites) -> list[Related]:
         """Relate some sites to the stations in each part."""
@@ -89,10 +91,10 @@ class Predictor:
         """Return the (time, target) share of the mean that covariates varying in time explain."""
         return np.tensordot(self.process.slopes, targets.varying, 1)
 
-    def combine(self, offset: Floats, related: list[Related], nearby: bool = False) -> Split:
+    def combine(self, offset: Floats, related: list[Related], exact: bool = True) -> Split:
         """Add up the parts' predictions for any targets, be they points or weighted sums of them."""
         mean = sum((part.to_times(part.kriger.mean(cross, drift)) for part, _, cross, drift in related), offset)
-        passing, *lasting = (part.kriger.variance(prior, cross, drift, nearby) for part, prior, cross, drift in related)
+        passing, *lasting = (part.kriger.variance(prior, cross, drift, exact) for part, prior, cross, drift in related)
         return Split(mean, passing, np.vstack([passing[:0], *lasting]), self._design)
 
 

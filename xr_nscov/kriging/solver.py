@@ -93,10 +93,19 @@ class Solver:
 
     def _gain_and_loss(self, cross: Floats, drift: Floats) -> tuple[Floats, Floats]:
         """Return what simple kriging would explain, and what estimating the drift costs."""
-        white = np.empty(cross.shape)
+        whiten, drift_root, drift_axes = self._singles if cross.dtype == np.float32 else self._factors
+        white = np.empty(cross.shape, cross.dtype)
         # Taking the triangular matrix in bands skips most of its zeros.
-        band = max(len(self._whiten) // 8, 48)
-        for start in range(0, len(self._whiten), band):
+        band = max(len(whiten) // 8, 48)
+        for start in range(0, len(whiten), band):
             end = start + band
-            np.matmul(cross[:, :end], self._whiten[start:end, :end].T, out=white[:, start:end])
-        return white, drift @ self._drift_root.T - white @ self._drift_axes
+            np.matmul(cross[:, :end], whiten[start:end, :end].T, out=white[:, start:end])
+        return white, drift @ drift_root.T - white @ drift_axes
+
+    @property
+    def _factors(self) -> list[Floats]:
+        return [self._whiten, self._drift_root, self._drift_axes]
+
+    @cached_property
+    def _singles(self) -> list[Floats]:
+        return [factor.astype(np.float32) for factor in self._factors]

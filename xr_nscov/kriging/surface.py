@@ -27,11 +27,17 @@ _CLEARANCE = 1.45
 # That far from a cusp, coefficients fall about fourfold a degree, and the error is twice the first one left out.
 # The last degree alone can vanish by symmetry, so the one before it counts too.
 _SHARES = (0.15, 0.8)
+_MOST_NODES = 6
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 def fill_grid(
-    wanted: Booleans, locate: Locate, evaluate: Callable[[Floats, Floats], Floats], stations: Floats, times: int
+    wanted: Booleans,
+    locate: Locate,
+    evaluate: Callable[[Floats, Floats], Floats],
+    stations: Floats,
+    times: int,
+    least: float = -np.inf,
 ) -> Floats:
     """Return the (2, time, row, column) centre and spread of predictions, NaN where not wanted.
 
@@ -41,6 +47,8 @@ def fill_grid(
         Takes fractional rows and columns to (point, 2) plane coordinates.
     evaluate
         Takes them to the exact (2, time, point) centre and spread.
+    least
+        What interpolation must not take a centre below.
     """
     result, pending, tree = np.empty((2, times, *wanted.shape)), wanted.copy(), KDTree(stations)
     for tiling in (_Tiling(size, nodes) for size, nodes in _LEVELS):
@@ -49,7 +57,7 @@ def fill_grid(
         if len(origins):
             values = evaluate(*tiling.node_positions(origins)).reshape(2, times, -1, tiling.nodes, tiling.nodes)
             smooth = np.flatnonzero(tiling.are_smooth(values))
-            tiling.interpolate(values, origins, smooth, result)
+            tiling.interpolate(values, origins, smooth, result, np.array([least, 0.0]))
             for row, column in origins[smooth].tolist():
                 pending[row : row + tiling.size, column : column + tiling.size] = False
 
@@ -95,10 +103,11 @@ class _Tiling:
         _rule_out_rough(values, self._to_coefficients[-2:] * np.array(_SHARES)[:, None], smooth)
         return smooth
 
-    def interpolate(self, values: Floats, origins: Integers, chosen: Integers, cells: Floats) -> None:
+    def interpolate(self, values: Floats, origins: Integers, chosen: Integers, cells: Floats, least: Floats) -> None:
         """Fill some tiles of the (2, time, row, column) cells, whose edge may cut a tile short."""
-        planes = values.reshape(-1, *values.shape[2:])
-        _interpolate(planes, origins, chosen, self._to_cells.T.copy(), cells.reshape(-1, *cells.shape[2:]))
+        weights = np.pad(self._to_cells.T, [(0, _MOST_NODES - self.nodes), (0, 0)]).copy()
+        for plane in range(2):
+            _interpolate(values[plane], origins, chosen, weights, cells[plane], least[plane])
 
 
 @compiled
@@ -124,23 +133,34 @@ def _rule_out_rough(values: Floats, to_errors: Floats, smooth: Booleans) -> None
 
 
 @compiled
-def _interpolate(values: Floats, origins: Integers, chosen: Integers, weights: Floats, cells: Floats) -> None:
-    """Go plane by plane, so that what is written stays in the cache. ``weights`` is (node, cell)."""
-    nodes, size = weights.shape
-    across = np.empty((nodes, size))
-    for plane in range(len(cells)):
+def _interpolate(
+    values: Floats, origins: Integers, chosen: Integers, weights: Floats, cells: Floats, least: float
+) -> None:
+    """Go time by time, so that what is written stays in the cache. ``weights`` is (node, cell)."""
+    nodes, size = values.shape[-1], weights.shape[1]
+    across = np.zeros((_MOST_NODES, size))
+    for time in range(len(cells)):
         for tile in chosen:
-            top, left = origins[tile]
-            across[:] = 0
+            top, left = origins[tile, 0], origins[tile, 1]
             for i in range(nodes):
+                across[i] = 0
                 for j in range(nodes):
-                    value = values[plane, tile, i, j]
+                    value = values[time, tile, i, j]
                     for column in range(size):
                         across[i, column] += value * weights[j, column]
             for row in range(min(size, cells.shape[1] - top)):
-                line = cells[plane, top + row, left : left + size]
-                line[:] = 0
-                for i in range(nodes):
-                    weight = weights[i, row]
-                    for column in range(len(line)):
-                        line[column] += weight * across[i, column]
+                line = cells[time, top + row, left : left + size]
+                # Scalars, and a loop of known length, let the compiler vectorise along the row.
+                shares = (
+                    weights[0, row],
+                    weights[1, row],
+                    weights[2, row],
+                    weights[3, row],
+                    weights[4, row],
+                    weights[5, row],
+                )
+                for column in range(len(line)):
+                    total = 0.0
+                    for i in range(_MOST_NODES):
+                        total += shares[i] * across[i, column]
+                    line[column] = max(total, least)

@@ -107,8 +107,8 @@ class System:
     @cached_property
     def cost(self) -> float:
         """About how many multiplications `explained` takes for a target, at the pace of a matrix product."""
-        stations, gappy = self.observed.shape[1], np.sum(~self.observed.all(axis=0))
-        whole = 0.65 * stations**2 * self._uses_whole + stations * gappy * bool(self._updates)
+        stations = self.observed.shape[1]
+        whole = 0.65 * stations**2 * self._uses_whole + stations * len(self._gappy)
         updates = sum(len(update.missing) ** 2 for update in self._updates)
         return float(whole + updates + sum(0.65 * len(subset.present) ** 2 for subset in self._subsets))
 
@@ -149,7 +149,7 @@ class System:
             forms[:] = self._whole.explained_between(cross, drift)
         weights = self._weights_of_missing(cross, drift) if self._updates else cross
         for number, (rows, missing, root) in enumerate(self._updates, 1):
-            lost, pattern[rows] = root @ weights[missing], number
+            lost, pattern[rows] = root @ weights[self._gappy.searchsorted(missing)], number
             forms[number] -= lost.T @ lost
         for number, (rows, present, solver) in enumerate(self._subsets, 1 + len(self._updates)):
             forms[number], pattern[rows] = solver.explained_between(cross[:, present], drift), number
@@ -160,7 +160,12 @@ class System:
         """The updates end to end: each one's numbers of rows and of gaps, then the rows, gaps and roots."""
         sizes = np.array([(len(rows), len(missing)) for rows, missing, _ in self._updates])
         rows, missing, roots = zip(*self._updates, strict=True)
-        return (sizes, np.concatenate(rows), np.concatenate(missing), np.concatenate([root.ravel() for root in roots]))
+        return (
+            sizes,
+            np.concatenate(rows),
+            self._gappy.searchsorted(np.concatenate(missing)),
+            np.concatenate([root.ravel() for root in roots]),
+        )
 
     def explained_between(self, row: int, cross: Floats, drift: Floats) -> Floats:
         """Return the (target, target) covariance that the stations remove in one row."""
@@ -170,17 +175,23 @@ class System:
         explained = self._whole.explained_between(cross, drift)
         for rows, missing, root in self._updates:
             if row in rows:
-                lost = root @ self._weights_of_missing(cross, drift)[missing]
+                lost = root @ self._weights_of_missing(cross, drift)[self._gappy.searchsorted(missing)]
                 explained -= lost.T @ lost
         return explained
 
     def _weights_of_missing(self, cross: Floats, drift: Floats) -> Floats:
-        """Return the whole network's (station, target) kriging weights, or zeros for stations without gaps."""
-        needed, weights = ~self.observed.all(axis=0), np.zeros(cross.T.shape)
-        weights[needed] = self._whole.precision[needed] @ cross.T
-        if drift.size:
-            weights[needed] += self._whole.estimator.T[needed] @ drift.T
-        return weights
+        """Return the whole network's (station, target) kriging weights, for the stations in `_gappy`."""
+        precision, estimator = (each.astype(cross.dtype, copy=False) for each in self._to_weights)
+        return precision @ cross.T + estimator @ drift.T if drift.size else precision @ cross.T
+
+    @cached_property
+    def _to_weights(self) -> tuple[Floats, Floats]:
+        return self._whole.precision[self._gappy], self._whole.estimator.T[self._gappy]
+
+    @cached_property
+    def _gappy(self) -> Integers:
+        """The stations that some update lacks."""
+        return np.unique(np.concatenate([np.empty(0, dtype=int), *(update.missing for update in self._updates)]))
 
     def leave_one_out(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the error and variance of predicting each value from the rest of its row."""

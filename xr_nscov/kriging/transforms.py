@@ -88,8 +88,9 @@ class Root:
 
     def moments(self, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
         """Return the mean and variance on the data's scale."""
-        moments = np.array([mean, deviation], dtype=float, order="C")
-        _rectified_moments(moments[0].reshape(-1), moments[1].reshape(-1), self.degree)
+        mean, deviation = np.broadcast_arrays(mean, deviation)
+        moments = np.empty((2, *mean.shape))
+        _rectified_moments(np.ravel(mean), np.ravel(deviation), self.degree, *moments.reshape(2, -1))
         return moments[0], moments[1]
 
     def slopes(self, mean: Floats, deviation: Floats) -> list[Floats]:
@@ -102,10 +103,10 @@ class Root:
 
 
 @compiled
-def _rectified_moments(first: Floats, second: Floats, degree: int) -> None:
-    """Turn the means and standard deviations of ``Y`` into the means and variances of ``max(Y, 0) ** degree``."""
+def _rectified_moments(means: Floats, deviations: Floats, degree: int, first: Floats, second: Floats) -> None:
+    """Fill in the means and variances of ``max(Y, 0) ** degree``, given the means and deviations of ``Y``."""
     for i in range(len(first)):
-        mean, deviation, spread = first[i], second[i], second[i] ** 2
+        mean, deviation, spread = means[i], deviations[i], deviations[i] ** 2
         if mean >= _CLEAR_OF_FLOOR * deviation:
             first[i] = mean if degree == 1 else mean**2 + spread
             second[i] = spread if degree == 1 else spread * (4 * mean**2 + 2 * spread)

@@ -56,10 +56,8 @@ def krige_chunk(chunk: Chunk, measurement: bool, nodes_a_side: int, latent: bool
     if chunk.covariates:
         # Terrain is not smooth between the stations, so no cell can be interpolated.
         return chunk.spread(evaluate(*np.argwhere(chunk.wanted).T))
-    result = fill_grid(chunk.wanted, chunk.locate, evaluate, process.anomalies.stations.nodes.xy, chunk.forecaster.rows)
-    if not (latent or process.predictive.is_linear):
-        np.maximum(result[0], 0, out=result[0])
-    return result
+    stations, least = process.anomalies.stations.nodes.xy, -np.inf if latent or process.predictive.is_linear else 0.0
+    return fill_grid(chunk.wanted, chunk.locate, evaluate, stations, chunk.forecaster.rows, least)
 
 
 def _at_centres(chunk: Chunk, measurement: bool, latent: bool, rows: Floats, columns: Floats) -> Floats:

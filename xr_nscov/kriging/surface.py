@@ -5,6 +5,8 @@ with no station near it is interpolated from exact values at Chebyshev nodes, if
 Chebyshev coefficients show that to be accurate. Any other tile is quartered, down to exact cells.
 """
 
+import math
+import mmap
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -50,7 +52,7 @@ def fill_grid(
     least
         What interpolation must not take a centre below.
     """
-    result, pending, tree = np.empty((2, times, *wanted.shape)), wanted.copy(), KDTree(stations)
+    result, pending, tree = _allocate((2, times, *wanted.shape)), wanted.copy(), KDTree(stations)
     for tiling in (_Tiling(size, nodes) for size, nodes in _LEVELS):
         origins = tiling.worthwhile(pending)
         origins = origins[tiling.are_clear(origins, locate, tree)]
@@ -66,6 +68,18 @@ def fill_grid(
     if not wanted.all():
         np.copyto(result, np.nan, where=~wanted)
     return result
+
+
+def _allocate(shape: tuple[int, ...]) -> Floats:
+    """Return an empty array, in ordinary pages of memory.
+
+    For a large one NumPy asks for huge pages, which a virtual machine may have to fetch from its host. On the
+    one measured, that took a tenth of a season's time.
+    """
+    size = 8 * math.prod(shape)
+    return (
+        np.empty(shape) if size < 2**25 else np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(shape)
+    )
 
 
 class _Tiling:

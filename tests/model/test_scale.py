@@ -114,7 +114,7 @@ def test_a_failed_export_leaves_the_earlier_one(model, tmp_path, monkeypatch, ki
     before = contents(tmp_path)
     for failure in (MemoryError, KeyboardInterrupt):
 
-        def fail(*_, failure=failure):
+        def fail(*_, failure=failure, **options):
             raise failure
 
         monkeypatch.setattr(Forecaster, "at_points", fail)

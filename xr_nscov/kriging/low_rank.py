@@ -28,34 +28,34 @@ def pays_off(system: System, targets: int, rank: int = _USUAL_RANK) -> bool:
     """Tell whether forms of this rank would take clearly fewer multiplications than exact variances."""
     stations = system.observed.shape[1]
     each = (rank + 30) * stations + (system.patterns + 8) * rank**2 / 2
-    once = (rank + 2 * _WITNESSES) * system.cost + 1500 * rank * stations
+    once = (rank + _WITNESSES) * system.cost + 1500 * rank * stations
     return each + once / targets < 0.8 * system.cost
 
 
 def explained_nearby(system: System, prior: Floats, cross: Floats, drift: Floats) -> Floats:
     """Stand in for `System.explained` at neighbouring targets, falling back on it wherever that is needed."""
-
-    def exact(targets: Integers) -> Floats:
-        return system.explained(cross[targets], drift[targets])
-
     # A station's covariance is least like the others' at the target closest to it.
     sample = np.union1d(spread(len(cross), _EVEN_SAMPLE), cross.argmax(axis=0))
     probes = spread(len(cross), _WITNESSES)
-    chosen, basis = _skeleton(cross[sample], _MISFIT * np.median(prior[probes] - exact(probes).max(axis=0)))
+    typical = np.median(prior[probes] - system.explained_without_gaps(cross[probes], drift[probes]))
+    chosen, basis = _skeleton(cross[sample], _MISFIT * typical)
     if not (len(chosen) and pays_off(system, len(cross), len(chosen))):
         return system.explained(cross, drift)
 
-    joint = block_diag(basis, np.eye(drift.shape[1]))
-    forms, form_of_row = system.forms(*np.hsplit(joint, [cross.shape[1]]))
-    explained = _evaluate(forms, np.hstack([cross[:, chosen], drift]))[form_of_row]
-
-    misses = cross[:, chosen] @ basis
+    features, misses = np.hstack([cross[:, chosen], drift]), cross[:, chosen] @ basis
     misses -= cross
     misfit = np.sqrt(squared_norms(misses)) + 1e-14 * prior
-    witnesses = misfit.argsort()[-_WITNESSES:]
-    factor = np.max(np.abs(explained[:, witnesses] - exact(witnesses)) / misfit[witnesses], initial=_ERROR_FROM_MISFIT)
+    # The targets that fit worst ride along with the basis, and come out exact on the forms' diagonals.
+    witnesses, rank = misfit.argsort()[-_WITNESSES:], features.shape[1]
+    joint = np.vstack([block_diag(basis, np.eye(drift.shape[1])), np.hstack([cross[witnesses], drift[witnesses]])])
+    forms, form_of_row = system.forms(*np.hsplit(joint, [cross.shape[1]]))
+    explained = _evaluate(forms[:, :rank, :rank], features)[form_of_row]
+
+    errors = np.abs(explained[:, witnesses] - forms.diagonal(0, 1, 2)[form_of_row, rank:])
+    factor = np.max(errors / misfit[witnesses], initial=_ERROR_FROM_MISFIT)
     doubtful = np.flatnonzero(factor * misfit > TOLERANCE * (prior - explained.max(axis=0)))
-    explained[:, doubtful] = exact(doubtful)
+    if len(doubtful):
+        explained[:, doubtful] = system.explained(cross[doubtful], drift[doubtful])
     return explained
 
 
@@ -67,29 +67,38 @@ def spread(count: int, some: int) -> Integers:
 def _skeleton(matrix: Floats, misfit: float) -> tuple[Integers, Floats]:
     """Choose columns, and the basis with which ``matrix[:, chosen] @ basis`` is within a root mean square misfit."""
     chosen, triangle = np.full(min(matrix.shape), -1), np.zeros((min(matrix.shape), matrix.shape[1]))
-    _pivoted_gram_schmidt(matrix.T.copy(), max(misfit, 1e-10 * np.abs(matrix).max()), chosen, triangle)
+    columns = matrix.T.copy()
+    _pivoted_gram_schmidt(columns, squared_norms(columns), max(misfit, 1e-10 * np.abs(matrix).max()), chosen, triangle)
     chosen, triangle = chosen[chosen >= 0], triangle[chosen >= 0]
     return chosen, solve_triangular(triangle[:, chosen], triangle, check_finite=False)
 
 
 @compiled
-def _pivoted_gram_schmidt(columns: Floats, misfit: float, chosen: Integers, triangle: Floats) -> None:
-    """Factorise as LAPACK's pivoted QR does, but stop early, and leave a column alone once it fits."""
-    length = columns.shape[1]
-    left, enough = (columns**2).sum(axis=1), misfit**2 * length
+def _pivoted_gram_schmidt(columns: Floats, left: Floats, misfit: float, chosen: Integers, triangle: Floats) -> None:
+    """Factorise as LAPACK's pivoted QR does, but stop early, and leave a column alone once it fits.
+
+    ``left`` is each column's sum of squares.
+    """
+    count, length = columns.shape
+    enough, axis = misfit**2 * length, np.empty(length)
     for step in range(len(chosen)):
-        pivot = left.argmax()
+        pivot = 0
+        for number in range(count):
+            pivot = number if left[number] > left[pivot] else pivot
         if left[pivot] <= enough:
             return
-        chosen[step], axis = pivot, columns[pivot] / np.sqrt(left[pivot])
-        for number in np.flatnonzero(left > 1e-4 * enough):
-            column, share, rest = columns[number], 0.0, 0.0
-            for i in range(length):
-                share += axis[i] * column[i]
-            for i in range(length):
-                column[i] -= share * axis[i]
-                rest += column[i] ** 2
-            triangle[step, number], left[number] = share, rest
+        chosen[step] = pivot
+        for i in range(length):
+            axis[i] = columns[pivot, i] / left[pivot] ** 0.5
+        for number in range(count):
+            if left[number] > 1e-4 * enough:
+                share = rest = 0.0
+                for i in range(length):
+                    share += axis[i] * columns[number, i]
+                for i in range(length):
+                    columns[number, i] -= share * axis[i]
+                    rest += columns[number, i] ** 2
+                triangle[step, number], left[number] = share, rest
 
 
 def _evaluate(forms: Floats, features: Floats) -> Floats:

@@ -113,7 +113,7 @@ class _Tiling:
 
     def are_smooth(self, values: Floats) -> Booleans:
         """Tell which tiles' (2, time, tile, node, node) values can be interpolated."""
-        smooth = np.ones(values.shape[2], dtype=bool)
+        smooth = np.isfinite(values.sum(axis=(0, 1))).all(axis=(1, 2))
         _rule_out_rough(values, self._to_coefficients[-2:] * np.array(_SHARES)[:, None], smooth)
         return smooth
 
@@ -130,20 +130,22 @@ def _rule_out_rough(values: Floats, to_errors: Floats, smooth: Booleans) -> None
     _, times, tiles, nodes, _ = values.shape
     for time in range(times):
         for tile in range(tiles):
-            allowed = TOLERANCE * values[1, time, tile].min()
+            least = np.inf
+            for spread in values[1, time, tile].flat:
+                least = min(least, spread)
             for plane in range(2):
                 square, error = values[plane, time, tile], 0.0
-                for weights in to_errors:
+                for degree in range(len(to_errors)):
                     most_down = most_across = 0.0
                     for line in range(nodes):
                         down = across = 0.0
                         for node in range(nodes):
-                            down += weights[node] * square[node, line]
-                            across += weights[node] * square[line, node]
-                        # NumPy's maximum passes a NaN on, which then fails the comparison.
-                        most_down, most_across = np.maximum(most_down, abs(down)), max(most_across, abs(across))
+                            down += to_errors[degree, node] * square[node, line]
+                            across += to_errors[degree, node] * square[line, node]
+                        most_down, most_across = max(most_down, abs(down)), max(most_across, abs(across))
                     error += most_down + most_across
-                smooth[tile] &= error <= allowed
+                if error > TOLERANCE * least:
+                    smooth[tile] = False
 
 
 @compiled
@@ -157,24 +159,17 @@ def _interpolate(
         for tile in chosen:
             top, left = origins[tile, 0], origins[tile, 1]
             for i in range(nodes):
-                across[i] = 0
+                for column in range(size):
+                    across[i, column] = 0
                 for j in range(nodes):
                     value = values[time, tile, i, j]
                     for column in range(size):
                         across[i, column] += value * weights[j, column]
             for row in range(min(size, cells.shape[1] - top)):
                 line = cells[time, top + row, left : left + size]
-                # Scalars, and a loop of known length, let the compiler vectorise along the row.
-                shares = (
-                    weights[0, row],
-                    weights[1, row],
-                    weights[2, row],
-                    weights[3, row],
-                    weights[4, row],
-                    weights[5, row],
-                )
+                # Held in scalars, the weights let the compiler vectorise along the row.
+                a, b, c, d, e, f = weights[:, row]
                 for column in range(len(line)):
-                    total = 0.0
-                    for i in range(_MOST_NODES):
-                        total += shares[i] * across[i, column]
+                    total = a * across[0, column] + b * across[1, column] + c * across[2, column]
+                    total += d * across[3, column] + e * across[4, column] + f * across[5, column]
                     line[column] = max(total, least)

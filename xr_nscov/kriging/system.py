@@ -9,6 +9,9 @@ from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.kriging.losses import subtract_losses, subtract_losses_of_sums
 from xr_nscov.kriging.solver import Solver, inverse_root, squared_norms
 
+# With up to this many gaps in a row, a compiled loop beats a matrix product for each pattern.
+_FEW_GAPS = 32
+
 
 def gap_patterns(observed: Booleans) -> list[Integers]:
     """Group the rows that have the same gaps."""
@@ -125,10 +128,21 @@ class System:
         if self._uses_whole:
             explained[:] = self._whole.explained(cross, drift)
         if self._updates:
-            subtract_losses(explained, self._weights_of_missing(cross, drift), *self._packed_updates)
+            self._subtract_losses(explained, self._weights_of_missing(cross, drift))
         for rows, present, solver in self._subsets:
             explained[rows] = solver.explained(cross[:, present], drift)
         return explained
+
+    def explained_without_gaps(self, cross: Floats, drift: Floats) -> Floats:
+        """Return the (target,) variance that the whole network would remove, which no row exceeds."""
+        return self._whole.explained(cross, drift)
+
+    def _subtract_losses(self, explained: Floats, weights: Floats) -> None:
+        if max(len(update.missing) for update in self._updates) <= _FEW_GAPS:
+            subtract_losses(explained, weights, *self._packed_updates)
+            return
+        for rows, missing, root in self._updates:
+            explained[rows] -= squared_norms((root @ weights[self._gappy.searchsorted(missing)]).T)
 
     def explained_of_sums(self, cross: Floats, drift: Floats, sums: Floats) -> Floats:
         """Return the (row, sum) variance removed from each row's own sums, given (row, sum, target) weights."""

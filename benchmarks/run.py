@@ -18,6 +18,7 @@ import scale
 BENCHMARKS = {
     "peers": peers.race,
     "growth": scale.growth,
+    "methods": scale.methods,
     "geotiff": scale.geotiff,
     "zarr": scale.zarr,
     "polygons": scale.polygons,

@@ -55,6 +55,14 @@ def polygons() -> None:
     print(f"  3,000 polygons × 89 dates: {seconds(lambda: model.block_average(cells)):.1f} s")
 
 
+def methods() -> None:
+    """Map a day of ozone on a million cells by each method that is not Bayesian."""
+    ozone = ns.datasets.midwest_ozone()
+    for method in ("adaptive", "stationary", "deformation", "extension", "point-variogram", "convolution"):
+        maps = ozone.nscov.fit(method, transform=None, crs=CRS).krige(like=template(ozone, 1e6), time=DAY)
+        print(f"  {method}: {seconds(maps.compute, runs=3):.1f} s")
+
+
 def fits() -> None:
     """Fit the shipped networks with the defaults."""
     ozone, tmax = ns.datasets.midwest_ozone(), ns.datasets.colorado_tmax()
@@ -63,5 +71,8 @@ def fits() -> None:
 
 
 def large_network() -> None:
-    """Fit 2,000 stations with the defaults."""
-    print(f"  2,000 stations × 365 times, 10% gaps: {seconds(simulated_network(2000, 365).nscov.fit):.0f} s")
+    """Fit 2,000 stations with the defaults, and map a month."""
+    data, models = simulated_network(2000, 365), []
+    print(f"  2,000 stations × 365 times, 10% gaps: {seconds(lambda: models.append(data.nscov.fit(crs=CRS))):.0f} s")
+    maps = models[0].krige(like=template(data, 2.5e5), time="2001-01")
+    print(f"  31 dates × 250,000 cells: {seconds(maps.compute):.0f} s")

@@ -8,13 +8,12 @@ from scipy.special import gammainccinv
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.correlation import matern
 from xr_nscov.covariance.thin_plate import ThinPlate
 from xr_nscov.covariance.warped import Basis
 
 _WAVES = 96
 _SMALLEST_TAIL = 1e-5
-# Exponentials that underflow are slow, and at this exponent nothing is left to lose.
-_LOWEST_EXPONENT = -50.0
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,8 @@ class GaussianMixture:
         """Return the covariance, without the nugget."""
         total = np.zeros_like(squared_distance)
         for sill, reach in zip(self.sills, self.ranges, strict=True):
-            total += sill * np.exp(np.maximum(squared_distance * (-1 / reach**2), _LOWEST_EXPONENT))
+            # The exponential correlation is a quicker exp(-x) than NumPy's.
+            total += sill * matern(squared_distance * reach**-2.0, 0.5)
         return total
 
     def dispersion(self, distance: Floats) -> Floats:

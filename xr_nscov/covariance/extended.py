@@ -74,11 +74,22 @@ class ExtendedCovariance:
 
     def variance(self, sites: Sites) -> Floats:
         """Return the field's variance."""
+        return self._to_stations_and_variance(sites)[1]
+
+    def between_and_variance(self, a: Sites, b: Sites) -> tuple[Floats, Floats]:
+        """Return the field's covariance, and its variance at ``a``."""
+        if (columns := self._as_stations(b)) is None or self._as_stations(a) is not None:
+            return self.between(a, b), self.variance(a)
+        to_stations, variance = self._to_stations_and_variance(a)
+        return to_stations.take(columns, axis=1), variance
+
+    def _to_stations_and_variance(self, sites: Sites) -> tuple[Floats, Floats]:
         shares, weights, explained = self._project(sites)
-        total = np.einsum("ij,ij->i", weights @ self.matrix, weights)
+        to_stations = weights @ self.matrix
+        total = np.einsum("ij,ij->i", to_stations, weights)
         for part, share, white in zip(self.parts, shares, explained, strict=True):
             total += share * part.variance(sites) - np.einsum("ij,ij->i", white, white)
-        return total
+        return to_stations, total
 
     def noise(self, sites: Sites) -> Floats:
         """Return the blend of the local nuggets."""

@@ -70,8 +70,9 @@ class LocalMixture:
 
     def between(self, a: Sites, b: Sites) -> Floats:
         """Return the field's covariance, without noise."""
-        (common_a, materns_a, waves_a), (common_b, materns_b, waves_b) = self._amplitudes(a), self._amplitudes(b)
-        total, shapes = common_a.T @ common_b, self.shapes
+        common_a, materns_a, waves_a = a.remembered(self, self._amplitudes)
+        common_b, materns_b, waves_b = b.remembered(self, self._amplitudes)
+        total, shapes = np.dot(common_a.T, common_b), self.shapes
         for scale, order, one, other in zip(shapes.ranges, shapes.smoothness, materns_a, materns_b, strict=True):
             add_matern(total, a.xy / scale, b.xy / scale, one, other, order)
         if len(shapes.frequencies):
@@ -82,7 +83,7 @@ class LocalMixture:
 
     def variance(self, sites: Sites) -> Floats:
         """Return the field's variance."""
-        return self._average(sites, self.common + self.sills.sum(axis=1))
+        return np.sum(np.vstack(sites.remembered(self, self._amplitudes)) ** 2, axis=0)
 
     def noise(self, sites: Sites) -> Floats:
         """Return the nugget."""

@@ -72,7 +72,7 @@ def test_aqs_hours_are_universal(write):
     rows += "36,061,0001,41,-74,2020-01-02,00:00,2020-01-02,05:00,2,9\n"
     found = ns.read_stations(write(f"{header},Sample Measurement,MDL\n{rows}"))
     assert found.values.tolist() == [[1, 2]]
-    assert found.indexes["time"][0] == pd.Timestamp("2020-01-02 05:00Z")
+    assert found.indexes["time"][0] == pd.Timestamp("2020-01-02 05:00")
 
 
 @pytest.mark.parametrize("header", [WEB, WEB.upper().replace("SITE L", "SITE_L")])
@@ -99,7 +99,7 @@ def test_castnet(clean, write, check):
     places = pd.DataFrame({"SITE_ID": ids, "SITE_NUM": 1, "LATITUDE": weekly.lat, "LONGITUDE": weekly.lon})
     with pytest.raises(ValueError, match=r"'TSO4'.*'NA'.*value='TSO4'"):
         ns.read_stations(write(text), sites=write(places, "sites.csv"))
-    with pytest.warns(ns.NscovWarning, match="different hours"), pytest.warns(ns.NscovWarning, match="1 began"):
+    with pytest.warns(ns.NscovWarning, match="1 began"):
         check(ns.read_stations(write(text), sites=places, value="NA"), weekly, ids)
 
 
@@ -152,12 +152,12 @@ def test_dwd(clean, tmp_path, write, check):
             f"{number:05} 19480101 20240101 {number:14} {lat:11.4f} {lon:9.4f} {name:40} {'Bayern':40} {free:9}\r\n"
         )
     ids, archives = list(map(str, range(431, 436))), dwd_archives(clean, tmp_path)
-    with pytest.warns(ns.NscovWarning, match="Skipped 10 files|-999"):
+    with pytest.warns(ns.NscovWarning, match="-999"):
         found = ns.read_stations(archives, sites=write(listing, "stations.txt", "latin-1"), value="TMK")
     check(found, ids=ids)
     assert found.station_name.values.tolist() == names
     assert found.elevation.values.tolist() == list(range(431, 436))
-    with pytest.warns(ns.NscovWarning, match="Skipped|-999"), pytest.warns(ns.NscovWarning, match="latest row"):
+    with pytest.warns(ns.NscovWarning, match="-999"), pytest.warns(ns.NscovWarning, match="latest row"):
         check(ns.read_stations(archives, value="TMK"), ids=ids)
 
 

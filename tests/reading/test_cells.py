@@ -23,7 +23,7 @@ def series(write, times, values=None, header="date", **options):
         ("MESS_DATUM", "20200131.0", "2020-01-31"),
         ("date", "202003", "2020-03-01"),
         ("date", "03/2020", "2020-03-01"),
-        ("date", "2020-01-31T23:30:00.5-05:30", "2020-02-01 05:00:00.5Z"),
+        ("date", "2020-01-31T23:30:00.5-05:30", "2020-02-01 05:00:00.5"),
         ("date;time", "31.01.2020;7:05 pm", "2020-01-31 19:05"),
         ("date;hour", "20200131;7", "2020-01-31 07:00"),
         ("Day;Month;Year", "2;1;2020", "2020-01-02"),
@@ -97,7 +97,7 @@ def test_bad_cells(write, times, values, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda t: t.rename(columns={"lon": "lat", "lat": "lon"}), "x='lat', y='lon'"),
+        (lambda t: t.rename(columns={"lon": "lat", "lat": "lon"}), "x='lat' and y='lon'"),
         (lambda t: t.assign(lon=t.lon * -5e3, lat=t.lat * 1e5), "look like metres.*as in crs="),
         (lambda t: t.assign(lon=t.lon.mask(t.station == "NA", 0), lat=t.lat.mask(t.station == "NA", 0)), "'NA'.*0, 0"),
         (lambda t: t.assign(lon=t.lon + (t.index == 0)), "location changes.*'007'.*sites="),

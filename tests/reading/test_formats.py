@@ -61,8 +61,8 @@ def test_several_files(long, sites, write, tmp_path, check):
     with pytest.raises(ValueError, match="different quantities"):
         ns.read_stations([first, write(long.rename(columns={"ozone": "no2"}))])
     bare = long.drop(columns=["lon", "lat"]).to_csv(index=False)
-    archive = zipped({"readings.csv": bare, "sites.csv": sites.to_csv(), "README.txt": "Ozone data.\n"})
-    with pytest.warns(ns.NscovWarning, match="README"):
+    archive = zipped({"readings.csv": bare, "sites.csv": sites.to_csv(), "about.txt": "Ozone data.\n"})
+    with pytest.warns(ns.NscovWarning, match="about"):
         check(ns.read_stations(write(archive, "all.zip")))
 
 

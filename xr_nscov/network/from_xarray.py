@@ -19,6 +19,10 @@ from xr_nscov.network.names import Roles, among, only, only_value
 UNNAMED = "the array"
 
 
+class GridError(ValueError):
+    """The coordinates span several dimensions, where a list of stations is needed."""
+
+
 def array_source(array: xr.DataArray, roles: Roles) -> Source:
     """Understand a DataArray, without computing its values."""
     if roles.value not in (None, array.name):
@@ -115,7 +119,7 @@ def _station_dimension(
             f"({listed(values.dims)}). Name the stations' coordinates with x= and y=."
         )
     if len(spatial) > 1:
-        raise ValueError(
+        raise GridError(
             f"The data are a grid over {listed(spatial)}, not a list of stations. If they are averages over "
             "the cells, pass support='cell'. If they are values at points, stack the cells first: "
             f"data.stack(station={tuple(spatial)!r}).dropna('station', how='all'). "
@@ -139,7 +143,7 @@ def _records(variable: xr.DataArray, dimensions: tuple[Hashable, ...]) -> NDArra
     if extra := [dimension for dimension in others if variable.sizes[dimension] != 1]:
         raise ValueError(
             f"{variable.name!r} has the dimension {extra[0]!r} besides time and station. "
-            f"Select along it first, as in data.isel({{{extra[0]!r}: 0}})."
+            f"Keep a single {extra[0]!r}; in Python, use data.isel({{{extra[0]!r}: 0}})."
         )
     records = variable.variable.squeeze(others).to_base_variable().compute()
     # Data opened without decoding still hold their declared nodata value.

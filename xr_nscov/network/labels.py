@@ -86,13 +86,13 @@ def _parse_text(labels: pd.Index) -> pd.Index:
     if zoned.any() and not zoned.all():
         raise ValueError(
             f"Some times have a time zone ({labels[zoned][0]!r}) and some have none ({labels[~zoned][0]!r}). "
-            "Convert them first, for example with pd.to_datetime(times, format='ISO8601', utc=True)."
+            "Give all of them one, or none; in Python, use pd.to_datetime(times, format='ISO8601', utc=True)."
         )
     times = pd.to_datetime(labels, format="ISO8601", utc=bool(zoned.any()), errors="coerce")
     unread = times.isna() | ~labels.str.fullmatch(ISO_DATE)
     if unread.any():
         raise ValueError(
             f"These times are not ISO dates (YYYY-MM-DD): {listed(labels[unread], 2)}. "
-            "Convert them first, for example with pd.to_datetime(times, format='%m/%d/%Y')."
+            "Write them that way; in Python, convert them with pd.to_datetime(times, format='%m/%d/%Y')."
         )
     return times

@@ -17,15 +17,23 @@ STATION = {"station", "stations", "stationid", "stationsid", "site", "sites", "s
 LABEL = {"id", "code", "name", "stationname", "sitename", "sensor", "monitor", "gauge", "location"}
 
 # Files also go by these. In a tuple, the first set that a file has a column from wins.
-FILE_LONGITUDE = (LONGITUDE, {"geolaenge", "geogrlaenge", "declongva", "longitudemeasure", "longitud", "londd"})
-FILE_LATITUDE = (LATITUDE, {"geobreite", "geogrbreite", "declatva", "latitudemeasure", "latitud", "latdd"})
+FILE_LONGITUDE = (
+    LONGITUDE,
+    {"geolaenge", "geogrlaenge", "declongva", "longitudemeasure", "longitud", "londd", "londeg", "decimallongitude"},
+)
+FILE_LATITUDE = (
+    LATITUDE,
+    {"geobreite", "geogrbreite", "declatva", "latitudemeasure", "latitud", "latdd", "latdeg", "decimallatitude"},
+)
 FILE_STATION = (
     {"samplingpoint", "samplingpointid"},
     {"stationid", "stationsid", "siteid", "stid"},
     {"stationcode", "sitecode", "stationno", "siteno", "stationnumber", "locationid", "monitoringlocationidentifier"},
     STATION | {"stn"},
+    {"monitorid", "sensorid", "gaugeid", "wellid"},
 )
 STATION_PARTS = ({"statecode"}, {"countycode"}, {"sitenum", "sitenumber"})
+STATION_PART_DIGITS = (2, 3, 4)
 STATION_NAME = ({"stationname", "stationsname", "sitename", "localsitename", "airqualitystationname"}, {"name"})
 ELEVATION = {"elevation", "elevationm", "elev", "altitude", "alt", "stationshoehe"}
 FILE_TIME = (TIME, {"messdatum", "yyyymmdd", "datum", "fecha", "day", "month", "sampledate", "activitystartdate"})
@@ -59,6 +67,7 @@ QUANTITY = (
 )
 AVERAGING = {"aggtype", "averagingtime"}
 VALIDITY = {"validity"}
+EVENT = {"eventtype"}
 # Numbers that describe a reading, and are never the reading.
 ANCILLARY_PATTERN = r"poc|fid|objectid|index|unnamed\d+|qn\d*|qc|quality|verification|.*(flags?|attributes|code)"
 

@@ -24,6 +24,7 @@ class Remedies:
 
 
 IN_MEMORY = Remedies()
+_NEAR_ANTIMERIDIAN = 160
 
 
 def point_coordinates(geometries: ArrayLike) -> tuple[Floats, Floats]:
@@ -89,17 +90,28 @@ def _check_degrees(x: Floats, y: Floats, stations: pd.Index, remedies: Remedies)
                 f"The {name} is outside [-{limit}, {limit}] at {named(stations[outside])}; the first is "
                 f"{degrees[outside][0]:g}. {unswap if swappable else 'Correct it, or drop those stations.'}"
             )
-    if (swapped := _look_swapped(x, y)).any():
+    _warn_of_slips(x, y, stations)
+
+
+def _warn_of_slips(x: Floats, y: Floats, stations: pd.Index) -> None:
+    """Name far-off stations that a common slip of the hand would explain."""
+    distance = np.hypot(x - np.median(x), y - np.median(y))
+    far = distance > 5 * np.quantile(distance, 0.75)
+
+    def fit_as(east: Floats, north: Floats) -> Booleans:
+        return far & _within(east, x[~far]) & _within(north, y[~far])
+
+    if (swapped := fit_as(y, x)).any():
         warn(
             f"Longitude and latitude look swapped at {named(stations[swapped])}: far from the other "
             "stations as given, and among them if exchanged. Check those coordinates."
         )
-
-
-def _look_swapped(x: Floats, y: Floats) -> Booleans:
-    distance = np.hypot(x - np.median(x), y - np.median(y))
-    far = distance > 5 * np.quantile(distance, 0.75)
-    return far & _within(y, x[~far]) & _within(x, y[~far])
+    # Across 180°, both signs of longitude are neighbours.
+    if (unsigned := (fit_as(-x, y) & (np.abs(x) < _NEAR_ANTIMERIDIAN)) | fit_as(x, -y)).any():
+        warn(
+            f"A coordinate may have the wrong sign at {named(stations[unsigned])}: far from the other "
+            "stations as given, and among them with the other sign. Check those coordinates."
+        )
 
 
 def _check_projected(x: Floats, y: Floats, stations: pd.Index, crs: pyproj.CRS, remedies: Remedies) -> None:

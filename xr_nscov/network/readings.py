@@ -26,7 +26,7 @@ def as_numbers(records: NDArray[Any], what: str, layout: Layout) -> Floats:
         if wrong.any():
             raise ValueError(
                 f"{what} is not numeric at {named(layout.stations_with(wrong))}: found "
-                f"{str(records[wrong][0])!r}. Convert it first, for example with pd.to_numeric."
+                f"{str(records[wrong][0])!r}. Store it as numbers; in Python, pd.to_numeric converts text."
             )
         records = np.where(missing, np.nan, records.astype(object))
     numbers = records.astype(np.float64)

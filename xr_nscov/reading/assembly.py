@@ -8,17 +8,21 @@ import pyproj
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.network.layout import Layout, Source
+from xr_nscov.messages import warn
+from xr_nscov.network.layout import Layout, Source, named
 from xr_nscov.network.places import Remedies, clean_places
 from xr_nscov.network.readings import clean_covariate, clean_values
 from xr_nscov.reading.periods import record_times
 from xr_nscov.reading.records import COVARIATE, Records
 from xr_nscov.reading.request import Request
-from xr_nscov.reading.screening import units_of
+from xr_nscov.reading.screening import units_of, warn_of_codes
 from xr_nscov.reading.table import POINT
 
 # No land lies this low, so such an elevation is a code for an unknown one.
 _LOWEST_ELEVATION = -900
+# In metres.
+_SLIGHT_SHIFT = 100
+_EARTH_RADIUS = 6_371_000
 
 
 def as_array(records: Records, request: Request) -> xr.DataArray:
@@ -28,6 +32,7 @@ def as_array(records: Records, request: Request) -> xr.DataArray:
     crs = pyproj.CRS(records.crs)
     coords = _places(records, layout, crs) | _descriptions(rows, layout)
     name = records.name or "value"
+    warn_of_codes(records)
     values = clean_values(rows["value"].to_numpy()[None], repr(name), layout, request.duplicates)
     for given in request.covariates:
         if COVARIATE + given in rows:
@@ -51,12 +56,13 @@ def as_array(records: Records, request: Request) -> xr.DataArray:
 def _places(records: Records, layout: Layout, crs: pyproj.CRS) -> dict[str, Any]:
     east, north = records.axes
     remedies = Remedies(
-        unswap="correct the file" if east in (None, POINT[0]) else f"pass x={north!r}, y={east!r}",
+        unswap="correct the file" if east in (None, POINT[0]) else f"pass x={north!r} and y={east!r}",
         set_crs="crs='EPSG:32616'",
         settle="Pass sites= with one location for each station, or give a station a new id after each move.",
     )
-    x, y = (records.rows[axis].to_numpy()[None] for axis in "xy")
-    x, y = clean_places(Source(layout, x, y, crs, records.rows.get, "value", {}), remedies)
+    listing = Layout.from_labels(None, layout.stations, long=False)
+    x, y = _extremes(records.rows, layout, crs)
+    x, y = clean_places(Source(listing, x, y, crs, records.rows.get, "value", {}), remedies)
     if crs.is_geographic:
         return {
             "lon": ("station", x, {"standard_name": "longitude", "units": "degrees_east"}),
@@ -66,6 +72,21 @@ def _places(records: Records, layout: Layout, crs: pyproj.CRS) -> dict[str, Any]
         "x": ("station", x, {"standard_name": "projection_x_coordinate"}),
         "y": ("station", y, {"standard_name": "projection_y_coordinate"}),
     }
+
+
+def _extremes(rows: pd.DataFrame, layout: Layout, crs: pyproj.CRS) -> tuple[Floats, Floats]:
+    """Give each station's least and greatest x, and y; made one where they differ as by rounding or a new survey."""
+    groups = rows[["x", "y"]].groupby(layout.columns[0])
+    lowest, highest = groups.min(), groups.max()
+    shift, extent = np.hypot(*(highest - lowest).to_numpy().T), np.hypot(*(highest.max() - lowest.min()))
+    metres = crs.axis_info[0].unit_conversion_factor * (_EARTH_RADIUS if crs.is_geographic else 1)
+    if (slight := (shift > 0) & (shift <= min(_SLIGHT_SHIFT / metres, extent / 100))).any():
+        warn(
+            f"The location differs between records by under {_SLIGHT_SHIFT} m at {named(layout.stations[slight])}. "
+            "The last one given was used."
+        )
+        lowest[slight] = highest[slight] = groups.last()[slight]
+    return np.stack([lowest["x"], highest["x"]]), np.stack([lowest["y"], highest["y"]])
 
 
 def _descriptions(rows: pd.DataFrame, layout: Layout) -> dict[str, Any]:

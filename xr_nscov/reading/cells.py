@@ -1,5 +1,6 @@
 """Working on columns of text through their few distinct labels."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -27,6 +28,11 @@ def matching(cells: pd.Series, pattern: str) -> Booleans:
 def fits(labels: pa.Array, pattern: str) -> Booleans:
     """Mark the labels that fit a pattern, in any case."""
     return pc.match_substring_regex(labels, f"^(?:{pattern})$", ignore_case=True).to_numpy(zero_copy_only=False)
+
+
+def folded(label: str) -> str:
+    """Write a label so that case, kinds of space and ways of storing an accent make no difference."""
+    return unicodedata.normalize("NFKC", label).casefold()
 
 
 def combined(columns: Sequence[pd.Series], join: Callable[..., str]) -> pd.Categorical:

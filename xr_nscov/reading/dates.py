@@ -42,7 +42,7 @@ def parse_times(labels: Sequence[str], column: str, order: str | None) -> tuple[
             "Give all of them one, or none."
         )
     offsets = pd.to_timedelta([spelling.offset for spelling in known.values()], unit="s")
-    return (local - offsets).tz_localize("UTC")[each], local[each]
+    return (local - offsets)[each], local[each]
 
 
 def _are_packed_dates(labels: Sequence[str]) -> bool:
@@ -86,7 +86,8 @@ def _days(spellings: dict[str, Spelling], column: str, order: str | None) -> pd.
             f"The dates in {column} are ambiguous: {dates[doubtful[0]]!r} may be {meanings}. Pass {options}."
         )
     if short := [day.year for fields, day in days.items() if day and Spelling(fields).short_year]:
-        warn(f"The years in {column} have two digits, and were taken as {min(short)} to {max(short)}.")
+        years = " to ".join(map(str, sorted({min(short), max(short)})))
+        warn(f"The years in {column} have two digits, and were taken as {years}.")
     return pd.DatetimeIndex(np.array([days[each.fields] for each in spellings.values()], "datetime64[ns]"))
 
 

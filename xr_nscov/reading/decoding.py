@@ -13,6 +13,7 @@ from xr_nscov.messages import warn
 from xr_nscov.reading.files import File, refusing_damage
 
 BLOCK = 8_000_000
+_CACHED = 100_000
 _LONGEST_CELL_IN_LINES = 100
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -60,7 +61,8 @@ def next_block(stream: TextIO, name: str, size: int = BLOCK) -> str:
 
 def count(data: bytes, character: str) -> int:
     """Count a character, several times faster than `bytes.count` does a common one."""
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
+    pieces = np.split(np.frombuffer(data, np.uint8), range(_CACHED, len(data), _CACHED))
+    return sum(int(np.count_nonzero(piece == ord(character))) for piece in pieces)
 
 
 def western(block: str) -> str:

@@ -8,19 +8,28 @@ import pandas as pd
 from xr_nscov.network import names
 from xr_nscov.network.from_table import Columns, find_station, number_places, snapshot_ids
 from xr_nscov.network.layout import check_size
-from xr_nscov.reading.cells import combined, repeated
+from xr_nscov.reading.cells import combined, folded, repeated
 from xr_nscov.reading.header import REPEAT, called, choices, key, lookup, require, units_in
 from xr_nscov.reading.notes import without_notes
 from xr_nscov.reading.numbers import parse_numbers
-from xr_nscov.reading.parts import Description, describe, station_columns, value_column
+from xr_nscov.reading.parts import Description, describe, station_columns, station_ids, value_column
 from xr_nscov.reading.records import Records, described
 from xr_nscov.reading.request import Request
-from xr_nscov.reading.sites import Sites, join_id
+from xr_nscov.reading.sites import Sites
 from xr_nscov.reading.spellings import is_date
 from xr_nscov.reading.table import Table
 from xr_nscov.reading.time_columns import TimeColumns, find_time
 
 _LABELS = names.LABEL.union(*names.STATION_NAME)
+# What a table may say of each reading, and the names that it goes by.
+_EXTRAS = {
+    "units": (names.UNITS,),
+    "quantity": names.QUANTITY,
+    "averaging": (names.AVERAGING,),
+    "validity": (names.VALIDITY,),
+    "event": (names.EVENT,),
+    "end": (names.END,),
+}
 
 
 class AbsentQuantityError(ValueError):
@@ -29,6 +38,11 @@ class AbsentQuantityError(ValueError):
 
 def table_records(table: Table, sites: Sites | None, request: Request) -> Records:
     """Tell a table's layout, and read it."""
+    # A station may be called 'HR' or 'STN', so the columns of a plainly wide table are set aside first.
+    listed = sites.exactly_listed(table.head) if sites is not None and not request.station else []
+    wide = 2 * len(listed) > len(table.head)
+    if sites is not None and wide and (time := find_time(table, request, listed)):
+        return _column_a_station(table, time, sites, request)
     station = station_columns(table, request)
     value = request.value and lookup(table, request.value)
     time = find_time(table, request, [*station, value or ""])
@@ -36,6 +50,8 @@ def table_records(table: Table, sites: Sites | None, request: Request) -> Record
         station = _column_of_sites(table, sites, time)
         if not station and time is not None:
             return _column_a_station(table, time, sites, request)
+        if not station and wide:
+            raise ValueError(f"Found no times in {table.name!r}, among {choices(table.head)}. Name them with time=.")
     placed = sites is None or sites.about.x is None
     about = describe(table, request, placed=placed)
     if (placed and about.x is None) or (sites is not None and not station):
@@ -49,9 +65,7 @@ def table_records(table: Table, sites: Sites | None, request: Request) -> Record
 def _long(
     table: Table, station: tuple[str, ...], time: TimeColumns | None, about: Description, request: Request
 ) -> Records:
-    aliases = {"units": [names.UNITS], "quantity": names.QUANTITY, "averaging": [names.AVERAGING]}
-    aliases |= {"validity": [names.VALIDITY], "end": [names.END] if time else []}
-    extras = {part: found[0] for part, usual in aliases.items() if (found := called(table.head, *usual))}
+    extras = _extras(table, *_EXTRAS)
     # A value that names no column may name one of the quantities in the rows.
     picks = request.value and not lookup(table, request.value) and extras.keys() & {"quantity", "averaging"}
     times = time.columns if time else ()
@@ -97,18 +111,22 @@ def _column_a_time(
     table: Table, station: tuple[str, ...], dated: list[str], about: Description, request: Request
 ) -> Records:
     labels = [] if station else called(table.head, _LABELS)
-    extras = {"units": called(table.head, names.UNITS), "quantity": called(table.head, *names.QUANTITY)}
-    extras = {part: found for part, found in extras.items() if found}
-    wanted = [*station, *labels, *about.columns, *dated, *(found[0] for found in extras.values())]
-    cells = table.load(wanted, ids=station, readings_a_row=len(dated))
+    extras = _extras(table, "units", "quantity")
+    cells = table.load(
+        [*station, *labels, *about.columns, *dated, *extras.values()], ids=station, readings_a_row=len(dated)
+    )
     if about.y is not None:
         cells, _ = without_notes(cells, about.y, dated, table.name)
     if request.value and "quantity" in extras:
-        cells = _picked(cells, extras["quantity"][:1], request.value, table)
-    rows = described(cells, about, table, request).assign(**{part: cells[found[0]] for part, found in extras.items()})
+        cells = _picked(cells, [extras["quantity"]], request.value, table)
+    rows = described(cells, about, table, request).assign(**{part: cells[name] for part, name in extras.items()})
     rows["station"] = _ids(cells, station, labels, rows, snapshot=True)
     rows = _melted(rows, cells[dated], "time", dated, table, request)
     return Records(table.name, rows, request.value, about.crs, (about.x, about.y), "the header")
+
+
+def _extras(table: Table, *parts: str) -> dict[str, str]:
+    return {part: found[0] for part in parts if (found := called(table.head, *_EXTRAS[part]))}
 
 
 def _melted(
@@ -126,7 +144,7 @@ def _ids(
 ) -> pd.Categorical:
     """Give the ids; without a column of them, number the places, or a snapshot's rows."""
     if station:
-        return combined([cells[name] for name in station], join_id)
+        return station_ids(cells, station)
     places = number_places(rows["x"].to_numpy(), rows["y"].to_numpy())
     filled: Columns = {name: pd.Index(cells[name].cat.codes) for name in labels if not cells[name].eq("").any()}
     if (label := find_station(filled, places, snapshot=snapshot)) is not None:
@@ -151,7 +169,7 @@ def _column_of_sites(table: Table, sites: Sites, time: TimeColumns | None) -> tu
 
 def _picked(cells: pd.DataFrame, columns: list[str], label: str, table: Table) -> pd.DataFrame:
     for name in columns:
-        if alike := [each for each in cells[name].cat.categories if each.casefold() == label.casefold()]:
+        if alike := [each for each in cells[name].cat.categories if folded(each) == folded(label)]:
             return cells[cells[name].isin(alike)].reset_index(drop=True)
     kinds = [label for name in columns for label in cells[name].unique()]
     raise AbsentQuantityError(

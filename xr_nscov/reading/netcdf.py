@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_nscov.messages import listed
 from xr_nscov.network import names
-from xr_nscov.network.from_xarray import dataset_source
+from xr_nscov.network.from_xarray import GridError, dataset_source
 from xr_nscov.network.georeference import MissingCRSError
 from xr_nscov.network.labels import encode_stations
 from xr_nscov.network.layout import Source
@@ -39,6 +38,8 @@ def netcdf_records(path: Path, name: str, request: Request) -> Records:
             source = dataset_source(data, roles)
         except MissingCRSError:
             raise no_crs(f"The coordinates in {name!r}") from None
+        except GridError:
+            raise _gridded(name) from None
         if source.value in request.covariates:
             raise ValueError(f"{source.value!r} cannot be its own covariate. Remove it from covariates=.")
         rows = _rows(data, source, roles, request)
@@ -82,10 +83,14 @@ def _decoded(stored: xr.Dataset, name: str, request: Request) -> tuple[xr.Datase
 def _check_not_gridded(data: xr.Dataset, name: str) -> None:
     axes = among(data.dims, names.LONGITUDE | names.EASTING) + among(data.dims, names.LATITUDE | names.NORTHING)
     if len(axes) > 1 and not among(data.dims, names.STATION):
-        raise ValueError(
-            f"{name!r} is a grid over {listed(axes)}, not a list of stations. Give a file of stations; "
-            "grids are fitted in Python, as areal data."
-        )
+        raise _gridded(name)
+
+
+def _gridded(name: str) -> ValueError:
+    return ValueError(
+        f"{name!r} is a grid, not a list of stations. Give a file of stations; "
+        "grids are fitted in Python, as areal data."
+    )
 
 
 def _declare_padding(variable: xr.Variable) -> None:

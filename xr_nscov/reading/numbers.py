@@ -52,20 +52,21 @@ def parse_numbers(
     labels = pc.filter(labels, present)
     fitting = {mark: fits(labels, pattern) for mark, pattern in _WRITTEN.items()}
     if text := pc.filter(labels, ~(fitting["."] | fitting[","])).to_pylist():
+        remedy = "Write decimal degrees, negative to the west and south" if kind == "degrees" else "Correct it"
         raise ValueError(
             f"{holder(text[0])} has text that is not a number: {listed([each[:40] for each in text])}, in "
-            f"{counted(cells.isin(text).sum(), 'cell')}. Correct it, or pass missing={text[0][:40]!r} to leave it out."
+            f"{counted(cells.isin(text).sum(), 'cell')}. {remedy}, or pass missing={text[0][:40]!r} to leave it out."
         )
     possible = [mark for mark in fitting if fitting[mark].all()]
     if not possible or (kind == "readings" and request.decimal not in (None, *possible)):
         odd = [pc.filter(labels, ~fit)[0].as_py() for fit in fitting.values() if not fit.all()]
-        remedy = f"Pass decimal={possible[0]!r}." if possible else "Write them all with one decimal mark."
+        remedy = f"Pass decimal={possible[0]!r} instead." if possible else "Write them all with one decimal mark."
         raise ValueError(f"{holder(odd[0])} has numbers with a conflicting decimal mark: {listed(odd)}. {remedy}")
     doubtful = pc.filter(labels, fits(labels, r".*[.,].*")).to_pylist() if len(possible) > 1 else []
     if (mark := _settle(labels, table, request, kind) if doubtful else possible[0]) is None:
         raise ValueError(
             f"{holder(doubtful[0])} has numbers such as {doubtful[0]!r}, whose mark may part decimals or "
-            "thousands. Pass decimal=',' or decimal='.'."
+            "thousands. Pass decimal=',' or decimal='.' to name the decimal mark."
         )
     numbers = np.full(len(present), np.nan)
     numbers[present] = _convert(labels, mark)

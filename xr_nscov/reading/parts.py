@@ -1,13 +1,16 @@
 """Which column plays which part."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import pandas as pd
 import pyproj
 
 from xr_nscov.messages import warn
 from xr_nscov.network import names
 from xr_nscov.network.georeference import DEGREES
+from xr_nscov.reading.cells import combined
 from xr_nscov.reading.header import called, choices, key, lookup, one_of, require
 from xr_nscov.reading.numbers import MISSING_MARKS, holds_numbers
 from xr_nscov.reading.request import Request
@@ -82,6 +85,19 @@ def id_in_parts(table: Table) -> tuple[str, ...]:
     """Give the columns of an id that comes as a state, a county and a site."""
     parts = [called(table.head, usual) for usual in names.STATION_PARTS]
     return tuple(part[0] for part in parts) if all(parts) else ()
+
+
+def station_ids(cells: pd.DataFrame, columns: Sequence[str]) -> pd.Categorical:
+    """Join an id's columns, restoring the zeros that spreadsheets drop from a state, a county and a site."""
+    usual = len(columns) == len(names.STATION_PARTS) and all(
+        key(name) in part for name, part in zip(columns, names.STATION_PARTS, strict=True)
+    )
+    widths = names.STATION_PART_DIGITS if usual else (0,) * len(columns)
+
+    def join(*parts: str) -> str:
+        return "-".join(map(str.zfill, parts, widths)) if all(parts) else ""
+
+    return combined([cells[name] for name in columns], join)
 
 
 def value_column(table: Table, given: str | None, taken: list[str]) -> str:

@@ -29,12 +29,16 @@ def record_times(records: Records, request: Request) -> pd.Index | None:
         return times[labels.codes]
     days = local.normalize()
     stations = records.rows["station"].cat.codes.to_numpy().astype(np.int64)
-    if times.nunique() > days.nunique() and _one_a_day(stations, times, days, labels.codes):
+    staggered = times.nunique() > days.nunique() and _one_a_day(stations, times, days, labels.codes)
+    if not staggered and not times.equals(days):
+        return times[labels.codes]
+    starts = days[labels.codes]
+    # The hour at which a sample of several days began is of no account.
+    if (length := _sample_days(records, starts, request)) >= _SHORTEST_SHIFTED_DAYS:
+        return _common_starts(starts, length)
+    if staggered:
         warn(f"The stations read once a day at most, at different hours, so {records.time_name} was cut to dates.")
-        times = days
-    if times.equals(days) and (length := _sample_days(records, days[labels.codes], request)) >= _SHORTEST_SHIFTED_DAYS:
-        return _common_starts(days[labels.codes], length)
-    return times[labels.codes]
+    return starts
 
 
 def _one_a_day(stations: Integers, times: pd.Index, days: pd.Index, codes: Integers) -> bool:

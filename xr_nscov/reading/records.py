@@ -19,7 +19,7 @@ from xr_nscov.reading.table import Table
 
 # Keeps the caller's names for covariates apart from ours.
 COVARIATE = "covariate "
-_OPTIONAL = ("station_name", "elevation", "units", "end", "quantity", "averaging", "validity")
+_OPTIONAL = ("station_name", "elevation", "units", "end", "quantity", "averaging", "validity", "event")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Keeping the records that are valid readings of one quantity."""
 
-import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +7,18 @@ import pandas as pd
 
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.network import names
-from xr_nscov.reading.cells import in_use, matching
+from xr_nscov.network.readings import MISSING_CODES
+from xr_nscov.reading.cells import folded, in_use, matching
 from xr_nscov.reading.header import key
-from xr_nscov.reading.records import Records
+from xr_nscov.reading.records import COVARIATE, Records
+from xr_nscov.reading.request import Request
+
+_NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
+# Usual codes for a missing value, besides the two that are taken so unasked.
+_POSSIBLE_CODES = [code for code in (-99, *_NINES, *np.negative(_NINES)) if code not in MISSING_CODES]
 
 
-def screened(records: Records) -> Records:
+def screened(records: Records, request: Request) -> Records:
     """Blank invalid readings, and refuse mixed quantities and readings without a station or a time."""
     rows = records.rows
     if "validity" in rows:
@@ -29,6 +34,8 @@ def screened(records: Records) -> Records:
         raise ValueError(
             f"{records.source!r} has no data: every reading is missing. Check the download, or pass value=."
         )
+    if "event" in rows and request.duplicates == "mean":
+        rows = _without_excluded_repeats(rows, records.source)
     records = replace(records, rows=rows)
     quantity = _only(records, "quantity", "quantities")
     _only(records, "averaging", "averaging times")
@@ -48,6 +55,38 @@ def units_of(records: Records) -> str:
     return next(iter(spellings.values()), "")
 
 
+def warn_of_codes(records: Records) -> None:
+    """Point out numbers such as -99.9 that lie far from all the others."""
+    for name in [name for name in records.rows if name == "value" or name.startswith(COVARIATE)]:
+        numbers = records.rows[name].to_numpy()
+        found = np.unique(numbers[np.isin(numbers, _POSSIBLE_CODES)])
+        rest = numbers[~np.isin(numbers, [*found, *MISSING_CODES]) & ~np.isnan(numbers)] if len(found) else found
+        for code in found if len(rest) else ():
+            if np.abs(rest - code).min() > max(np.ptp(rest), abs(code)) / 2:
+                what = repr(name.removeprefix(COVARIATE) if name != "value" else records.name or name)
+                warn(
+                    f"{what} has {counted((numbers == code).sum(), 'value')} of {code:g}, far from the "
+                    f"rest. If that stands for a missing value, pass missing={code:g} to leave it out."
+                )
+
+
+def _without_excluded_repeats(rows: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Blank a summary that omits exceptional events, where there is also one of all that was measured."""
+    excluded = matching(rows["event"], ".*excluded?")
+    if not excluded.any():
+        return rows
+    read = rows["value"].notna().to_numpy()
+    occasions = rows["station"].cat.codes.to_numpy().astype(np.int64)
+    if "time" in rows:
+        occasions = occasions * len(rows["time"].cat.categories) + rows["time"].cat.codes.to_numpy()
+    if (repeats := excluded & read & np.isin(occasions, occasions[read & ~excluded])).any():
+        warn(
+            f"Left out {counted(repeats.sum(), 'duplicate reading')} with events excluded in {source!r}, since other "
+            "rows repeat the same station and time with all that was measured."
+        )
+    return rows.assign(value=rows["value"].mask(repeats))
+
+
 def _check_unread(rows: pd.DataFrame, part: str, source: str) -> None:
     if len(read := rows["value"].dropna()):
         raise ValueError(
@@ -57,7 +96,7 @@ def _check_unread(rows: pd.DataFrame, part: str, source: str) -> None:
 
 
 def _only(records: Records, part: str, plural: str) -> str:
-    labels = list({label.casefold(): label for label in _labels(records, part)}.values())
+    labels = list({folded(label): label for label in _labels(records, part)}.values())
     if len(labels) > 1:
         raise ValueError(
             f"The readings in {records.source!r} mix {plural}: {listed(labels, names.MOST_CHOICES)}. "
@@ -78,5 +117,5 @@ def _unit_key(units: str) -> str:
     >>> _unit_key("µg/m³") == _unit_key("ug.m-3") == _unit_key("UG/M3")
     True
     """
-    text = unicodedata.normalize("NFKC", units).casefold().replace("μ", "u").replace("^", "")
+    text = folded(units).replace("μ", "u").replace("^", "")
     return text.replace(".m-3", "/m3").replace(" m-3", "/m3").replace(" ", "")

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +12,9 @@ from xr_nscov.arrays import Integers
 from xr_nscov.messages import listed, warn
 from xr_nscov.network import names
 from xr_nscov.network.layout import named
-from xr_nscov.reading.cells import combined, in_use
+from xr_nscov.reading.cells import folded, in_use
 from xr_nscov.reading.header import called, lookup
-from xr_nscov.reading.parts import describe, id_in_parts
+from xr_nscov.reading.parts import describe, id_in_parts, station_ids
 from xr_nscov.reading.records import Records, described
 from xr_nscov.reading.request import Request
 from xr_nscov.reading.table import Table
@@ -22,15 +22,10 @@ from xr_nscov.reading.table import Table
 # Ever looser spellings of an id: as it is; without case and padding; run together; without a prefix.
 _SPELLINGS: tuple[Callable[[str], str], ...] = (
     str,
-    lambda label: re.sub(r"(?<![^-])0+(?=\d)|(?<=\d)\.0$", "", label.casefold()),
+    lambda label: re.sub(r"(?<![^-])0+(?=\d)|(?<=\d)\.0$", "", folded(label)),
     lambda label: label.replace("-", "").lstrip("0"),
     lambda label: re.sub(r"^[A-Z]+[/:]", "", label),
 )
-
-
-def join_id(*parts: str) -> str:
-    """Make one id of its parts, or none if a part is missing."""
-    return "-".join(parts) if all(parts) else ""
 
 
 class Sites:
@@ -42,11 +37,16 @@ class Sites:
         candidates = _id_columns(table, request)
         self._since = called(table.head, names.IN_USE_SINCE)
         self._cells = table.load([*(name for each in candidates for name in each), *self.about.columns, *self._since])
-        self._ids = [combined([self._cells[name] for name in each], join_id).tolist() for each in candidates]
+        self._ids = [station_ids(self._cells, each).tolist() for each in candidates]
 
     def rows_of(self, stations: Sequence[str]) -> list[list[int]]:
         """Give each station's rows, by the column of ids that finds most of them."""
         return max((_match(stations, ids) for ids in self._ids), key=lambda rows: sum(map(bool, rows)))
+
+    def exactly_listed(self, labels: Iterable[str]) -> list[str]:
+        """Keep the labels that are ids, letter for letter."""
+        ids = set().union(*self._ids)
+        return [label for label in labels if label in ids]
 
     def listed_among(self, stations: Sequence[str], source: str) -> list[bool]:
         """Mark the stations that the table lists, warning of the others."""
@@ -83,7 +83,7 @@ class Sites:
         rows = self._cells.iloc[np.concatenate(matches)]
         numbers = described(rows, replace(self.about, name=None, elevation=None), self.table, self._request)
         if needed and (differing := (numbers.groupby(owners).nunique() > 1).any(axis=1).to_numpy()).any():
-            cause = f"{self.table.name!r} gives {named(stations[differing])} more than one of {listed(needed)}."
+            cause = f"In {self.table.name!r}, the rows of {named(stations[differing])} differ in {listed(needed)}."
             if not self._since:
                 raise ValueError(f"{cause} Keep one row for each.")
             warn(f"{cause} The latest row was used.")

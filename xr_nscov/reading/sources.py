@@ -1,5 +1,6 @@
 """Opening files by their format, and telling readings from what is packed beside them."""
 
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -20,6 +21,8 @@ from xr_nscov.reading.typed import layer_tables, parquet_table, sheet_tables
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _LAYERS = (b"SQLite format 3", b"\x00\x00\x27\x0a", b"fgb\x03")
 _DOCUMENTS = (".html", ".htm", ".pdf", ".md", ".xml", ".doc", ".docx", ".rtf", ".png", ".jpg", ".qml")
+# Nobody expects readings in these, so they are skipped without a word.
+_PAPERWORK = re.compile(r"metadat|read_?me|licen[cs]e", re.IGNORECASE)
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
@@ -49,9 +52,12 @@ def open_readings(paths: Sequence[Path], request: Request, cleanup: ExitStack) -
                 bundled |= {table.name for table in tables if len(files) > 1}
     if not sources.tables and not sources.netcdf:
         raise ValueError(f"Found no table in {listed(paths)}, only {listed(sources.skipped)}. Check the download.")
+    if filled := [table for table in sources.tables if any(table.head.values())]:
+        sources.skipped += [table.name for table in sources.tables if not any(table.head.values())]
+        sources.tables = filled
     if len(sources.tables) + len(sources.netcdf) > 1:
         _set_aside_untimed(sources, bundled, request)
-    if skipped := [Path(name).name for name in sources.skipped]:
+    if skipped := [Path(name).name for name in sources.skipped if not _PAPERWORK.match(Path(name).name)]:
         warn(f"Skipped {counted(len(skipped), 'file')} with no dated readings: {listed(skipped, 3)}.")
     return sources
 

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from itertools import compress
 from os import PathLike
 
 import pandas as pd
 import xarray as xr
 
+from xr_nscov.messages import counted, listed, warn
+from xr_nscov.network import names
 from xr_nscov.reading.assembly import as_array
 from xr_nscov.reading.files import find_paths
+from xr_nscov.reading.header import called, lookup
 from xr_nscov.reading.layouts import AbsentQuantityError, table_records
 from xr_nscov.reading.netcdf import netcdf_records
 from xr_nscov.reading.records import Records, joined
@@ -16,7 +20,7 @@ from xr_nscov.reading.request import Request, as_crs, as_texts
 from xr_nscov.reading.screening import screened
 from xr_nscov.reading.sites import Sites
 from xr_nscov.reading.sources import Sources, open_readings, open_sites
-from xr_nscov.reading.table import check_rows, together
+from xr_nscov.reading.table import Table, check_rows, together
 from xr_nscov.reading.typed import frame_table
 
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
@@ -106,13 +110,25 @@ def _read(path: Paths, sites: Paths | pd.DataFrame | None, request: Request, cle
     for each in _each_file(sources, places, request):
         check_rows(rows := rows + len(each.rows), each.source)
         files.append(each)
-    records = screened(joined(files))
+    records = screened(joined(files), request)
     return records if places is None else places.attach(records)
+
+
+def _with_value(tables: list[Table], request: Request) -> list[Table]:
+    """Pass over the tables that lack a column which others have, as the file of a station with no such sensor does."""
+    if request.value is None or any(called(table.head, *names.QUANTITY) for table in tables):
+        return tables
+    has = [lookup(table, request.value) is not None for table in tables]
+    if all(has) or not any(has):
+        return tables
+    lacking = [table.name for table, found in zip(tables, has, strict=True) if not found]
+    warn(f"Skipped {counted(len(lacking), 'file')} with no column {request.value!r}: {listed(lacking, 3)}.")
+    return list(compress(tables, has))
 
 
 def _each_file(sources: Sources, sites: Sites | None, request: Request) -> Iterator[Records]:
     absences = []
-    for table in sources.tables:
+    for table in _with_value(sources.tables, request):
         try:
             yield table_records(table, sites, request)
         except AbsentQuantityError as error:

@@ -69,7 +69,10 @@ def together(tables: Sequence[Table]) -> Table:
             raise ValueError(
                 f"Both {first.name!r} and {other.name!r} list sites, in different ways. Pass one as sites=."
             )
-    return replace(first, batches=lambda wanted: (batch for table in tables for batch in table.batches(wanted)))
+    name = first.name if len(tables) == 1 else f"{first.name} and the other files"
+    return replace(
+        first, name=name, batches=lambda wanted: (batch for table in tables for batch in table.batches(wanted))
+    )
 
 
 def no_rows(name: str) -> ValueError:

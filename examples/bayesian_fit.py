@@ -1,4 +1,4 @@
-"""A Bayesian deformation of a thinned ozone network, with intervals for its covariance. Needs xr-nscov[bayes]."""
+"""A Bayesian deformation of a thinned ozone network, with intervals for its covariance. Needs the bayes extra."""
 
 import arviz_stats
 import geopandas as gpd

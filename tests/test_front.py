@@ -2,12 +2,16 @@
 
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import pytest
 import rasterio
+import shapely
+import synthetic
 from click.testing import CliRunner
 from matplotlib.image import imread
 
@@ -104,3 +108,12 @@ def test_the_bayesian_example_brackets_its_covariance():
     low, median, high = found["limits"].values
     assert 0 < low < median < high < 2 * median
     assert low < found["model"].covariance(found["cities"])[0, 1] < high
+
+
+def test_a_fresh_process_averages_without_a_warning(models):
+    """Numba looks at an array's flags only at a loop's first call, and NumPy may warn then."""
+    models["sqrt"].save("rain.nc")
+    synthetic.polygons(shapely.box(0, 0, 1, 1)).to_file("square.gpkg")
+    command = [sys.executable, "-Wdefault", "-c", "from xr_nscov.cli import main; main()", "average", "-q"]
+    finished = subprocess.run([*command, "rain.nc", "square.gpkg"], capture_output=True, text=True, check=True)
+    assert (finished.stdout, finished.stderr) == ("rain-means.gpkg\n", "")

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import geopandas as gpd
@@ -64,6 +65,27 @@ def test_a_covariate_is_a_column_and_then_a_raster(nscov):
         inner = found[:, 2:-2, 2:-2]
         assert inner.notnull().all()
         assert_is_the_models_map(inner, ns.load_model("hills-model.nc"), time="2001-01-03", covariates=heights)
+
+
+def test_a_raster_in_degrees_needs_no_grid_mapping_and_its_gaps_are_told(nscov):
+    nscov("fit hills.csv --value level --covariate height --method stationary --transform none")
+    axes = {"Latitude": np.arange(40, 41, 0.1), "Longitude": np.arange(-92, -91, 0.1)}
+    xr.Dataset(
+        {"z": (tuple(axes), np.ones((10, 10))), "edges": (("Latitude", "two"), np.ones((10, 2)))}, axes
+    ).to_netcdf("z.nc")
+    assert nscov("map hills-model.nc -q -o a.nc --like z.nc --covariate height=z.nc").stderr == ""
+    assert xr.load_dataset("a.nc")["prediction"].notnull().all()
+    assert "has no data for about 9" in nscov("map hills-model.nc --resolution 9000 --covariate height=z.nc").stderr
+
+
+@pytest.mark.parametrize("folder", ["", "inner/"])
+def test_zipped_polygons_awkward_names_and_times_with_offsets(nscov, folder):
+    Path("shapes", folder).mkdir(parents=True)
+    gpd.read_file("halves.gpkg").to_file(f"shapes/{folder}halves.shp")
+    shutil.make_archive("shapes", "zip", "shapes")
+    nscov("average model.nc shapes.zip -o 'Data!/means.gpkg' --time 2001-01-01T19:00-05:00/2001-01-03")
+    means = gpd.read_file(Path("Data!/means.gpkg").replace("means.gpkg"), layer="results")
+    assert list(means["time"].dt.day) == [2, 3, 2, 3]
 
 
 def test_averages_match_the_library_and_names_stay_text(nscov):

@@ -56,7 +56,16 @@ def refused(nscov, monkeypatch):
         ("validate pm25.csv -o pm25.csv --overwrite", "one of the inputs"),
         ("validate 'pm*.csv' -o pm25.csv --overwrite", "one of the inputs"),
         ("validate pm25.csv --level 90", "between 0 and 1"),
+        ("validate model.nc --against stationary", "another method"),
         ("fit pm25.csv -o model.nc", "--overwrite"),
+        ("fit pm25.csv -o pm25.csv/model.nc", "it is a file"),
+        ("--bogus", "No such option"),
+        ("average pm25.csv", "then a file of polygons"),
+        ("average pm25.csv absent.shp", "no file of polygons"),
+        ("map pm25.csv --period ms", "'MS'"),
+        ("map pm25.csv --period 0D", "'MS'"),
+        ("map pm25.csv -o map.png", "must name a folder"),
+        ("map pm25.csv --layer halves", "none were given"),
         ("report pm25.csv --polygons halves.gpkg --label NAME", "only 'name'"),
     ],
 )
@@ -80,6 +89,31 @@ def test_polygons_without_a_crs_or_in_several_layers_are_refused(refused):
     Path("bare.prj").unlink()
     assert "'halves', 'second'. Choose one with --layer" in refused("average pm25.csv halves.gpkg")
     assert ".prj" in refused("average pm25.csv bare.shp")
+
+
+def test_faulty_polygons_are_refused_with_a_remedy(refused):
+    halves = gpd.read_file("halves.gpkg")
+    halves.set_crs(4326, allow_override=True).to_file("mislabelled.gpkg")
+    halves.set_geometry([halves.geometry[0], halves.centroid[1]]).to_file("mixed.gpkg")
+    halves.to_file("cut.shp")
+    Path("cut.dbf").write_bytes(Path("cut.dbf").read_bytes()[:-100])
+    halves[["name"]].to_parquet("plain.parquet")
+    cases = {"mislabelled.gpkg": "in QGIS", "mixed.gpkg": "rows '2'", "cut.shp": "again", "plain.parquet": "GeoParquet"}
+    for name, words in cases.items():
+        assert words in refused(f"average pm25.csv {name}")
+
+
+def test_the_demo_spares_a_users_files(refused):
+    Path("halves.gpkg").replace("states.gpkg")
+    assert "would replace 'states.gpkg'" in refused("demo .")
+
+
+def test_places_far_from_the_stations_draw_a_warning(nscov):
+    halves = gpd.read_file("halves.gpkg")
+    halves.set_geometry(halves.translate(1.5e6, 0)).to_file("far.gpkg")
+    assert "km from the nearest station" in nscov("average model.nc far.gpkg -q").stderr
+    assert "km from the nearest station" in nscov("map model.nc -q --mask far.gpkg --resolution 99000").stderr
+    assert nscov("average model.nc halves.gpkg -q --overwrite").stderr == ""
 
 
 def test_a_folder_of_maps_is_replaced_only_when_asked(nscov, refused):
@@ -113,6 +147,7 @@ def test_every_option_has_help_and_a_line_in_the_manual(nscov, name):
         ("Pass time= and crs='EPSG:25832'.", "Pass --time-column and --data-crs EPSG:25832."),
         ("Fit with transform=None, or autoregressive=True.", "Fit with --transform none, or --autoregressive."),
         ("The file's column 'x=1' needs y='a'.", "The file's column 'x=1' needs --y a."),
+        ("Or pass covariates={'dem height': raster}.", "Or pass --covariate 'dem height=FILE'."),
         ("Use .resample(time='1D')\nor size=3.", "Use .resample(time='1D') or size=3."),
     ],
 )

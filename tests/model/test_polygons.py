@@ -114,3 +114,17 @@ def test_an_index_level_may_be_called_time(model):
     points = synthetic.points(synthetic.places(2), time=[1, 2], name=["a", "b"]).set_index(["time", "name"])
     result = model.predict(points)
     assert (list(result["point_time"]), result.sizes["time"]) == ([1, 2], 40)
+
+
+@pytest.mark.parametrize("transform", ["log", "sqrt", None])
+def test_with_seasons_a_tiny_polygon_is_its_point_whatever_it_is_batched_with(transform):
+    monthly = synthetic.network(stations=14, times=36).assign_coords(time=pd.date_range("2001", periods=36, freq="MS"))
+    model = np.exp((monthly + 3 * np.cos(monthly.time.dt.month * np.pi / 6)) / 4).nscov.fit(
+        "stationary", transform=transform
+    )
+    assert "annual harmonic" in repr(model)
+    polygons = synthetic.polygons(shapely.box(0.1, 0.1, 0.3, 0.2), shapely.Point(0.5, 0.5).buffer(1e-6))
+    together, point = model.block_average(polygons), model.predict(polygons.centroid[1:])
+    for name in ("prediction", "std_error"):
+        assert_allclose(together[name][:, 1:], point[name], rtol=1e-3)
+        assert_allclose(together[name][:, :1], model.block_average(polygons[:1])[name], rtol=1e-9)

@@ -9,11 +9,18 @@ from xr_nscov.cli.demo import demo
 from xr_nscov.cli.fit import fit
 from xr_nscov.cli.map import map_
 from xr_nscov.cli.report import report
-from xr_nscov.cli.speech import in_one_line
+from xr_nscov.cli.speech import in_one_line, without_usage
 from xr_nscov.cli.validate import validate
 
 
 class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Report an unknown option in one line, but answer no arguments with the help."""
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            raise without_usage(error) from error
+
     def invoke(self, ctx: click.Context) -> Any:
         """Report every warning and error in one line."""
         with in_one_line():

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from xr_nscov.cli import options
+from xr_nscov.cli.coverage import warn_if_far
 from xr_nscov.cli.layers import read_polygons
 from xr_nscov.cli.source import Source
 from xr_nscov.model.results import Request
@@ -15,11 +16,10 @@ from xr_nscov.model.results import Request
 @options.output("-means.gpkg", "A .gpkg or .csv file.")
 @options.layer
 @options.results
-@options.source
-@click.argument("polygons", type=options.EXISTING)
+@options.source_and_polygons
 def average(
+    paths: tuple[str, ...],
     output: Path | None,
-    polygons: Path,
     layer: str | None,
     time: str | None,
     period: str | None,
@@ -32,12 +32,15 @@ def average(
     SOURCE is station files or a saved model, and POLYGONS a GeoPackage, Shapefile or GeoJSON. The result keeps the
     polygons' columns, in a row for each polygon and time.
     """
-    source = Source(**shared)
+    if len(paths) < 2:
+        raise click.UsageError("Give the station files or the model, and then a file of polygons.")
+    source, polygons = Source(paths[:-1], **shared), Path(paths[-1])
     output = source.output_file(output, "-means.gpkg", (".gpkg", ".csv"), polygons)
     features, chosen = read_polygons(polygons, layer), source.time(time, period)
     wanted: dict[str, Any] = {"quantiles": quantiles or None, "exceed": exceed or None}
     Request.of("field", **wanted)
-    rasters = source.rasters()
+    rasters, (x, y) = source.rasters(), features.envelope.get_coordinates().to_numpy().T
+    warn_if_far("polygons lie", source.plane.project(x, y, features.crs), source.stations_xy)
 
     means = features.nscov.block_average(
         source.model, time=chosen, period=period, covariates=rasters, progress=source.progress, **wanted

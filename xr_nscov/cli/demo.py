@@ -9,11 +9,14 @@ import xarray as xr
 
 from xr_nscov import datasets
 from xr_nscov.atomic import atomic_path
+from xr_nscov.cli.outputs import prepare_folder
 from xr_nscov.io import write_csv, write_geopackage
+from xr_nscov.messages import listed
 
 _STATES = ["IA", "IL", "IN", "KY", "MI", "MO", "OH", "WI"]
 _DAY = "1987-06-18"
 _RESOLUTION = 2_500
+_OUTPUTS = ("prediction.tif", "std_error.tif", "states.gpkg", "ozone.png")
 
 
 @click.command()
@@ -22,11 +25,12 @@ def demo(folder: Path) -> None:
     """Map a summer of Midwest ozone into FOLDER (default: nscov-demo).
 
     Writes GeoTIFFs for QGIS, a GeoPackage of state means and a picture, replacing those of an earlier demo. It
-    also leaves its inputs, ozone.csv and midwest.gpkg, to try the other commands on.
+    also leaves its inputs, ozone.csv and midwest.gpkg, unless they exist, to try the other commands on.
     """
     from matplotlib.figure import Figure  # Slow to import.
 
-    folder.mkdir(parents=True, exist_ok=True)
+    _check_folder(folder)
+    prepare_folder(folder)
     ozone, states = datasets.midwest_ozone(), datasets.us_states()
     states = states[states["code"].isin(_STATES)]
 
@@ -56,9 +60,18 @@ def demo(folder: Path) -> None:
     click.echo(f"To do the same from files: nscov map {shlex.join([str(readings), '--mask', str(outlines)])}")
 
 
+def _check_folder(folder: Path) -> None:
+    """Take files of the demo's names for an earlier demo's only if they are all there."""
+    present = [name for name in _OUTPUTS if (folder / name).exists()]
+    if 0 < len(present) < len(_OUTPUTS):
+        raise FileExistsError(f"The demo would replace {listed(present)} in {str(folder)!r}. Give another folder.")
+
+
 def _write_inputs(ozone: xr.DataArray, states: gpd.GeoDataFrame, folder: Path) -> tuple[Path, Path]:
-    table = ozone.to_dataframe().dropna().reset_index()[["station", "lon", "lat", "time", "ozone"]]
-    return (
-        write_csv(table.assign(units=ozone.attrs["units"]), folder / "ozone.csv"),
-        write_geopackage({"states": states.reset_index(drop=True)}, folder / "midwest.gpkg"),
-    )
+    readings, outlines = folder / "ozone.csv", folder / "midwest.gpkg"
+    if not readings.exists():
+        table = ozone.to_dataframe().dropna().reset_index()[["station", "lon", "lat", "time", "ozone"]]
+        write_csv(table.assign(units=ozone.attrs["units"]), readings)
+    if not outlines.exists():
+        write_geopackage({"states": states.reset_index(drop=True)}, outlines)
+    return readings, outlines

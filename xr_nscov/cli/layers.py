@@ -1,38 +1,84 @@
 """The polygons and rasters that flags name."""
 
+import zipfile
 from pathlib import Path
 
 import geopandas as gpd
+import numpy as np
 import rioxarray
 import xarray as xr
-from pyogrio.errors import DataSourceError
+from pyogrio.errors import DataLayerError, DataSourceError
+from shapely.errors import GEOSException
 
+from xr_nscov.geo.features import POLYGON_TYPES
+from xr_nscov.geo.template import AXIS_NAMES
 from xr_nscov.messages import listed
 
-_MEND_CRS = "Restore its .prj file, or assign its projection in QGIS and save it."
+_MEND_CRS = "Assign the right projection in QGIS and save it; a Shapefile keeps that in its .prj file."
+_NO_POLYGONS = "{!r} has no polygons. Give a file of areas, such as counties or catchments."
+
+
+def optional_polygons(path: Path | None, layer: str | None) -> gpd.GeoDataFrame | None:
+    """Read the polygons of a flag, if it was given."""
+    if path is None and layer is not None:
+        raise ValueError("--layer chooses among polygons, and none were given. For a layer of stations, use --sheet.")
+    return None if path is None else read_polygons(path, layer)
 
 
 def read_polygons(path: Path, layer: str | None) -> gpd.GeoDataFrame:
     """Read a layer of polygons that has a CRS."""
-    polygons = gpd.read_parquet(path) if path.suffix.lower().endswith("parquet") else _read_layer(path, layer)
-    if not polygons.geom_type.astype(str).str.contains("Polygon|Collection").any():
-        raise ValueError(f"{path.name!r} has no polygons. Give a file of areas, such as counties or catchments.")
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file of polygons {str(path)!r}.")
+    polygons = _read_parquet(path) if path.suffix.lower().endswith("parquet") else _read_layer(path, layer)
+    areas, present = polygons.geom_type.isin(POLYGON_TYPES), polygons.count_coordinates() > 0
+    if not areas.any():
+        raise ValueError(_NO_POLYGONS.format(path.name))
+    if len(others := np.flatnonzero(present & ~areas)):
+        raise ValueError(
+            f"{path.name!r} has points or lines among its polygons, in rows {listed(others + 1)}. Remove them."
+        )
     if polygons.crs is None:
         raise ValueError(f"{path.name!r} has no CRS. {_MEND_CRS}")
+    if polygons.crs.is_geographic and np.abs(polygons.total_bounds).max() > 540:
+        raise ValueError(f"{path.name!r} claims to be in degrees, but its numbers are metres or feet. {_MEND_CRS}")
     return polygons
 
 
-def _read_layer(path: Path, layer: str | None) -> gpd.GeoDataFrame:
+def _read_parquet(path: Path) -> gpd.GeoDataFrame:
     try:
-        kinds = gpd.list_layers(path).set_index("name")["geometry_type"].dropna()
-    except DataSourceError as error:
-        raise ValueError(f"{path.name!r} cannot be read as a GeoPackage, Shapefile or GeoJSON: {error}") from error
-    names = list(kinds.index[~kinds.astype(str).str.contains("Point|Line")])
-    if not names:
-        raise ValueError(f"{path.name!r} has no polygons. Give a file of areas, such as counties or catchments.")
-    if layer not in names and (layer is not None or len(names) > 1):
-        raise ValueError(f"{path.name!r} has polygons in {listed(names, 20)}. Choose one with --layer.")
-    return gpd.read_file(path, layer=layer or names[0])
+        return gpd.read_parquet(path)
+    except ValueError as error:
+        raise ValueError(f"{path.name!r} is not GeoParquet. Give a file of polygons, such as a GeoPackage.") from error
+
+
+def _read_layer(path: Path, layer: str | None) -> gpd.GeoDataFrame:
+    if "!" in str(path):
+        raise ValueError(f"GDAL takes the '!' in {str(path)!r} to mark an archive. Rename or move the file.")
+    try:
+        source = f"zip://{path}!{_folder_in_zip(path)}" if zipfile.is_zipfile(path) else path
+        kinds = gpd.list_layers(source).set_index("name")["geometry_type"].dropna()
+        names = list(kinds.index[~kinds.astype(str).str.contains("Point|Line")])
+        if not names:
+            raise ValueError(_NO_POLYGONS.format(path.name))
+        if layer not in names and (layer is not None or len(names) > 1):
+            raise ValueError(f"{path.name!r} has polygons in {listed(names, 20)}. Choose one with --layer.")
+        return gpd.read_file(source, layer=layer or names[0])
+    except (DataSourceError, DataLayerError, GEOSException) as error:
+        cause = str(error).partition(";")[0].rstrip(".")
+        raise ValueError(
+            f"{path.name!r} cannot be read as a GeoPackage, Shapefile or GeoJSON: {cause}. Download or export it again."
+        ) from error
+
+
+def _folder_in_zip(path: Path) -> str:
+    """Return the folder of an archive's Shapefiles, or its one other file of features."""
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+    found = {name.rpartition("/")[0] for name in names if name.lower().endswith(".shp")}
+    found |= {name for name in names if name.lower().endswith((".gpkg", ".geojson"))}
+    if len(found) != 1:
+        raise ValueError(f"{path.name!r} does not hold just one set of features. Unzip it, and name the file.")
+    return found.pop()
 
 
 def read_raster(path: Path, name: str | None = None) -> xr.DataArray:
@@ -41,18 +87,26 @@ def read_raster(path: Path, name: str | None = None) -> xr.DataArray:
     if not path.exists():
         raise FileNotFoundError(f"There is no raster {str(path)!r}.")
     raster = _variable(path, name) if path.suffix.lower() in (".nc", ".nc4") else _band(path, name)
-    if raster.rio.crs is None and {"lon", "longitude"}.isdisjoint(raster.dims):
-        raise ValueError(f"{path.name!r} has no CRS. {_MEND_CRS}")
-    return raster
+    if raster.rio.crs is not None:
+        return raster
+    if _axes(raster) in (None, ("x", "y")):
+        raise ValueError(f"{path.name!r} has no CRS. Assign its projection in QGIS and save it.")
+    return raster.rio.write_crs("EPSG:4326")
+
+
+def _axes(array: xr.DataArray) -> tuple[str, str] | None:
+    dimensions = {str(name).lower() for name in array.dims}
+    return next((pair for pair in AXIS_NAMES if dimensions.issuperset(pair)), None)
 
 
 def _variable(path: Path, name: str | None) -> xr.DataArray:
     dataset = xr.open_dataset(path, engine="netcdf4", decode_coords="all", chunks={})
-    names = [each for each, variable in dataset.data_vars.items() if variable.ndim >= 2]
+    tables = [each for each in dataset if dataset[each].ndim >= 2]
+    names = [each for each in tables if _axes(dataset[each])] or tables
     if name in names:
         return dataset[name]
     if not names or (name is not None and len(names) > 1):
-        raise ValueError(f"{path.name!r} has the grids {listed(names) or 'of nothing'}. It needs one, named {name!r}.")
+        raise ValueError(f"{path.name!r} must hold one grid, or one named {name!r}. It has {listed(names) or 'none'}.")
     return dataset[names[0]]
 
 

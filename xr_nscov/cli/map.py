@@ -9,15 +9,17 @@ import shapely
 import xarray as xr
 
 from xr_nscov.cli import options
-from xr_nscov.cli.layers import read_polygons, read_raster
+from xr_nscov.cli.coverage import check_covariates, probes, warn_if_far
+from xr_nscov.cli.layers import optional_polygons, read_raster
+from xr_nscov.cli.outputs import prepare_folder
 from xr_nscov.cli.source import Source
 from xr_nscov.io import write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.messages import counted
-from xr_nscov.model.frame import Frame
 from xr_nscov.model.rasters import Area
 from xr_nscov.model.results import Request
 
 _STATIONS = "stations.gpkg"
+_FILE_SUFFIXES = (".tif", ".tiff", ".gpkg", ".shp", ".png", ".jpg", ".pdf", ".csv", ".html")
 _WHOLE_FILES = {".nc": write_netcdf, ".zarr": write_zarr}
 
 
@@ -62,11 +64,14 @@ def map_(
     write_whole = _check_output(output, cog)
     for name in ("prediction.tif", "std_error.tif", _STATIONS):
         source.output(output / name, "", mask, like)
-    polygons = None if mask is None else read_polygons(mask, layer)
+    polygons = optional_polygons(mask, layer)
     area = Area(resolution, None if like is None else read_raster(like), _box(bounds), polygons, None)
     wanted: dict[str, Any] = {"target": target, "quantiles": quantiles or None, "exceed": exceed or None}
     chosen, rasters = source.time(time, period), source.rasters(required=True)
-    _check_before_fitting(source, area, wanted)
+    Request.of(**wanted)
+    grid = area.grid_on(source.plane, source.stations_xy)
+    warn_if_far("map lies", source.plane.project(*probes(grid), grid.crs), source.stations_xy)
+    check_covariates(rasters or {}, grid)
 
     maps = source.model.krige(**vars(area), covariates=rasters, time=chosen, period=period, **wanted)
     if source.progress:
@@ -82,11 +87,13 @@ def map_(
 def _check_output(output: Path, cog: bool) -> Any:
     """Return the writer of a single file or store, or None for a folder of GeoTIFFs."""
     write = _WHOLE_FILES.get(output.suffix.lower())
-    if write is None and (output.is_file() or output.suffix.lower() in (".tif", ".tiff")):
-        raise click.UsageError("Each quantity gets a GeoTIFF of its own, so --output must name a folder.")
+    if write is None and (output.is_file() or output.suffix.lower() in _FILE_SUFFIXES):
+        raise click.UsageError(
+            "Each quantity gets a GeoTIFF of its own, so --output must name a folder, a .nc or a .zarr."
+        )
     if write is not None and cog:
         raise click.UsageError(f"--cog writes GeoTIFFs, so --output must name a folder, not a {output.suffix} file.")
-    output.parent.mkdir(parents=True, exist_ok=True)
+    prepare_folder(output if write is None and output.is_dir() else output.parent)
     return write
 
 
@@ -98,13 +105,6 @@ def _box(bounds: tuple[float, float, float, float] | None) -> gpd.GeoSeries | No
         raise click.UsageError("--bounds takes degrees, in the order west, south, east, north.")
     box = shapely.box(west, south, east + 360 * (east < west), north)
     return gpd.GeoSeries([box.segmentize(0.25)], crs="EPSG:4326")
-
-
-def _check_before_fitting(source: Source, area: Area, wanted: dict[str, Any]) -> None:
-    Request.of(**wanted)
-    network = source.network
-    plane = Frame.of(network, source.options.crs).plane
-    area.grid_on(plane, plane.project(network.x, network.y, network.crs))
 
 
 def _size(maps: xr.Dataset) -> str:

@@ -50,8 +50,7 @@ def _fitting(*names: str, **settings: Any) -> Decorator:
     return click.option(*names, cls=_Option, section="Fitting (these refit a saved model)", **settings)
 
 
-source = _together(
-    click.argument("paths", metavar="SOURCE...", nargs=-1, required=True),
+_shared = _together(
     click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
     click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary of the model."),
     _reading("--value", metavar="NAME", help="The column of readings, or the pollutant to keep."),
@@ -86,6 +85,10 @@ source = _together(
     _fitting("--crs", metavar="CRS", help="The projected CRS of the maps; by default, an equal-area one that fits."),
     _fitting("--autoregressive", is_flag=True, default=None, help="Let neighbouring times help to fill gaps."),
     _fitting("--seed", type=click.IntRange(min=0), metavar="N", help="For random folds and draws; by default 0."),
+)
+source, source_and_polygons = (
+    _together(click.argument("paths", metavar=metavar, nargs=-1, required=True), _shared)
+    for metavar in ("SOURCE...", "SOURCE... POLYGONS")
 )
 
 time = click.option(

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from xr_nscov.cli import options
-from xr_nscov.cli.layers import read_polygons
+from xr_nscov.cli.layers import optional_polygons
 from xr_nscov.cli.source import Source
 from xr_nscov.messages import listed
 from xr_nscov.report import write_report
@@ -38,9 +38,13 @@ def report(
     """
     source = Source(**shared)
     output = source.output_file(output, "-report.html", (".html", ".htm"), polygons)
-    features = None if polygons is None else read_polygons(polygons, layer)
+    features = optional_polygons(polygons, layer)
     if label is not None and (features is None or label not in features):
-        columns = "no --polygons" if features is None else f"only {listed(features.columns.drop('geometry'), 20)}"
+        columns = (
+            "no --polygons"
+            if features is None
+            else f"only {listed(features.columns.drop(features.active_geometry_name), 20)}"
+        )
         raise click.UsageError(f"--label {label} must be a column of the polygons, and there are {columns}.")
     chosen, rasters = source.time(time), source.rasters()
     written = write_report(

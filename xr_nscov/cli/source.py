@@ -7,21 +7,25 @@ from pathlib import Path
 from typing import Any
 
 import click
+import pandas as pd
 import xarray as xr
 
 from xr_nscov.accessors.model import Model
+from xr_nscov.arrays import Floats
 from xr_nscov.cli.layers import read_raster
+from xr_nscov.cli.outputs import check_free, default_name, prepare_folder
 from xr_nscov.cli.speech import READING_FLAGS, in_one_line, warnings_so_far
+from xr_nscov.geo.plane import Plane
 from xr_nscov.messages import listed
 from xr_nscov.methods import as_method
 from xr_nscov.model.fitting import fit_network
+from xr_nscov.model.frame import Frame
 from xr_nscov.model.options import Options
 from xr_nscov.model.state import State
 from xr_nscov.model.storage import is_model_file, load_state
 from xr_nscov.model.times import Selection, are_dates
 from xr_nscov.network import Network, as_readings, usable_stations
 from xr_nscov.reading import read_stations
-from xr_nscov.reading.files import find_paths
 
 _FITTING = ("method", "transform", "mean", "crs", "autoregressive", "seed")
 _READING_NAMES = {"time_column": "time", "data_crs": "crs"}
@@ -41,15 +45,9 @@ class Source:
 
     def output(self, given: Path | None, ending: str, *inputs: Path | None) -> Path:
         """Return where to write, unless that would destroy an input, or an earlier output unasked."""
-        stem = re.sub(r"(\.[a-z]\w{1,6}){1,2}$|[*?\[\]]", "", Path(self._paths[0]).name, flags=re.IGNORECASE)
-        path = (given or Path((stem or "nscov") + ending)).expanduser()
-        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-            return path
+        path = (given or default_name(self._paths[0], ending)).expanduser()
         read = [*self._paths, *self._reading.get("sites", ()), *self._covariates.values(), *inputs]
-        if any(path.samefile(file) for each in read if each for file in _files(each)):
-            raise FileExistsError(f"{str(path)!r} is one of the inputs. Give another --output.")
-        if not self._overwrite:
-            raise FileExistsError(f"{str(path)!r} already exists. Pass --overwrite, or give another --output.")
+        check_free(path, filter(None, read), self._overwrite)
         return path
 
     def output_file(self, given: Path | None, ending: str, suffixes: tuple[str, ...], *inputs: Path | None) -> Path:
@@ -57,7 +55,7 @@ class Source:
         if given is not None and (given.suffix.lower() not in suffixes or given.is_dir()):
             raise click.UsageError(f"--output must name a {' or '.join(suffixes)} file, not {str(given)!r}.")
         path = self.output(given, ending, *inputs)
-        path.parent.mkdir(parents=True, exist_ok=True)
+        prepare_folder(path.parent)
         return path
 
     @cached_property
@@ -100,6 +98,16 @@ class Source:
         )
 
     @cached_property
+    def plane(self) -> Plane:
+        """The plane that the model works on, known before it is fitted."""
+        return Frame.of(self.network, self.options.crs).plane
+
+    @property
+    def stations_xy(self) -> Floats:
+        """Where the stations are on it."""
+        return self.plane.project(self.network.x, self.network.y, self.network.crs)
+
+    @cached_property
     def model(self) -> Model:
         """The saved model, or a new fit."""
         reused = None if self._fitting else self._saved
@@ -132,14 +140,6 @@ class Source:
         return chosen
 
 
-def _files(name: str | Path) -> list[Path]:
-    """Return the files that a name or a pattern stands for, if there are any."""
-    try:
-        return find_paths(name)
-    except OSError:
-        return []
-
-
 def _selection(text: str, network: Network) -> Any:
     numeric = network.times is not None and not are_dates(network.times)
     pattern, form = (
@@ -148,5 +148,12 @@ def _selection(text: str, network: Network) -> Any:
     ends = [end.strip() for end in text.split("/")]
     if len(ends) > 2 or not any(ends) or not all(re.fullmatch(pattern, end) for end in ends if end):
         raise ValueError(f"--time {text} is not a time or START/END. Write each {form}.")
-    values = [None if not end else float(end) if numeric else end for end in ends]
+    values = [None if not end else float(end) if numeric else _in_zone(end, network.times) for end in ends]
     return slice(*values) if len(values) == 2 else values[0]
+
+
+def _in_zone(text: str, times: pd.Index | None) -> str:
+    """Rewrite a time that has a UTC offset in the record's own zone, which for files is UTC."""
+    if not re.search(r"[T ].*[-+Z]", text):
+        return text
+    return str(pd.Timestamp(text).tz_convert(getattr(times, "tz", None) or "UTC").tz_localize(None))

@@ -26,6 +26,7 @@ _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _LITERAL = rf"{_TEXT}|\[[^\]]*\]|None|True|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 # Quoted names and the arguments of Python calls are matched only so as to be passed over.
 _ARGUMENT = re.compile(rf"(?<!\w)(?:{_TEXT})|\w\([^)]*\)|(?<![\w.])(?P<name>\w+)=(?P<value>{_LITERAL})?")
+_RASTER_BY_NAME = re.compile(r"covariates=\{'([^']*)': \w+\}")
 _USER_ERRORS = (ValueError, KeyError, OSError, ImportError, MemoryError)
 
 
@@ -49,7 +50,14 @@ def in_flags(message: str, flags: Mapping[str, str] = FLAGS) -> str:
         values = value if isinstance(value, list) else ["none" if value is None else value]
         return " ".join(f"{name} {shlex.quote(str(each))}" for each in values)
 
+    message = _RASTER_BY_NAME.sub(lambda match: f"--covariate {shlex.quote(match[1] + '=FILE')}", message)
     return " ".join(_ARGUMENT.sub(flag, message).splitlines())
+
+
+def without_usage(error: click.UsageError) -> click.UsageError:
+    """Return the error with a pointer to the help, in place of the lines of usage."""
+    advice = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
+    return click.UsageError(" ".join(error.format_message().split()) + advice)
 
 
 def warnings_so_far() -> list[str]:
@@ -73,8 +81,7 @@ def in_one_line(flags: Mapping[str, str] = FLAGS) -> Iterator[None]:
         try:
             yield
         except click.UsageError as error:
-            advice = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
-            raise click.UsageError(" ".join(error.format_message().split()) + advice) from error
+            raise without_usage(error) from error
         except BrokenPipeError:
             raise
         except _USER_ERRORS as error:

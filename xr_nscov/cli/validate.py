@@ -41,12 +41,13 @@ def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str,
     output = output and source.output_file(output, "", (".csv",))
     design, network, own = Design(folds, by, level, source.progress), usable_stations(source.network), source.options
     name = "fixed Matérn" if own.covariance else as_method(own.method).name
-    fits = {name: own} | {other: replace(own, method=other, covariance=None) for other in against if other != name}
+    if name in against:
+        raise click.UsageError(f"The model is {name} already. Give --against another method.")
+    fits = {name: own} | {other: replace(own, method=other, covariance=None) for other in against}
     results = {each: cross_validate(network, fit, design) for each, fit in fits.items()}
 
-    click.echo("\n".join([_table(results), "", *_findings(results, level)]))
-    if output:
-        click.echo(write_csv(_by_station(results[name]), output))
+    written = [str(write_csv(_by_station(results[name]), output))] if output else []
+    click.echo("\n".join([_table(results), "", *_findings(results, level), *written]))
 
 
 def _table(results: dict[str, xr.Dataset]) -> str:

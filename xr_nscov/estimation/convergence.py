@@ -36,7 +36,7 @@ def bayes_library(name: str) -> ModuleType:
     except ImportError as error:
         raise ImportError(
             f"Fitting a Bayesian method needs {name.partition('.')[0]}, which cannot be imported. "
-            "Install it with: pip install 'xr-nscov[bayes]'"
+            "In the project's folder, run: pip install '.[bayes]'"
         ) from error
 
 

@@ -1,7 +1,10 @@
 """Tables of points and polygons as the layers of one GeoPackage."""
 
 import os
-from collections.abc import Mapping
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import geopandas as gpd
@@ -21,13 +24,24 @@ def write_geopackage(layers: Mapping[str, gpd.GeoDataFrame], path: str | os.Path
     """Write each table, with its index, as a layer of a file that takes its name only when it is whole."""
     path = Path(path).expanduser()
     _check(layers, path)
-    with atomic_path(path, sidecars=SIDECARS) as temporary:
+    with atomic_path(path, sidecars=SIDECARS) as destination, _plainly_named(destination) as temporary:
         for name, table in layers.items():
             storable = _storable(table)
             with explained("The GeoPackage", RuntimeError):
                 _write_layer(storable, name, temporary)
                 _check_finished(name, temporary)
     return path
+
+
+@contextmanager
+def _plainly_named(path: Path) -> Iterator[Path]:
+    """Go by way of a temporary folder if the path has a '!', which pyogrio takes to mark an archive."""
+    if "!" not in str(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, "layers.gpkg")
+        shutil.copyfile(Path(folder, "layers.gpkg"), path)
 
 
 def _check(layers: Mapping[str, gpd.GeoDataFrame], path: Path) -> None:

@@ -25,7 +25,7 @@ def write_zarr(result: xr.Dataset, path: str | os.PathLike[str], *, progress: bo
     try:
         import zarr
     except ImportError as error:
-        raise ImportError("Writing Zarr needs the zarr package: pip install 'xr-nscov[zarr]'.") from error
+        raise ImportError("Writing Zarr needs the zarr package: pip install zarr.") from error
 
     contents, path = Contents.of(result), Path(path).expanduser()
     _check_replaceable(path)

@@ -50,7 +50,7 @@ class Block:
         )
         deviation = at_nodes.deviation
         widths = predictive.widths[0][:, None, None]
-        means, hermite = _expand(predictive.transform, *np.broadcast_arrays(at_nodes.mean, widths * deviation))
+        means, hermite = _expand(predictive.transform, np.array([at_nodes.mean] * len(widths)), widths * deviation)
         slopes = np.divide(hermite[0], deviation, out=np.zeros_like(hermite[0]), where=deviation > 0)
 
         gappiness = deviation**2 / self._predictor.parts[0].kriger.scales

@@ -122,18 +122,21 @@ class Kriger:
     def variance(self, prior: Floats, cross: Floats, drift: Floats, exact: bool = True) -> Floats:
         """Return (row, target) error variances given those before any data, or quicker ones that are nearly exact."""
         if exact:
-            return self._unexplained(prior, self.system.explained(cross, drift))
-        explained = explained_nearby if pays_off(self.system, len(cross)) else explained_quickly
-        return self._unexplained(prior, explained(self.system, prior, cross, drift))
+            explained = self.system.explained(cross, drift)
+        else:
+            stand_in = explained_nearby if pays_off(self.system, len(cross)) else explained_quickly
+            explained = stand_in(self.system, prior, cross, drift)
+        variance = np.maximum(prior - explained, 0, out=explained)
+        variance *= self.scales
+        return variance
 
     def variance_of_sums(self, prior: Floats, cross: Floats, drift: Floats, sums: Floats) -> Floats:
-        """Return the (row, sum) error variances of sums with (row, sum, target) weights, given prior covariances."""
-        return self._unexplained(quadratic_forms(prior, sums), self.system.explained_of_sums(cross, drift, sums))
+        """Return the (row, sum) error variances of sums with (row, sum, target) weights, given prior covariances.
 
-    def _unexplained(self, prior: Floats, explained: Floats) -> Floats:
-        """Overwrite the variance explained with what is left."""
-        np.maximum(np.subtract(prior, explained, out=explained), 0, out=explained)
-        return np.multiply(self.scales, explained, out=explained)
+        Without gaps, one row of weights may serve all the rows.
+        """
+        explained = self.system.explained_of_sums(cross, drift, sums)
+        return self.scales * np.maximum(quadratic_forms(prior, sums) - explained, 0)
 
     def error_covariance(self, row: int, prior: Floats, cross: Floats, drift: Floats) -> Floats:
         """Return the covariance between the errors at some targets in one row."""

@@ -45,7 +45,6 @@ class Predictive:
         """Return the mean and standard deviation on the data's scale."""
         if self.is_linear:
             return mean, deviation
-        mean, deviation = np.broadcast_arrays(mean, deviation)
         return self.combine(
             *zip(*(self.transform.moments(mean, deviation * each) for each in self.widths[0]), strict=True)
         )

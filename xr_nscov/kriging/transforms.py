@@ -88,8 +88,9 @@ class Root:
 
     def moments(self, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
         """Return the mean and variance on the data's scale."""
-        mean, deviation = np.broadcast_arrays(mean, deviation)
-        moments = np.empty((2, *mean.shape))
+        if np.shape(mean) != np.shape(deviation):
+            mean, deviation = np.array(np.broadcast_arrays(mean, deviation))
+        moments = np.empty((2, *np.shape(mean)))
         _rectified_moments(np.ravel(mean), np.ravel(deviation), self.degree, *moments.reshape(2, -1))
         return moments[0], moments[1]
 

@@ -11,6 +11,7 @@ import xarray as xr
 from xr_nscov.arrays import Floats, Integers
 
 _NEARLY_A_YEAR = pd.Timedelta(days=330)
+_MOST_BINS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Selection:
         if not are_dates(times):
             raise ValueError(f"period={period!r} needs dates, and the model's times are numbers. Use 'all' with time=.")
         try:
+            _check_length(period, times)
             counts = xr.DataArray(rows, {"time": times}, "time").resample(time=period).count().fillna(0).astype(int)
         except (TypeError, ValueError) as error:
             advice = "'all', or a frequency such as 'MS' (months), 'QS-DEC' (seasons) or 'YS'"
@@ -105,6 +107,14 @@ class Selection:
     def forecast_times(self, run: slice = slice(None)) -> tuple[Integers, Integers | None]:
         """Return a run's positions in the record, and their periods, as a `Forecaster` takes them."""
         return self.rows[run], None if self.periods is None else self.periods[run]
+
+
+def _check_length(period: str, times: pd.Index) -> None:
+    """Refuse a period so short that its empty bins would fill the memory, as 'ms' for 'MS' is."""
+    offset = pd.tseries.frequencies.to_offset(period)
+    seconds = offset.nanos / 1e9 if isinstance(offset, pd.offsets.Tick) else np.inf
+    if offset.n <= 0 or elapsed(times)[-1] / seconds > max(_MOST_BINS, len(times)):
+        raise ValueError(f"{period!r} is too short for this record.")
 
 
 def elapsed(times: pd.Index | None) -> Floats:

@@ -21,6 +21,9 @@ _LEAST_SKILL = 0.05
 _FEW_STATIONS = 30
 _TESTED_SHARE, _MOST_UNTESTED = 0.95, 0.25
 
+# A smaller share of the CRPS is of no use, however sure it is.
+_LEAST_GAIN = 0.005
+
 
 class Grade(IntEnum):
     """How a check came out. The worst sets the headline."""
@@ -122,16 +125,16 @@ def comparison(evidence: Evidence) -> Finding:
     if evidence.gain is None:
         return Finding(Grade.NOTE, "Comparison", "validation", "This is the stationary model; no other was tried.")
     gain, error = evidence.gain
-    if gain > 2 * error:
+    if gain > max(2 * error, _LEAST_GAIN):
         grade, relation = Grade.PASS, "better than"
-    elif gain < -2 * error:
+    elif gain < -max(2 * error, _LEAST_GAIN):
         grade, relation = Grade.CAUTION, "worse than"
     else:
         grade, relation = Grade.NOTE, "no better than"
     text = (
         f"The model does {relation} the stationary model, which has one covariance everywhere: its error score "
         f"(CRPS) is {abs(gain):.1%} {'lower' if gain >= 0 else 'higher'} (standard error {100 * error:.1f} points)"
-        f"{', which chance could explain' * (grade == Grade.NOTE)}."
+        f"{', which chance could explain' * (abs(gain) <= 2 * error)}."
     )
     concern = "" if grade == Grade.PASS else f"it does {relation} the stationary model"
     return Finding(grade, "Comparison", "validation", text, concern)

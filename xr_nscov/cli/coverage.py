@@ -1,0 +1,42 @@
+"""Whether the stations and the covariates reach the places that were asked for. Checked before the fit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xr_nscov.arrays import Floats
+from xr_nscov.geo.grid import Grid
+from xr_nscov.geo.sampling import check_raster, sample_raster
+from xr_nscov.messages import warn
+
+_PROBES_A_SIDE = 24
+
+
+def probes(grid: Grid) -> tuple[Floats, Floats]:
+    """Return the x and y of a lattice over a grid."""
+    rows, columns = np.meshgrid(*(np.linspace(0, side - 1, _PROBES_A_SIDE) for side in grid.shape))
+    return grid.locate(rows.ravel(), columns.ravel())
+
+
+def warn_if_far(subject: str, places: Floats, stations: Floats) -> None:
+    """Warn if all of some (place, 2) are further from the stations than the network is wide."""
+    places, width = places[np.isfinite(places).all(axis=1)], np.ptp(stations, axis=0).max()
+    if len(places) and (gap := KDTree(stations).query(places)[0].min()) > width + np.ptp(places, axis=0).max() / 10:
+        warn(
+            f"The {subject} {gap / 1000:,.0f} km from the nearest station, so the results are little more than the "
+            "network's mean. Check the coordinates; longitude comes before latitude."
+        )
+
+
+def check_covariates(rasters: Mapping[str, xr.DataArray], grid: Grid) -> None:
+    """Warn of a raster that misses most of a map."""
+    for name, raster in rasters.items():
+        checked = check_raster(name, raster)
+        try:
+            values = sample_raster(checked[0] if checked.ndim == 3 else checked, *probes(grid), grid.crs)
+        except OSError as error:
+            raise ValueError(f"The raster of {name!r} is damaged. Download or export it again.") from error
+        if (missing := np.isnan(values).mean()) > 0.5:
+            warn(f"The raster of {name!r} has no data for about {missing:.0%} of the extent, where the map is empty.")

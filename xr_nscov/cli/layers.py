@@ -62,7 +62,7 @@ def _read_layer(path: Path, layer: str | None) -> gpd.GeoDataFrame:
             raise ValueError(_NO_POLYGONS.format(path.name))
         if layer not in names and (layer is not None or len(names) > 1):
             raise ValueError(f"{path.name!r} has polygons in {listed(names, 20)}. Choose one with --layer.")
-        return gpd.read_file(source, layer=layer or names[0])
+        return gpd.read_file(source, layer=layer or names[0], on_invalid="fix")
     except (DataSourceError, DataLayerError, GEOSException) as error:
         cause = str(error).partition(";")[0].rstrip(".")
         raise ValueError(

@@ -158,5 +158,13 @@ def test_only_a_store_is_replaced(maps, tmp_path):
 
 def test_the_install_hint(maps, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "zarr", None)
-    with pytest.raises(ImportError, match=r"xr-nscov\[zarr\]"):
+    with pytest.raises(ImportError, match="pip install zarr"):
         export(maps, tmp_path, "zarr")
+
+
+def test_a_users_file_deep_in_a_store_is_not_deleted(tmp_path):
+    result = xr.Dataset({"prediction": ("point", [1.0, 2.0])})
+    store = result.nscov.to_zarr(tmp_path / "maps.zarr")
+    (store / "prediction" / "notes.txt").write_text("mine")
+    with pytest.raises(FileExistsError, match="notes"):
+        result.nscov.to_zarr(store)

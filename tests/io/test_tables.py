@@ -156,3 +156,13 @@ def test_refusals(tmp_path):
     with pytest.raises(TypeError, match="stations= must be a Model"):
         table().nscov.to_geopackage(tmp_path / "a.gpkg", stations=table())
     assert not list(tmp_path.iterdir())
+
+
+def test_whole_numbers_beside_a_gap_keep_their_digits(tmp_path):
+    columns = {"county": pd.Categorical([17031, None]), "long": pd.Series([2**60 + 1, None], dtype=object)}
+    table = gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy([0, 1], [0, 1]), crs=4326)
+    assert "17031,1152921504606846977," in table.nscov.to_csv(tmp_path / "ids.csv").read_text(encoding="utf-8")
+    with closing(sqlite3.connect(table.nscov.to_geopackage(tmp_path / "ids.gpkg"))) as file:
+        assert repr(file.execute("select county, long from results").fetchall()) == repr(
+            [(17031, 2**60 + 1), (None, None)]
+        )

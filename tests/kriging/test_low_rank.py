@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 import synthetic
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging import low_rank
+from xr_nscov.kriging import tolerance
 from xr_nscov.kriging.layer import Kriger, Layer
-from xr_nscov.kriging.precision import explained_quickly
 from xr_nscov.kriging.process import Targets
+from xr_nscov.kriging.single_precision import explained_quickly
 from xr_nscov.kriging.system import System
 
 STATIONS = 350
@@ -45,7 +46,7 @@ def test_variances_match_a_dense_solve_from_few_exact_ones(drift_terms, exact_ta
     assert sum(exact_targets) < len(sites) / 10
     for values, variance in zip(layer.values, variances, strict=True):
         dense = synthetic.dense_kriging(layer.matrix(), cross, np.diag(prior), values, layer.drift(), drift)[1]
-        assert_allclose(variance, dense.diagonal(), rtol=low_rank.TOLERANCE)
+        assert_allclose(variance, dense.diagonal(), rtol=tolerance.VARIANCE)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +65,7 @@ def test_variances_match_a_dense_solve_from_few_exact_ones(drift_terms, exact_ta
 def test_hard_cases_stay_within_the_tolerance(covariance, sites):
     kriger = kriger_for(covariance, 1)
     related = kriger.relate(sites)
-    assert_allclose(kriger.variance(*related, exact=False), kriger.variance(*related), rtol=low_rank.TOLERANCE)
+    assert_allclose(kriger.variance(*related, exact=False), kriger.variance(*related), rtol=tolerance.VARIANCE)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_single_precision_is_used_only_where_it_is_within_the_tolerance(covarian
     monkeypatch.setattr(System, "explained", lambda *given: types.append(given[1].dtype) or explained(*given))
     quick = explained_quickly(kriger.system, prior, *related)
     assert (np.float32 in types) == single
-    assert_allclose(prior - quick, prior - kriger.system.explained(*related), low_rank.TOLERANCE, 1e-11 * prior[0])
+    assert_allclose(prior - quick, prior - kriger.system.explained(*related), tolerance.VARIANCE, 1e-11 * prior[0])
 
 
 def test_clusters_are_compact_and_hold_every_known_place_once():
@@ -110,3 +111,34 @@ def test_a_large_network_is_mapped_within_tolerance_while_points_stay_exact(monk
     assert not used
     for name in exact:
         assert np.all(np.abs(maps[name].values.reshape(12, -1) - exact[name]) <= 1e-3 * exact["std_error"])
+
+
+def clustered(transform, common=0.0):
+    """A smooth field with little noise, at stations half of which stand in tight groups."""
+    rng, xy = np.random.default_rng(0), synthetic.places(300)
+    xy[:150] = xy[rng.integers(295, 300, 150)] + rng.normal(0, 3e3, (150, 2))
+    covariance = synthetic.matern(cdist(xy, xy) / 80e3, 1.5) + 1e-4 * np.eye(300) + common**2
+    values = synthetic.with_gaps(transform(synthetic.draw(covariance, 16, rng)), 0.25, rng)
+    values[3] = np.nan
+    return synthetic.series(values, xy)
+
+
+@pytest.mark.parametrize(
+    ("data", "sill", "smoothness", "nugget", "transform"),
+    [
+        (clustered(lambda z: z), 1, 1.5, 0, None),
+        (clustered(lambda z: z), 1, 2.5, 1e-6, None),
+        (clustered(lambda z: z, common=30), 1, 1.5, 1e-4, None),
+        (clustered(lambda z: (z + 0.3).clip(0) ** 2), 0.3, 0.5, 1e-3, "sqrt"),
+    ],
+    ids=["no nugget", "smooth", "common signal", "zeros"],
+)
+def test_a_cluster_of_stations_is_mapped_within_tolerance(data, sill, smoothness, nugget, transform):
+    covariance = ns.Matern(sill=sill, range=1e5, smoothness=smoothness, nugget=nugget)
+    model = data.nscov.fit(covariance=covariance, mean="constant", transform=transform, crs=synthetic.CRS)
+    x, y = float(data.x[0]), float(data.y[0])
+    for reach in (40_000, 2_000):
+        maps = model.krige(bounds=(x - reach, y - reach, x + reach, y + reach), resolution=reach / 30).compute()
+        exact = model.predict(synthetic.cell_points(maps))
+        for name in exact:
+            assert np.all(np.abs(maps[name].values.reshape(16, -1) - exact[name]) <= 1e-3 * exact["std_error"])

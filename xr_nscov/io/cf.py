@@ -77,7 +77,7 @@ def _storable(array: xr.DataArray, *, is_label: bool) -> xr.Variable:
             attributes["time_zone"] = str(items.dt.tz)
             items = items.dt.tz_convert(None)
         variable = xr.Variable(variable.dims, _plain(items).reshape(variable.shape))
-    variable = variable.copy(deep=False)
+    variable = variable.astype("float32") if variable.dtype == "float16" else variable.copy(deep=False)
     # CF allows no missing values in a coordinate.
     variable.attrs, variable.encoding = attributes, {"_FillValue": None} if is_label else {}
     return variable

@@ -81,4 +81,7 @@ def _flat_name(name: Any) -> Any:
 
 def _plain(values: pd.Series) -> pd.Series:
     values = values.reset_index(drop=True)
-    return values.astype(object).infer_objects() if isinstance(values.dtype, pd.CategoricalDtype) else values
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    # With a gap among them, whole numbers would become floats.
+    return values.astype("Int64") if values.cat.categories.dtype.kind == "i" else values.astype(object).infer_objects()

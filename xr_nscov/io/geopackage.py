@@ -66,6 +66,8 @@ def _storable(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
 
 def _field(values: pd.Series) -> pd.Series:
     """Convert a column to a type that a GeoPackage has; the last resort is text."""
+    if pd.api.types.infer_dtype(values) == "integer" and values.dtype.kind in "Ou":
+        return _whole_numbers(values)
     values = values.infer_objects()
     if isinstance(values.dtype, pd.DatetimeTZDtype):
         return values.dt.tz_convert("UTC")
@@ -77,6 +79,16 @@ def _field(values: pd.Series) -> pd.Series:
         return iso_dates(values)
     if values.dtype == object and (numbers := values.convert_dtypes()).dtype.kind in "biuf":
         return numbers
+    return _as_text(values)
+
+
+def _whole_numbers(values: pd.Series) -> pd.Series:
+    """Keep every digit, beside gaps too, and as text beyond 64 bits."""
+    numbers = [None if pd.isna(cell) else int(cell) for cell in values]
+    return pd.Series(numbers, dtype="Int64") if all(abs(each or 0) < 2**63 for each in numbers) else _as_text(values)
+
+
+def _as_text(values: pd.Series) -> pd.Series:
     return pd.Series([str(cell) for cell in values], dtype=object).where(values.notna(), None)
 
 

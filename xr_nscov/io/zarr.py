@@ -1,6 +1,7 @@
 """Results as a Zarr store."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ ZARR_FORMAT = 2
 MARKERS = (".zgroup", ".zarray", "zarr.json")
 # Besides the markers: a store's other metadata, and what GDAL and file managers leave behind.
 INCIDENTAL = (".zattrs", ".zmetadata", "pam.aux.xml", ".DS_Store", "Thumbs.db")
+_CHUNK = re.compile(r"c|(c\.)?\d+(\.\d+)*")
 MOST_CHUNK_VALUES = 2**24
 
 
@@ -41,14 +43,22 @@ def write_zarr(result: xr.Dataset, path: str | os.PathLike[str], *, progress: bo
 
 def _check_replaceable(path: Path) -> None:
     """Refuse a folder that holds anything but a store, since replacing it deletes all that is in it."""
-    entries = sorted(path.iterdir()) if path.is_dir() else []
-    if _is_zarr(path):
-        entries = [entry for entry in entries if entry.name not in (*MARKERS, *INCIDENTAL) and not _is_zarr(entry)]
-    if entries:
+    if entries := _foreign(path) if path.is_dir() else []:
         raise FileExistsError(
             f"Cannot replace {str(path)!r}: it holds {listed(entry.name for entry in entries)}, which a Zarr "
             "dataset would not. Give a new name, such as 'maps.zarr'."
         )
+
+
+def _foreign(folder: Path) -> list[Path]:
+    """Return what is no part of a store in a folder, or in the groups within it."""
+    entries = sorted(folder.iterdir())
+    if not _is_zarr(folder):
+        return entries
+    entries = [
+        entry for entry in entries if entry.name not in (*MARKERS, *INCIDENTAL) and not _CHUNK.fullmatch(entry.name)
+    ]
+    return [each for entry in entries for each in (_foreign(entry) if _is_zarr(entry) else [entry])]
 
 
 def _is_zarr(path: Path) -> bool:

@@ -1,5 +1,7 @@
 """Results on the data's scale: mixed over a posterior's draws, and averaged over periods if asked."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
@@ -31,7 +33,7 @@ class Forecaster:
     ) -> Floats:
         """Return the mean and standard deviation on the data's scale, or with ``latent`` on the Gaussian one.
 
-        Unless ``exact``, variances may be off by `low_rank.TOLERANCE`.
+        Unless ``exact``, variances may be off by `tolerance.VARIANCE`.
         """
         predictive, result = self.process.predictive, np.full((2, self.rows, len(targets.sites)), np.nan)
         width = max(len(self.process.anomalies.stations.nodes), len(self.times))
@@ -40,6 +42,9 @@ class Forecaster:
         for tile in targets.clusters(size) if nearby else targets.tiles(width):
             some = targets.take(tile)
             split = _mix([member.predict(some, measurement, exact) for member in self.members])
+            if not (exact or latent) and predictive.magnifies(split.mean, split.deviation):
+                exact = True
+                split = _mix([member.predict(some, measurement) for member in self.members])
             if self._periods is None:
                 pair = (split.mean, split.deviation) if latent else predictive.moments(split.mean, split.deviation)
             else:
@@ -72,4 +77,4 @@ def _mix(splits: list[Split]) -> Split:
         return splits[0]
     means = np.array([split.mean for split in splits])
     passing = np.mean([split.passing for split in splits], axis=0) + means.var(axis=0)
-    return splits[0]._replace(mean=means.mean(axis=0), passing=passing)
+    return replace(splits[0], mean=means.mean(axis=0), passing=passing)

@@ -10,7 +10,7 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Covariance, Relation, Sites, averaged
 from xr_nscov.kriging.low_rank import explained_nearby, pays_off
 from xr_nscov.kriging.persistence import Memory
-from xr_nscov.kriging.precision import explained_quickly
+from xr_nscov.kriging.single_precision import explained_quickly
 from xr_nscov.kriging.solver import Solver, quadratic_forms
 from xr_nscov.kriging.system import System, determines_drift
 

@@ -10,17 +10,16 @@ from scipy.linalg import block_diag, solve_triangular
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.compiled import compiled
+from xr_nscov.kriging import tolerance
 from xr_nscov.kriging.solver import squared_norms
 from xr_nscov.kriging.system import System
 
-# Variances are within this share of exact ones, which leaves most of a map's tolerance to its interpolation.
-TOLERANCE = 5e-4
 # What the sample's covariances may miss by, as a share of the error variance.
-_MISFIT = 5e-5
-# A misfit changes a variance by twice the kriging weights of the stations that it falls on. Those stations are
-# screened by the chosen ones, so the factor is below this unless the witnesses show otherwise.
-_ERROR_FROM_MISFIT = 0.25
-_EVEN_SAMPLE, _WITNESSES, _USUAL_RANK = 160, 8, 60
+_MISFIT = 1e-5
+# A misfit changes a variance by at most twice its length times that of the kriging weights. The weights of the
+# stations that it falls on are shorter than one, unless the witnesses show otherwise.
+_ERROR_FROM_MISFIT = 2.0
+_EVEN_SAMPLE, _WITNESSES, _USUAL_RANK = 200, 8, 70
 _PRODUCTS_AT_ONCE = 400_000
 
 
@@ -34,43 +33,40 @@ def pays_off(system: System, targets: int, rank: int = _USUAL_RANK) -> bool:
 
 def explained_nearby(system: System, prior: Floats, cross: Floats, drift: Floats) -> Floats:
     """Stand in for `System.explained` at neighbouring targets, falling back on it wherever that is needed."""
-    # A station's covariance is least like the others' at the target closest to it.
-    sample = np.union1d(spread(len(cross), _EVEN_SAMPLE), cross.argmax(axis=0))
-    probes = spread(len(cross), _WITNESSES)
-    typical = np.median(prior[probes] - system.explained_without_gaps(cross[probes], drift[probes]))
-    chosen, basis = _skeleton(cross[sample], _MISFIT * typical)
+    chosen, basis = _choose_stations(system, prior, cross, drift)
     if not (len(chosen) and pays_off(system, len(cross), len(chosen))):
         return system.explained(cross, drift)
-
-    features, misses = np.hstack([cross[:, chosen], drift]), cross[:, chosen] @ basis
+    # The chosen covariances are nearly collinear, and their products would cancel. These features are orthogonal.
+    features = cross[:, chosen] @ solve_triangular(basis[:, chosen], np.eye(len(chosen)), check_finite=False)
+    misses = features @ basis
     misses -= cross
     misfit = np.sqrt(squared_norms(misses)) + 1e-14 * prior
-    # The targets that fit worst ride along with the basis, and come out exact on the forms' diagonals.
-    witnesses, rank = misfit.argsort()[-_WITNESSES:], features.shape[1]
-    joint = np.vstack([block_diag(basis, np.eye(drift.shape[1])), np.hstack([cross[witnesses], drift[witnesses]])])
-    forms, form_of_row = system.forms(*np.hsplit(joint, [cross.shape[1]]))
-    explained = _evaluate(forms[:, :rank, :rank], features)[form_of_row]
 
-    errors = np.abs(explained[:, witnesses] - forms.diagonal(0, 1, 2)[form_of_row, rank:])
-    factor = np.max(errors / misfit[witnesses], initial=_ERROR_FROM_MISFIT)
-    doubtful = np.flatnonzero(factor * misfit > TOLERANCE * (prior - explained.max(axis=0)))
-    if len(doubtful):
-        explained[:, doubtful] = system.explained(cross[doubtful], drift[doubtful])
-    return explained
+    worst = misfit.argsort()[-_WITNESSES:]
+    explained, truth = _explain(system, np.hstack([features, drift]), basis, np.hstack([cross[worst], drift[worst]]))
+    factor = np.max(np.abs(explained[:, worst] - truth) / misfit[worst], initial=_ERROR_FROM_MISFIT)
+    return system.mended(explained, factor * misfit, prior, cross, drift)
 
 
-def spread(count: int, some: int) -> Integers:
-    """Return some positions, evenly spread."""
-    return np.linspace(0, count - 1, some).astype(int)
+def _choose_stations(system: System, prior: Floats, cross: Floats, drift: Floats) -> tuple[Integers, Floats]:
+    """Return the stations that stand for all, and a (chosen, station) basis that is triangular in their columns."""
+    probes = tolerance.witnesses(len(cross), _WITNESSES)
+    variance = np.median(prior[probes] - system.explained_without_gaps(cross[probes], drift[probes]))
+    # A station's covariance is least like the others' at the target closest to it.
+    columns = cross[np.union1d(tolerance.witnesses(len(cross), _EVEN_SAMPLE), cross.argmax(axis=0))].T.copy()
+    chosen, basis = np.full(min(columns.shape), -1), np.zeros((min(columns.shape), len(columns)))
+    misfit = max(_MISFIT * variance, 1e-10 * np.abs(columns).max())
+    _pivoted_gram_schmidt(columns, squared_norms(columns), misfit, chosen, basis)
+    return chosen[chosen >= 0], basis[chosen >= 0]
 
 
-def _skeleton(matrix: Floats, misfit: float) -> tuple[Integers, Floats]:
-    """Choose columns, and the basis with which ``matrix[:, chosen] @ basis`` is within a root mean square misfit."""
-    chosen, triangle = np.full(min(matrix.shape), -1), np.zeros((min(matrix.shape), matrix.shape[1]))
-    columns = matrix.T.copy()
-    _pivoted_gram_schmidt(columns, squared_norms(columns), max(misfit, 1e-10 * np.abs(matrix).max()), chosen, triangle)
-    chosen, triangle = chosen[chosen >= 0], triangle[chosen >= 0]
-    return chosen, solve_triangular(triangle[:, chosen], triangle, check_finite=False)
+def _explain(system: System, features: Floats, basis: Floats, witnesses: Floats) -> tuple[Floats, Floats]:
+    """Return the variance explained at the features, and exactly at some (witness, station and drift term)."""
+    rank, stations = features.shape[1], basis.shape[1]
+    # The witnesses ride along with the basis, which saves a pass over the gaps, and come out on the diagonals.
+    joint = np.vstack([block_diag(basis, np.eye(rank - len(basis))), witnesses])
+    forms, pattern = system.forms(joint[:, :stations], joint[:, stations:])
+    return _evaluate(forms[:, :rank, :rank], features)[pattern], forms.diagonal(0, 1, 2)[pattern, rank:]
 
 
 @compiled

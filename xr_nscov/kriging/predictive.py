@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from xr_nscov.arrays import Floats
 from xr_nscov.compiled import compiled
-from xr_nscov.kriging.transforms import Identity, Transform, standard_score
+from xr_nscov.kriging.transforms import Identity, Log, Transform, standard_score
 
 _NEWTON_STEPS = 60
 
@@ -40,6 +40,18 @@ class Predictive:
         probabilities = np.array([1, 4, 1]) / 6
         widths = np.exp(self.tails * np.sqrt(3) * np.array([-1, 0, 1]))
         return widths / np.sqrt(probabilities @ widths**2), probabilities
+
+    def magnifies(self, mean: Floats, deviation: Floats) -> bool:
+        """Tell whether any standard deviation on the data's scale is far touchier than the Gaussian one.
+
+        It is where a value is all but surely zero, and where a logarithm is very uncertain.
+        """
+        if self.is_linear:
+            return False
+        widest = self.widths[0][-1] * np.fmax.reduce(deviation, axis=None, initial=0)
+        return bool(
+            np.any(mean - self.transform.floor < -2 * deviation) or (isinstance(self.transform, Log) and widest > 1.5)
+        )
 
     def moments(self, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
         """Return the mean and standard deviation on the data's scale."""

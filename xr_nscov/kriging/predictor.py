@@ -1,5 +1,7 @@
 """Kriging at points, on the Gaussian scale, with one covariance."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,8 @@ from xr_nscov.kriging.layer import Kriger
 from xr_nscov.kriging.process import Process, Targets
 
 
-class Split(NamedTuple):
+@dataclass(frozen=True)
+class Split:
     """(time, target) predictions, with their error variance split by how long the error lasts.
 
     Attributes
@@ -28,7 +31,7 @@ class Split(NamedTuple):
     lasting: Floats
     design: Floats
 
-    @property
+    @cached_property
     def deviation(self) -> Floats:
         """The whole standard error."""
         variance = np.dot(self.design**2, self.lasting)

@@ -16,13 +16,22 @@ def inverse_root(matrix: Floats) -> Floats:
     """Return the lower triangular ``W`` with ``WᵀW = matrix⁻¹``."""
     if matrix.size == 0:
         return matrix
+    return lapack.dtrtri(_cholesky(matrix), lower=True, overwrite_c=True)[0]
+
+
+def lower_root(matrix: Floats) -> Floats:
+    """Return the lower triangular ``R`` with ``RᵀR = matrix``."""
+    return _cholesky(matrix[::-1, ::-1])[::-1, ::-1].T.copy()
+
+
+def _cholesky(matrix: Floats) -> Floats:
     factor, failed = lapack.dpotrf(matrix, lower=True)
     if failed or not np.all(factor.diagonal() ** 2 > 1e-13 * matrix.diagonal()):
         raise SingularCovarianceError(
             "The covariance between the stations is singular: some share a place, or lie too close "
             "together for so smooth a field. Give the covariance a nugget above zero."
         )
-    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return factor
 
 
 def squared_norms(rows: Floats) -> Floats:

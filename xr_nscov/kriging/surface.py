@@ -5,8 +5,6 @@ with no station near it is interpolated from exact values at Chebyshev nodes, if
 Chebyshev coefficients show that to be accurate. Any other tile is quartered, down to exact cells.
 """
 
-import math
-import mmap
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -14,13 +12,11 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.spatial import KDTree
 
-from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers, large_empty
 from xr_nscov.compiled import compiled
+from xr_nscov.kriging.tolerance import MAP
 
 Locate: TypeAlias = Callable[[Floats, Floats], Floats]
-
-# Predictions are within this share of a standard error of exact ones, and so are standard errors.
-TOLERANCE = 1e-3
 
 # The sides of the tiles, and their nodes a side.
 _LEVELS = ((256, 6), (128, 6), (64, 6), (32, 6), (16, 6), (8, 5))
@@ -52,7 +48,7 @@ def fill_grid(
     least
         What interpolation must not take a centre below.
     """
-    result, pending, tree = _allocate((2, times, *wanted.shape)), wanted.copy(), KDTree(stations)
+    result, pending, tree = large_empty((2, times, *wanted.shape)), wanted.copy(), KDTree(stations)
     for tiling in (_Tiling(size, nodes) for size, nodes in _LEVELS):
         origins = tiling.worthwhile(pending)
         origins = origins[tiling.are_clear(origins, locate, tree)]
@@ -68,18 +64,6 @@ def fill_grid(
     if not wanted.all():
         np.copyto(result, np.nan, where=~wanted)
     return result
-
-
-def _allocate(shape: tuple[int, ...]) -> Floats:
-    """Return an empty array, in ordinary pages of memory.
-
-    For a large one NumPy asks for huge pages, which a virtual machine may have to fetch from its host. On the
-    one measured, that took a tenth of a season's time.
-    """
-    size = 8 * math.prod(shape)
-    return (
-        np.empty(shape) if size < 2**25 else np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(shape)
-    )
 
 
 class _Tiling:
@@ -114,7 +98,7 @@ class _Tiling:
     def are_smooth(self, values: Floats) -> Booleans:
         """Tell which tiles' (2, time, tile, node, node) values can be interpolated."""
         smooth = np.isfinite(values.sum(axis=(0, 1))).all(axis=(1, 2))
-        _rule_out_rough(values, self._to_coefficients[-2:] * np.array(_SHARES)[:, None], smooth)
+        _rule_out_rough(values, self._to_coefficients[-len(_SHARES) :] * np.array(_SHARES)[:, None], smooth)
         return smooth
 
     def interpolate(self, values: Floats, origins: Integers, chosen: Integers, cells: Floats, least: Floats) -> None:
@@ -144,7 +128,7 @@ def _rule_out_rough(values: Floats, to_errors: Floats, smooth: Booleans) -> None
                             across += to_errors[degree, node] * square[line, node]
                         most_down, most_across = max(most_down, abs(down)), max(most_across, abs(across))
                     error += most_down + most_across
-                if error > TOLERANCE * least:
+                if error > MAP * least:
                     smooth[tile] = False
 
 

@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.kriging.losses import subtract_losses, subtract_losses_of_sums
-from xr_nscov.kriging.solver import Solver, inverse_root, squared_norms
-
-# With up to this many gaps in a row, a compiled loop beats a matrix product for each pattern.
-_FEW_GAPS = 32
+from xr_nscov.kriging import tolerance
+from xr_nscov.kriging.losses import Losses, Update
+from xr_nscov.kriging.solver import Solver, inverse_root, lower_root, squared_norms
 
 
 def gap_patterns(observed: Booleans) -> list[Integers]:
@@ -27,14 +25,6 @@ def determines_drift(observed: Booleans, drift: Floats) -> Booleans:
         return np.ones(len(observed), dtype=bool)
     grams = np.einsum("rs,si,sj->rij", observed, drift, drift, optimize=True)
     return np.linalg.eigvalsh(grams)[:, 0] > 1e-8
-
-
-class _Update(NamedTuple):
-    """Rows that lack a few stations, with the inverse root of the precision among those."""
-
-    rows: Integers
-    missing: Integers
-    root: Floats
 
 
 class _Subset(NamedTuple):
@@ -61,13 +51,13 @@ class System:
     ) -> None:
         self.observed = observed
         self._whole, self._variances = Solver(matrix, drift), matrix.diagonal().copy()
-        self._updates: list[_Update] = []
+        self._updates: list[Update] = []
         self._subsets: list[_Subset] = []
         self._prefilled = gap_errors is not None
         for row, covariance in enumerate(gap_errors or []):
             if covariance.size:
-                root = inverse_root(np.linalg.inv(covariance))
-                self._updates.append(_Update(np.array([row]), np.flatnonzero(~observed[row]), root))
+                root = lower_root(covariance)
+                self._updates.append(Update(np.array([row]), np.flatnonzero(~observed[row]), root))
         patterns = [] if self._prefilled else gap_patterns(observed)
         for rows in patterns:
             present, missing = np.flatnonzero(observed[rows[0]]), np.flatnonzero(~observed[rows[0]])
@@ -76,7 +66,7 @@ class System:
                 self._subsets.append(_Subset(rows, present, solver))
             elif len(missing):
                 root = inverse_root(self._whole.precision[np.ix_(missing, missing)])
-                self._updates.append(_Update(rows, missing, root))
+                self._updates.append(Update(rows, missing, root))
 
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
         """Return, for each row, the multipliers of a target's covariances and of its drift."""
@@ -110,14 +100,16 @@ class System:
     @cached_property
     def cost(self) -> float:
         """About how many multiplications `explained` takes for a target, at the pace of a matrix product."""
-        stations = self.observed.shape[1]
-        whole = 0.65 * stations**2 * self._uses_whole + stations * len(self._gappy)
-        updates = sum(len(update.missing) ** 2 for update in self._updates)
-        return float(whole + updates + sum(0.65 * len(subset.present) ** 2 for subset in self._subsets))
+        sizes = [len(subset.present) for subset in self._subsets] + [self.observed.shape[1]] * self._uses_whole
+        return 0.65 * sum(size**2 for size in sizes) + (self._losses.cost if self._updates else 0)
 
     @property
     def _uses_whole(self) -> bool:
         return sum(len(subset.rows) for subset in self._subsets) < len(self.observed)
+
+    @cached_property
+    def _losses(self) -> Losses:
+        return Losses(self._whole, self._updates)
 
     def explained(self, cross: Floats, drift: Floats) -> Floats:
         """Return the (row, target) variance that the stations remove.
@@ -128,7 +120,7 @@ class System:
         if self._uses_whole:
             explained[:] = self._whole.explained(cross, drift)
         if self._updates:
-            self._subtract_losses(explained, self._weights_of_missing(cross, drift))
+            self._losses.subtract(explained, self._losses.weights(cross, drift))
         for rows, present, solver in self._subsets:
             explained[rows] = solver.explained(cross[:, present], drift)
         return explained
@@ -137,12 +129,12 @@ class System:
         """Return the (target,) variance that the whole network would remove, which no row exceeds."""
         return self._whole.explained(cross, drift)
 
-    def _subtract_losses(self, explained: Floats, weights: Floats) -> None:
-        if max(len(update.missing) for update in self._updates) <= _FEW_GAPS:
-            subtract_losses(explained, weights, *self._packed_updates)
-            return
-        for rows, missing, root in self._updates:
-            explained[rows] -= squared_norms((root @ weights[self._gappy.searchsorted(missing)]).T)
+    def mended(self, explained: Floats, errors: Floats, prior: Floats, cross: Floats, drift: Floats) -> Floats:
+        """Make an approximation to `explained` exact at the targets where its errors could be too large."""
+        doubtful = np.flatnonzero(~(errors <= tolerance.VARIANCE * (prior - explained.max(axis=0))))
+        if len(doubtful):
+            explained[:, doubtful] = self.explained(cross[doubtful], drift[doubtful])
+        return explained
 
     def explained_of_sums(self, cross: Floats, drift: Floats, sums: Floats) -> Floats:
         """Return the (row, sum) variance removed from each row's own sums, given (row, sum, target) weights."""
@@ -150,36 +142,10 @@ class System:
         if self._uses_whole:
             explained[:] = self._whole.explained_of_sums(cross, drift, sums)
         if self._updates:
-            weights = self._weights_of_missing(cross, drift)
-            subtract_losses_of_sums(explained, weights, np.ascontiguousarray(sums), *self._packed_updates)
+            self._losses.subtract_of_sums(explained, self._losses.weights(cross, drift), sums)
         for rows, present, solver in self._subsets:
             explained[rows] = solver.explained_of_sums(cross[:, present], drift, sums[rows])
         return explained
-
-    def forms(self, cross: Floats, drift: Floats) -> tuple[Floats, Integers]:
-        """Return `explained_between` for each pattern of gaps, and the pattern of each row."""
-        forms, pattern = np.zeros((self.patterns, len(cross), len(cross))), np.zeros(len(self.observed), dtype=int)
-        if self._uses_whole:
-            forms[:] = self._whole.explained_between(cross, drift)
-        weights = self._weights_of_missing(cross, drift) if self._updates else cross
-        for number, (rows, missing, root) in enumerate(self._updates, 1):
-            lost, pattern[rows] = root @ weights[self._gappy.searchsorted(missing)], number
-            forms[number] -= lost.T @ lost
-        for number, (rows, present, solver) in enumerate(self._subsets, 1 + len(self._updates)):
-            forms[number], pattern[rows] = solver.explained_between(cross[:, present], drift), number
-        return forms, pattern
-
-    @cached_property
-    def _packed_updates(self) -> tuple[Integers, Integers, Integers, Floats]:
-        """The updates end to end: each one's numbers of rows and of gaps, then the rows, gaps and roots."""
-        sizes = np.array([(len(rows), len(missing)) for rows, missing, _ in self._updates])
-        rows, missing, roots = zip(*self._updates, strict=True)
-        return (
-            sizes,
-            np.concatenate(rows),
-            self._gappy.searchsorted(np.concatenate(missing)),
-            np.concatenate([root.ravel() for root in roots]),
-        )
 
     def explained_between(self, row: int, cross: Floats, drift: Floats) -> Floats:
         """Return the (target, target) covariance that the stations remove in one row."""
@@ -187,25 +153,25 @@ class System:
             if row in rows:
                 return solver.explained_between(cross[:, present], drift)
         explained = self._whole.explained_between(cross, drift)
-        for rows, missing, root in self._updates:
-            if row in rows:
-                lost = root @ self._weights_of_missing(cross, drift)[self._gappy.searchsorted(missing)]
+        for number, update in enumerate(self._updates):
+            if row in update.rows:
+                lost = self._losses.root(number, self._losses.weights(cross, drift))
                 explained -= lost.T @ lost
         return explained
 
-    def _weights_of_missing(self, cross: Floats, drift: Floats) -> Floats:
-        """Return the whole network's (station, target) kriging weights, for the stations in `_gappy`."""
-        precision, estimator = (each.astype(cross.dtype, copy=False) for each in self._to_weights)
-        return precision @ cross.T + estimator @ drift.T if drift.size else precision @ cross.T
-
-    @cached_property
-    def _to_weights(self) -> tuple[Floats, Floats]:
-        return self._whole.precision[self._gappy], self._whole.estimator.T[self._gappy]
-
-    @cached_property
-    def _gappy(self) -> Integers:
-        """The stations that some update lacks."""
-        return np.unique(np.concatenate([np.empty(0, dtype=int), *(update.missing for update in self._updates)]))
+    def forms(self, cross: Floats, drift: Floats) -> tuple[Floats, Integers]:
+        """Return `explained_between` for each pattern of gaps, and the pattern of each row."""
+        forms, pattern = np.zeros((self.patterns, len(cross), len(cross))), np.zeros(len(self.observed), dtype=int)
+        if self._uses_whole:
+            forms[:] = self._whole.explained_between(cross, drift)
+        if self._updates:
+            weights = self._losses.weights(cross, drift)
+            for number, update in enumerate(self._updates):
+                lost, pattern[update.rows] = self._losses.root(number, weights), 1 + number
+                forms[1 + number] -= lost.T @ lost
+        for number, (rows, present, solver) in enumerate(self._subsets, 1 + len(self._updates)):
+            forms[number], pattern[rows] = solver.explained_between(cross[:, present], drift), number
+        return forms, pattern
 
     def leave_one_out(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the error and variance of predicting each value from the rest of its row."""

@@ -11,7 +11,7 @@ from xr_nscov.model.summary import AUTOMATIC
 
 def migrate(state: State, version: int) -> State:
     """Fill in what a file of this format lacks."""
-    return replace(state, options=_options_from_notes(state)) if version < 2 else state
+    return replace(state, options=_options_from_notes(state), options_known=False) if version < 2 else state
 
 
 def _options_from_notes(state: State) -> Options:

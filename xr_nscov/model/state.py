@@ -21,8 +21,9 @@ class State:
         What was fitted and what was chosen, by topic, as the model's repr shows it.
     seed
         Of the fit, and of conditioning on other data.
-    options
-        What the fit was asked for, so that it can be repeated without some of the stations.
+    options, options_known
+        What the fit was asked for, so that it can be repeated without some of the stations; and whether that
+        includes the method's own options, which the first format did not record.
     """
 
     process: Process
@@ -31,6 +32,7 @@ class State:
     notes: dict[str, str]
     seed: int
     options: Options = field(default_factory=Options)
+    options_known: bool = True
 
     @property
     def stations_xy(self) -> Floats:

@@ -11,6 +11,7 @@ import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -166,6 +167,8 @@ class _Writer:
             return {"mapping": self.encode(tuple(value.items()), name)}
         if dataclasses.is_dataclass(value):
             return self._encode_object(value, name)
+        if isinstance(value, np.floating | Fraction):
+            return float(value)
         return value.item() if isinstance(value, np.generic) else value
 
     def _encode_object(self, value: Any, name: str) -> dict[str, Any]:

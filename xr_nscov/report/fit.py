@@ -32,8 +32,12 @@ def fit_section(subject: Subject, fit_warnings: Sequence[str] | None, later_warn
         Heading("To repeat it"),
         f"This report was made with {versions} and Python {platform.python_version()}. The model's settings are:",
         Code(_call(state)),
-        Heading("Warnings"),
     ]
+    if not state.options_known:
+        blocks.append(
+            Omission("The model's file did not keep its method's options. These, and any refits, are defaults.")
+        )
+    blocks.append(Heading("Warnings"))
     if fit_warnings is None:
         blocks.append(Omission("Any warnings from reading and fitting the data were not kept with the model."))
     else:

@@ -80,8 +80,8 @@ class Subject:
 
     @property
     def size(self) -> str:
-        """How many stations and areas there are."""
-        areal = self.state.network.areal
+        """How many stations and areas have readings."""
+        areal = self.state.network.areal[self.stations["readings"].to_numpy() > 0]
         counts = {"station": int((~areal).sum()), "area": int(areal.sum())}
         return " and ".join(counted(count, noun) for noun, count in counts.items() if count)
 

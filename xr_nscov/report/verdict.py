@@ -67,7 +67,7 @@ def reach_verdict(
         findings.append(Finding(Grade.NOTE, "Maps", "maps", maps.text))
     elif isinstance(evidence, Evidence) and not subject.state.network.areal.any():
         findings.append(_reach(subject, evidence, maps[0]))
-    if len(subject.stations) < _FEW_STATIONS:
+    if (subject.stations["readings"] > 0).sum() < _FEW_STATIONS:
         text = f"With only {subject.size}, the fit and these checks are rough."
         findings.append(Finding(Grade.CAUTION, "Network", "network", text, "the network is small"))
     if warned:

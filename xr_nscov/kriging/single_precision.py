@@ -3,7 +3,7 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.kriging.low_rank import TOLERANCE, spread
+from xr_nscov.kriging import tolerance
 from xr_nscov.kriging.system import System
 
 # Rounding seldom moves a variance by more than this share of the prior one. Witnesses tell when it does.
@@ -17,14 +17,11 @@ def explained_quickly(system: System, prior: Floats, cross: Floats, drift: Float
     """Stand in for `System.explained`, keeping double precision for the targets whose variance is too small."""
     if len(cross) * system.cost < _LEAST_WORK or not 1e-24 < prior.min() <= prior.max() < 1e24:
         return system.explained(cross, drift)
-    witnesses = spread(len(cross), _WITNESSES)
+    witnesses = tolerance.witnesses(len(cross), _WITNESSES)
     truth = system.explained(cross[witnesses], drift[witnesses])
-    if np.median(1 - truth.max(axis=0) / prior[witnesses]) < _ROUNDING / TOLERANCE:
+    if np.median(1 - truth.max(axis=0) / prior[witnesses]) < _ROUNDING / tolerance.VARIANCE:
         return system.explained(cross, drift)
 
     explained = system.explained(cross.astype(np.float32), drift.astype(np.float32))
     rounding = np.max(_MARGIN * np.abs(explained[:, witnesses] - truth) / prior[witnesses], initial=_ROUNDING)
-    doubtful = np.flatnonzero(~(rounding * prior <= TOLERANCE * (prior - explained.max(axis=0))))
-    if len(doubtful):
-        explained[:, doubtful] = system.explained(cross[doubtful], drift[doubtful])
-    return explained
+    return system.mended(explained, rounding * prior, prior, cross, drift)

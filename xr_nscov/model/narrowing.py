@@ -5,12 +5,15 @@ date of a season would otherwise cost nearly all of it.
 """
 
 from collections.abc import Callable
+from functools import reduce
+from itertools import accumulate, pairwise
+from operator import getitem
 from typing import Any, Self, TypeAlias
 
 import dask.array as da
 import numpy as np
 
-from xr_nscov.arrays import Integers
+from xr_nscov.arrays import Floats, Integers, large_empty
 
 # Takes positions in time, a run of rows and a run of columns to the (..., time, y, x) array of just those.
 Rebuild: TypeAlias = Callable[[Integers, slice, slice], da.Array]
@@ -35,6 +38,9 @@ class Narrowing(da.Array):
         wrapped._replan, wrapped._picks, wrapped._planned = rebuild, picks, array.name
         return wrapped
 
+    def __dask_postcompute__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return (_joined, (self.chunks,)) if self.name == self._planned else super().__dask_postcompute__()
+
     def __getitem__(self, index: Any) -> da.Array:
         # Assigning to a dask array renames it, and then the plan no longer describes it.
         picks = _composed(self._picks, index) if self.name == self._planned else None
@@ -47,6 +53,16 @@ class Narrowing(da.Array):
             if not np.array_equal(pick, np.arange(array.shape[axis])):
                 array = da.take(array, pick, axis) if np.ndim(pick) else array[(*[slice(None)] * axis, int(pick))]
         return self._wrap(array, self._replan, picks)
+
+
+def _joined(blocks: Any, chunks: tuple[tuple[int, ...], ...]) -> Floats:
+    """Join nested lists of chunks as dask would, but in memory from `large_empty`."""
+    result = large_empty(tuple(map(sum, chunks)))
+    edges = [list(pairwise(accumulate(sizes, initial=0))) for sizes in chunks]
+    for index in np.ndindex(*map(len, chunks)):
+        window = tuple(slice(*axis[at]) for axis, at in zip(edges, index, strict=True))
+        result[window] = reduce(getitem, index or (0,), blocks)
+    return result
 
 
 def _composed(picks: list[Any], index: Any) -> list[Any] | None:

@@ -150,7 +150,9 @@ def chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int, 
             f"chunks must be a number of cells a side, or a mapping such as {{'time': 30, 'y': 512, 'x': 512}} "
             f"in which -1 takes a whole dimension, not {given!r}."
         )
-    side = _CHUNK_SIDES[shape[0] * _CHUNK_SIDES[0] ** 2 > _CHUNK_VALUES]
+    large, small = _CHUNK_SIDES
+    # A map of one or two large chunks would leave cores idle.
+    side = small if shape[0] * large**2 > _CHUNK_VALUES or shape[1] * shape[2] <= 2 * large**2 else large
     height, width = (
         whole if sizes.get(name) == -1 else min(sizes.get(name, side), whole)
         for name, whole in zip("yx", shape[1:], strict=True)

@@ -99,5 +99,5 @@ def test_unconverged_chains_warn(spoil, diverging, message):
 @pytest.mark.parametrize("module", ["mici", "arviz_stats.base"])
 def test_a_missing_library_names_the_extra(module, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=r"xr-nscov\[bayes\]"):
+    with pytest.raises(ImportError, match=r"pip install .*\[bayes\]"):
         run(standard, [0])

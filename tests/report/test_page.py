@@ -49,7 +49,9 @@ def test_scores_are_those_of_cross_validation(page, readings, fixed):
     result = readings.nscov.cross_validate(folds=2, **fixed)
     reference = readings.nscov.cross_validate("stationary", folds=2, transform=None, crs=synthetic.CRS)
     shown = np.array([row[:2] for row in list(page.tables("validation")[0].values())[:3]], dtype=float)
-    assert_allclose(shown.T, [each[["rmse", "crps", "bias"]].to_array() for each in (result, reference)], atol=0.005)
+    assert_allclose(
+        shown.T, [each[["rmse", "crps", "bias"]].to_dataarray() for each in (result, reference)], atol=0.005
+    )
     assert f"hold {float(result.inside.mean()):.1%} of" in page.text("verdict")
     assert page.tables("suspects")[0]["<script>"][0] == "reads high"
 

@@ -11,7 +11,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from shapely.errors import GEOSException
 
 from xr_nscov.geo.features import POLYGON_TYPES
-from xr_nscov.geo.template import AXIS_NAMES
+from xr_nscov.geo.template import AXIS_NAMES, with_crs
 from xr_nscov.messages import listed
 
 _MEND_CRS = "Assign the right projection in QGIS and save it; a Shapefile keeps that in its .prj file."
@@ -91,7 +91,7 @@ def read_raster(path: Path, name: str | None = None) -> xr.DataArray:
         return raster
     if _axes(raster) in (None, ("x", "y")):
         raise ValueError(f"{path.name!r} has no CRS. Assign its projection in QGIS and save it.")
-    return raster.rio.write_crs("EPSG:4326")
+    return with_crs(raster, "EPSG:4326")
 
 
 def _axes(array: xr.DataArray) -> tuple[str, str] | None:

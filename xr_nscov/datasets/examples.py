@@ -9,6 +9,8 @@ import pandas as pd
 import rioxarray  # noqa: F401  (registers .rio and the "rasterio" engine)
 import xarray as xr
 
+from xr_nscov.geo.template import with_crs
+
 DATA = Path(__file__).parent / "data"
 
 
@@ -52,7 +54,7 @@ def colorado_elevation() -> xr.DataArray:
     elevation = elevation.squeeze("band", drop=True).rename("elevation")
     elevation.attrs = {"units": "m", "long_name": "Elevation", "source": "R package fields (RMelevation)"}
     # The file's integer encoding would round anything derived from these values when it is saved.
-    return elevation.drop_encoding().rio.write_crs("EPSG:4326")
+    return with_crs(elevation.drop_encoding(), "EPSG:4326")
 
 
 def us_states() -> gpd.GeoDataFrame:

@@ -70,7 +70,7 @@ def rank_stations(state: State, goal: Goal) -> gpd.GeoDataFrame:
     territory, stations = Territory.of(state, goal.region), _open_stations(state, goal.selection)
     variance, stakes = _design(territory, stations, goal).closing()
     alone, order, rises = best_to_close(stakes)
-    columns = {
+    columns: dict[str, Floats | Integers] = {
         "order": np.arange(1, len(order) + 1),
         "rise_alone": alone[order] / variance,
         "total_rise": rises.cumsum() / variance,

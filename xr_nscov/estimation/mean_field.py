@@ -57,7 +57,7 @@ def fit_mean_fields(anomalies: Layer, estimate: Estimate, coefficients: Floats, 
     """
     errors = _estimation_errors(anomalies, anomalies.noise - estimate.station_noise, design)
     persistence = long_run_variance(anomalies.values) / (np.nanmean(anomalies.values**2) + 1e-300)
-    share = persistence * anomalies.scales.mean() / len(design)
+    share = float(persistence * anomalies.scales.mean() / len(design))
     groups = [rows for rows in np.split(np.arange(len(coefficients)), [1]) if len(rows)]
     return tuple(_fit_layer(anomalies.stations, coefficients[rows], errors[rows], estimate, share) for rows in groups)
 

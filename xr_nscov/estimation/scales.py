@@ -16,7 +16,7 @@ _FREEDOM_RANGE = (4.0, 1000.0)
 def fit_scales(layer: Layer, optimism: float = 1.0) -> tuple[Layer, ScalePrior]:
     """Return the layer with a scale for each row, and the prior that makes its rows most likely."""
     energy, count = Kriger(layer).energy()
-    level = max(energy.sum() / max(count.sum(), 1), 1e-12)
+    level = max(float(energy.sum()) / max(float(count.sum()), 1), 1e-12)
 
     def deviance(logs: Floats) -> float:
         freedom = np.exp(logs[0])

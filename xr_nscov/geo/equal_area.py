@@ -1,6 +1,7 @@
 """Equal-area projections fitted to a set of longitudes and latitudes."""
 
 from collections.abc import Iterator
+from typing import SupportsFloat
 
 import numpy as np
 import pyproj
@@ -19,9 +20,9 @@ def equal_area_candidates(longitude: Floats, latitude: Floats) -> Iterator[pypro
     """Yield the projections that could suit these places, the preferred one first."""
     west, span = _longitude_range(longitude)
     south, north = latitude.min(), latitude.max()
-    digits = int(np.clip(np.ceil(-np.log10(max((north - south) / 6, 1e-9))), 1, 4))
+    digits = int(np.clip(np.ceil(-np.log10(max(float(north - south) / 6, 1e-9))), 1, 4))
 
-    def rounded(degrees: Floats | float) -> float:
+    def rounded(degrees: SupportsFloat) -> float:
         return round(float(degrees), digits) + 0.0  # Adding zero turns -0.0 into 0.0.
 
     meridian, middle = rounded(wrapped(west + span / 2, 0)), rounded((south + north) / 2)

@@ -15,7 +15,7 @@ from xr_nscov.geo.extent import MAX_CELLS as MAX_CELLS
 from xr_nscov.geo.extent import Bounds, cell_size, is_numeric, map_extent
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.plane import Plane
-from xr_nscov.geo.template import raster_crs, raster_transform, spatial_dimensions
+from xr_nscov.geo.template import raster_crs, raster_transform, spatial_dimensions, with_crs
 
 # An extent that passes a cell's edge by less than this share of a cell gets no further cell.
 EDGE_TOLERANCE = 1e-6
@@ -69,9 +69,8 @@ class Grid:
 
     def georeference(self, dataset: xr.Dataset) -> xr.Dataset:
         """Give a dataset with dimensions (..., y, x) this grid's coordinates, CRS and transform."""
-        frame = xr.Dataset(coords={"y": self.y, "x": self.x})
-        frame = frame.rio.write_crs(self.crs).rio.write_transform(self.transform)
-        frame = frame.rio.write_coordinate_system()
+        axes = with_crs(xr.Dataset(coords={"y": self.y, "x": self.x}), self.crs)
+        frame = axes.rio.write_transform(self.transform).rio.write_coordinate_system()
         result = dataset.assign_coords(frame.coords).copy()
         for axis in ("x", "y"):
             result[axis].encoding["_FillValue"] = None  # CF allows no missing values in a coordinate.

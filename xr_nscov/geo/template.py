@@ -1,6 +1,7 @@
 """Reading the axes and the CRS of the caller's rasters, without touching their values."""
 
 from collections.abc import Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 import pyproj
@@ -8,10 +9,18 @@ import xarray as xr
 from affine import Affine
 from rioxarray.exceptions import MissingSpatialDimensionError
 
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
 AXIS_NAMES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
 
 # How far from a regular lattice a coordinate may lie, in cells; text formats round them.
 SPACING_TOLERANCE = 0.01
+
+
+def with_crs(data: Labelled, crs: object) -> Labelled:
+    """Return the data with a CRS, in the container that they came in."""
+    accessor: Any = data.rio
+    return accessor.write_crs(crs)
 
 
 def spatial_dimensions(raster: xr.DataArray | xr.Dataset, subject: str) -> tuple[Hashable, Hashable]:

@@ -48,7 +48,7 @@ class Design:
 
     def __init__(self, process: Process, times: Integers, stations: Integers, nodes: Sites, weights: Floats) -> None:
         self._nodes, self._weights = nodes, weights
-        anomalies, scale = process.anomalies.of_stations(stations), process.anomalies.scales[times].mean()
+        anomalies, scale = process.anomalies.of_stations(stations), float(process.anomalies.scales[times].mean())
         self._parts = [_Part(anomalies, scale, np.arange(len(stations)), process.measurement_variance)]
         squares = np.mean(process.seasons(process.phases[times]) ** 2, axis=0)
         for layer in process.mean_fields:

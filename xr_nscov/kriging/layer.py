@@ -155,7 +155,7 @@ class Kriger:
     def energy(self) -> tuple[Floats, Floats]:
         """Return each row's sum of squared standard residuals at a scale of one, and their number."""
         energy = np.nansum(self._solution[0] * self._values, axis=1)
-        return np.maximum(energy, 0), self.system.observed.sum(axis=1) - self.layer.drift_terms
+        return np.maximum(energy, 0), self.system.observed.sum(axis=1, dtype=float) - self.layer.drift_terms
 
     def simulated_solution(self, field: Floats, normals: Floats) -> tuple[Floats, Floats]:
         """Solve for a (row, station) field as the stations would measure it, given (row, 2, station) normals."""

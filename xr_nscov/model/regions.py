@@ -67,7 +67,7 @@ def polygon_regions(
         kept = covered | (uncovered[position] > _UNCOVERED_SHARE)
         values = sampled | {name: each[..., position, None] for name, each in columns.items()}
         nodes = frame.targets(xy, values, len(selection.rows)).take(np.flatnonzero(kept))
-        regions.append(Region(int(position), areas.sum(), nodes, areas[kept] / areas[kept].sum()))
+        regions.append(Region(int(position), float(areas.sum()), nodes, areas[kept] / areas[kept].sum()))
     _warn_of_uncovered(polygons, uncovered)
     return regions
 

@@ -50,8 +50,8 @@ def clean_values(records: NDArray[Any], what: str, layout: Layout, duplicates: s
     if np.isnan(values).all():
         raise ValueError(f"{what} has no data: every value is missing. Check the selection that produced it.")
     if repeated.any():
-        stations = named(layout.stations[repeated.any(axis=0)])
-        cause = f"{what} has more than one reading for {counted(repeated.sum(), 'station-time')}, at {stations}."
+        count, stations = counted(int(repeated.sum()), "station-time"), named(layout.stations[repeated.any(axis=0)])
+        cause = f"{what} has more than one reading for {count}, at {stations}."
         hint = " If they were taken at different times, pass time=." if layout.times is None else ""
         if duplicates == "raise":
             raise ValueError(f"{cause} Remove the repeats, or pass duplicates='mean' to average them.{hint}")

@@ -8,6 +8,7 @@ import pyproj
 import xarray as xr
 
 from xr_nscov.arrays import Floats
+from xr_nscov.geo.template import with_crs
 from xr_nscov.messages import warn
 from xr_nscov.network.layout import Layout, Source, named
 from xr_nscov.network.places import Remedies, clean_places
@@ -50,7 +51,7 @@ def as_array(records: Records, request: Request) -> xr.DataArray:
         array = xr.DataArray(values, {"time": layout.times} | coords, ("time", "station"), name, attrs)
     if name in array.coords:
         array = array.drop_vars(name) if name == "elevation" else array.rename("value")
-    return array if crs.equals("EPSG:4326", ignore_axis_order=True) else array.rio.write_crs(crs)
+    return array if crs.equals("EPSG:4326", ignore_axis_order=True) else with_crs(array, crs)
 
 
 def _places(records: Records, layout: Layout, crs: pyproj.CRS) -> dict[str, Any]:

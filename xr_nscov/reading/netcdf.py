@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_nscov.geo.template import with_crs
 from xr_nscov.network import names
 from xr_nscov.network.from_xarray import GridError, dataset_source
 from xr_nscov.network.georeference import MissingCRSError
@@ -77,7 +78,7 @@ def _decoded(stored: xr.Dataset, name: str, request: Request) -> tuple[xr.Datase
         raise ValueError(
             f"Cannot read the times in {name!r}. Give them units such as 'days since 2000-01-01'."
         ) from error
-    return data if request.crs is None else data.rio.write_crs(request.crs), roles
+    return data if request.crs is None else with_crs(data, request.crs), roles
 
 
 def _check_not_gridded(data: xr.Dataset, name: str) -> None:

@@ -73,7 +73,7 @@ class ConvolvedFamily:
             "nugget": (np.log([variance / 10]), 2.0),
             "broad_sill": (np.log([variance / 5]), 2.0),
             "broad_reach": (np.log([2 * radius]), 0.5),
-            "common": (np.log([common]), 0.0 if drift else 2.0),
+            "common": (np.log(np.array([common])), 0.0 if drift else 2.0),
             "anisotropy": (np.zeros(2), 0.6),
         } | {name: (np.zeros(self.basis.shape[1]), spreads[name] if name in self.varying else 0) for name in VARIATIONS}
         return Prior({name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()})

@@ -64,8 +64,8 @@ class Deformation:
         fit = fit_deformation(dispersions, self.dimensions, self.smoothing, relative=True, rng=rng)
 
         def as_estimate(curves: Curves) -> Estimate:
-            common = max((dispersions.variance or 0) - curves.mixture.nugget - curves.mixture.sills.sum(), 0)
-            covariance = DeformedCovariance(*curves, deviation, float(common))
+            common = max((dispersions.variance or 0) - curves.mixture.nugget - float(curves.mixture.sills.sum()), 0.0)
+            covariance = DeformedCovariance(*curves, deviation, common)
             noise = covariance.noise(sample.stations) + LEAST_NUGGET * covariance.variance(sample.stations)
             return Estimate(covariance, noise)
 

@@ -114,6 +114,8 @@ def test_places_far_from_the_stations_draw_a_warning(nscov):
     assert "km from the nearest station" in nscov("average model.nc far.gpkg -q").stderr
     assert "km from the nearest station" in nscov("map model.nc -q --mask far.gpkg --resolution 99000").stderr
     assert nscov("average model.nc halves.gpkg -q --overwrite").stderr == ""
+    halves.set_geometry(halves.buffer(1e6)).to_file("all_round.gpkg")
+    assert nscov("average model.nc all_round.gpkg -q --overwrite").stderr == ""
 
 
 def test_a_folder_of_maps_is_replaced_only_when_asked(nscov, refused):

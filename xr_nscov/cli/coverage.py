@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 import numpy as np
+import shapely
 import xarray as xr
-from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.grid import Grid
@@ -21,9 +21,9 @@ def probes(grid: Grid) -> tuple[Floats, Floats]:
 
 
 def warn_if_far(subject: str, places: Floats, stations: Floats) -> None:
-    """Warn if all of some (place, 2) are further from the stations than the network is wide."""
-    places, width = places[np.isfinite(places).all(axis=1)], np.ptp(stations, axis=0).max()
-    if len(places) and (gap := KDTree(stations).query(places)[0].min()) > width + np.ptp(places, axis=0).max() / 10:
+    """Warn if the area that some (place, 2) span is further from the stations than the network is wide."""
+    area = shapely.multipoints(places[np.isfinite(places).all(axis=1)]).convex_hull
+    if (gap := area.distance(shapely.multipoints(stations))) > np.ptp(stations, axis=0).max():
         warn(
             f"The {subject} {gap / 1000:,.0f} km from the nearest station, so the results are little more than the "
             "network's mean. Check the coordinates; longitude comes before latitude."

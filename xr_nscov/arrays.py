@@ -1,7 +1,8 @@
-"""Names for the kinds of array that annotations mention."""
+"""The kinds of array that annotations mention, and how large ones are allocated and cut."""
 
 import math
 import mmap
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,11 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Booleans: TypeAlias = NDArray[np.bool_]
+
+
+def chunk_slices(sizes: tuple[int, ...]) -> list[slice]:
+    """Return the slices of consecutive chunks along an axis."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 def large_empty(shape: tuple[int, ...]) -> Floats:

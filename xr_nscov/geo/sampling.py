@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import partial
-from itertools import pairwise, product
+from itertools import product
 from typing import Any
 from uuid import uuid4
 
@@ -14,7 +14,7 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import ArrayLike
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Floats, chunk_slices
 from xr_nscov.geo.bilinear import Block, Stencil, Tiling
 from xr_nscov.geo.grid import Grid, raster_grid
 from xr_nscov.geo.plane import Plane
@@ -77,7 +77,7 @@ def resample_raster(raster: xr.DataArray, grid: Grid, chunks: tuple[tuple[int, .
     tiling = _tiling(raster, source)
     name = f"resample-{tokenize(source, _fingerprint(tiling.grid), _fingerprint(grid), chunks)}"
     graph: dict[Any, Any] = {f"tiling-{name}": tiling}
-    for (i, rows), (j, columns) in product(enumerate(_slices(chunks[-2])), enumerate(_slices(chunks[-1]))):
+    for (i, rows), (j, columns) in product(enumerate(chunk_slices(chunks[-2])), enumerate(chunk_slices(chunks[-1]))):
         window = grid.window(rows, columns)
         graph[f"stencil-{name}", i, j] = (partial(Tiling.window_stencil, window=window), f"tiling-{name}")
         graph |= _interpolation_tasks(name, (i, j), source, tiling.blocks_under(window))
@@ -110,10 +110,6 @@ def _decoded(raster: xr.DataArray) -> da.Array:
 def _tiling(raster: xr.DataArray, source: da.Array) -> Tiling:
     row_starts, column_starts = (np.cumsum((0, *sizes[:-1])) for sizes in source.chunks[-2:])
     return Tiling(raster_grid(raster, "raster"), row_starts, column_starts)
-
-
-def _slices(sizes: tuple[int, ...]) -> list[slice]:
-    return [slice(start, stop) for start, stop in pairwise(np.cumsum((0, *sizes)).tolist())]
 
 
 def _fingerprint(grid: Grid) -> tuple[object, ...]:

@@ -57,20 +57,15 @@ class Predictive:
         """Return the mean and standard deviation on the data's scale."""
         if self.is_linear:
             return mean, deviation
-        return self.combine(
-            *zip(*(self.transform.moments(mean, deviation * each) for each in self.widths[0]), strict=True)
-        )
+        widths = self.widths[0]
+        means, variances = zip(*(self.transform.moments(mean, deviation * width) for width in widths), strict=True)
+        return self.combine(means, variances)
 
     def combine(self, means: Sequence[Floats] | Floats, variances: Sequence[Floats] | Floats) -> tuple[Floats, Floats]:
         """Return the mean and standard deviation, given a mean and variance for each width."""
-        mean, variance, so_far = (
-            np.array(means[0], order="C"),
-            np.array(variances[0], order="C"),
-            self.widths[1].cumsum(),
-        )
-        for share, other_mean, other_variance in zip(
-            self.widths[1][1:] / so_far[1:], means[1:], variances[1:], strict=True
-        ):
+        mean, variance = np.array(means[0], order="C"), np.array(variances[0], order="C")
+        shares = self.widths[1] / self.widths[1].cumsum()
+        for share, other_mean, other_variance in zip(shares[1:], means[1:], variances[1:], strict=True):
             _blend(mean.reshape(-1), variance.reshape(-1), np.ravel(other_mean), np.ravel(other_variance), share)
         return mean, np.sqrt(variance, out=variance)
 

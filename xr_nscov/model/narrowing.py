@@ -6,14 +6,14 @@ date of a season would otherwise cost nearly all of it.
 
 from collections.abc import Callable
 from functools import reduce
-from itertools import accumulate, pairwise
+from itertools import product
 from operator import getitem
 from typing import Any, Self, TypeAlias
 
 import dask.array as da
 import numpy as np
 
-from xr_nscov.arrays import Floats, Integers, large_empty
+from xr_nscov.arrays import Floats, Integers, chunk_slices, large_empty
 
 # Takes positions in time, a run of rows and a run of columns to the (..., time, y, x) array of just those.
 Rebuild: TypeAlias = Callable[[Integers, slice, slice], da.Array]
@@ -58,9 +58,7 @@ class Narrowing(da.Array):
 def _joined(blocks: Any, chunks: tuple[tuple[int, ...], ...]) -> Floats:
     """Join nested lists of chunks as dask would, but in memory from `large_empty`."""
     result = large_empty(tuple(map(sum, chunks)))
-    edges = [list(pairwise(accumulate(sizes, initial=0))) for sizes in chunks]
-    for index in np.ndindex(*map(len, chunks)):
-        window = tuple(slice(*axis[at]) for axis, at in zip(edges, index, strict=True))
+    for index, window in zip(np.ndindex(*map(len, chunks)), product(*map(chunk_slices, chunks)), strict=True):
         result[window] = reduce(getitem, index or (0,), blocks)
     return result
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import accumulate, pairwise
 from operator import getitem
 from typing import Any, TypeAlias
 
@@ -14,7 +13,7 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Floats, Integers, chunk_slices
 from xr_nscov.geo.grid import Grid
 from xr_nscov.geo.mask import cells_inside
 from xr_nscov.geo.sampling import resample_raster
@@ -77,7 +76,7 @@ class Plan:
                 partial(_factorise, *self.selection.forecast_times(run)),
                 f"process-{model}",
             )
-        indices, (rows, columns) = list(np.ndindex(*map(len, self._chunks))), map(_slices, self._chunks[1:])
+        indices, (rows, columns) = list(np.ndindex(*map(len, self._chunks))), map(chunk_slices, self._chunks[1:])
         for t, i, j in indices:
             covariates = [(array.name, *(t, i, j)[-array.ndim :]) for array in self._resampled]
             tasks[name, t, i, j] = (
@@ -165,7 +164,3 @@ def chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int, 
             f"{_MOST_CHUNKS:,}. Choose fewer times with time=, a coarser resolution, or larger chunks."
         )
     return chunks
-
-
-def _slices(sizes: tuple[int, ...]) -> list[slice]:
-    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]

@@ -13,7 +13,7 @@ from scipy.stats import hypergeom
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.correlation import matern
-from xr_nscov.covariance.local import kernel_weights
+from xr_nscov.covariance.point_variogram import kernel_weights
 from xr_nscov.methods.point_variogram.empirical import bands, degrees_of_freedom, semivariances
 
 PERSISTENCES, LENGTHS = (0.0, 0.1, 0.5, 0.9), (5, 15, 30, 60, 125, 250)

@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.covariance.correlation import matern
 from xr_nscov.diagnostics.stationarity import stationarity_test
-from xr_nscov.network import Network
+from xr_nscov.stations import Network
 
 BURN_IN = 100
 

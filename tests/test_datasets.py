@@ -2,7 +2,7 @@ import pytest
 
 from xr_nscov import datasets
 from xr_nscov.datasets.examples import DATA
-from xr_nscov.network import as_network, usable_stations
+from xr_nscov.stations import as_network, usable_stations
 
 
 def test_ozone():

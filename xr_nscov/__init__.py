@@ -7,7 +7,6 @@ the names in ``__all__`` are the public interface; the other modules may change 
 from importlib.metadata import version
 
 from xr_nscov import accessors, datasets  # noqa: F401 (importing the accessors registers them)
-from xr_nscov.accessors.model import Model, load_model
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.diagnostics.deformation import deform
 from xr_nscov.messages import NscovWarning
@@ -21,7 +20,8 @@ from xr_nscov.methods import (
     PointVariogram,
     Stationary,
 )
-from xr_nscov.reading import read_stations
+from xr_nscov.model import Model, load_model
+from xr_nscov.readers import read_stations
 
 __all__ = [
     "Adaptive",

@@ -5,11 +5,11 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
+from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Sites, WeightedSum
 from xr_nscov.covariance.correlation import matern, matern_decay
-from xr_nscov.covariance.warped import Basis
-from xr_nscov.estimation.sample import Sample
-from xr_nscov.estimation.warped_family import WarpedFamily
+from xr_nscov.estimation.adaptive_family import WarpedFamily
+from xr_nscov.estimation.inputs import Sample
 
 
 def random_mixture(seed):

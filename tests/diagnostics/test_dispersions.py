@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from xr_nscov.diagnostics.dispersions import dispersions
 from xr_nscov.estimation.bootstrap import Dispersions
-from xr_nscov.network import Network
+from xr_nscov.stations import Network
 
 FEET = pyproj.CRS("EPSG:2263")
 

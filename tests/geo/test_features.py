@@ -6,7 +6,7 @@ import shapely
 from shapely import LineString, MultiPolygon, Point, Polygon, box
 
 from xr_nscov.geo.features import project_points, project_polygons
-from xr_nscov.geo.plane import Plane
+from xr_nscov.geo.projection import Plane
 from xr_nscov.messages import NscovWarning
 
 ALBERS = Plane(pyproj.CRS(5070))

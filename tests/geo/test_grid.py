@@ -13,7 +13,7 @@ from affine import Affine
 
 from xr_nscov.geo.equal_area import equal_area_candidates
 from xr_nscov.geo.grid import grid_at_resolution, grid_like
-from xr_nscov.geo.plane import Plane
+from xr_nscov.geo.projection import Plane
 
 # rioxarray multiplies transforms in a way that affine 3 means to deprecate.
 pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul:PendingDeprecationWarning")

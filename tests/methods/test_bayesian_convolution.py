@@ -8,8 +8,8 @@ from scipy.stats import norm
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.convolved import NodeGrid
-from xr_nscov.estimation.sample import Estimate, Sample
+from xr_nscov.covariance.convolution import NodeGrid
+from xr_nscov.estimation.inputs import Estimate, Sample
 from xr_nscov.messages import NscovWarning
 from xr_nscov.methods.bayesian_convolution import method
 from xr_nscov.methods.bayesian_convolution.hierarchy import Hierarchy, effects_basis

@@ -11,12 +11,12 @@ from scipy.stats import multivariate_normal
 
 import xr_nscov
 from xr_nscov import Matern, NscovWarning
+from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.thin_plate import thin_plate_kernel
-from xr_nscov.covariance.warped import Basis
 from xr_nscov.estimation.convergence import worst_mixing
+from xr_nscov.estimation.inputs import Estimate, Sample
 from xr_nscov.estimation.replicates import times_per_replicate
-from xr_nscov.estimation.sample import Estimate, Sample
 from xr_nscov.estimation.whitening import Whitening
 from xr_nscov.methods import BayesianDeformation
 from xr_nscov.methods.bayesian_deformation.density import (

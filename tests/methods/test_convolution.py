@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.convolved import NodeGrid
-from xr_nscov.estimation.sample import Estimate, Sample
+from xr_nscov.covariance.convolution import NodeGrid
+from xr_nscov.estimation.inputs import Estimate, Sample
 
 PILOT = Estimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))
 # Sills double from west to east at each node, and ranges from south to north.

@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.convolved import Convolved, NodeGrid
-from xr_nscov.estimation.sample import Sample
+from xr_nscov.covariance.convolution import Convolved, NodeGrid
+from xr_nscov.estimation.inputs import Sample
 from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
 from xr_nscov.methods.convolution.observed import ObservedBlock
 from xr_nscov.methods.convolution.penalised import fit_penalised

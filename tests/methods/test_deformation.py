@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.estimation.sample import Estimate, Sample
+from xr_nscov.estimation.inputs import Estimate, Sample
 from xr_nscov.methods import Deformation
 from xr_nscov.methods.deformation import scaling
 from xr_nscov.methods.deformation.standardise import standardise

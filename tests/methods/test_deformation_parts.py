@@ -8,7 +8,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import procrustes
 from scipy.spatial.distance import cdist, pdist
 
-from xr_nscov.covariance.deformed import GaussianMixture
+from xr_nscov.covariance.deformation import GaussianMixture
 from xr_nscov.methods.deformation.dispersions import Dispersions
 from xr_nscov.methods.deformation.folding import folds
 from xr_nscov.methods.deformation.scaling import Scaling

@@ -15,12 +15,12 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 import xr_nscov as ns
+from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.extended import ExtendedCovariance
-from xr_nscov.covariance.warped import Basis
-from xr_nscov.estimation.optimise import maximise
-from xr_nscov.estimation.sample import Sample
-from xr_nscov.estimation.warped_family import WarpedFamily
+from xr_nscov.covariance.extension import ExtendedCovariance
+from xr_nscov.estimation.adaptive_family import WarpedFamily
+from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.reml import maximise
 from xr_nscov.methods.extension import Extension, local
 from xr_nscov.methods.extension.local import dispersions, fit_window, misfit
 

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov import Matern
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.extended import ExtendedCovariance
-from xr_nscov.kriging.layer import Kriger, Layer
+from xr_nscov.covariance.extension import ExtendedCovariance
+from xr_nscov.kriging.field import Kriger, Layer
 
 PARTS = (
     Matern(sill=1, range=0.2, nugget=0.1),

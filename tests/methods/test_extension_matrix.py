@@ -8,7 +8,7 @@ from scipy.stats import invwishart, multivariate_t
 
 from xr_nscov import NscovWarning
 from xr_nscov.covariance.base import Sites
-from xr_nscov.estimation.sample import Sample
+from xr_nscov.estimation.inputs import Sample
 from xr_nscov.methods.extension import station_matrix
 from xr_nscov.methods.extension.shrinkage import choose_shrinkage, log_marginal
 from xr_nscov.methods.extension.station_matrix import station_matrices, take_out_nugget

@@ -12,9 +12,9 @@ from scipy.spatial.distance import cdist
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.diagnostics.point_variogram import point_variograms
-from xr_nscov.estimation.sample import Sample
+from xr_nscov.estimation.inputs import Sample
 from xr_nscov.methods.point_variogram import PointVariogram
-from xr_nscov.network import as_network
+from xr_nscov.stations import as_network
 
 CURVES = pytest.mark.parametrize("variogram", ["matern", "shapiro-botha"])
 SIDE, RANGE, NOISE, COMMON = 400e3, 100e3, 0.1, 9.0

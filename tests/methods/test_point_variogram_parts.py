@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.local import LocalMixture, Shapes
+from xr_nscov.covariance.point_variogram import LocalMixture, Shapes
 from xr_nscov.methods.point_variogram.curves import SMOOTHNESSES, Cloud, Curve, Span, fit_matern, fit_shapes
 from xr_nscov.methods.point_variogram.empirical import bands, semivariances
 from xr_nscov.methods.point_variogram.means import fit_splines

@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from xr_nscov.network import as_readings
 from xr_nscov.plot import network
 from xr_nscov.plot.validation import draw_calibration
+from xr_nscov.stations import as_readings
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from typing import NoReturn
 import xarray as xr
 
 from xr_nscov.accessors.stations import StationAccessor
-from xr_nscov.io import write_geotiffs, write_netcdf, write_zarr
+from xr_nscov.export import write_geotiffs, write_netcdf, write_zarr
 
 
 @xr.register_dataarray_accessor("nscov")

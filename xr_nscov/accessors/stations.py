@@ -7,17 +7,17 @@ from typing import Any
 
 import xarray as xr
 
-from xr_nscov.accessors.model import Model
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.diagnostics.cross_validation import Design, compare, cross_validate
 from xr_nscov.diagnostics.dispersions import dispersions
 from xr_nscov.diagnostics.point_variogram import point_variograms
 from xr_nscov.diagnostics.stationarity import stationarity_test
-from xr_nscov.estimation.shared import Method
+from xr_nscov.estimation.pipeline import Method
+from xr_nscov.fitted.fit import fit_network
+from xr_nscov.fitted.options import LAYOUT, Options, check_arguments
 from xr_nscov.methods import PointVariogram
-from xr_nscov.model.fitting import fit_network
-from xr_nscov.model.options import LAYOUT, Options, check_arguments
-from xr_nscov.network import Network, as_readings, usable_stations
+from xr_nscov.model import Model
+from xr_nscov.stations import Network, as_readings, usable_stations
 
 _ABOUT_DATA = (*LAYOUT, "covariates", "measurement_error")
 _ABOUT_MODEL = tuple(field.name for field in fields(Options))

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_nscov.accessors.model import Model
 from xr_nscov.accessors.stations import StationAccessor
-from xr_nscov.io import write_csv, write_geopackage
+from xr_nscov.export import write_csv, write_geopackage
 from xr_nscov.messages import listed, warn
+from xr_nscov.model import Model
 
 _SUFFIX = "_nscov"
 

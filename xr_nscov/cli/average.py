@@ -9,7 +9,7 @@ from xr_nscov.cli import options
 from xr_nscov.cli.coverage import warn_if_far
 from xr_nscov.cli.layers import read_polygons
 from xr_nscov.cli.source import Source
-from xr_nscov.model.results import Request
+from xr_nscov.predict.results import Request
 
 
 @click.command(cls=options.Command, epilog="Example: nscov average pm25.csv counties.shp --period YS -o counties.csv")

@@ -10,7 +10,7 @@ import xarray as xr
 from xr_nscov import datasets
 from xr_nscov.atomic import atomic_path
 from xr_nscov.cli.outputs import prepare_folder
-from xr_nscov.io import write_csv, write_geopackage
+from xr_nscov.export import write_csv, write_geopackage
 from xr_nscov.messages import listed
 
 _STATES = ["IA", "IL", "IN", "KY", "MI", "MO", "OH", "WI"]

@@ -13,10 +13,10 @@ from xr_nscov.cli.coverage import check_covariates, probes, warn_if_far
 from xr_nscov.cli.layers import optional_polygons, read_raster
 from xr_nscov.cli.outputs import prepare_folder
 from xr_nscov.cli.source import Source
-from xr_nscov.io import write_geopackage, write_geotiffs, write_netcdf, write_zarr
+from xr_nscov.export import write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.messages import counted
-from xr_nscov.model.rasters import Area
-from xr_nscov.model.results import Request
+from xr_nscov.predict.rasters import Area
+from xr_nscov.predict.results import Request
 
 _STATIONS = "stations.gpkg"
 _FILE_SUFFIXES = (".tif", ".tiff", ".gpkg", ".shp", ".png", ".jpg", ".pdf", ".csv", ".html")

@@ -10,22 +10,22 @@ import click
 import pandas as pd
 import xarray as xr
 
-from xr_nscov.accessors.model import Model
 from xr_nscov.arrays import Floats
 from xr_nscov.cli.layers import read_raster
 from xr_nscov.cli.outputs import check_free, default_name, prepare_folder
 from xr_nscov.cli.speech import READING_FLAGS, in_one_line, warnings_so_far
-from xr_nscov.geo.plane import Plane
+from xr_nscov.fitted.fit import fit_network
+from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.options import Options
+from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.times import Selection, are_dates
+from xr_nscov.geo.projection import Plane
 from xr_nscov.messages import listed
 from xr_nscov.methods import as_method
-from xr_nscov.model.fitting import fit_network
-from xr_nscov.model.frame import Frame
-from xr_nscov.model.options import Options
-from xr_nscov.model.state import State
-from xr_nscov.model.storage import is_model_file, load_state
-from xr_nscov.model.times import Selection, are_dates
-from xr_nscov.network import Network, as_readings, usable_stations
-from xr_nscov.reading import read_stations
+from xr_nscov.model import Model
+from xr_nscov.readers import read_stations
+from xr_nscov.stations import Network, as_readings, usable_stations
+from xr_nscov.storage.model_file import is_model_file, load_state
 
 _FITTING = ("method", "transform", "mean", "crs", "autoregressive", "seed")
 _READING_NAMES = {"time_column": "time", "data_crs": "crs"}

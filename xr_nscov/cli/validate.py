@@ -12,9 +12,9 @@ from xr_nscov.cli import options
 from xr_nscov.cli.source import Source
 from xr_nscov.diagnostics.cross_validation import Design, cross_validate, std_error_of_mean
 from xr_nscov.diagnostics.scores import SCORES
-from xr_nscov.io import write_csv
+from xr_nscov.export import write_csv
 from xr_nscov.methods import METHODS, as_method
-from xr_nscov.network import usable_stations
+from xr_nscov.stations import usable_stations
 
 
 @click.command(cls=options.Command, epilog="Example: nscov validate pm25.csv --against stationary -o stations.csv")

@@ -6,7 +6,7 @@ import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.deformed import DeviationField
+from xr_nscov.covariance.deformation import DeviationField
 from xr_nscov.covariance.mixture import Mixture, Term
 from xr_nscov.covariance.thin_plate import ThinPlate
 

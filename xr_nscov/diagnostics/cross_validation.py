@@ -12,13 +12,13 @@ from tqdm.auto import tqdm
 from xr_nscov.diagnostics.folds import given_folds, make_folds
 from xr_nscov.diagnostics.monitors import COLUMNS, check_level, predict_readings, scored
 from xr_nscov.diagnostics.scores import SCORES
-from xr_nscov.estimation.shared import Method
+from xr_nscov.estimation.pipeline import Method
+from xr_nscov.fitted.fit import fit_network
+from xr_nscov.fitted.options import Options
+from xr_nscov.fitted.state import Frame
 from xr_nscov.messages import listed
 from xr_nscov.methods import as_method
-from xr_nscov.model.fitting import fit_network
-from xr_nscov.model.frame import Frame
-from xr_nscov.model.options import Options
-from xr_nscov.network import Network, check_fittable
+from xr_nscov.stations import Network, check_fittable
 
 
 @dataclass(frozen=True)

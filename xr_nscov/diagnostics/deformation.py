@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.covariance.deformed import GaussianMixture
+from xr_nscov.covariance.deformation import GaussianMixture
 from xr_nscov.geo.features import check_types, checked_geometry
-from xr_nscov.geo.plane import Plane, choose_plane
-from xr_nscov.kriging.blas import single_threaded
+from xr_nscov.geo.projection import Plane, choose_plane
 from xr_nscov.messages import listed
 from xr_nscov.methods.deformation import Deformation
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, Dispersions, check_layout
 from xr_nscov.methods.deformation.fit import DeformationFit, fit_deformation
 from xr_nscov.methods.deformation.variogram import fit_mixture
+from xr_nscov.performance import single_threaded
 
 _PAIR = ("station", "other_station")
 _METRES = {"units": "m"}

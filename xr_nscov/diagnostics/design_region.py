@@ -11,6 +11,9 @@ from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Sites
+from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.station_table import station_table
+from xr_nscov.fitted.times import Selection
 from xr_nscov.geo.features import (
     POLYGON_TYPES,
     Features,
@@ -23,11 +26,8 @@ from xr_nscov.geo.quadrature import quadrature
 from xr_nscov.geo.repair import Geometries, dissolved
 from xr_nscov.geo.sampling import sample_on_plane
 from xr_nscov.messages import counted, listed, warn
-from xr_nscov.model.covariates import Covariates, feature_covariates
-from xr_nscov.model.state import State
-from xr_nscov.model.stations import station_table
-from xr_nscov.model.times import Selection
-from xr_nscov.network import MAX_STATIONS
+from xr_nscov.predict.covariates import Covariates, feature_covariates
+from xr_nscov.stations import MAX_STATIONS
 
 _PLACES_FOR_A_STATION, _FEWEST_PLACES, _MOST_PLACES = 9, 1000, 2500
 # A hull with less area than this share of its squared perimeter is a line.

@@ -11,13 +11,13 @@ from scipy.stats import rankdata
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.bootstrap import FEWEST_COMMON_TIMES, BlockBootstrap, Dispersions, overlapping_pairs
 from xr_nscov.estimation.harmonics import choose_seasons
-from xr_nscov.estimation.station_means import fit_station_means, weigh_simply
-from xr_nscov.kriging.blas import single_threaded
+from xr_nscov.estimation.mean import fit_station_means, weigh_simply
+from xr_nscov.fitted.options import check_whole_number
+from xr_nscov.fitted.state import Frame
 from xr_nscov.kriging.seasons import Seasons
 from xr_nscov.messages import counted, warn
-from xr_nscov.model.frame import Frame
-from xr_nscov.model.options import check_whole_number
-from xr_nscov.network import Network
+from xr_nscov.performance import single_threaded
+from xr_nscov.stations import Network
 
 FEWEST_TIMES = 20
 _FEWEST_BLOCKS = 6

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.fitted.options import check_choice, check_whole_number
 from xr_nscov.messages import listed
-from xr_nscov.model.options import check_choice, check_whole_number
 
 
 def make_folds(xy: Floats, count: int, by: str, seed: int) -> Integers:

@@ -9,10 +9,10 @@ import xarray as xr
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.diagnostics.scores import SCORES, score_tables, suspects
 from xr_nscov.estimation.calibration import CRPS_LEVELS, crps
-from xr_nscov.kriging.blas import single_threaded
+from xr_nscov.fitted.model_state import State
 from xr_nscov.kriging.forecaster import Forecaster
-from xr_nscov.model.state import State
-from xr_nscov.network import Network
+from xr_nscov.performance import single_threaded
+from xr_nscov.stations import Network
 
 COLUMNS = ("prediction", "std_error", "lower", "upper", "reading_crps", "baseline")
 

@@ -8,17 +8,17 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.estimation.draft import make_draft
-from xr_nscov.estimation.sample import Sample
-from xr_nscov.kriging.blas import single_threaded
-from xr_nscov.kriging.transforms import Identity
+from xr_nscov.estimation.inputs import Sample
+from xr_nscov.fitted.fit import canonical_order
+from xr_nscov.fitted.state import Frame
+from xr_nscov.kriging.distribution import Identity
 from xr_nscov.methods.point_variogram import PointVariogram
 from xr_nscov.methods.point_variogram.curves import Curve
 from xr_nscov.methods.point_variogram.empirical import bands
 from xr_nscov.methods.point_variogram.method import fit_curves
 from xr_nscov.methods.point_variogram.stations import StationVariograms, check_replicated, station_variograms
-from xr_nscov.model.fitting import canonical_order
-from xr_nscov.model.frame import Frame
-from xr_nscov.network import Network
+from xr_nscov.performance import single_threaded
+from xr_nscov.stations import Network
 
 _LAGS = 101
 _METRES = {"units": "m"}

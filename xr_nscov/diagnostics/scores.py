@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from xr_nscov.model.times import are_dates
+from xr_nscov.fitted.times import are_dates
 
 # A station's mean standardised error varies by at most one under the model, however long its record.
 _SUSPECT_BIAS = 3.5

@@ -8,9 +8,9 @@ import xarray as xr
 from xr_nscov.diagnostics.dispersions import Pairs, check_resampling, choose_bootstrap
 from xr_nscov.estimation.bootstrap import FEWEST_COMMON_TIMES
 from xr_nscov.estimation.stationary_curve import fit_stationary_curve
-from xr_nscov.kriging.blas import single_threaded
 from xr_nscov.messages import counted
-from xr_nscov.network import Network
+from xr_nscov.performance import single_threaded
+from xr_nscov.stations import Network
 
 _FEWEST_PAIRS = 15
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.warped import Basis
-from xr_nscov.kriging.layer import Layer
-from xr_nscov.kriging.persistence import Persistence
+from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.kriging.ar1 import Persistence
+from xr_nscov.kriging.field import Layer
 
 _BUMPS = 16
 _RIDGES = np.geomspace(1e4, 0.1, 11)

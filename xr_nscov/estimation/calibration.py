@@ -5,8 +5,8 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.kriging.distribution import Identity
 from xr_nscov.kriging.predictive import Predictive
-from xr_nscov.kriging.transforms import Identity
 
 CRPS_LEVELS = (np.arange(50) + 0.5) / 50
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.kriging.layer import Kriger, Layer
-from xr_nscov.kriging.solver import Solver
+from xr_nscov.kriging.field import Kriger, Layer
+from xr_nscov.solvers.cholesky import Solver
 
 
 def impute(layer: Layer, ceilings: Floats, sweeps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:

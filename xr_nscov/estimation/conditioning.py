@@ -7,10 +7,10 @@ import numpy as np
 from xr_nscov.arrays import Floats
 from xr_nscov.estimation.censoring import impute
 from xr_nscov.estimation.record import Record
-from xr_nscov.kriging.blas import single_threaded
-from xr_nscov.kriging.layer import Kriger
-from xr_nscov.kriging.persistence import Memory
+from xr_nscov.kriging.ar1 import Memory
+from xr_nscov.kriging.field import Kriger
 from xr_nscov.kriging.process import Process
+from xr_nscov.performance import single_threaded
 
 _BURN_IN_ROUNDS = 10
 _SWEEPS_IN_A_ROUND = 8

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.warped import Basis
+from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.estimation.adaptive_family import WarpedFamily
 from xr_nscov.estimation.censoring import impute
 from xr_nscov.estimation.harmonics import choose_seasons
-from xr_nscov.estimation.optimise import maximise
+from xr_nscov.estimation.inputs import Estimate, Parameters, Sample
+from xr_nscov.estimation.mean import StationMeans, fit_slopes, fit_station_means, weigh_simply
 from xr_nscov.estimation.record import Record
-from xr_nscov.estimation.sample import Estimate, Parameters, Sample
+from xr_nscov.estimation.reml import maximise
 from xr_nscov.estimation.scales import fit_scales
-from xr_nscov.estimation.station_means import StationMeans, fit_slopes, fit_station_means, weigh_simply
-from xr_nscov.estimation.warped_family import WarpedFamily
-from xr_nscov.kriging.layer import Kriger, Layer, drift_at
+from xr_nscov.kriging.distribution import Transform
+from xr_nscov.kriging.field import Kriger, Layer, drift_at
 from xr_nscov.kriging.seasons import Seasons
-from xr_nscov.kriging.transforms import Transform
 
 _ROUGH_TOLERANCE = 3e-3
 _ROUNDS = 2

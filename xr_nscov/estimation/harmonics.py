@@ -3,7 +3,7 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.estimation.station_means import long_run_variance, station_inverses
+from xr_nscov.estimation.mean import long_run_variance, station_inverses
 from xr_nscov.kriging.seasons import Seasons
 
 _MOST_HARMONICS = 3

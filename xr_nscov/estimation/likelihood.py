@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.sample import LEAST_NUGGET, Parameters, Sample
-from xr_nscov.kriging.solver import Solver, inverse_root
-from xr_nscov.kriging.system import determines_drift, gap_patterns
+from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Sample
+from xr_nscov.solvers.cholesky import Solver, inverse_root
+from xr_nscov.solvers.dense import determines_drift, gap_patterns
 
 Pullback: TypeAlias = Callable[[Floats], Parameters]
 

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Sites, WeightedSum, averaged
-from xr_nscov.covariance.warped import Basis
+from xr_nscov.estimation.adaptive_family import WarpedFamily
+from xr_nscov.estimation.inputs import Estimate, Parameters, Sample
 from xr_nscov.estimation.likelihood import Pullback
-from xr_nscov.estimation.optimise import Prior, maximise
-from xr_nscov.estimation.sample import Estimate, Parameters, Sample
-from xr_nscov.estimation.station_means import long_run_variance, station_inverses
-from xr_nscov.estimation.warped_family import WarpedFamily
-from xr_nscov.kriging.layer import Layer
+from xr_nscov.estimation.mean import long_run_variance, station_inverses
+from xr_nscov.estimation.reml import Prior, maximise
+from xr_nscov.kriging.field import Layer
 
 # A broad trend and a rough remainder, in the form of `WarpedFamily.terms`.
 _TERMS = ((1.5, 2.0, 0.7), (0.5, 0.5, 0.7))

@@ -6,8 +6,8 @@ import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites
+from xr_nscov.kriging.distribution import Transform
 from xr_nscov.kriging.process import Targets
-from xr_nscov.kriging.transforms import Transform
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.estimation.sample import Estimate, Sample
-from xr_nscov.kriging.layer import Kriger
+from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.kriging.field import Kriger
 
 _NEGLIGIBLE_CORRELATION = 0.05
 

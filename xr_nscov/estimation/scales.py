@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import gammaln
 
 from xr_nscov.arrays import Floats
-from xr_nscov.kriging.layer import Kriger, Layer
+from xr_nscov.kriging.field import Kriger, Layer
 from xr_nscov.kriging.process import ScalePrior
 
 _FREEDOM_RANGE = (4.0, 1000.0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.features import Features, plane_extent
-from xr_nscov.geo.plane import Plane
+from xr_nscov.geo.projection import Plane
 
 Bounds: TypeAlias = Sequence[float] | Floats | Features
 

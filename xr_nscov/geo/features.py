@@ -8,9 +8,9 @@ import shapely
 
 from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.geo.coordinates import check_coordinates
-from xr_nscov.geo.plane import Plane
+from xr_nscov.geo.polygons import reproject_polygons
+from xr_nscov.geo.projection import Plane
 from xr_nscov.geo.repair import Geometries
-from xr_nscov.geo.reprojection import reproject_polygons
 from xr_nscov.messages import counted, listed, warn
 
 Features: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries

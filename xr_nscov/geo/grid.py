@@ -14,7 +14,7 @@ from xr_nscov.geo.coordinates import check_coordinates
 from xr_nscov.geo.extent import MAX_CELLS as MAX_CELLS
 from xr_nscov.geo.extent import Bounds, cell_size, is_numeric, map_extent
 from xr_nscov.geo.features import Features
-from xr_nscov.geo.plane import Plane
+from xr_nscov.geo.projection import Plane
 from xr_nscov.geo.template import raster_crs, raster_transform, spatial_dimensions, with_crs
 
 # An extent that passes a cell's edge by less than this share of a cell gets no further cell.

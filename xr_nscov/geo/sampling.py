@@ -15,9 +15,9 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats, chunk_slices
-from xr_nscov.geo.bilinear import Block, Stencil, Tiling
 from xr_nscov.geo.grid import Grid, raster_grid
-from xr_nscov.geo.plane import Plane
+from xr_nscov.geo.projection import Plane
+from xr_nscov.geo.resample import Block, Stencil, Tiling
 from xr_nscov.geo.template import spatial_dimensions
 
 # Rows and columns that are read at a time from a raster that has no chunks of its own.

@@ -11,9 +11,9 @@ import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Relation, Sites, noise_at
-from xr_nscov.kriging.layer import Layer, drift_at
+from xr_nscov.kriging.field import Layer, drift_at
 from xr_nscov.kriging.process import Process
-from xr_nscov.kriging.solver import Solver
+from xr_nscov.solvers.cholesky import Solver
 
 _NODES_AT_ONCE = 1000
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.kriging.blocks import Block
-from xr_nscov.kriging.low_rank import pays_off
+from xr_nscov.kriging.block import Block
 from xr_nscov.kriging.periods import Periods
 from xr_nscov.kriging.predictor import Predictor, Split
 from xr_nscov.kriging.process import Process, Targets
+from xr_nscov.solvers.approximate import pays_off
 
 # The most targets that share a low-rank form, and the most numbers in their covariances to the stations.
 _CLUSTER_SIZE, _CLUSTER_ENTRIES = 2000, 6_000_000

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from xr_nscov.arrays import Floats
 from xr_nscov.compiled import compiled
-from xr_nscov.kriging.transforms import Identity, Log, Transform, standard_score
+from xr_nscov.kriging.distribution import Identity, Log, Transform, standard_score
 
 _NEWTON_STEPS = 60
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Relation, Sites, noise_at
-from xr_nscov.kriging.layer import Kriger
+from xr_nscov.kriging.field import Kriger
 from xr_nscov.kriging.process import Process, Targets
 
 

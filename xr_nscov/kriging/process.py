@@ -8,8 +8,8 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.layer import Layer
-from xr_nscov.kriging.persistence import Persistence
+from xr_nscov.kriging.ar1 import Persistence
+from xr_nscov.kriging.field import Layer
 from xr_nscov.kriging.posterior import Posterior
 from xr_nscov.kriging.predictive import Predictive
 from xr_nscov.kriging.seasons import Seasons

@@ -3,8 +3,8 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.kriging import tolerance
-from xr_nscov.kriging.system import System
+from xr_nscov.solvers import tolerance
+from xr_nscov.solvers.dense import System
 
 # Rounding seldom moves a variance by more than this share of the prior one. Witnesses tell when it does.
 _ROUNDING = 2e-6

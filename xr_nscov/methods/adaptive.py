@@ -8,11 +8,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.warped import Basis
-from xr_nscov.estimation.held_out import held_out_errors
-from xr_nscov.estimation.optimise import Optimum, Prior, improve, maximise
-from xr_nscov.estimation.sample import Estimate, Parameters, Sample
-from xr_nscov.estimation.warped_family import WarpedFamily
+from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.estimation.adaptive_family import WarpedFamily
+from xr_nscov.estimation.inputs import Estimate, Parameters, Sample
+from xr_nscov.estimation.reml import Optimum, Prior, improve, maximise
+from xr_nscov.estimation.selection import held_out_errors
 
 _BUMPS = 40
 _FOLDS = 4

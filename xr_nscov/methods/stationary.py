@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from xr_nscov.covariance.warped import Basis
-from xr_nscov.estimation.optimise import maximise
-from xr_nscov.estimation.sample import Estimate, Sample
-from xr_nscov.estimation.warped_family import WarpedFamily
+from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.estimation.adaptive_family import WarpedFamily
+from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.reml import maximise
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from matplotlib.colors import Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from xr_nscov.arrays import Floats
+from xr_nscov.fitted.model_state import State
 from xr_nscov.geo.features import Features, checked_geometry
-from xr_nscov.model.state import State
 
 KILOMETRE = 1000.0
 # These stay apart for colour-blind readers, as do the viridis and magma ramps.

@@ -8,10 +8,10 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
 from xr_nscov.arrays import Floats
-from xr_nscov.model.state import State
-from xr_nscov.model.stations import station_table
-from xr_nscov.network import Network
+from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.station_table import station_table
 from xr_nscov.plot import canvas
+from xr_nscov.stations import Network
 
 _MOST_ROWS, _MOST_COLUMNS = 300, 400
 

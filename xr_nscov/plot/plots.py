@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.times import Selection
 from xr_nscov.geo.extent import Bounds
 from xr_nscov.geo.features import Features
-from xr_nscov.model.covariates import Covariates
-from xr_nscov.model.rasters import Area, krige_raster
-from xr_nscov.model.results import Request
-from xr_nscov.model.state import State
-from xr_nscov.model.times import Selection
+from xr_nscov.predict.covariates import Covariates
+from xr_nscov.predict.rasters import Area, krige_raster
+from xr_nscov.predict.results import Request
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ from xr_nscov.arrays import Floats
 from xr_nscov.diagnostics.dispersions import FEWEST_TIMES
 from xr_nscov.diagnostics.stationarity import stationarity_test
 from xr_nscov.messages import listed
-from xr_nscov.model.local import local_parameters
 from xr_nscov.plot import canvas
 from xr_nscov.plot.maps import draw_ellipses, draw_raster, local_geometry, raster_box
+from xr_nscov.predict.local_parameters import local_parameters
 from xr_nscov.report.blocks import Block, Figure, Heading, Omission, Panel, Section, Table
 from xr_nscov.report.pictures import map_axes, panel
 from xr_nscov.report.subject import Subject

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import xarray as xr
 
 from xr_nscov.messages import listed
-from xr_nscov.model.rasters import krige_raster
-from xr_nscov.model.results import Request
 from xr_nscov.plot import canvas
 from xr_nscov.plot.maps import draw_raster, raster_box
+from xr_nscov.predict.rasters import krige_raster
+from xr_nscov.predict.results import Request
 from xr_nscov.report.blocks import Block, Figure, Omission, Section
 from xr_nscov.report.pictures import map_axes, panel
 from xr_nscov.report.subject import Subject

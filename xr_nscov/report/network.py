@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Integers
+from xr_nscov.fitted.times import elapsed, usual_step
 from xr_nscov.messages import counted
-from xr_nscov.model.times import elapsed, usual_step
 from xr_nscov.plot.canvas import KILOMETRE, network_box
 from xr_nscov.plot.network import draw_gaps, draw_network, draw_series
 from xr_nscov.report.blocks import Block, Facts, Figure, Omission, Section, Table

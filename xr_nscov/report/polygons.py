@@ -5,10 +5,10 @@ import shapely
 import xarray as xr
 
 from xr_nscov.geo.features import Features, project_polygons
-from xr_nscov.kriging.blas import single_threaded
 from xr_nscov.messages import listed
-from xr_nscov.model.polygons import average_polygons
-from xr_nscov.model.results import Request
+from xr_nscov.performance import single_threaded
+from xr_nscov.predict.polygons import average_polygons
+from xr_nscov.predict.results import Request
 from xr_nscov.report.blocks import Block, Omission, Section, Table
 from xr_nscov.report.evidence import LEVEL
 from xr_nscov.report.subject import Subject

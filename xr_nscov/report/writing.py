@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from xr_nscov.atomic import atomic_path
+from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.options import check_whole_number
 from xr_nscov.geo.features import Features
-from xr_nscov.model.covariates import Covariates
-from xr_nscov.model.options import check_whole_number
-from xr_nscov.model.state import State
+from xr_nscov.predict.covariates import Covariates
 
 
 def write_report(

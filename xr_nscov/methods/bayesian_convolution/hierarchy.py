@@ -8,11 +8,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.convolved import NodeGrid
+from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.covariance.correlation import matern
-from xr_nscov.estimation.sample import Parameters
-from xr_nscov.kriging.solver import SingularCovarianceError
+from xr_nscov.estimation.inputs import Parameters
 from xr_nscov.methods.convolution.penalised import USUAL_SPREAD, PenalisedFit
+from xr_nscov.solvers.cholesky import SingularCovarianceError
 
 Deviance: TypeAlias = Callable[[Parameters], tuple[float, Parameters]]
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.compiled import compiled
-from xr_nscov.estimation.sample import Sample
-from xr_nscov.kriging.solver import SingularCovarianceError, Solver
-from xr_nscov.kriging.system import determines_drift, gap_patterns
+from xr_nscov.estimation.inputs import Sample
+from xr_nscov.solvers.cholesky import SingularCovarianceError, Solver
+from xr_nscov.solvers.dense import determines_drift, gap_patterns
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.thin_plate import ThinPlate, thin_plate_kernel
-from xr_nscov.covariance.warped import Basis
 
 
 @dataclass(frozen=True)

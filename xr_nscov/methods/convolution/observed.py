@@ -5,9 +5,9 @@ from numba.extending import register_jitable
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.compiled import compiled
+from xr_nscov.estimation.inputs import Parameters
 from xr_nscov.estimation.likelihood import Family, factorise, independent_columns
-from xr_nscov.estimation.sample import Parameters
-from xr_nscov.kriging.system import determines_drift
+from xr_nscov.solvers.dense import determines_drift
 
 
 class ObservedBlock:

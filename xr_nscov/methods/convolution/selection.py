@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.convolved import NodeGrid
-from xr_nscov.estimation.sample import Sample
+from xr_nscov.covariance.convolution import NodeGrid
+from xr_nscov.estimation.inputs import Sample
 from xr_nscov.methods.convolution.family import ConvolvedFamily
 from xr_nscov.methods.convolution.observed import ObservedBlock
 from xr_nscov.methods.convolution.penalised import PenalisedFit, fit_penalised

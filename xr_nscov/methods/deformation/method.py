@@ -6,10 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from xr_nscov.covariance.deformed import DeformedCovariance, DeviationField, GaussianMixture
+from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField, GaussianMixture
 from xr_nscov.covariance.thin_plate import ThinPlate
-from xr_nscov.estimation.held_out import held_out_errors
-from xr_nscov.estimation.sample import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.estimation.selection import held_out_errors
 from xr_nscov.messages import counted
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, FEWEST_PLACES, Dispersions, check_layout
 from xr_nscov.methods.deformation.fit import DeformationFit, fit_deformation

@@ -3,11 +3,11 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.deformed import DeviationField
-from xr_nscov.covariance.warped import Basis
-from xr_nscov.estimation.sample import Estimate, Sample
-from xr_nscov.kriging.layer import Kriger
+from xr_nscov.covariance.deformation import DeviationField
+from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.kriging.field import Kriger
 from xr_nscov.methods.deformation.dispersions import Dispersions
 
 FEWEST_TIMES = 5

@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 from scipy.spatial.distance import pdist, squareform
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.deformed import GaussianMixture
+from xr_nscov.covariance.deformation import GaussianMixture
 from xr_nscov.methods.deformation.dispersions import Dispersions, spacing
 
 _RANGES_IN_AN_OCTAVE = 3

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Covariance
-from xr_nscov.covariance.extended import ExtendedCovariance
-from xr_nscov.covariance.warped import Basis
-from xr_nscov.estimation.sample import LEAST_NUGGET, Estimate, Sample
-from xr_nscov.estimation.warped_family import WarpedFamily
+from xr_nscov.covariance.extension import ExtendedCovariance
+from xr_nscov.estimation.adaptive_family import WarpedFamily
+from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
 from xr_nscov.methods.extension.local import fit_window, windows
 from xr_nscov.methods.extension.station_matrix import StationMatrices, take_out_nugget
 

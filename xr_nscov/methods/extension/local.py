@@ -7,10 +7,10 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.warped import Basis
+from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.estimation.inputs import Parameters
 from xr_nscov.estimation.likelihood import Family
-from xr_nscov.estimation.optimise import Prior
-from xr_nscov.estimation.sample import Parameters
+from xr_nscov.estimation.reml import Prior
 from xr_nscov.messages import warn
 
 SMALLEST_WINDOW = 10

@@ -7,9 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from xr_nscov.covariance.extended import ExtendedCovariance
-from xr_nscov.estimation.held_out import held_out_errors
-from xr_nscov.estimation.sample import Estimate, Sample
+from xr_nscov.covariance.extension import ExtendedCovariance
+from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.selection import held_out_errors
 from xr_nscov.messages import counted
 from xr_nscov.methods.extension.extender import Extender
 from xr_nscov.methods.extension.local import SMALLEST_WINDOW

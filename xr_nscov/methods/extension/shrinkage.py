@@ -9,9 +9,9 @@ from scipy.special import expit, multigammaln
 from scipy.stats import wishart
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.estimation.sample import Sample
-from xr_nscov.kriging.solver import inverse_root
-from xr_nscov.kriging.system import determines_drift, gap_patterns
+from xr_nscov.estimation.inputs import Sample
+from xr_nscov.solvers.cholesky import inverse_root
+from xr_nscov.solvers.dense import determines_drift, gap_patterns
 
 _LOGIT_BOUNDS = (-9.0, 9.0)
 _SWEEPS = 30

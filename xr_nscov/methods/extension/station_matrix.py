@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.estimation.inputs import Parameters, Sample
 from xr_nscov.estimation.likelihood import Pullback, expected_scatter
-from xr_nscov.estimation.sample import Parameters, Sample
-from xr_nscov.kriging.solver import Solver, inverse_root
 from xr_nscov.messages import warn
+from xr_nscov.solvers.cholesky import Solver, inverse_root
 
 _MOST_ROUNDS = 300
 _TOLERANCE = 2e-3

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.held_out import held_out_errors
+from xr_nscov.estimation.selection import held_out_errors
 from xr_nscov.methods.extension.extender import Extender
 from xr_nscov.methods.extension.local import SMALLEST_WINDOW, place_centres
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.covariance.local import LocalMixture
-from xr_nscov.estimation.held_out import held_out_errors
-from xr_nscov.estimation.sample import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.covariance.point_variogram import LocalMixture
+from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.estimation.selection import held_out_errors
 from xr_nscov.methods.point_variogram.curves import Span
 
 _FOLDS = 6

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.local import LocalMixture, Shapes
+from xr_nscov.covariance.point_variogram import LocalMixture, Shapes
 from xr_nscov.methods.point_variogram.curves import Curve, nonnegative_fit
 from xr_nscov.methods.point_variogram.empirical import semivariances
 from xr_nscov.methods.point_variogram.nugget import collocated_nuggets

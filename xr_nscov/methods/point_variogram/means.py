@@ -6,8 +6,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.sample import Sample
-from xr_nscov.kriging.system import gap_patterns
+from xr_nscov.estimation.inputs import Sample
+from xr_nscov.solvers.dense import gap_patterns
 
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 28, 42, 63)
 _READINGS_PER_COEFFICIENT = 8

@@ -6,8 +6,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from xr_nscov.covariance.local import LocalMixture, Shapes
-from xr_nscov.estimation.sample import Estimate, Sample
+from xr_nscov.covariance.point_variogram import LocalMixture, Shapes
+from xr_nscov.estimation.inputs import Estimate, Sample
 from xr_nscov.messages import counted, warn
 from xr_nscov.methods.point_variogram.bandwidth import cross_validated
 from xr_nscov.methods.point_variogram.blend import blend

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.estimation.sample import Sample
+from xr_nscov.estimation.inputs import Sample
 from xr_nscov.messages import counted
 from xr_nscov.methods.point_variogram.curves import Cloud, Span
 from xr_nscov.methods.point_variogram.empirical import deviations, semivariances

@@ -1,0 +1,99 @@
+"""Sampson and Guttorp's covariance: an isotropic correlation on a deformed map, times a variance field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import gammainccinv
+
+from xr_nscov.arrays import Floats
+from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.correlation import matern
+from xr_nscov.covariance.thin_plate import ThinPlate
+
+_WAVES = 96
+_SMALLEST_TAIL = 1e-5
+
+
+@dataclass(frozen=True)
+class GaussianMixture:
+    """The semivariogram ``nugget + Σₖ sillₖ · (1 − exp(−h² / rangeₖ²))``, valid in any dimension."""
+
+    nugget: float
+    sills: Floats
+    ranges: Floats
+
+    def covariance(self, squared_distance: Floats) -> Floats:
+        """Return the covariance, without the nugget."""
+        total = np.zeros_like(squared_distance)
+        for sill, reach in zip(self.sills, self.ranges, strict=True):
+            # The exponential correlation is a quicker exp(-x) than NumPy's.
+            total += sill * matern(squared_distance * reach**-2.0, 0.5)
+        return total
+
+    def dispersion(self, distance: Floats) -> Floats:
+        """Return the variance of the difference between two instruments."""
+        return 2 * (self.nugget + self.sills.sum() - self.covariance(distance**2))
+
+    def waves(self, coordinates: Floats, rng: np.random.Generator) -> Floats:
+        """Return random (site, feature) columns whose outer product averages to the covariance.
+
+        As for the Matérn, each spectrum is cut into strata of falling mass so that short waves are drawn.
+        """
+        dimensions, shape = coordinates.shape[1], (len(self.sills), _WAVES)
+        edges = np.append(np.geomspace(1, _SMALLEST_TAIL, _WAVES), 0)
+        mass = -np.diff(edges)
+        # (frequency · range / 2)² follows a gamma distribution under a Gaussian's spectrum.
+        gamma = gammainccinv(dimensions / 2, edges[:-1] - mass * rng.random(shape))
+        frequency = (2 * np.sqrt(gamma) / self.ranges[:, None]).ravel()
+        direction = rng.standard_normal((dimensions, frequency.size))
+        angle = coordinates @ (direction * frequency / np.linalg.norm(direction, axis=0))
+        return np.hstack([np.cos(angle), np.sin(angle)]) * np.tile(np.sqrt(np.outer(self.sills, mass)).ravel(), 2)
+
+
+@dataclass(frozen=True)
+class DeviationField:
+    """The standard deviation ``exp(level + basis · variation)``, which levels off far from the network."""
+
+    basis: Basis
+    level: float
+    variation: Floats
+
+    def __call__(self, xy: Floats) -> Floats:
+        """Return the standard deviation at some places."""
+        return np.exp(self.level + self.basis(Sites.at(xy)) @ self.variation)
+
+
+@dataclass(frozen=True)
+class DeformedCovariance:
+    """``C(s, u) = σ(s) σ(u) [common + Σₖ sillₖ exp(−|f(s) − f(u)|² / rangeₖ²)]``, with noise ``σ²(s) · nugget``."""
+
+    spline: ThinPlate
+    mixture: GaussianMixture
+    deviation: DeviationField
+    common: float
+
+    def deform(self, sites: Sites) -> Floats:
+        """Return (site, 2 or 3) deformed coordinates in metres, turned and scaled to match the map."""
+        return self.spline(sites.xy)
+
+    def between(self, a: Sites, b: Sites) -> Floats:
+        """Return the field's covariance, without noise."""
+        total = self.mixture.covariance(cdist(self.deform(a), self.deform(b), "sqeuclidean"))
+        total += self.common
+        total *= np.outer(self.deviation(a.xy), self.deviation(b.xy))
+        return total
+
+    def variance(self, sites: Sites) -> Floats:
+        """Return the field's variance."""
+        return self.deviation(sites.xy) ** 2 * (self.common + self.mixture.sills.sum())
+
+    def noise(self, sites: Sites) -> Floats:
+        """Return the nugget."""
+        return self.deviation(sites.xy) ** 2 * self.mixture.nugget
+
+    def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
+        """Return random features for simulation."""
+        columns = [np.full(len(sites), np.sqrt(self.common)), self.mixture.waves(self.deform(sites), rng)]
+        return self.deviation(sites.xy)[:, None] * np.column_stack(columns)

@@ -1,0 +1,160 @@
+"""The parameters of a `WarpedMixture`, their priors, and the chain rule back to them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.adaptive import Basis, WarpedMixture
+from xr_nscov.covariance.base import Sites, noise_at
+from xr_nscov.covariance.correlation import matern, matern_decay
+from xr_nscov.covariance.mixture import Term
+from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.estimation.likelihood import Parameters, Pullback
+from xr_nscov.estimation.reml import Prior
+
+# Each term's smoothness, and the range in network radii and share of the deviation that it starts from.
+SMOOTH_AND_ROUGH = ((1.5, 0.7, 0.9), (0.5, 0.3, 0.5))
+_SHEARS = np.array([[[1.0, 0], [0, -1]], [[0, 1], [1, 0]]])
+
+
+@dataclass(frozen=True)
+class WarpedFamily:
+    """Mixtures on one basis, with a factor on the noise of each station.
+
+    The factors let a noisy station count for less, and keep the smooth nugget from bending around it.
+    """
+
+    sample: Sample
+    basis: Basis
+    terms: tuple[tuple[float, float, float], ...] = SMOOTH_AND_ROUGH
+
+    def prior(self, flexibility: float = 0.0) -> Prior:
+        """Return weak priors on the stationary parameters, and ``flexibility`` as the spread of the rest."""
+        _, ranges, shares = np.transpose(self.terms)
+        terms, covariates = len(ranges), self.sample.stations.covariates.shape[1]
+        functions = self.basis(self.sample.stations[:1]).shape[1]
+        contrast = self._contrast
+        # A drift takes the place of the common signal.
+        common = contrast / 10 if self.sample.drift_terms else max(np.nanstd(self.sample.values), contrast)
+        # Areas say nothing of the nugget.
+        noise = contrast * (0.3 if self.sample.stations.are_points.any() else 1e-3)
+        table = {
+            "log_range": (np.log(ranges), 1.25),
+            "levels": (np.log([common, *contrast * shares, noise]), 1.5),
+            "log_slopes": (np.full(covariates, np.log(0.2 * contrast)), 1.5),
+            "log_covariate_stretch": (np.full((terms, covariates), np.log(0.1)), 1.5),
+            "anisotropy": (np.zeros(2), 0.4),
+            "term_anisotropy": (np.zeros((terms, 2)), 0.2),
+            "displacement": (np.zeros((functions, 2)), flexibility / 2),
+            "deviation": (np.zeros(functions), flexibility),
+            "variation": (np.zeros((functions, terms + 2)), flexibility),
+            "station_noise": (np.zeros(len(self.sample.stations)), flexibility),
+        }
+        return Prior({name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()})
+
+    @cached_property
+    def _contrast(self) -> float:
+        return self.sample.contrast()
+
+    def covariance(self, parameters: Parameters) -> WarpedMixture:
+        """Return the covariance that some parameters stand for."""
+        shear = parameters["anisotropy"] + parameters["term_anisotropy"]
+        # Symmetric with determinant one: a stretch along some direction, favouring none.
+        shape = _balance(shear)[:, None, None] * np.eye(2) + np.tensordot(shear, _SHEARS, 1)
+        ranges = np.exp(parameters["log_range"])
+        return WarpedMixture(
+            basis=self.basis,
+            smoothness=np.array(self.terms)[:, 0],
+            displacement=parameters["displacement"],
+            stretch=shape / ranges[:, None, None],
+            covariate_stretch=np.exp(parameters["log_covariate_stretch"]) / ranges[:, None],
+            levels=parameters["levels"],
+            variation=parameters["deviation"][:, None] + parameters["variation"],
+            slopes=np.exp(parameters["log_slopes"]),
+        )
+
+    def estimate(self, parameters: Parameters) -> Estimate:
+        """Return the covariance and the stations' nuggets; a new instrument has the average factor."""
+        factors = np.exp(2 * parameters["station_noise"])
+        levels = parameters["levels"].copy()
+        levels[-1] += np.log(factors.mean()) / 2
+        covariance, stations = self.covariance(parameters | {"levels": levels}), self.sample.stations
+        noise = noise_at(covariance, stations) * factors / factors.mean()
+        return Estimate(covariance, noise + LEAST_NUGGET * covariance.variance(stations), parameters)
+
+    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
+        """Return the covariance between some stations' measurements, and its chain rule."""
+        covariance, sites = self.covariance(parameters), self.sample.stations[stations]
+        nodes = sites.nodes
+        loadings, terms = covariance.terms(nodes)
+        noise = noise_at(covariance, sites) * np.exp(2 * parameters["station_noise"][stations])
+        parts = [_TermMatrix(term) for term in terms]
+        matrix: Floats = loadings @ loadings.T
+        for part in parts:
+            matrix += part.matrix
+        matrix = sites.average(sites.average(matrix).T).T
+        matrix[np.diag_indices_from(matrix)] += noise + self.sample.known_noise[stations]
+
+        def pullback(gradient: Floats) -> Parameters:
+            by_noise = 2 * noise * gradient.diagonal()
+            gradient = sites.average(sites.average(gradient, transpose=True).T, transpose=True).T
+            by_loading = 2 * loadings * (gradient @ loadings)
+            by_amplitude, by_coordinates = zip(*(part.pullback(gradient) for part in parts), strict=True)
+            by_deviation = np.column_stack([by_loading[:, 0], *by_amplitude, sites.average(by_noise, transpose=True)])
+            by_variation = self.basis(nodes).T @ by_deviation
+            return self._warp_gradient(parameters, covariance, nodes, terms, np.array(by_coordinates)) | {
+                "levels": by_deviation.sum(axis=0),
+                "log_slopes": by_loading[:, 1:].sum(axis=0),
+                "deviation": by_variation.sum(axis=1),
+                "variation": by_variation,
+                "station_noise": np.bincount(stations, by_noise, len(self.sample.stations)),
+            }
+
+        return matrix, pullback
+
+    def _warp_gradient(
+        self, parameters: Parameters, covariance: WarpedMixture, nodes: Sites, terms: list[Term], gradient: Floats
+    ) -> Parameters:
+        """Carry a gradient with respect to the (term, station, axis) coordinates back to the warp."""
+        functions, on_plane = self.basis(nodes), gradient[..., :2]
+        by_log_axis = np.sum(gradient * np.array([term.coordinates for term in terms]), axis=1)
+        by_displacement = functions.T @ on_plane @ covariance.stretch.mT
+
+        deformed = self.basis.position(nodes) + functions @ covariance.displacement
+        by_shape = deformed.mT @ on_plane / np.exp(parameters["log_range"])[:, None, None]
+        shear = parameters["anisotropy"] + parameters["term_anisotropy"]
+        by_shear = np.einsum("kij,sij->ks", by_shape, _SHEARS)
+        by_shear += shear * (np.trace(by_shape, axis1=1, axis2=2) / _balance(shear))[:, None]
+        return {
+            "log_range": -by_log_axis.sum(axis=1),
+            "log_covariate_stretch": by_log_axis[:, 2:],
+            "anisotropy": by_shear.sum(axis=0),
+            "term_anisotropy": by_shear,
+            "displacement": by_displacement.sum(axis=0),
+        }
+
+
+def _balance(shear: Floats) -> Floats:
+    return np.sqrt(1 + np.sum(shear**2, axis=1))
+
+
+class _TermMatrix:
+    """One term's covariance between the stations."""
+
+    def __init__(self, term: Term) -> None:
+        self._coordinates = term.coordinates
+        distance = cdist(term.coordinates, term.coordinates)
+        correlation = matern(distance, term.smoothness)
+        scale = np.outer(term.amplitude, term.amplitude)
+        self._decay = matern_decay(distance, correlation, term.smoothness)
+        self._decay *= scale
+        self.matrix = np.multiply(correlation, scale, out=scale)
+
+    def pullback(self, gradient: Floats) -> tuple[Floats, Floats]:
+        """Return the gradient with respect to the log amplitudes, and to the coordinates."""
+        pull = gradient * self._decay
+        by_coordinates = 2 * (pull @ self._coordinates - pull.sum(axis=1)[:, None] * self._coordinates)
+        return 2 * np.einsum("ij,ij->i", gradient, self.matrix), by_coordinates

@@ -1,0 +1,84 @@
+"""What a method is given, and what it gives back."""
+
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import Covariance, Sites
+from xr_nscov.kriging.field import Layer, drift_at
+from xr_nscov.kriging.posterior import Posterior
+
+Parameters: TypeAlias = dict[str, Floats]
+
+# A nugget of this share of the variance keeps every fitted matrix invertible.
+LEAST_NUGGET = 1e-10
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fitted covariance.
+
+    Attributes
+    ----------
+    station_noise
+        Each station's nugget, without its known measurement error.
+    parameters
+        Those of the `WarpedFamily` that it came from, if it did, for another fit to start from.
+    optimism
+        How much larger squared errors are at new stations than at those that it was fitted to.
+    posterior
+        Of a Bayesian method, whose ``covariance`` is then that of a central draw.
+    notes
+        What was chosen, by topic, for the model's summary.
+    """
+
+    covariance: Covariance
+    station_noise: Floats
+    parameters: Parameters = field(default_factory=dict)
+    optimism: float = 1.0
+    posterior: Posterior | None = None
+    notes: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Replicates of one field at the stations.
+
+    Attributes
+    ----------
+    values
+        (replicate, station), NaN in gaps.
+    drift_terms
+        How many of a constant and the covariates are unknown in each replicate. With none, the
+        values have mean zero.
+    known_noise
+        Variance that each station adds to whatever nugget is fitted.
+    """
+
+    stations: Sites
+    values: Floats
+    drift_terms: int
+    known_noise: Floats
+
+    @property
+    def drift(self) -> Floats:
+        """The (station, term) drift."""
+        return drift_at(self.stations, self.drift_terms)
+
+    def layer(self, estimate: Estimate) -> Layer:
+        """Return the replicates ready for kriging, each with a scale of one."""
+        noise = estimate.station_noise + self.known_noise
+        scales = np.ones(len(self.values))
+        return Layer(estimate.covariance, self.stations, noise, self.values, scales, self.drift_terms)
+
+    def contrast(self) -> float:
+        """Return the typical size of what a constant and the drift leave unexplained in a replicate."""
+        drift = drift_at(self.stations, max(self.drift_terms, 1))
+        observed = np.isfinite(self.values)
+        values = np.where(observed, self.values, 0)
+        grams = np.einsum("rs,si,sj->rij", observed, drift, drift, optimize=True)
+        fitted = np.einsum("rij,rj->ri", np.linalg.pinv(grams), values @ drift) @ drift.T
+        size = np.sqrt(np.mean((values - fitted)[observed] ** 2))
+        return float(max(size, 1e-9 * np.abs(values).max(), 1e-100))

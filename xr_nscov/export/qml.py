@@ -1,0 +1,81 @@
+"""QGIS styles. QGIS loads ``name.qml`` by itself when it opens ``name.tif``."""
+
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_nscov.export.layers import Layer
+
+# All three are perceptually uniform and safe for colour-blind readers.
+RAMPS = {"std_error": "magma", "exceedance": "cividis"}
+DEFAULT_RAMP = "viridis"
+STOPS = 9
+RANGE_PER_BAND = "3"
+NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f]"
+
+
+def write_qml(path: Path, layer: Layer, lowest: float, highest: float) -> None:
+    """Style a layer with one colour ramp for all its bands, and tie each band to its time."""
+    style = Element("qgis", version="3.38.0", styleCategories="Symbology|Temporal")
+    if (dates := _utc_dates(layer.times)) is not None and dates.nunique() > 1:
+        style.append(_time_slider(dates))
+    if layer.variable == "exceedance" and lowest >= 0 and highest <= 1:
+        lowest, highest = 0.0, 1.0
+    SubElement(style, "pipe").append(_renderer(layer, *_widen(lowest, highest)))
+    indent(style)
+    ElementTree(style).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _widen(lowest: float, highest: float) -> tuple[float, float]:
+    """Give a ramp some length where the layer is empty or constant."""
+    if lowest > highest:
+        return 0.0, 1.0
+    return lowest, highest if highest > lowest else lowest + (abs(lowest) or 1.0)
+
+
+def _renderer(layer: Layer, lowest: float, highest: float) -> Element:
+    from matplotlib import colormaps, colors  # Slow to import, and seldom needed.
+
+    low, high = str(lowest), str(highest)
+    units = "" if layer.units in ("", "1") else " " + re.sub(NOT_IN_XML, "", layer.units)
+    renderer = Element(
+        "rasterrenderer", type="singlebandpseudocolor", band="1", classificationMin=low, classificationMax=high
+    )
+    shader = SubElement(
+        SubElement(renderer, "rastershader"),
+        "colorrampshader",
+        colorRampType="INTERPOLATED",
+        classificationMode="1",
+        minimumValue=low,
+        maximumValue=high,
+    )
+    ramp = colormaps[RAMPS.get(layer.variable, DEFAULT_RAMP)]
+    for share in np.linspace(0, 1, STOPS):
+        value, colour = lowest + share * (highest - lowest), colors.to_hex(ramp(share))
+        SubElement(shader, "item", value=str(value), color=colour, alpha="255", label=f"{value:.4g}{units}")
+    SubElement(shader, "rampLegendSettings", suffix=units, useContinuousLegend="1", orientation="2")
+    return renderer
+
+
+def _utc_dates(times: pd.Index | None) -> pd.DatetimeIndex | None:
+    """Give the times as QGIS's clock counts them, or None if it has no such dates (30 February)."""
+    if not isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex):
+        return None
+    dates = pd.to_datetime([time.isoformat() for time in times], format="ISO8601", utc=True, errors="coerce")
+    return None if dates.hasnans else dates
+
+
+def _time_slider(dates: pd.DatetimeIndex) -> Element:
+    """Show each band until the next begins, and the last for as long as the one before it."""
+    starts = dates.unique().sort_values()
+    ends = dict(zip(starts, [*starts[1:], starts[-1] + (starts[-1] - starts[-2])], strict=True))
+    temporal = Element("temporal", enabled="1", mode=RANGE_PER_BAND, fetchMode="0")
+    ranges = SubElement(temporal, "ranges")
+    for band, date in enumerate(dates, start=1):
+        begin, end = date.isoformat(), ends[date].isoformat()
+        SubElement(ranges, "range", band=str(band), begin=begin, end=end, includeBeginning="1", includeEnd="0")
+    return temporal

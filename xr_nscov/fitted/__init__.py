@@ -1,0 +1,1 @@
+"""A fitted model with its labels: stations, times and CRS."""

@@ -1,0 +1,108 @@
+"""From a network and the user's options to a fitted state."""
+
+from dataclasses import replace
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import noise_at
+from xr_nscov.estimation.conditioning import with_memory
+from xr_nscov.estimation.inputs import Estimate
+from xr_nscov.estimation.pipeline import STAGES, Method, fit_process
+from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.options import Options
+from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.summary import describe_fit
+from xr_nscov.kriging.distribution import Identity, Log, Root, Transform
+from xr_nscov.kriging.field import drift_at
+from xr_nscov.messages import counted, listed
+from xr_nscov.methods import Adaptive, Stationary, as_method
+from xr_nscov.solvers.dense import determines_drift
+from xr_nscov.stations import Network
+
+# With fewer readings than this at the typical station, stations get no means of their own.
+FEWEST_READINGS_FOR_MEANS = 8
+
+
+def fit_network(network: Network, options: Options, progress: bool = False) -> State:
+    """Fit a network of usable stations."""
+    network = network.take(canonical_order(network))
+    frame = Frame.of(network, options.crs)
+    record = frame.record(network)
+    observed = np.isfinite(network.values)
+    station_means = options.mean == "auto" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
+    if not station_means:
+        _check_enough_at_once(network, drift_at(record.stations, 1 + record.stations.covariates.shape[1]))
+
+    _check_options(network, options, station_means)
+
+    method: Method | Estimate = as_method(options.method)
+    if options.covariance is not None:
+        method = Estimate(options.covariance, noise_at(options.covariance, record.stations))
+    transforms = _transforms(network, options)
+    with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
+        fit = fit_process(record, method, transforms, station_means, options.seed, bar.update)
+    process = fit.process.on(frame.record(network, fine=True).stations)
+    process = with_memory(process) if options.autoregressive else process
+    notes = describe_fit(fit._replace(process=process), frame, options)
+    # A CRS may be given in forms that a file cannot hold.
+    recorded = replace(options, crs=None if options.crs is None else frame.plane.crs)
+    return State(process, network, frame, notes, options.seed, recorded)
+
+
+def _check_options(network: Network, options: Options, station_means: bool) -> None:
+    if options.autoregressive and not (station_means and options.covariance is None):
+        raise ValueError(
+            f"autoregressive=True needs mean='auto', a fitted covariance and {FEWEST_READINGS_FOR_MEANS} readings at "
+            "the typical station. Leave it out, or leave out mean= and covariance=."
+        )
+    for name, values in network.covariates.items():
+        if not station_means and values.ndim == 2 and not np.any(np.fmax.reduce(values.T) > np.fmin.reduce(values.T)):
+            raise ValueError(
+                f"The covariate {name!r} is the same at every station, so it cannot be told from the mean at each "
+                "time. Remove it from covariates=."
+            )
+    if network.areal.any() and not isinstance(as_method(options.method), Adaptive | Stationary):
+        raise ValueError(f"method={options.method!r} fits stations only. For areas, use 'adaptive' or 'stationary'.")
+    if network.areal.any() and options.transform in ("sqrt", "log"):
+        raise ValueError("The transform of an average is not the average of the transform. Leave transform= out.")
+
+
+def canonical_order(network: Network) -> Integers:
+    """Order the stations by place, so that the order they came in cannot matter."""
+    return np.lexsort([np.nansum(network.values, axis=0), network.y, network.x])
+
+
+def _check_enough_at_once(network: Network, drift: Floats) -> None:
+    observed, needed = np.isfinite(network.values), drift.shape[1] + 2
+    if not np.any(determines_drift(observed, drift) & (observed.sum(axis=1) >= needed)):
+        raise ValueError(
+            f"No time has readings from the {needed} stations that a mean at each time needs. Bring the readings "
+            "to common times, for instance with .resample(time='1D').mean(), or use fewer covariates."
+        )
+
+
+def _transforms(network: Network, options: Options) -> list[Transform]:
+    """Return the transforms to choose among, the plainest first."""
+    readings = network.values[np.isfinite(network.values)]
+    if options.transform in (None, "none") or (options.transform == "auto" and readings.min() < 0):
+        return [Identity()]
+    check_non_negative(network, f"transform={options.transform!r}")
+    # An offset in proportion to the data keeps the fit the same in any unit.
+    log = Log(0.0 if readings.min() > 0 else float(np.quantile(readings[readings > 0], 0.25)))
+    if options.transform != "auto":
+        return [Root(2) if options.transform == "sqrt" else log]
+    # A fixed covariance is in the data's own units, and so are averages over areas.
+    return [Root(1)] if options.covariance is not None or network.areal.any() else [Root(1), Root(2), log]
+
+
+def check_non_negative(network: Network, reason: str) -> None:
+    """Refuse negative readings, which ``reason`` cannot take."""
+    negative = network.values < 0
+    if negative.any():
+        raise ValueError(
+            f"There {'is' if negative.sum() == 1 else 'are'} {counted(int(negative.sum()), 'negative reading')}, at "
+            f"{listed(network.stations[negative.any(axis=0)])}, and {reason} takes none. Fit with transform=None, "
+            "or use .clip(min=0) if they stand for zero."
+        )

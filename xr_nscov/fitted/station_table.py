@@ -1,0 +1,59 @@
+"""A model's stations as a table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from xr_nscov.arrays import Booleans
+from xr_nscov.fitted.model_state import State
+from xr_nscov.messages import listed, warn
+from xr_nscov.stations import Network
+
+
+def station_table(state: State) -> gpd.GeoDataFrame:
+    """Describe each station, in the network's order and the data's own CRS."""
+    network = state.network
+    observed = np.isfinite(network.values)
+    readings = observed.sum(axis=0)
+    first, last = _first_and_last(network.times, observed)
+    mean = np.nansum(network.values, axis=0) / np.where(readings > 0, readings, np.nan)
+    table = gpd.GeoDataFrame(
+        {"readings": readings, "first": first, "last": last, "mean": mean},
+        geometry=_shapes(network),
+        crs=network.crs,
+    ).set_axis(network.stations.rename("station"))
+    return with_columns(table, {name: network.covariates[name] for name in state.frame.fixed}, "_covariate")
+
+
+def with_columns(table: gpd.GeoDataFrame, columns: Mapping[str, Any], suffix: str) -> gpd.GeoDataFrame:
+    """Return the table with more columns. Any whose name is taken gets a suffix, and a warning."""
+    # GeoPackage and Shapefile ignore case.
+    taken = {str(name).casefold() for name in [*table.columns, *table.index.names]}
+    table, changed = table.copy(), []
+    for name, values in columns.items():
+        free = name
+        while free.casefold() in taken:
+            free += suffix
+        table[free] = values
+        changed += [free] * (free != name)
+    if changed:
+        warn(f"Some column names were taken, so their values are in {listed(changed)}.")
+    return table
+
+
+def _first_and_last(times: pd.Index | None, observed: Booleans) -> list[pd.Series]:
+    """Return each station's first and last time, missing for a snapshot and for a station without readings."""
+    labels = pd.Series(pd.DatetimeIndex([pd.NaT]) if times is None else times)
+    ends = observed.argmax(axis=0), len(observed) - 1 - observed[::-1].argmax(axis=0)
+    return [labels.iloc[rows].reset_index(drop=True).where(observed.any(axis=0)) for rows in ends]
+
+
+def _shapes(network: Network) -> np.ndarray:
+    shapes = np.asarray(shapely.points(network.x, network.y))
+    if network.outlines is not None:
+        shapes[network.areal] = shapely.from_wkb(np.array(network.outlines, dtype=object)[network.areal])
+    return shapes

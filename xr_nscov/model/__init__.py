@@ -1,1 +1,0 @@
-"""The fitted model, with labelled inputs and results."""

@@ -1,0 +1,1 @@
+"""Labelled results at points, over polygons and on rasters."""

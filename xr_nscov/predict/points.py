@@ -1,0 +1,86 @@
+"""Results at points."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_nscov.arrays import Floats
+from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.times import Selection
+from xr_nscov.geo.features import Features, project_points
+from xr_nscov.geo.sampling import sample_on_plane
+from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.process import Targets
+from xr_nscov.kriging.simulation import Realisation
+from xr_nscov.messages import counted, listed, warn
+from xr_nscov.predict.covariates import Covariates, feature_covariates
+from xr_nscov.predict.results import Request, result_dataset, simulation_dataset
+
+_DIMS = ("time", "point")
+
+
+def predict_points(
+    state: State, points: Features, covariates: Covariates, selection: Selection, request: Request
+) -> xr.Dataset:
+    """Krige exactly at each point."""
+    targets = point_targets(state.frame, points, covariates, selection)
+    forecaster = Forecaster(state.process, *selection.forecast_times())
+    if request.needs_distribution:
+        latent = forecaster.at_points(targets, request.measurement, latent=True)
+        moments = np.array(state.process.predictive.moments(*latent))
+    else:
+        moments = latent = forecaster.at_points(targets, request.measurement)
+    return label_features(result_dataset(state, request, _DIMS, moments, latent), points, "point", selection)
+
+
+def simulate_points(
+    state: State, points: Features, covariates: Covariates, selection: Selection, count: int, seed: int
+) -> xr.Dataset:
+    """Draw conditional realisations at each point."""
+    targets = point_targets(state.frame, points, covariates, selection)
+    forecaster = Forecaster(state.process, selection.rows)
+    values = np.array([Realisation(forecaster, seed, number)(targets) for number in range(count)])
+    return label_features(simulation_dataset(state, _DIMS, values), points, "point", selection)
+
+
+def covariance_between(state: State, a: Features, b: Features, covariates: Covariates) -> xr.DataArray:
+    """Return the anomalies' covariance at the usual scale."""
+    # Covariates that vary in time act on the mean alone.
+    frame, timeless = state.frame.without_varying(), Selection.of(None, None)
+    sites = (point_targets(frame, points, covariates, timeless).sites for points in (a, b))
+    values = state.process.scale_prior.level * state.process.anomalies.covariance.between(*sites)
+    coords = {"point_a": a.index.to_numpy(), "point_b": b.index.to_numpy()}
+    attrs = {"transform": state.process.predictive.transform.name}
+    return xr.DataArray(values, coords, ("point_a", "point_b"), name="covariance", attrs=attrs)
+
+
+def point_targets(frame: Frame, points: Features, covariates: Covariates, selection: Selection) -> Targets:
+    """Project the points and find their covariates."""
+    plane = frame.plane
+    xy = project_points(points, plane)
+    values, rasters = feature_covariates(frame, covariates, selection, points, "point")
+    values |= {name: sample_on_plane(raster, xy, plane) for name, raster in rasters.items()}
+    for name, known in values.items():
+        warn_of_gaps(name, np.where(np.isnan(xy[:, 0]), 0, known), points.index, "point")
+    return frame.targets(xy, values, len(selection.rows))
+
+
+def warn_of_gaps(name: str, values: Floats, index: pd.Index, noun: str) -> None:
+    """Name the features whose ([time,] feature) covariate is missing."""
+    lacking = np.isnan(np.atleast_2d(values)).any(axis=0)
+    if lacking.any():
+        which = f"{counted(int(lacking.sum()), noun)}: {listed(index[lacking])}"
+        warn(f"The result is NaN where {name!r} has no value, for {which}.")
+
+
+def label_features(dataset: xr.Dataset, features: Features, dimension: str, selection: Selection) -> xr.Dataset:
+    """Give a result the caller's index and the times."""
+    index = features.index
+    if isinstance(index, pd.MultiIndex):
+        taken = {*dataset.variables, *dataset.dims}
+        index = index.set_names([f"{dimension}_{name}" if name in taken else name for name in index.names])
+        return selection.label(dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dimension)))
+    # Pandas' own string and category types cannot all be written to NetCDF.
+    labels = index.to_numpy() if isinstance(index.dtype, pd.api.extensions.ExtensionDtype) else index
+    return selection.label(dataset.assign_coords({dimension: (dimension, labels)}))

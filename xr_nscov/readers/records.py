@@ -1,0 +1,103 @@
+"""Readings from any file, a row for each, before they are checked and tabulated."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from xr_nscov.messages import listed
+from xr_nscov.readers.cells import repeated, stacked
+from xr_nscov.readers.numbers import parse_numbers
+from xr_nscov.readers.parts import Description
+from xr_nscov.readers.request import Request
+from xr_nscov.readers.table import Table
+from xr_nscov.stations.names import plain
+
+# Keeps the caller's names for covariates apart from ours.
+COVARIATE = "covariate "
+_OPTIONAL = ("station_name", "elevation", "units", "end", "quantity", "averaging", "validity", "event")
+
+
+@dataclass(frozen=True)
+class Records:
+    """Readings, and what is known of them.
+
+    Attributes
+    ----------
+    rows
+        ``value`` and, as far as they are known, ``station``, ``time``, ``x``, ``y``, the covariates and
+        the columns in ``_OPTIONAL``. Whatever is not a number is categorical.
+    axes
+        The names that the coordinates had.
+    time_name
+        Where the times came from, for messages, while they are still text.
+    """
+
+    source: str
+    rows: pd.DataFrame
+    name: str | None = None
+    crs: pyproj.CRS | None = None
+    axes: tuple[str | None, str | None] = (None, None)
+    time_name: str | None = None
+    long_name: str | None = None
+
+
+def described(cells: pd.DataFrame, about: Description, table: Table, request: Request) -> pd.DataFrame:
+    """Parse the columns that describe stations."""
+    columns = {}
+    if about.crs is not None:
+        kind: Literal["degrees", "other"] = "degrees" if about.crs.is_geographic else "other"
+        columns["x"], columns["y"] = (parse_numbers(cells[[name]], table, request, kind) for name in (about.x, about.y))
+    for given, name in about.covariates.items():
+        columns[COVARIATE + given] = parse_numbers(cells[[name]], table, request)
+    if about.elevation:
+        # Nobody asked for it, so it must not stand in the way.
+        with suppress(ValueError):
+            columns["elevation"] = parse_numbers(cells[[about.elevation]], table, request)
+    if about.name:
+        columns["station_name"] = cells[about.name].array
+    return pd.DataFrame(columns, pd.RangeIndex(len(cells)), copy=False)
+
+
+def joined(files: Sequence[Records]) -> Records:
+    """Put the records of several files together, if they are of one kind."""
+    first = files[0]
+    for other in files[1:]:
+        _check_alike(first, other)
+    if len(files) == 1:
+        return first
+    examples = {name: column for each in files for name, column in each.rows.items()}
+    columns = {}
+    for name, example in examples.items():
+        if example.dtype == "category":
+            columns[name] = stacked([each.rows.get(name, pd.Series(repeated("", len(each.rows)))) for each in files])
+        else:
+            columns[name] = np.concatenate([each.rows.get(name, np.full(len(each.rows), np.nan)) for each in files])
+    name = next((each.name for each in files if each.name), None)
+    return replace(
+        first, source=f"{first.source} and the other files", rows=pd.DataFrame(columns, copy=False), name=name
+    )
+
+
+def _check_alike(one: Records, other: Records) -> None:
+    both = f"{one.source!r} and {other.source!r}"
+    if one.name and other.name and plain(one.name) != plain(other.name):
+        raise ValueError(
+            f"{both} hold different quantities, {one.name!r} and {other.name!r}. Read them apart, or give the "
+            "columns one name."
+        )
+    if unshared := sorted(set(one.rows).symmetric_difference(other.rows).difference(_OPTIONAL)):
+        raise ValueError(f"Only one of {both} has {listed(unshared)}. Give them the same columns, or read them apart.")
+    if one.crs and other.crs and not one.crs.equals(other.crs, ignore_axis_order=True):
+        raise ValueError(f"{both} are in different CRSs, {one.crs.name!r} and {other.crs.name!r}. Reproject one.")
+    if "time" in one.rows and _kind_of_time(one) != _kind_of_time(other):
+        raise ValueError(f"{both} have different kinds of time or calendar. Read them apart.")
+
+
+def _kind_of_time(records: Records) -> tuple[object, ...]:
+    times = records.rows["time"].cat.categories
+    return times.dtype.kind in "iuf", times.dtype.kind == "M", getattr(times[0], "calendar", None)

@@ -1,0 +1,122 @@
+"""One form for every table: named columns of text, loaded once it is known which are needed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyproj
+
+from xr_nscov.stations.layout import MAX_STATIONS
+
+MAX_ROWS = 50_000_000
+HEAD_ROWS = 300
+# The columns that stand for a geometry.
+POINT = ("geometry x", "geometry y")
+CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+
+Head = dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table whose first rows have been seen.
+
+    Attributes
+    ----------
+    head
+        The first cells of each column.
+    batches
+        Gives all the rows of the columns named, some at a time.
+    decimal
+        The decimal mark that the format suggests, if it suggests one.
+    """
+
+    name: str
+    head: Head
+    batches: Callable[[Sequence[str]], Iterator[pa.Table]]
+    crs: pyproj.CRS | None = None
+    decimal: str | None = "."
+
+    def load(self, columns: Sequence[str], *, ids: Sequence[str] = (), readings_a_row: int = 1) -> pd.DataFrame:
+        """Read columns as categories of trimmed text, stopping as soon as there is plainly too much."""
+        columns, batches, rows = list(dict.fromkeys(columns)), [], 0
+        seen: set[tuple[object, ...]] = set()
+        for batch in self.batches(columns):
+            check_rows((rows := rows + batch.num_rows) * readings_a_row, self.name)
+            batches.append([_encoded(batch[name]) for name in columns])
+            if ids:
+                distinct = batch.select(ids).group_by(list(ids), use_threads=False).aggregate([])
+                seen.update(zip(*distinct.to_pydict().values(), strict=True))
+            # The exact count comes later, once padding and notes are gone.
+            if len(seen) > 2 * MAX_STATIONS:
+                raise ValueError(
+                    f"{self.name!r} has over {len(seen) - 1:,} stations; the limit is {MAX_STATIONS:,}. Download a "
+                    "smaller region. If these are not the stations' ids, pass station=."
+                )
+        if not rows:
+            raise no_rows(self.name)
+        cells = {name: _categorical([batch[index] for batch in batches]) for index, name in enumerate(columns)}
+        return pd.DataFrame(cells, copy=False)
+
+
+def together(tables: Sequence[Table]) -> Table:
+    """Put tables with the same columns end to end."""
+    first = tables[0]
+    for other in tables[1:]:
+        if other.head.keys() != first.head.keys() or other.crs != first.crs:
+            raise ValueError(
+                f"Both {first.name!r} and {other.name!r} list sites, in different ways. Pass one as sites=."
+            )
+    name = first.name if len(tables) == 1 else f"{first.name} and the other files"
+    return replace(
+        first, name=name, batches=lambda wanted: (batch for table in tables for batch in table.batches(wanted))
+    )
+
+
+def no_rows(name: str) -> ValueError:
+    """Refuse a table that is all header."""
+    return ValueError(f"{name!r} has no rows that fit its header. Check the download or export.")
+
+
+def check_rows(rows: int, name: str) -> None:
+    """Refuse more readings than fit in memory."""
+    if rows > MAX_ROWS:
+        raise ValueError(
+            f"With {name!r} there are at least {rows:,} rows or readings; the limit is {MAX_ROWS:,}. "
+            "Download a shorter period, a smaller region or a coarser time step."
+        )
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    """Write cells of any type as trimmed text, with nothing for a null."""
+    if pa.types.is_timestamp(cells.type) and cells.type.tz:
+        # Arrow needs a database of zones that Windows lacks.
+        cells = pa.array([None if pd.isna(time) else time.isoformat() for time in cells.to_pandas()], pa.string())
+    try:
+        text = cells.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        text = pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
+    text = pc.utf8_trim_whitespace(text.fill_null(""))
+    if pc.any(pc.ends_with(text, '"')).as_py():
+        text = pc.replace_substring_regex(text, r'^=?"\s*([^"]*?)\s*"$', r"\1")
+    return text
+
+
+def _encoded(cells: pa.ChunkedArray) -> pa.DictionaryArray:
+    array = cells.combine_chunks()
+    if pa.types.is_nested(array.type) or pa.types.is_null(array.type):
+        array = as_text(array)
+    array = array.dictionary_encode()
+    if array.type == CODED_TEXT and not array.null_count:
+        return array
+    labels = pa.concat_arrays([as_text(array.dictionary), pa.array([""])])
+    return pa.DictionaryArray.from_arrays(array.indices.cast(pa.int32()).fill_null(len(labels) - 1), labels)
+
+
+def _categorical(pieces: list[pa.DictionaryArray]) -> pd.Categorical:
+    whole = pa.chunked_array(pieces).unify_dictionaries().combine_chunks()
+    labels = as_text(whole.dictionary).dictionary_encode()
+    codes = labels.indices.to_numpy()[whole.indices.to_numpy()]
+    return pd.Categorical.from_codes(codes, pd.Index(labels.dictionary.to_pandas()))

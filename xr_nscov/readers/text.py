@@ -1,0 +1,169 @@
+"""Tables in text, with any separator or in fixed widths."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+
+from xr_nscov.messages import counted, listed, warn
+from xr_nscov.readers.decoding import BLOCK, count, next_block, open_text, warn_if_foreign, western
+from xr_nscov.readers.files import File, refusing_damage
+from xr_nscov.readers.header import find_header, head_of, is_filler, name_columns, usual_width
+from xr_nscov.readers.lines import SPACES, split
+from xr_nscov.readers.request import Request
+from xr_nscov.readers.table import CODED_TEXT, HEAD_ROWS, MAX_ROWS, Table, check_rows
+
+# In order of preference, since a comma may be a decimal mark.
+_SEPARATORS = ("\t", ";", "|", ",")
+_HEAD_CHARACTERS = 500_000
+_MOST_NOTES = 30
+_DATUM = re.compile(r"\s*[-+]?\d[\d\s.,:/T-]*")
+
+
+def text_table(file: File, request: Request) -> Table:
+    """Find the separator and the header of a text file."""
+    with open_text(file, request.encoding) as stream:
+        lines = western(next_block(stream, file.name, _HEAD_CHARACTERS)).split("\n")[: 2 * HEAD_ROWS]
+    first = next((line.strip() for line in lines if line.strip()), "")
+    if not first:
+        raise ValueError(f"{file.name!r} is empty. Download or export it again.")
+    if re.match(r"<(!doctype|html|\?xml)", first, re.IGNORECASE):
+        raise ValueError(f"{file.name!r} is a web page or XML, not a table. Download the data as CSV.")
+    with refusing_damage(file.name, csv.Error):
+        separator = _find_separator(lines, request)
+        ends, rows = _rows(lines, separator)
+        position, _ = find_header(rows, request.columns)
+        header, skipped = rows[position], ends[position]
+        body = [cells for _, cells in split(lines[skipped:], separator, len(header))]
+    if len(header) < 2:
+        raise ValueError(
+            f"{file.name!r} has no columns: it starts {first[:60]!r}. Separate them with commas, semicolons or tabs."
+        )
+    columns = name_columns(header, _width(header, body))
+    text = _Text(file, request.encoding, separator, skipped, columns, min(map(len, filter(None, lines))) + 1)
+    return Table(file.name, head_of(columns, body), text.batches, decimal="." if separator in (",", SPACES) else None)
+
+
+def _rows(lines: list[str], separator: str) -> tuple[list[int], list[list[str]]]:
+    rows = [(end, cells) for end, cells in split(lines, separator) if not is_filler(cells)] or [(0, [""])]
+    return [end for end, _ in rows], [cells for _, cells in rows]
+
+
+def _find_separator(lines: list[str], request: Request) -> str:
+    def merit(separator: str) -> tuple[bool, int, int]:
+        _, rows = _rows(lines, separator)
+        (position, known), (width, regular) = find_header(rows, request.columns), usual_width(rows)
+        return known >= 0 and len(rows[position]) > 1 and regular > 0, known, regular * (len(rows[position]) == width)
+
+    present = [separator for separator in _SEPARATORS if any(separator in line for line in lines)]
+    best = max(present, key=merit, default=SPACES)
+    found, known, regular = merit(best)
+    # Names such as 'Site ID' fall apart into known words, so spaces are the last resort.
+    return best if found and (known or regular > sum(map(bool, lines)) / 2) else max(best, SPACES, key=merit)
+
+
+def _width(header: list[str], body: list[list[str]]) -> int:
+    """Allow for a separator at the end of the header alone, or of the rows alone."""
+    width, _ = usual_width(body)
+    spare = [*header[width:], *(cell for row in body if len(row) == width for cell in row[len(header) :])]
+    return len(header) if width == 1 or any(cell.strip() for cell in spare) else width
+
+
+@dataclass(frozen=True)
+class _Text:
+    file: File
+    encoding: str | None
+    separator: str
+    skipped: int
+    columns: list[str]
+    shortest_line: int
+
+    def batches(self, wanted: Sequence[str]) -> Iterator[pa.Table]:
+        """Parse block by block: with Arrow where a block is regular, and line by line where it is not."""
+        if self.file.size > MAX_ROWS * self.shortest_line:
+            self._check_length()
+        notes: list[str] = []
+        with open_text(self.file, self.encoding) as stream:
+            warned = warn_if_foreign("".join(islice(stream, self.skipped)), self.file.name)
+            before = self.skipped
+            while block := next_block(stream, self.file.name):
+                warned = warned or warn_if_foreign(block, self.file.name)
+                data = (block := western(block)).encode()
+                batch = self._parse_regular(data, lines := count(data, "\n"), wanted)
+                yield self._parse_irregular(block, before, wanted, notes) if batch is None else batch
+                before += lines
+        warn_of_notes(notes, self.file.name)
+
+    def _check_length(self) -> None:
+        lines = 0
+        with refusing_damage(self.file.name), self.file.open() as stream:
+            while block := stream.read(BLOCK):
+                check_rows((lines := lines + count(block, "\n")) - self.skipped, self.file.name)
+
+    def _parse_regular(self, data: bytes, lines: int, wanted: Sequence[str]) -> pa.Table | None:
+        from pyarrow import csv as arrow
+
+        last_line = data[-BLOCK // 100 :].rstrip().rpartition(b"\n")[2]
+        if self.separator == SPACES or _has_comments(data) or last_line.count(b'"') % 2:
+            return None
+        try:
+            batch = arrow.read_csv(
+                pa.BufferReader(data),
+                arrow.ReadOptions(column_names=self.columns, block_size=BLOCK // 4 + BLOCK // 100),
+                arrow.ParseOptions(delimiter=self.separator),
+                arrow.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, CODED_TEXT)),
+            )
+        except pa.ArrowInvalid:
+            return None
+        # Fewer rows than lines may mean that a stray quote has swallowed some.
+        whole = batch.num_rows == lines + (data[-1:] != b"\n") or batch.num_rows == sum(map(bool, data.split(b"\n")))
+        return batch.unify_dictionaries() if whole else None
+
+    def _parse_irregular(self, block: str, before: int, wanted: Sequence[str], notes: list[str]) -> pa.Table:
+        width, lines, rows, start = len(self.columns), [*block.split("\n"), ""], [], 0
+        with refusing_damage(self.file.name, csv.Error):
+            for end, cells in split(lines, self.separator, width):
+                where, line, quoted = (
+                    f"Line {before + start + 1:,} of {self.file.name!r}",
+                    lines[start],
+                    end > start + 1,
+                )
+                swallowed = quoted and any("\n" in cell and cell.count(self.separator) >= width - 1 for cell in cells)
+                if swallowed or (quoted and end == len(lines)):
+                    raise ValueError(f"{where} opens a quote that it does not close. Mend it, or download it again.")
+                start = end
+                if is_filler(cells) or (line.startswith("#") and (len(cells) != width or not _data(cells[1:]))):
+                    continue
+                if len(cells) >= width and not "".join(cells[width:]).strip():
+                    rows.append(cells)
+                elif (len(cells) <= 2 or not _data(cells)) and len(notes) < _MOST_NOTES:
+                    notes.append(line)
+                else:
+                    raise ValueError(
+                        f"{where} has {counted(len(cells), 'cell')} where the header has {width}: {line[:80]!r}. "
+                        "Mend that line, or download the file again if it was cut short."
+                    )
+        positions = {name: position for position, name in enumerate(self.columns)}
+        return pa.table({name: pa.array([row[positions[name]] for row in rows], pa.string()) for name in wanted})
+
+
+def _has_comments(data: bytes) -> bool:
+    if b"#" not in data:
+        return False
+    characters = np.frombuffer(data, np.uint8)
+    return data.startswith(b"#") or ord("\n") in characters[np.flatnonzero(characters == ord("#")) - 1]
+
+
+def _data(cells: Sequence[str]) -> bool:
+    return any(_DATUM.fullmatch(cell) for cell in cells)
+
+
+def warn_of_notes(notes: Sequence[str], name: str) -> None:
+    """Say which lines were passed over."""
+    if notes:
+        quoted = listed([note.strip()[:60] for note in notes], 3)
+        warn(f"Skipped {counted(len(notes), 'line')} of {name!r} with no whole record: {quoted}.")

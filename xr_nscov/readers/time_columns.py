@@ -1,0 +1,144 @@
+"""Which columns hold the time, and how several of them make one label."""
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from xr_nscov.readers.header import called, key, one_of, require
+from xr_nscov.readers.numbers import holds_numbers
+from xr_nscov.readers.request import Request
+from xr_nscov.readers.spellings import is_date
+from xr_nscov.readers.table import Table
+from xr_nscov.stations import names
+
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d.*|\d\d?\s*[ap]m|\d{1,4}", re.IGNORECASE)
+_PACKED_DAY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_STEPS = names.PERIOD - {"t", "year"}
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """The columns, and what joins a row's cells in them."""
+
+    columns: tuple[str, ...]
+    join: Callable[..., str] = str
+
+
+def find_time(table: Table, request: Request, taken: Sequence[str] = ()) -> TimeColumns | None:
+    """Prefer the columns given, then usual names, then year, month and day, then any column of dates."""
+    if request.time:
+        return _given([require(table, name, "time") for name in request.time], table)
+    columns = [name for name in table.head if name not in taken]
+    if found := named_time(table, columns):
+        return found
+    dated = [name for name in columns if _mostly(table.head[name], is_date)]
+    name = one_of("time", dated or [name for name in columns if _are_packed_days(table.head[name])], table)
+    if name is None:
+        # Unreadable dates must not pass for a snapshot, but a 'Datum' may be a geodetic one.
+        numeric = [name for name in columns if _mostly(table.head[name], lambda cell: cell[0].isdigit())]
+        usual = called(columns, names.TIME, _STEPS) or called(numeric, *names.FILE_TIME, names.START)
+        name = one_of("time", usual, table)
+    return None if name is None else _with_clock(name, table, columns)
+
+
+def named_time(table: Table, columns: Sequence[str]) -> TimeColumns | None:
+    """Find the time by the columns' names, if their cells bear those out."""
+    universal = [called(columns, usual) for usual in names.UNIVERSAL_TIME]
+    if all(universal):
+        return TimeColumns((universal[0][0], universal[1][0]), lambda day, clock: f"{_at(day, clock)} UTC")
+    usual = called(columns, set().union(*names.FILE_TIME, names.START))
+    dated = [name for name in usual if _mostly(table.head[name], _is_date_or_packed)]
+    candidates = called(dated, *names.FILE_TIME, names.START)
+    # A column of dates beside one of whole times says nothing more.
+    timed = [name for name in candidates if _mostly(table.head[name], lambda cell: ":" in cell)]
+    if name := one_of("time", timed or candidates, table):
+        return _with_clock(name, table, columns)
+    return _from_calendar(columns, table)
+
+
+def _given(columns: list[str], table: Table) -> TimeColumns:
+    if len(columns) == 1:
+        return TimeColumns((columns[0],))
+    if len(columns) == 2 and _mostly(table.head[columns[0]], _is_date_or_packed):
+        return TimeColumns(tuple(columns), _at)
+    found = _from_calendar(columns, table)
+    if found is not None and len(found.columns) == len(columns):
+        return found
+    if len(columns) > 5:
+        raise ValueError("time= takes a date, a date and a time of day, or a year, month, day, hour and minute.")
+    return TimeColumns(tuple(columns), _calendar_label)
+
+
+def _with_clock(date: str, table: Table, columns: Sequence[str]) -> TimeColumns:
+    clocks = [name for name in called(columns, names.CLOCK) if _mostly(table.head[name], _TIME_OF_DAY.fullmatch)]
+    whole_days = _mostly(table.head[date], lambda cell: _is_date_or_packed(cell) and _is_whole_day(cell))
+    if not whole_days or not (clocks := [name for name in clocks if name != date]):
+        return TimeColumns((date,))
+    clock = next((name for name in clocks if ":" in "".join(table.head[name])), clocks[0])
+    if minutes := called(columns, names.CALENDAR["minute"]) if ":" not in "".join(table.head[clock]) else []:
+        return TimeColumns((date, clock, minutes[0]), lambda day, hour, minute: _at(day, f"{hour}:{minute:0>2}"))
+    # Where some are as large as 100, 30 is half past midnight.
+    digits = 4 if any(cell.isdigit() and len(cell) > 2 for cell in table.head[clock]) else 0
+    return TimeColumns((date, clock), lambda day, time: _at(day, time.zfill(digits) if time.isdigit() else time))
+
+
+def _from_calendar(columns: Sequence[str], table: Table) -> TimeColumns | None:
+    found = {part: each[0] for part, usual in names.CALENDAR.items() if (each := called(columns, usual))}
+    if "year" not in found or not holds_numbers(table.head[found["year"]]):
+        return None
+    if "day of year" in found and "day" not in found:
+        parts = [found[part] for part in ("year", "day of year", "hour", "minute") if part in found]
+        return TimeColumns(tuple(parts), _ordinal_label)
+    parts = [found.get(part, "") for part in ("year", "month", "day", "hour", "minute")]
+    parts = parts[: parts.index("")] if "" in parts else parts
+    if len(parts) == 1:
+        one_of("time", parts + [name for name in columns if key(name) in _STEPS], table)
+    return TimeColumns(tuple(parts), _calendar_label)
+
+
+def _at(day: str, clock: str) -> str:
+    """Join a date and a time of day.
+
+    >>> _at("2020-01-31", "7"), _at("2020-01-31T00:00:00", "0730")
+    ('2020-01-31 7:00', '2020-01-31 07:30')
+    """
+    if clock.isdigit():
+        clock = f"{clock}:00" if len(clock) <= 2 else f"{clock[:-2]}:{clock[-2:]}"
+    return f"{re.sub(r'[T ]00:00(:00[.0]*)?$', '', day)} {clock}".strip()
+
+
+def _calendar_label(*parts: str) -> str:
+    parts = tuple(part.removesuffix(".0") for part in parts)
+    if "" in parts:
+        return "/".join(part or "?" for part in parts) if any(parts) else ""
+    date = "-".join(parts[:3])
+    return date if len(parts) <= 3 else _at(date, parts[3] + "".join(f":{minute:0>2}" for minute in parts[4:]))
+
+
+def _ordinal_label(year: str, day: str, *clock: str) -> str:
+    try:
+        date = datetime.date(int(year), 1, 1) + datetime.timedelta(int(day) - 1)
+    except (ValueError, OverflowError):
+        date = None
+    if date is None or date.year != int(year):
+        return f"day {day} of {year}"
+    return _calendar_label(*date.isoformat().split("-"), *clock)
+
+
+def _is_date_or_packed(cell: str) -> bool:
+    return bool(re.fullmatch(r"(1[6-9]|2[0-2])\d{4}(\d\d){0,4}|\d{8}", cell)) or is_date(cell)
+
+
+def _are_packed_days(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return bool(filled) and all(_PACKED_DAY.fullmatch(cell) for cell in filled)
+
+
+def _is_whole_day(cell: str) -> bool:
+    return len(cell) == 8 if cell.isdigit() else ":" not in _at(cell, "")
+
+
+def _mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    filled = [cell for cell in cells if cell][:25]
+    return 2 * sum(bool(test(cell)) for cell in filled) > len(filled)

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from scipy.stats import hypergeom
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.correlation import matern
+from xr_nscov.covariance.matern import matern
 from xr_nscov.covariance.point_variogram import kernel_weights
 from xr_nscov.methods.point_variogram.empirical import bands, degrees_of_freedom, semivariances
 

@@ -16,7 +16,7 @@ import pyproj
 from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
-from xr_nscov.covariance.correlation import matern
+from xr_nscov.covariance.matern import matern
 from xr_nscov.diagnostics.stationarity import stationarity_test
 from xr_nscov.stations import Network
 

@@ -11,17 +11,15 @@ import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_nscov.diagnostics.design_weights import Weights
 from xr_nscov.diagnostics.monitors import check_monitors
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.new_data import with_network
-from xr_nscov.fitted.options import LAYOUT, check_arguments, check_whole_number
+from xr_nscov.fitted.fit import with_network
+from xr_nscov.fitted.state import LAYOUT, State, check_arguments, check_whole_number
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.summary import summarise
 from xr_nscov.fitted.times import Selection
-from xr_nscov.geo.extent import Bounds
 from xr_nscov.geo.features import POLYGON_TYPES, Features, checked_geometry
-from xr_nscov.network_design import Goal, propose_stations, rank_stations
+from xr_nscov.geo.grid import Bounds
+from xr_nscov.network_design import Goal, Weights, propose_stations, rank_stations
 from xr_nscov.performance import single_threaded
 from xr_nscov.plot.plots import Plots
 from xr_nscov.predict.covariates import Covariates

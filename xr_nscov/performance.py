@@ -1,16 +1,32 @@
 """One BLAS thread at a time: dask supplies the parallelism, and nested pools only fight."""
 
+import math
+import mmap
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import TypeVar, cast
 
+import numba
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from xr_nscov.arrays import Floats
+
+_Loop = TypeVar("_Loop", bound=Callable[..., None])
 
 _lock = threading.Lock()
 _limit = ExitStack()
 _holders = 0
 _controller = cache(ThreadpoolController)
+
+
+def compiled(loop: _Loop) -> _Loop:
+    """Compile a loop on first use, keep it on disk, and let it run without the interpreter's lock."""
+    # Reordering sums lets the compiler vectorise them; NaN and infinity keep their meaning.
+    fastmath = {"contract", "reassoc", "nsz"}
+    return cast(_Loop, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(loop))
 
 
 @contextmanager
@@ -28,3 +44,14 @@ def single_threaded() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limit.close()
+
+
+def large_empty(shape: tuple[int, ...]) -> Floats:
+    """Return an empty array, in ordinary pages of memory.
+
+    For a large one NumPy asks for huge pages, which a virtual machine may have to fetch from its host. On the
+    one measured, that took a tenth of the time of a season's maps.
+    """
+    if (size := 8 * math.prod(shape)) < 2**25:
+        return np.empty(shape)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(shape)

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 import xr_nscov as ns
 from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Sites, WeightedSum
-from xr_nscov.covariance.correlation import matern, matern_decay
+from xr_nscov.covariance.matern import matern, matern_decay
 from xr_nscov.estimation.adaptive_family import WarpedFamily
 from xr_nscov.estimation.inputs import Sample
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
-from xr_nscov.diagnostics.folds import make_folds
+from xr_nscov.diagnostics.cross_validation import make_folds
 
 
 @pytest.fixture(scope="module")

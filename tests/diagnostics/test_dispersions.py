@@ -4,8 +4,7 @@ import pyproj
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from xr_nscov.diagnostics.dispersions import dispersions
-from xr_nscov.estimation.bootstrap import Dispersions
+from xr_nscov.diagnostics.dispersions import Dispersions, dispersions
 from xr_nscov.stations import Network
 
 FEET = pyproj.CRS("EPSG:2263")

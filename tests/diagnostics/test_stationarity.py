@@ -7,8 +7,7 @@ import pytest
 import xarray as xr
 
 from xr_nscov import NscovWarning
-from xr_nscov.diagnostics.stationarity import stationarity_test
-from xr_nscov.estimation.stationary_curve import fit_stationary_curve
+from xr_nscov.diagnostics.stationarity import fit_stationary_curve, stationarity_test
 
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "stationarity_rates.py"))
 Case, rejection_rate = BENCHMARK["Case"], BENCHMARK["rejection_rate"]

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from xr_nscov.estimation.mcmc import Chains, check_convergence, run_chains
-from xr_nscov.estimation.whitening import Whitening
-from xr_nscov.kriging.posterior import Trace
+from xr_nscov.estimation.mcmc import Chains, Whitening, check_convergence, run_chains
+from xr_nscov.kriging.process import Trace
 from xr_nscov.messages import NscovWarning
 
 

@@ -10,8 +10,15 @@ from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.adaptive_family import WarpedFamily
 from xr_nscov.estimation.inputs import Sample
-from xr_nscov.estimation.likelihood import deviance, expected_scatter
-from xr_nscov.estimation.reml import BLOCK_STATIONS, Optimum, Prior, likelihood_blocks, maximise
+from xr_nscov.estimation.reml import (
+    BLOCK_STATIONS,
+    Optimum,
+    Prior,
+    deviance,
+    expected_scatter,
+    likelihood_blocks,
+    maximise,
+)
 
 EVERYONE = np.arange(14)
 

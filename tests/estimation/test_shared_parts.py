@@ -5,14 +5,11 @@ from numpy.testing import assert_allclose
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.estimation.calibration import fit_tails
+from xr_nscov.estimation.calibration import fit_scales, fit_tails
 from xr_nscov.estimation.censoring import impute
-from xr_nscov.estimation.harmonics import choose_seasons
-from xr_nscov.estimation.mean import fit_station_means, weigh_simply
-from xr_nscov.estimation.scales import fit_scales
-from xr_nscov.kriging.distribution import Identity
+from xr_nscov.estimation.mean import choose_seasons, fit_station_means, weigh_simply
+from xr_nscov.kriging.distribution import Identity, Predictive
 from xr_nscov.kriging.field import Layer
-from xr_nscov.kriging.predictive import Predictive
 
 
 def layer_of(values, xy):

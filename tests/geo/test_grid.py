@@ -11,9 +11,8 @@ import shapely
 import xarray as xr
 from affine import Affine
 
-from xr_nscov.geo.equal_area import equal_area_candidates
 from xr_nscov.geo.grid import grid_at_resolution, grid_like
-from xr_nscov.geo.projection import Plane
+from xr_nscov.geo.projection import Plane, equal_area_candidates
 
 # rioxarray multiplies transforms in a way that affine 3 means to deprecate.
 pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul:PendingDeprecationWarning")

@@ -5,8 +5,7 @@ import numpy as np
 import pyproj
 import pytest
 
-from xr_nscov.geo.coordinates import WGS84
-from xr_nscov.geo.projection import Plane, choose_plane
+from xr_nscov.geo.projection import WGS84, Plane, choose_plane
 from xr_nscov.messages import NscovWarning
 
 GEOD = pyproj.Geod(ellps="WGS84")

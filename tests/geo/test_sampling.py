@@ -9,9 +9,9 @@ import rioxarray
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
-from xr_nscov.geo.coordinates import WGS84
 from xr_nscov.geo.grid import grid_like
-from xr_nscov.geo.sampling import check_raster, resample_raster, sample_raster
+from xr_nscov.geo.projection import WGS84
+from xr_nscov.geo.resample import check_raster, resample_raster, sample_raster
 
 # rioxarray multiplies transforms in a way that affine 3 means to deprecate.
 pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul:PendingDeprecationWarning")

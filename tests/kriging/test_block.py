@@ -4,12 +4,10 @@ import synthetic
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.distribution import Log, Root
+from xr_nscov.kriging.distribution import Log, Predictive, Root
 from xr_nscov.kriging.field import Layer
 from xr_nscov.kriging.forecaster import Forecaster
-from xr_nscov.kriging.predictive import Predictive
-from xr_nscov.kriging.process import Process, ScalePrior, Targets
-from xr_nscov.kriging.seasons import Seasons
+from xr_nscov.kriging.process import Process, ScalePrior, Seasons, Targets
 
 STATIONS = synthetic.places(25)
 

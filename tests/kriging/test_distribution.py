@@ -3,8 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from xr_nscov.kriging.distribution import Identity, Log, Root
-from xr_nscov.kriging.predictive import Predictive
+from xr_nscov.kriging.distribution import Identity, Log, Predictive, Root
 
 MEAN, DEVIATION = np.array([-1.5, -0.2, 0.4, 2.0, 6.0]), np.array([0.7, 0.5, 0.6, 0.3, 0.4])
 INVERSES = {

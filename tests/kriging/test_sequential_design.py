@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.design import Design
-from xr_nscov.kriging.sequential_design import best_to_close, best_to_open
+from xr_nscov.kriging.sequential_design import Design, best_to_close, best_to_open
 
 NODES = synthetic.places(60, seed=5)
 WEIGHTS = np.random.default_rng(0).dirichlet(np.full(60, 10))

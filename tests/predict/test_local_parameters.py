@@ -14,7 +14,7 @@ import xr_nscov as ns
 from xr_nscov.covariance.adaptive import Basis, WarpedMixture
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.ellipses import Geometry
-from xr_nscov.covariance.mixture import Mixture, Term
+from xr_nscov.covariance.matern import Mixture, Term
 from xr_nscov.kriging.process import ScalePrior
 from xr_nscov.predict.local_parameters import local_parameters
 from xr_nscov.predict.rasters import Area

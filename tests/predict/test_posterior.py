@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xr_nscov as ns
-from xr_nscov.kriging.posterior import Draw, Posterior, Trace
+from xr_nscov.kriging.process import Draw, Posterior, Trace
 
 COVARIANCES = [ns.Matern(sill=sill, range=range_, nugget=0.1) for sill, range_ in [(0.5, 2e4), (1, 1e5), (3, 6e5)]]
 WHERE = synthetic.points(synthetic.places(5, seed=9))

@@ -6,7 +6,7 @@ import synthetic
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from xr_nscov.fitted.options import Options
+from xr_nscov.fitted.state import Options
 from xr_nscov.report import evidence as gathering
 from xr_nscov.report.blocks import Omission
 from xr_nscov.report.evidence import Evidence, gather_evidence

@@ -8,8 +8,8 @@ import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.kriging.field import Kriger, Layer
 from xr_nscov.kriging.process import Targets
-from xr_nscov.kriging.single_precision import explained_quickly
 from xr_nscov.solvers import tolerance
+from xr_nscov.solvers.approximate import explained_quickly
 from xr_nscov.solvers.dense import System
 
 STATIONS = 350

@@ -10,7 +10,7 @@ import synthetic
 import xarray as xr
 
 import xr_nscov as ns
-from xr_nscov.fitted.options import Options
+from xr_nscov.fitted.state import Options
 from xr_nscov.storage.model_file import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.grid import Grid
-from xr_nscov.geo.sampling import check_raster, sample_raster
+from xr_nscov.geo.resample import check_raster, sample_raster
 from xr_nscov.messages import warn
 
 _PROBES_A_SIDE = 24

@@ -11,7 +11,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from shapely.errors import GEOSException
 
 from xr_nscov.geo.features import POLYGON_TYPES
-from xr_nscov.geo.template import AXIS_NAMES, with_crs
+from xr_nscov.geo.grid import AXIS_NAMES, with_crs
 from xr_nscov.messages import listed
 
 _MEND_CRS = "Assign the right projection in QGIS and save it; a Shapefile keeps that in its .prj file."

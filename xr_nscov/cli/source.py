@@ -15,9 +15,7 @@ from xr_nscov.cli.layers import read_raster
 from xr_nscov.cli.outputs import check_free, default_name, prepare_folder
 from xr_nscov.cli.speech import READING_FLAGS, in_one_line, warnings_so_far
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.options import Options
-from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.state import Frame, Options, State
 from xr_nscov.fitted.times import Selection, are_dates
 from xr_nscov.geo.projection import Plane
 from xr_nscov.messages import listed

@@ -11,7 +11,7 @@ import xarray as xr
 from xr_nscov.cli import options
 from xr_nscov.cli.source import Source
 from xr_nscov.diagnostics.cross_validation import Design, cross_validate, std_error_of_mean
-from xr_nscov.diagnostics.scores import SCORES
+from xr_nscov.diagnostics.monitors import SCORES
 from xr_nscov.export import write_csv
 from xr_nscov.methods import METHODS, as_method
 from xr_nscov.stations import usable_stations

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.mixture import Mixture, Term
+from xr_nscov.covariance.matern import Mixture, Term
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.matern import WAVES, matern_waves
 from xr_nscov.covariance.matern_table import add_terms, curves, log_distances
-from xr_nscov.covariance.waves import WAVES, matern_waves
 
 BROAD_SMOOTHNESS = 1.5
 

@@ -9,11 +9,44 @@ from scipy.special import gammainccinv
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.correlation import matern
-from xr_nscov.covariance.thin_plate import ThinPlate
+from xr_nscov.covariance.matern import Mixture, Term, matern
+
+_TINY = np.finfo(float).tiny
 
 _WAVES = 96
 _SMALLEST_TAIL = 1e-5
+
+
+def thin_plate_kernel(a: Floats, b: Floats) -> Floats:
+    """Return ``r² log r / 8π``, whose quadratic form is the bending energy."""
+    squared = cdist(a, b, "sqeuclidean")
+    return squared * np.log(squared + _TINY) / (16 * np.pi)
+
+
+@dataclass(frozen=True)
+class ThinPlate:
+    """``f(s) = (1, p) · affine + Σᵢ bendingᵢ · kernel(p, knotᵢ)``, with ``p = (s − origin) / radius``.
+
+    ``affine`` is (3, axis) and ``bending`` (knot, axis). An affine map has no knots.
+    """
+
+    origin: Floats
+    radius: float
+    knots: Floats
+    affine: Floats
+    bending: Floats
+
+    def __call__(self, xy: Floats) -> Floats:
+        """Return the (site, axis) images of some places."""
+        position = (xy - self.origin) / self.radius
+        return self.affine[0] + position @ self.affine[1:] + thin_plate_kernel(position, self.knots) @ self.bending
+
+    def jacobian(self, xy: Floats) -> Floats:
+        """Return the (site, map axis, image axis) derivatives."""
+        position = (xy - self.origin) / self.radius
+        slope = (np.log(cdist(position, self.knots, "sqeuclidean") + _TINY) + 1) / (8 * np.pi)
+        bends = [(slope * (position[:, [axis]] - self.knots[:, axis])) @ self.bending for axis in range(2)]
+        return (self.affine[1:] + np.stack(bends, axis=1)) / self.radius
 
 
 @dataclass(frozen=True)
@@ -97,3 +130,29 @@ class DeformedCovariance:
         """Return random features for simulation."""
         columns = [np.full(len(sites), np.sqrt(self.common)), self.mixture.waves(self.deform(sites), rng)]
         return self.deviation(sites.xy)[:, None] * np.column_stack(columns)
+
+
+@dataclass(frozen=True)
+class BentMatern(Mixture):
+    """``C(s, u) = σ(s) σ(u) [common + Matérn(|f(s) − f(u)| / range)]``, with noise ``σ²(s) · nugget``."""
+
+    spline: ThinPlate
+    deviation: DeviationField
+    range: float
+    smoothness: float
+    common: float
+    nugget: float
+
+    def deform(self, sites: Sites) -> Floats:
+        """Return (site, 2) metres on the deformed plane, in which two stations keep their places."""
+        return self.spline(sites.xy)
+
+    def terms(self, sites: Sites) -> tuple[Floats, list[Term]]:
+        """Return the common signal's loading and one term."""
+        deviation = self.deviation(sites.xy)
+        term = Term(deviation, self.deform(sites) / self.range, self.smoothness)
+        return np.sqrt(self.common) * deviation[:, None], [term]
+
+    def noise(self, sites: Sites) -> Floats:
+        """Return the nugget."""
+        return self.nugget * self.deviation(sites.xy) ** 2

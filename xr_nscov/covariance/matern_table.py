@@ -13,7 +13,7 @@ from scipy.ndimage import spline_filter1d
 from scipy.special import gammaln, kve
 
 from xr_nscov.arrays import Floats
-from xr_nscov.compiled import compiled
+from xr_nscov.performance import compiled
 
 SMOOTHNESS_LIMITS = (0.2, 4.0)
 LOG_MIDDLE = float(np.log(SMOOTHNESS_LIMITS).mean())

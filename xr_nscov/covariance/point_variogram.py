@@ -7,10 +7,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.compiled import compiled
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.correlation import add_matern, matern
-from xr_nscov.covariance.waves import matern_waves
+from xr_nscov.covariance.matern import add_matern, matern, matern_waves
+from xr_nscov.performance import compiled
 
 # Far from every station this is all that is left of the kernel, so the local fits count equally there.
 _KERNEL_FLOOR = 0.01

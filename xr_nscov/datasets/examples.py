@@ -9,7 +9,7 @@ import pandas as pd
 import rioxarray  # noqa: F401  (registers .rio and the "rasterio" engine)
 import xarray as xr
 
-from xr_nscov.geo.template import with_crs
+from xr_nscov.geo.grid import with_crs
 
 DATA = Path(__file__).parent / "data"
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.estimation.draft import make_draft
 from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.pipeline import make_draft
 from xr_nscov.fitted.fit import canonical_order
 from xr_nscov.fitted.state import Frame
 from xr_nscov.kriging.distribution import Identity

@@ -9,11 +9,9 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.adaptive import Basis, WarpedMixture
 from xr_nscov.covariance.base import Sites, noise_at
-from xr_nscov.covariance.correlation import matern, matern_decay
-from xr_nscov.covariance.mixture import Term
+from xr_nscov.covariance.matern import Term, matern, matern_decay
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
-from xr_nscov.estimation.likelihood import Parameters, Pullback
-from xr_nscov.estimation.reml import Prior
+from xr_nscov.estimation.reml import Parameters, Prior, Pullback
 
 # Each term's smoothness, and the range in network radii and share of the deviation that it starts from.
 SMOOTH_AND_ROUGH = ((1.5, 0.7, 0.9), (0.5, 0.3, 0.5))

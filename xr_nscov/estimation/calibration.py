@@ -1,12 +1,15 @@
 """Judging and shaping the predictive distribution by its leave-one-out errors."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import logsumexp
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import gammaln, logsumexp
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.kriging.distribution import Identity
-from xr_nscov.kriging.predictive import Predictive
+from xr_nscov.kriging.distribution import Identity, Predictive
+from xr_nscov.kriging.field import Kriger, Layer
+from xr_nscov.kriging.process import ScalePrior
 
 CRPS_LEVELS = (np.arange(50) + 0.5) / 50
 
@@ -14,6 +17,8 @@ _MOST_VALUES = 40_000
 _HEAVIEST_TAILS = 0.6
 # Heavy tails must gain this much log likelihood, or the errors stay Gaussian.
 _EVIDENCE = 3.0
+
+_FREEDOM_RANGE = (4.0, 1000.0)
 
 
 def crps(quantiles: Floats, observed: Floats) -> Floats:
@@ -47,3 +52,19 @@ def _some_finite(array: Floats) -> Integers:
     if len(finite) <= _MOST_VALUES:
         return finite
     return np.random.default_rng(0).choice(finite, _MOST_VALUES, replace=False)
+
+
+def fit_scales(layer: Layer, optimism: float = 1.0) -> tuple[Layer, ScalePrior]:
+    """Return the layer with a scale for each row, and the prior that makes its rows most likely."""
+    energy, count = Kriger(layer).energy()
+    level = max(float(energy.sum()) / max(float(count.sum()), 1), 1e-12)
+
+    def deviance(logs: Floats) -> float:
+        freedom = np.exp(logs[0])
+        rate = level * np.exp(logs[1]) * (freedom - 2)
+        normaliser = gammaln((freedom + count) / 2) - gammaln(freedom / 2) - count / 2 * np.log(rate / level)
+        return float(np.mean((freedom + count) / 2 * np.log1p(energy / rate) - normaliser))
+
+    logs = minimize(deviance, [np.log(20), 0], method="L-BFGS-B", bounds=[np.log(_FREEDOM_RANGE), (-3, 3)]).x
+    prior = ScalePrior(float(np.exp(logs[0])), float(level * np.exp(logs[1])), optimism)
+    return replace(layer, scales=prior.update(energy, count)), prior

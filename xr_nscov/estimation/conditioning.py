@@ -6,7 +6,7 @@ import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.estimation.censoring import impute
-from xr_nscov.estimation.record import Record
+from xr_nscov.estimation.inputs import Record
 from xr_nscov.kriging.ar1 import Memory
 from xr_nscov.kriging.field import Kriger
 from xr_nscov.kriging.process import Process

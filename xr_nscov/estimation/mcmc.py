@@ -1,16 +1,27 @@
 """Drawing from a posterior with mici's no-U-turn sampler, in whitened coordinates."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
 from numbers import Integral
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats
-from xr_nscov.estimation.convergence import Chains, bayes_library, check_convergence
-from xr_nscov.estimation.whitening import LogDensity, Whitening, evaluate
-from xr_nscov.kriging.posterior import Trace
+from xr_nscov.kriging.process import Trace
+from xr_nscov.messages import counted, warn
+
+LogDensity: TypeAlias = Callable[[Floats], tuple[float, Floats]]
+
+_DIFFERENCE = 1e-5
+_WIDEST_SPREAD = 3.0
+
+_HIGHEST_R_HAT = 1.05
+_FEWEST_EFFECTIVE_DRAWS = 100
+_MOST_DIVERGENT_SHARE = 0.02
 
 __all__ = ["Chains", "check_convergence", "check_sampling", "run_chains"]
 
@@ -27,6 +38,122 @@ _ARVIZ_NAMES = {
     "energy": "energy",
     "lp": "lp",
 }
+
+
+def evaluate(log_density: LogDensity, point: Floats) -> tuple[float, Floats]:
+    """Return the log density and its gradient, taking the density as zero wherever it cannot be computed."""
+    try:
+        with np.errstate(all="ignore"):
+            value, gradient = log_density(point)
+    except (np.linalg.LinAlgError, OverflowError):
+        return -np.inf, np.zeros_like(point)
+    if np.isfinite(value) and np.isfinite(gradient).all():
+        return value, gradient
+    return -np.inf, np.zeros_like(point)
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """The change of coordinates ``point = centre + root · white``."""
+
+    centre: Floats
+    root: Floats
+
+    @classmethod
+    def from_curvature(cls, log_density: LogDensity, point: Floats) -> Self:
+        """Whiten with the Hessian at a point near the mode, by differences of the gradient."""
+        gradient = log_density(point)[1]
+        shifted = [log_density(point + step)[1] for step in _DIFFERENCE * np.eye(len(point))]
+        hessian = (gradient - np.array(shifted)) / _DIFFERENCE
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        # Away from the mode some curvatures may be negative or nil.
+        return cls(point, axes / np.sqrt(np.maximum(np.abs(curvatures), _WIDEST_SPREAD**-2)))
+
+    def point(self, white: Floats) -> Floats:
+        """Return the original coordinates of one vector, or of each row."""
+        return self.centre + white @ self.root.T
+
+    def white(self, point: Floats) -> Floats:
+        """Return the whitened coordinates of one vector."""
+        return np.linalg.solve(self.root, point - self.centre)
+
+    def refined(self, whites: Floats, gradients: Floats) -> "Whitening":
+        """Return a better whitening, given some draws and their gradients in this one.
+
+        The covariance of the draws and the inverse covariance of the gradients err in opposite ways,
+        so their geometric mean needs far fewer draws than either. For a Gaussian it is exact.
+        """
+        ridge = max(len(self.centre) / 4, 10) * np.eye(len(self.centre))
+        centred = whites - whites.mean(axis=0), gradients - gradients.mean(axis=0)
+        spread, steepness = (rows.T @ rows + ridge for rows in centred)
+        half = np.linalg.cholesky(steepness)
+        squares, axes = np.linalg.eigh(half.T @ spread @ half)
+        return Whitening(self.point(whites.mean(axis=0)), self.root @ np.linalg.solve(half.T, axes * squares**0.25))
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The (chain, draw, parameter) values after warm-up, and the sampler's record under ArviZ's names."""
+
+    values: Floats
+    statistics: dict[str, Trace]
+
+    def thinned(self, count: int) -> Floats:
+        """Return (count, parameter) draws spread evenly over the chains, or all if there are fewer."""
+        pooled = self.values.reshape(-1, self.values.shape[-1])
+        count = min(count, len(pooled))
+        return pooled[(2 * np.arange(count) + 1) * len(pooled) // (2 * count)]
+
+
+def bayes_library(name: str) -> ModuleType:
+    """Import a module of the optional extra."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"Fitting a Bayesian method needs {name.partition('.')[0]}, which cannot be imported. "
+            "In the project's folder, run: pip install '.[bayes]'"
+        ) from error
+
+
+def worst_mixing(trace: Trace) -> tuple[float, float]:
+    """Return the highest rank-normalised R-hat and the lowest bulk effective sample size of a trace."""
+    statistics = bayes_library("arviz_stats.base").array_stats
+    values = np.moveaxis(trace.values.reshape(*trace.values.shape[:2], -1), -1, 0)
+    # An element that is held fixed has nothing to converge to.
+    values = values[np.ptp(values, axis=(1, 2)) > 1e-12 * np.abs(values).max(initial=0)]
+    if not len(values):
+        return 1.0, np.inf
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat, effective = np.max(statistics.rhat(values)), np.min(statistics.ess(values))
+    return float(np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf)), float(np.nan_to_num(effective))
+
+
+def check_convergence(traces: dict[str, Trace], chains: Chains) -> str:
+    """Warn if the chains have not converged, and return one line about them."""
+    count, draws = chains.values.shape[:2]
+    mixing = {name: worst_mixing(trace) for name, trace in traces.items()}
+    slowest, scarcest = max(mixing, key=lambda name: mixing[name][0]), min(mixing, key=lambda name: mixing[name][1])
+    r_hat, effective = mixing[slowest][0], min(mixing[scarcest][1], count * draws)
+    divergences = int(chains.statistics["diverging"].values.sum())
+
+    problems = []
+    if r_hat > _HIGHEST_R_HAT:
+        problems.append(f"R-hat is {r_hat:.2f} for {slowest!r}, above {_HIGHEST_R_HAT}")
+    if effective < _FEWEST_EFFECTIVE_DRAWS:
+        problems.append(f"{scarcest!r} has {effective:.0f} effective draws, under {_FEWEST_EFFECTIVE_DRAWS}")
+    if divergences > _MOST_DIVERGENT_SHARE * count * draws:
+        problems.append(f"{divergences:,} of {count * draws:,} trajectories diverged")
+    if problems:
+        warn(
+            f"The chains have not converged: {'; '.join(problems)}. Intervals may be off. Raise the method's "
+            f"draws (now {draws}) and warmup. If that fails, the posterior may have several modes: try a "
+            "smoother model, or method='adaptive'."
+        )
+    return (
+        f"{'NOT CONVERGED: ' if problems else ''}{counted(count, 'chain')} of {counted(draws, 'draw')}, "
+        f"R-hat ≤ {r_hat:.3f}, effective draws ≥ {effective:,.0f}, {counted(divergences, 'divergence')}"
+    )
 
 
 def check_sampling(chains: int, draws: int, warmup: int) -> None:

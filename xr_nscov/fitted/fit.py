@@ -3,26 +3,29 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import noise_at
-from xr_nscov.estimation.conditioning import with_memory
+from xr_nscov.estimation.conditioning import condition, with_memory
 from xr_nscov.estimation.inputs import Estimate
 from xr_nscov.estimation.pipeline import STAGES, Method, fit_process
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.options import Options
-from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.state import Frame, Options, State
 from xr_nscov.fitted.summary import describe_fit
+from xr_nscov.fitted.times import are_dates
 from xr_nscov.kriging.distribution import Identity, Log, Root, Transform
 from xr_nscov.kriging.field import drift_at
 from xr_nscov.messages import counted, listed
 from xr_nscov.methods import Adaptive, Stationary, as_method
 from xr_nscov.solvers.dense import determines_drift
-from xr_nscov.stations import Network
+from xr_nscov.stations import Network, working_stations
 
 # With fewer readings than this at the typical station, stations get no means of their own.
 FEWEST_READINGS_FOR_MEANS = 8
+
+# A station further than this from where it was, in metres, is another station.
+_SAME_PLACE = 100.0
 
 
 def fit_network(network: Network, options: Options, progress: bool = False) -> State:
@@ -105,4 +108,50 @@ def check_non_negative(network: Network, reason: str) -> None:
             f"There {'is' if negative.sum() == 1 else 'are'} {counted(int(negative.sum()), 'negative reading')}, at "
             f"{listed(network.stations[negative.any(axis=0)])}, and {reason} takes none. Fit with transform=None, "
             "or use .clip(min=0) if they stand for zero."
+        )
+
+
+def with_network(state: State, new: Network) -> State:
+    """Return the state with its readings replaced."""
+    new = working_stations(new)
+    positions, old = _positions(state, new), state.network
+    _check_compatible(state, new)
+
+    def placed(values: Floats) -> Floats:
+        result = np.full((len(new.values), len(old.stations)), np.nan)
+        result[:, positions] = values
+        return result
+
+    varying = {name: placed(new.covariates[name]) for name in state.frame.varying}
+    network = replace(old, values=placed(new.values), times=new.times, covariates=old.covariates | varying)
+    return replace(state, network=network, process=condition(state.process, state.frame.record(network), state.seed))
+
+
+def _positions(state: State, new: Network) -> Integers:
+    """Find the new stations among the model's, by id, and check that they have not moved."""
+    positions = pd.Index(state.network.stations.astype(str)).get_indexer(new.stations.astype(str))
+    shifts = state.frame.plane.project(new.x, new.y, new.crs) - state.stations_xy[positions]
+    moved = ~(np.linalg.norm(shifts, axis=1) <= _SAME_PLACE)
+    for strangers, problem in ((positions < 0, "unknown to the model"), (moved, "in another place than when fitted")):
+        if strangers.any():
+            raise ValueError(
+                f"The data have {counted(int(strangers.sum()), 'station')} {problem}: "
+                f"{listed(new.stations[strangers])}. Leave those out, or fit again with them."
+            )
+    return positions
+
+
+def _check_compatible(state: State, new: Network) -> None:
+    process, units = state.process, state.network.attrs.get("units")
+    transform = process.predictive.transform
+    if units is not None and new.attrs.get("units", units) != units:
+        raise ValueError(f"The model is in {units!r} but the data are in {new.attrs['units']!r}. Convert them.")
+    if process.seasons.harmonics and not are_dates(new.times):
+        raise ValueError("The model's mean has seasons, so the data need dates. For one date, use .sel(time=[date]).")
+    if not process.predictive.is_linear:
+        check_non_negative(new, f"the model's transform ({transform.name})")
+    if np.isinf(transform.forward(new.values)).any():
+        raise ValueError(
+            "The data have zeros, but the model is of the logarithm of data that had none. "
+            "Fit again with the zeros included, or with transform='sqrt'."
         )

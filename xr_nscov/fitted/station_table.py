@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 
 from xr_nscov.arrays import Booleans
-from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.state import State
 from xr_nscov.messages import listed, warn
 from xr_nscov.stations import Network
 

@@ -8,9 +8,7 @@ import pandas as pd
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.pipeline import Fit
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.options import Options
-from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.state import Frame, Options, State
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import counted
 from xr_nscov.methods import as_method

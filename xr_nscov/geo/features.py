@@ -7,10 +7,8 @@ import numpy as np
 import shapely
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.geo.coordinates import check_coordinates
-from xr_nscov.geo.polygons import reproject_polygons
-from xr_nscov.geo.projection import Plane
-from xr_nscov.geo.repair import Geometries
+from xr_nscov.geo.polygons import Geometries, reproject_polygons
+from xr_nscov.geo.projection import Plane, check_coordinates
 from xr_nscov.messages import counted, listed, warn
 
 Features: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries

@@ -4,11 +4,10 @@ import numpy as np
 import shapely
 
 from xr_nscov.arrays import Booleans
-from xr_nscov.geo.coordinates import in_degrees, transform, wrapped
 from xr_nscov.geo.features import POLYGON_TYPES, Features, check_types, checked_geometry
 from xr_nscov.geo.grid import Grid
-from xr_nscov.geo.polygons import central_meridian, graticule, reproject_polygons
-from xr_nscov.geo.repair import dissolved, repaired, unwrapped
+from xr_nscov.geo.polygons import central_meridian, dissolved, graticule, repaired, reproject_polygons, unwrapped
+from xr_nscov.geo.projection import in_degrees, transform, wrapped
 
 # A centre this close to the outline, in cells, is inside: rounding must not open seams in the mask.
 OUTLINE_TOLERANCE = 1e-6

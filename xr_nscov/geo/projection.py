@@ -1,18 +1,25 @@
 """The working plane, on which distances are measured in metres."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, SupportsFloat
 
 import numpy as np
 import pyproj
 from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats
-from xr_nscov.geo.coordinates import WGS84, check_coordinates, transform
-from xr_nscov.geo.equal_area import equal_area_candidates
 from xr_nscov.messages import counted, warn
+
+WGS84 = pyproj.CRS("EPSG:4326")
+
+# Stations over this many degrees of longitude leave no gap in which to cut a cone or a cylinder open.
+ENCIRCLING_SPAN = 240.0
+
+# Closer to the equator than this, in degrees, the Albers cone degenerates into a cylinder.
+LOWEST_CONE_LATITUDE = 1.0
 
 # Bounds on the relative error of short distances. A preferred projection is kept up to the first.
 # The second draws a warning: it is about the precision with which a range can be estimated.
@@ -22,6 +29,123 @@ LARGE_DISTORTION = 0.10
 EQUAL_AREA_METHODS = frozenset(
     {"Albers Equal Area", "Equal Earth", "Lambert Azimuthal Equal Area", "Lambert Cylindrical Equal Area"}
 )
+
+
+def transform(x: ArrayLike, y: ArrayLike, source: pyproj.CRS, target: pyproj.CRS) -> tuple[Floats, Floats]:
+    """Convert coordinates, x or longitude first, giving NaN where that fails."""
+    x, y = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
+    transformer = _transformer(_definition(source), _definition(target))
+    if transformer is not None:
+        # pyproj mistakes an array of one element for a scalar, which NumPy deprecates.
+        moved = transformer.transform(*((x.item(), y.item()) if x.size == 1 else (x.ravel(), y.ravel())))
+        x, y = np.reshape(moved[0], x.shape), np.reshape(moved[1], y.shape)
+    finite = np.isfinite(x) & np.isfinite(y)
+    return np.where(finite, x, np.nan), np.where(finite, y, np.nan)
+
+
+def _definition(crs: pyproj.CRS) -> str:
+    return pyproj.CRS.from_user_input(crs).srs
+
+
+@lru_cache(maxsize=64)
+def _transformer(source: str, target: str) -> pyproj.Transformer | None:
+    """Build a transformer that threads may share, or none between equivalent systems."""
+    if pyproj.CRS(source).equals(target, ignore_axis_order=True):
+        return None
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise ValueError(
+            f"Coordinates in {pyproj.CRS(source).name!r} cannot be converted to {pyproj.CRS(target).name!r}. "
+            "Give the data a geographic or projected CRS of the Earth, such as 'EPSG:4326'."
+        ) from error
+
+
+def in_degrees(crs: pyproj.CRS) -> bool:
+    """Tell whether a CRS has longitude and latitude in degrees."""
+    return crs.is_geographic and bool(np.isclose(crs.axis_info[0].unit_conversion_factor, np.pi / 180))
+
+
+def wrapped(longitude: Floats, centre: Floats | float) -> Floats:
+    """Add whole turns to bring longitudes within 180° of a centre.
+
+    >>> wrapped(np.array([-170.0, 170.0]), 180)
+    array([190., 170.])
+    """
+    return longitude - 360 * np.round((longitude - centre) / 360)
+
+
+def check_coordinates(x: Floats, y: Floats, crs: pyproj.CRS, subject: str) -> None:
+    """Refuse coordinates that cannot be what their CRS says they are."""
+    if not (np.isfinite(x).all() and np.isfinite(y).all()):
+        raise ValueError(f"Some coordinates of the {subject} are NaN or infinite. Mend or drop those rows.")
+    if not in_degrees(crs):
+        return
+    huge = np.maximum(np.abs(x), np.abs(y)) > 540
+    beyond_pole = np.abs(y) > 90 + 1e-6  # Global data sets often overshoot by a rounding error.
+    if huge.any():
+        raise ValueError(
+            f"The CRS of the {subject} is in degrees, but ({x[huge][0]:.7g}, {y[huge][0]:.7g}) looks like "
+            "metres or feet. Declare the projected CRS instead; on a GeoDataFrame, "
+            ".set_crs('EPSG:...', allow_override=True)."
+        )
+    if beyond_pole.any():
+        raise ValueError(
+            f"A latitude of the {subject} is outside [-90, 90] (first: {y[beyond_pole][0]:g}). "
+            "If longitude and latitude are swapped, give longitude as x and latitude as y."
+        )
+
+
+def equal_area_candidates(longitude: Floats, latitude: Floats) -> Iterator[pyproj.CRS]:
+    """Yield the projections that could suit these places, the preferred one first."""
+    west, span = _longitude_range(longitude)
+    south, north = latitude.min(), latitude.max()
+    digits = int(np.clip(np.ceil(-np.log10(max(float(north - south) / 6, 1e-9))), 1, 4))
+
+    def rounded(degrees: SupportsFloat) -> float:
+        return round(float(degrees), digits) + 0.0  # Adding zero turns -0.0 into 0.0.
+
+    meridian, middle = rounded(wrapped(west + span / 2, 0)), rounded((south + north) / 2)
+    if span >= ENCIRCLING_SPAN:
+        yield _azimuthal(90.0 if middle >= 0 else -90.0, 0.0)
+        yield _named(f"Equal Earth, meridian {meridian} deg", proj="eqearth", lon_0=meridian)
+        return
+    lower, upper = rounded(south + (north - south) / 6), rounded(north - (north - south) / 6)
+    if lower < upper and abs(middle) >= LOWEST_CONE_LATITUDE:
+        name = f"Albers equal-area, parallels {lower} deg and {upper} deg, meridian {meridian} deg"
+        yield _named(name, proj="aea", lat_1=lower, lat_2=upper, lat_0=middle, lon_0=meridian)
+    yield _azimuthal(middle, meridian)
+    parallel = rounded(_balanced_parallel(latitude))
+    if parallel < 90:
+        name = f"Cylindrical equal-area, parallel {parallel} deg, meridian {meridian} deg"
+        yield _named(name, proj="cea", lat_ts=parallel, lon_0=meridian)
+
+
+def _longitude_range(longitude: Floats) -> tuple[Floats, Floats]:
+    """Find the west end and the length of the shortest arc that holds every longitude."""
+    ordered = np.sort(longitude % 360)
+    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
+    widest = gaps.round(9).argmax()
+    return ordered[widest], 360 - gaps[widest]
+
+
+def _balanced_parallel(latitude: Floats) -> float:
+    """Find the parallel of true scale at which a cylinder stretches as much as it shrinks."""
+    cosine = np.cos(np.radians(latitude))
+    return np.degrees(np.arccos(np.sqrt(cosine.min() * cosine.max())))
+
+
+def _azimuthal(latitude: float, meridian: float) -> pyproj.CRS:
+    name = f"Lambert azimuthal equal-area, latitude {latitude} deg, meridian {meridian} deg"
+    return _named(name, proj="laea", lat_0=latitude, lon_0=meridian)
+
+
+def _named(name: str, **parameters: str | float) -> pyproj.CRS:
+    """Build a CRS on WGS 84. GeoTIFF allows only ASCII in its name."""
+    description = pyproj.CRS(datum="WGS84", units="m", **parameters).to_json_dict()
+    description["base_crs"] = pyproj.CRS("EPSG:4326").to_json_dict()
+    description["name"] = description["conversion"]["name"] = name
+    return pyproj.CRS(pyproj.CRS.from_json_dict(description).to_wkt())
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.geo.repair import Geometries, indexed_parts
+from xr_nscov.geo.polygons import Geometries, indexed_parts
 
 # Pieces are merged once they outnumber the requested nodes by this factor.
 MOST_NODES_PER_REQUESTED = 1.5

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.spatial import KDTree
 
-from xr_nscov.arrays import Booleans, Floats, Integers, large_empty
-from xr_nscov.compiled import compiled
+from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.performance import compiled, large_empty
 from xr_nscov.solvers.tolerance import MAP
 
 Locate: TypeAlias = Callable[[Floats, Floats], Floats]

@@ -9,8 +9,7 @@ from scipy.linalg import block_diag
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Covariance, Relation, Sites, averaged
 from xr_nscov.kriging.ar1 import Memory
-from xr_nscov.kriging.single_precision import explained_quickly
-from xr_nscov.solvers.approximate import explained_nearby, pays_off
+from xr_nscov.solvers.approximate import explained_nearby, explained_quickly, pays_off
 from xr_nscov.solvers.cholesky import Solver, quadratic_forms
 from xr_nscov.solvers.dense import System, determines_drift
 

@@ -2,21 +2,90 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.base import Covariance, Sites
 from xr_nscov.kriging.ar1 import Persistence
+from xr_nscov.kriging.distribution import Predictive
 from xr_nscov.kriging.field import Layer
-from xr_nscov.kriging.posterior import Posterior
-from xr_nscov.kriging.predictive import Predictive
-from xr_nscov.kriging.seasons import Seasons
+
+# A method keeps this many draws, so that 2.5% of them lie beyond the third from each end.
+KEPT_DRAWS = 119
 
 # Covariances from this many targets times stations stay in the processor's last cache.
 _TILE_ENTRIES = 300_000
 _PREDICTIVE_DRAWS = 24
+
+
+@dataclass(frozen=True)
+class Seasons:
+    """A constant and annual harmonics, recombined to be orthonormal over a record.
+
+    The stations' coefficients then have unrelated errors and can be kriged separately.
+    """
+
+    harmonics: int
+    centre: Floats
+    rotation: Floats
+
+    @classmethod
+    def over(cls, phases: Floats, harmonics: int) -> Self:
+        """Keep the combinations that vary over the record: one of summers only has few."""
+        waves = _waves(phases, harmonics)
+        centre = waves.mean(axis=0)
+        variances, axes = np.linalg.eigh((waves - centre).T @ (waves - centre) / len(phases))
+        kept = variances > 0.02
+        scaled = axes[:, kept] / np.sqrt(variances[kept])
+        # Over whole years the axes are arbitrary; turning them back keeps each harmonic apart.
+        return cls(harmonics, centre, scaled @ axes.T if kept.all() else scaled)
+
+    def __call__(self, phases: Floats) -> Floats:
+        """Return the (time, function) values at fractions of the year, the constant first."""
+        seasonal = (_waves(phases, self.harmonics) - self.centre) @ self.rotation
+        return np.column_stack([np.ones(len(phases)), seasonal])
+
+
+def _waves(phases: Floats, harmonics: int) -> Floats:
+    angles = 2 * np.pi * np.outer(phases, np.arange(1, harmonics + 1))
+    return np.hstack([np.cos(angles), np.sin(angles)])
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One plausible covariance, and each station's nugget under it."""
+
+    covariance: Covariance
+    station_noise: Floats
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A quantity's (chain, draw, *dims) values. A dimension called ``station`` follows the sample's stations."""
+
+    dims: tuple[str, ...]
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The chains of a sampler.
+
+    Attributes
+    ----------
+    draws
+        Spread evenly over the chains. Predictions mix over some of them, at a pass for each.
+    traces
+        Every draw of the parameters, by name.
+    statistics
+        What the sampler recorded of every draw, under the names that ArviZ knows.
+    """
+
+    draws: tuple[Draw, ...]
+    traces: dict[str, Trace]
+    statistics: dict[str, Trace]
 
 
 class Targets(NamedTuple):

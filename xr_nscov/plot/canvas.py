@@ -15,7 +15,7 @@ from matplotlib.colors import Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.state import State
 from xr_nscov.geo.features import Features, checked_geometry
 
 KILOMETRE = 1000.0

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.estimation.bootstrap import FEWEST_COMMON_TIMES, Dispersions, overlapping_pairs
-from xr_nscov.fitted.model_state import State
+from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, Dispersions, overlapping_pairs
+from xr_nscov.fitted.state import State
 from xr_nscov.geo.features import Features
 from xr_nscov.plot import canvas
 from xr_nscov.plot.canvas import KILOMETRE

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.ellipses import Geometry
-from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.state import State
 from xr_nscov.geo.features import Features, project_points
 from xr_nscov.messages import counted, listed
 from xr_nscov.plot import canvas

@@ -8,7 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.state import State
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.plot import canvas
 from xr_nscov.stations import Network

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.state import State
 from xr_nscov.fitted.times import Selection
-from xr_nscov.geo.extent import Bounds
 from xr_nscov.geo.features import Features
+from xr_nscov.geo.grid import Bounds
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.rasters import Area, krige_raster
 from xr_nscov.predict.results import Request

@@ -12,12 +12,11 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.ellipses import Geometry
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.state import Frame, State
 from xr_nscov.fitted.times import Selection
 from xr_nscov.geo.grid import Grid
 from xr_nscov.geo.mask import cells_inside, mask_geometry
-from xr_nscov.geo.sampling import resample_raster
+from xr_nscov.geo.resample import resample_raster
 from xr_nscov.performance import single_threaded
 from xr_nscov.predict.covariates import Covariates, covariate_rasters
 from xr_nscov.predict.dask_graph import chunk_sizes

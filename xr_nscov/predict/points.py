@@ -5,11 +5,10 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.state import Frame, State
 from xr_nscov.fitted.times import Selection
 from xr_nscov.geo.features import Features, project_points
-from xr_nscov.geo.sampling import sample_on_plane
+from xr_nscov.geo.resample import sample_on_plane
 from xr_nscov.kriging.forecaster import Forecaster
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import Realisation

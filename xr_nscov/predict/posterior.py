@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_nscov.fitted.model_state import State
-from xr_nscov.kriging.posterior import KEPT_DRAWS, Posterior, Trace
+from xr_nscov.fitted.state import State
+from xr_nscov.kriging.process import KEPT_DRAWS, Posterior, Trace
 from xr_nscov.predict.results import Request
 
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)

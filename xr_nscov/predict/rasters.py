@@ -10,18 +10,15 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.options import check_choice
+from xr_nscov.fitted.state import State, check_choice
 from xr_nscov.fitted.times import Selection
-from xr_nscov.geo.extent import Bounds
 from xr_nscov.geo.features import Features
-from xr_nscov.geo.grid import Grid, grid_at_resolution, grid_like
+from xr_nscov.geo.grid import Bounds, Grid, grid_at_resolution, grid_like
 from xr_nscov.geo.mask import mask_geometry
 from xr_nscov.geo.projection import Plane
 from xr_nscov.predict.chunk import krige_chunk, simulate_chunk
 from xr_nscov.predict.covariates import Covariates, covariate_rasters
-from xr_nscov.predict.dask_graph import DIMS, Chunks, Plan
-from xr_nscov.predict.narrowing import Narrowing
+from xr_nscov.predict.dask_graph import DIMS, Chunks, Narrowing, Plan
 from xr_nscov.predict.results import Request, result_dataset, simulation_dataset
 
 

@@ -11,8 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.options import check_choice
+from xr_nscov.fitted.state import State, check_choice
 
 Array = Floats | da.Array
 Pair = Floats | list[da.Array]

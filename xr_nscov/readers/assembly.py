@@ -8,7 +8,7 @@ import pyproj
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.geo.template import with_crs
+from xr_nscov.geo.grid import with_crs
 from xr_nscov.messages import warn
 from xr_nscov.readers.periods import record_times
 from xr_nscov.readers.records import COVARIATE, Records

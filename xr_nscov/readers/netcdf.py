@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_nscov.geo.template import with_crs
+from xr_nscov.geo.grid import with_crs
 from xr_nscov.readers.cells import repeated
 from xr_nscov.readers.files import refusing_damage
 from xr_nscov.readers.numbers import missing_numbers

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.diagnostics.cross_validation import Design, cross_validate, std_error_of_mean
-from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.state import State
 from xr_nscov.methods import Stationary, as_method
 from xr_nscov.report.blocks import Omission
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 from importlib.metadata import version
 
-from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.state import State
 from xr_nscov.messages import counted
 from xr_nscov.methods import as_method
 from xr_nscov.report.blocks import Block, Bullets, Code, Facts, Heading, Omission, Section

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.model_state import State
+from xr_nscov.fitted.state import State
 from xr_nscov.fitted.times import Selection
 from xr_nscov.messages import counted
 from xr_nscov.report.wording import time_labels

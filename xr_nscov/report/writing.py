@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from xr_nscov.atomic import atomic_path
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.options import check_whole_number
+from xr_nscov.fitted.state import State, check_whole_number
 from xr_nscov.geo.features import Features
 from xr_nscov.predict.covariates import Covariates
 

@@ -9,10 +9,16 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.compiled import compiled
+from xr_nscov.performance import compiled
 from xr_nscov.solvers import tolerance
 from xr_nscov.solvers.cholesky import squared_norms
 from xr_nscov.solvers.dense import System
+
+# Rounding seldom moves a variance by more than this share of the prior one. Witnesses tell when it does.
+_ROUNDING = 2e-6
+_FLOAT32_WITNESSES, _MARGIN = 16, 5
+# Below this many targets times multiplications, the checks cost more than they save.
+_LEAST_WORK = 5e6
 
 # What the sample's covariances may miss by, as a share of the error variance.
 _MISFIT = 1e-5
@@ -21,6 +27,20 @@ _MISFIT = 1e-5
 _ERROR_FROM_MISFIT = 2.0
 _EVEN_SAMPLE, _WITNESSES, _USUAL_RANK = 200, 8, 70
 _PRODUCTS_AT_ONCE = 400_000
+
+
+def explained_quickly(system: System, prior: Floats, cross: Floats, drift: Floats) -> Floats:
+    """Stand in for `System.explained`, keeping double precision for the targets whose variance is too small."""
+    if len(cross) * system.cost < _LEAST_WORK or not 1e-24 < prior.min() <= prior.max() < 1e24:
+        return system.explained(cross, drift)
+    witnesses = tolerance.witnesses(len(cross), _FLOAT32_WITNESSES)
+    truth = system.explained(cross[witnesses], drift[witnesses])
+    if np.median(1 - truth.max(axis=0) / prior[witnesses]) < _ROUNDING / tolerance.VARIANCE:
+        return system.explained(cross, drift)
+
+    explained = system.explained(cross.astype(np.float32), drift.astype(np.float32))
+    rounding = np.max(_MARGIN * np.abs(explained[:, witnesses] - truth) / prior[witnesses], initial=_ROUNDING)
+    return system.mended(explained, rounding * prior, prior, cross, drift)
 
 
 def pays_off(system: System, targets: int, rank: int = _USUAL_RANK) -> bool:

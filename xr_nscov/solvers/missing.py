@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.compiled import compiled
+from xr_nscov.performance import compiled
 from xr_nscov.solvers.cholesky import Solver, squared_norms
 
 # With up to this many gaps in a row, a compiled loop beats a matrix product for each pattern.

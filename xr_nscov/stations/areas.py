@@ -10,9 +10,8 @@ import shapely
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.geo.coordinates import transform
-from xr_nscov.geo.grid import raster_grid
-from xr_nscov.geo.template import spatial_dimensions
+from xr_nscov.geo.grid import raster_grid, spatial_dimensions
+from xr_nscov.geo.projection import transform
 from xr_nscov.messages import counted, listed
 from xr_nscov.stations.convert import as_network
 from xr_nscov.stations.layout import MAX_STATIONS

@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 from xr_nscov.covariance.matern import Matern
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.options import Options
+from xr_nscov.fitted.state import Options, State
 from xr_nscov.fitted.summary import AUTOMATIC
 from xr_nscov.kriging.distribution import Log, Root
 

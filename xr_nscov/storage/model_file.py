@@ -25,17 +25,12 @@ from xr_nscov.atomic import atomic_path
 from xr_nscov.covariance.adaptive import Basis, WarpedMixture
 from xr_nscov.covariance.base import Footprints, Sites, WeightedSum
 from xr_nscov.covariance.matern import Matern
-from xr_nscov.fitted.model_state import State
-from xr_nscov.fitted.options import Options
-from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.state import Frame, Options, State
 from xr_nscov.geo.projection import Plane
 from xr_nscov.kriging.ar1 import Memory, Persistence
-from xr_nscov.kriging.distribution import Identity, Log, Root
+from xr_nscov.kriging.distribution import Identity, Log, Predictive, Root
 from xr_nscov.kriging.field import Layer
-from xr_nscov.kriging.posterior import Draw, Posterior, Trace
-from xr_nscov.kriging.predictive import Predictive
-from xr_nscov.kriging.process import Process, ScalePrior
-from xr_nscov.kriging.seasons import Seasons
+from xr_nscov.kriging.process import Draw, Posterior, Process, ScalePrior, Seasons, Trace
 from xr_nscov.methods import METHODS
 from xr_nscov.stations import Network
 from xr_nscov.storage.indexes import decode_index, encode_index

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.convolution import NodeGrid
-from xr_nscov.covariance.correlation import matern
+from xr_nscov.covariance.matern import matern
 from xr_nscov.estimation.inputs import Parameters
 from xr_nscov.methods.convolution.penalised import USUAL_SPREAD, PenalisedFit
 from xr_nscov.solvers.cholesky import SingularCovarianceError

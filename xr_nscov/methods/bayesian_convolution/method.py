@@ -7,11 +7,10 @@ from typing import ClassVar
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.estimation.convergence import bayes_library
 from xr_nscov.estimation.inputs import Estimate, Sample
-from xr_nscov.estimation.likelihood import deviance
-from xr_nscov.estimation.mcmc import check_convergence, check_sampling, run_chains
-from xr_nscov.kriging.posterior import KEPT_DRAWS, Draw, Posterior, Trace
+from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sampling, run_chains
+from xr_nscov.estimation.reml import deviance
+from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.methods.bayesian_convolution.hierarchy import Deviance, Hierarchy, effects_basis
 from xr_nscov.methods.convolution.family import ConvolvedFamily
 from xr_nscov.methods.convolution.method import Convolution, describe

@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 
 from xr_nscov.arrays import Floats
 from xr_nscov.estimation.inputs import Parameters
+from xr_nscov.estimation.mcmc import Whitening, evaluate
 from xr_nscov.estimation.reml import Prior
-from xr_nscov.estimation.whitening import Whitening, evaluate
 from xr_nscov.methods.bayesian_deformation.family import BentFamily
 from xr_nscov.methods.bayesian_deformation.likelihood import Likelihood
 

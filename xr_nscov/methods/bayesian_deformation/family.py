@@ -9,12 +9,10 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.bent import BentMatern
-from xr_nscov.covariance.correlation import matern, matern_decay
-from xr_nscov.covariance.deformation import DeviationField
+from xr_nscov.covariance.deformation import BentMatern, DeviationField
+from xr_nscov.covariance.matern import matern, matern_decay
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Sample
-from xr_nscov.estimation.likelihood import Pullback
-from xr_nscov.estimation.reml import Prior
+from xr_nscov.estimation.reml import Prior, Pullback
 from xr_nscov.methods.bayesian_deformation.warps import Warps
 from xr_nscov.methods.deformation.folding import folds
 

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.compiled import compiled
 from xr_nscov.estimation.inputs import Sample
+from xr_nscov.performance import compiled
 from xr_nscov.solvers.cholesky import SingularCovarianceError, Solver
 from xr_nscov.solvers.dense import determines_drift, gap_patterns
 

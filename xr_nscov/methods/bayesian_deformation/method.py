@@ -9,14 +9,11 @@ import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import Basis
-from xr_nscov.covariance.bent import BentMatern
-from xr_nscov.covariance.deformation import DeviationField
-from xr_nscov.covariance.thin_plate import ThinPlate
-from xr_nscov.estimation.convergence import bayes_library
+from xr_nscov.covariance.deformation import BentMatern, DeviationField, ThinPlate
+from xr_nscov.estimation.autocorrelation import times_per_replicate
 from xr_nscov.estimation.inputs import Estimate, Parameters, Sample
-from xr_nscov.estimation.mcmc import check_convergence, check_sampling, run_chains
-from xr_nscov.estimation.replicates import times_per_replicate
-from xr_nscov.kriging.posterior import KEPT_DRAWS, Draw, Posterior, Trace
+from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sampling, run_chains
+from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.messages import counted, warn
 from xr_nscov.methods.bayesian_deformation.density import (
     SMOOTHNESSES,

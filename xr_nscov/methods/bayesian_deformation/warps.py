@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import Basis
-from xr_nscov.covariance.thin_plate import ThinPlate, thin_plate_kernel
+from xr_nscov.covariance.deformation import ThinPlate, thin_plate_kernel
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.convolution import BROAD_SMOOTHNESS, Convolved, NodeGrid
 from xr_nscov.covariance.matern_table import LOG_HALF_WIDTH, LOG_MIDDLE, add_terms, curves, log_distances, pull_terms
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Parameters, Sample
-from xr_nscov.estimation.likelihood import Pullback
-from xr_nscov.estimation.reml import Prior
+from xr_nscov.estimation.reml import Prior, Pullback
 
 # What varies over the nodes, each as a level and a variation on the log scale. The reach is the papers'
 # range, 2√ν times the package's, which depends far less on the smoothness.

@@ -9,8 +9,8 @@ import numpy as np
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.convolution import Convolved, NodeGrid
 from xr_nscov.covariance.matern_table import SMOOTHNESS_LIMITS
+from xr_nscov.estimation.autocorrelation import times_per_replicate
 from xr_nscov.estimation.inputs import Estimate, Parameters, Sample
-from xr_nscov.estimation.replicates import times_per_replicate
 from xr_nscov.methods.convolution.family import ConvolvedFamily
 from xr_nscov.methods.convolution.penalised import PenalisedFit
 from xr_nscov.methods.convolution.selection import (

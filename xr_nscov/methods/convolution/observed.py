@@ -4,9 +4,9 @@ import numpy as np
 from numba.extending import register_jitable
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.compiled import compiled
 from xr_nscov.estimation.inputs import Parameters
-from xr_nscov.estimation.likelihood import Family, factorise, independent_columns
+from xr_nscov.estimation.reml import Family, factorise, independent_columns
+from xr_nscov.performance import compiled
 from xr_nscov.solvers.dense import determines_drift
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.estimation.inputs import Parameters, Sample
-from xr_nscov.estimation.likelihood import Scatter, factorise
-from xr_nscov.estimation.reml import Optimum, Prior, maximise
+from xr_nscov.estimation.reml import Optimum, Prior, Scatter, factorise, maximise
 from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
 
 # Where the data say nothing about a spread it stays at this, which counts as much as one parameter.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, Delaunay
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.thin_plate import ThinPlate
+from xr_nscov.covariance.deformation import ThinPlate
 
 _DIVISIONS = 4
 _LATTICE = np.array([(i, j, _DIVISIONS - i - j) for i in range(_DIVISIONS + 1) for j in range(_DIVISIONS + 1 - i)])

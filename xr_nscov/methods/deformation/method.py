@@ -6,8 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField, GaussianMixture
-from xr_nscov.covariance.thin_plate import ThinPlate
+from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField, GaussianMixture, ThinPlate
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
 from xr_nscov.estimation.selection import held_out_errors
 from xr_nscov.messages import counted

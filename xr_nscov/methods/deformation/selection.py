@@ -8,8 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.covariance.deformation import GaussianMixture
-from xr_nscov.covariance.thin_plate import ThinPlate
+from xr_nscov.covariance.deformation import GaussianMixture, ThinPlate
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, Dispersions
 from xr_nscov.methods.deformation.scaling import Configuration, Scaling
 from xr_nscov.methods.deformation.smoothing import Smoother

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space, orthogonal_procrustes
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.thin_plate import ThinPlate, thin_plate_kernel
+from xr_nscov.covariance.deformation import ThinPlate, thin_plate_kernel
 
 
 class Smoother:

@@ -9,8 +9,7 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.adaptive import Basis
 from xr_nscov.estimation.inputs import Parameters
-from xr_nscov.estimation.likelihood import Family
-from xr_nscov.estimation.reml import Prior
+from xr_nscov.estimation.reml import Family, Prior
 from xr_nscov.messages import warn
 
 SMALLEST_WINDOW = 10

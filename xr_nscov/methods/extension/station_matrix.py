@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import Parameters, Sample
-from xr_nscov.estimation.likelihood import Pullback, expected_scatter
+from xr_nscov.estimation.reml import Pullback, expected_scatter
 from xr_nscov.messages import warn
 from xr_nscov.solvers.cholesky import Solver, inverse_root
 

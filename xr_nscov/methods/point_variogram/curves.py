@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.correlation import matern
+from xr_nscov.covariance.matern import matern
 from xr_nscov.covariance.point_variogram import Shapes
 
 SMOOTHNESSES = (0.5, 1.0, 1.5, 2.5)

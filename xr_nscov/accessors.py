@@ -3,8 +3,13 @@
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any
+from os import PathLike
+from pathlib import Path
+from typing import Any, NoReturn
 
+import geopandas as gpd
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xr_nscov.covariance.matern import Matern
@@ -13,14 +18,21 @@ from xr_nscov.diagnostics.dispersions import dispersions
 from xr_nscov.diagnostics.point_variogram import point_variograms
 from xr_nscov.diagnostics.stationarity import stationarity_test
 from xr_nscov.estimation.pipeline import Method
+from xr_nscov.export import write_csv, write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.options import LAYOUT, Options, check_arguments
+from xr_nscov.fitted.state import LAYOUT, Options, check_arguments
+from xr_nscov.messages import listed, warn
 from xr_nscov.methods import PointVariogram
 from xr_nscov.model import Model
 from xr_nscov.stations import Network, as_readings, usable_stations
 
 _ABOUT_DATA = (*LAYOUT, "covariates", "measurement_error")
 _ABOUT_MODEL = tuple(field.name for field in fields(Options))
+
+_SUFFIX = "_nscov"
+
+
+# geopandas has no hook of its own, so this lands on every DataFrame and checks the type.
 
 
 class StationAccessor:
@@ -181,3 +193,128 @@ class StationAccessor:
 
     def _network(self, **arguments: Any) -> Network:
         return usable_stations(as_readings(self._data, **arguments))
+
+
+@xr.register_dataarray_accessor("nscov")
+@xr.register_dataset_accessor("nscov")
+class XarrayAccessor(StationAccessor):
+    """Fitting on station data, and export of results."""
+
+    def to_geotiff(self, folder: str | PathLike[str], *, cog: bool = False, progress: bool = False) -> list[Path]:
+        """Stream maps into a folder, a GeoTIFF and a QGIS style for each quantity and a band for each time.
+
+        Files from an earlier call are replaced only once all the new ones are whole.
+        ``cog=True`` makes them Cloud Optimized GeoTIFFs, to be read over the web.
+
+        Returns
+        -------
+        list of Path
+            The GeoTIFFs.
+        """
+        return write_geotiffs(self._dataset(), folder, cog=cog, progress=progress)
+
+    def to_netcdf(self, path: str | PathLike[str], *, progress: bool = False) -> Path:
+        """Stream a result into a compressed CF NetCDF file that keeps its CRS, and return the path.
+
+        An earlier file is replaced only once the new one is whole. Times with a zone are stored in UTC.
+        """
+        return write_netcdf(self._dataset(), path, progress=progress)
+
+    def to_zarr(self, path: str | PathLike[str], *, progress: bool = False) -> Path:
+        """Stream a result into a local Zarr store with the contents that `to_netcdf` gives, and return the path.
+
+        An earlier store is replaced only once the new one is whole, and a folder of other files never is.
+        """
+        return write_zarr(self._dataset(), path, progress=progress)
+
+    def block_average(self, *_: object, **__: object) -> NoReturn:
+        """Refuse: a raster does not hold what the standard error of an area's mean needs."""
+        raise TypeError(
+            "A raster cannot be averaged with a right standard error, as it does not record how its cells' errors "
+            "go together. Use model.block_average(polygons), or polygons.nscov.block_average(model)."
+        )
+
+    def _dataset(self) -> xr.Dataset:
+        data = self._data
+        return data.to_dataset(name=data.name or "values") if isinstance(data, xr.DataArray) else data
+
+
+@pd.api.extensions.register_dataframe_accessor("nscov")
+class GeoDataFrameAccessor(StationAccessor):
+    """Fitting on a long table of readings, and results as tables of points or polygons."""
+
+    def __init__(self, data: pd.DataFrame) -> None:
+        if not isinstance(data, gpd.GeoDataFrame):
+            raise AttributeError(
+                ".nscov needs a GeoDataFrame. Make one with geopandas.GeoDataFrame(table, "
+                "geometry=geopandas.points_from_xy(table.lon, table.lat), crs='EPSG:4326')."
+            )
+        super().__init__(data)
+
+    def predict(
+        self, model: Model, *, time: Any = None, period: str | None = None, **arguments: Any
+    ) -> gpd.GeoDataFrame:
+        """Call `Model.predict`, giving these points with their columns and CRS, a row for each point and time."""
+        result = _checked(model).predict(self._data, time=time, period=period, **arguments)
+        return _joined(self._data, result, "point", model._select(time, period).result_labels)
+
+    def block_average(
+        self, model: Model, *, time: Any = None, period: str | None = None, **arguments: Any
+    ) -> gpd.GeoDataFrame:
+        """Call `Model.block_average`, giving these polygons with their columns and CRS, a row for each time."""
+        result = _checked(model).block_average(self._data, time=time, period=period, **arguments)
+        return _joined(self._data, result, "polygon", model._select(time, period).result_labels)
+
+    def to_csv(self, path: str | PathLike[str]) -> Path:
+        """Write this table for a spreadsheet, with ISO dates and points' coordinates but no polygons.
+
+        Text that a spreadsheet would run as a formula, such as ``=1+1``, gets a leading apostrophe.
+        """
+        return write_csv(self._data, path)
+
+    def to_geopackage(self, path: str | PathLike[str], *, stations: Model | None = None) -> Path:
+        """Write this table as a GeoPackage's layer ``results``, and a model's stations as its layer ``stations``.
+
+        An earlier file is replaced, with all its layers, only once the new one is whole.
+        """
+        if stations is None:
+            return write_geopackage({"results": self._data}, path)
+        return write_geopackage({"results": self._data, "stations": _checked(stations, "stations=").stations}, path)
+
+
+def _checked(model: Model, argument: str = "The first argument") -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(f"{argument} must be a Model, not {type(model).__name__}. Get one from data.nscov.fit().")
+    return model
+
+
+def _joined(features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str, times: pd.Index | None) -> gpd.GeoDataFrame:
+    """Repeat each feature for each time, and add the results as columns."""
+    count = 1 if times is None else len(times)
+    columns: dict[str, Any] = {}
+    if times is not None:
+        columns["time"] = times[np.tile(np.arange(count), len(features))].array
+    for name, values in _quantities(result).items():
+        columns[name] = values.broadcast_like(result["prediction"]).transpose(dimension, ...).to_numpy().ravel()
+
+    # GeoPackage and Shapefile ignore case, so AREA is in the way of area.
+    taken = {str(name).casefold() for name in [*features.columns, *features.index.names]}
+    renamed = {name: name for name in columns}
+    for name in columns:
+        while renamed[name] in taken:
+            renamed[name] += _SUFFIX
+    if changed := [new for name, new in renamed.items() if new != name]:
+        warn(f"The table already has columns named like some results, so those results are in {listed(changed)}.")
+    rows = features.iloc[np.repeat(np.arange(len(features)), count)]
+    return rows.assign(**{renamed[name]: values for name, values in columns.items()})
+
+
+def _quantities(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Split quantiles and exceedances into a quantity for each level and threshold."""
+    quantities: dict[str, xr.DataArray] = {}
+    for name, values in result.data_vars.items():
+        if values.dims[0] in ("level", "threshold"):
+            quantities |= {f"{name}_{float(each[values.dims[0]]):.15g}": each for each in values}
+        else:
+            quantities[str(name)] = values
+    return quantities

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from xr_nscov import BayesianDeformation, Matern
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.mcmc import worst_mixing
 from xr_nscov.kriging.process import Trace
 
@@ -21,13 +21,13 @@ SITES, REPLICATES, SIDE, DECAY, STRETCHES = 10, 400, 300_000, 0.003 / 1000, np.a
 METHOD = BayesianDeformation(smoothness=0.5, variation=0, progress=False)
 
 
-def simulate(rng: np.random.Generator) -> tuple[Sample, Floats]:
+def simulate(rng: np.random.Generator) -> tuple[Replicates, Floats]:
     """Return a data set and its true covariance matrix."""
     xy, angle = SIDE * rng.random((SITES, 2)), np.pi * rng.random()
     deformed = xy @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) * STRETCHES
     truth = np.exp(-DECAY * cdist(deformed, deformed))
     values = rng.multivariate_normal(np.zeros(SITES), truth, REPLICATES, method="cholesky")
-    return Sample(Sites.at(xy), values, 0, np.zeros(SITES)), truth
+    return Replicates(Sites.at(xy), values, 0, np.zeros(SITES)), truth
 
 
 def covariances(traces: dict[str, Trace]) -> Trace:
@@ -49,7 +49,7 @@ def trial(seed: int) -> dict[str, float]:
     """Fit one data set."""
     rng = np.random.default_rng(seed)
     sample, truth = simulate(rng)
-    posterior = METHOD.estimate(sample, Estimate(Matern(sill=1, range=SIDE), np.zeros(SITES)), rng).posterior
+    posterior = METHOD.estimate(sample, CovarianceEstimate(Matern(sill=1, range=SIDE), np.zeros(SITES)), rng).posterior
     traces = posterior.traces | {"covariance": covariances(posterior.traces)}
     variance = (traces["variance"].values + traces["nugget"].values)[..., 0]
     return {

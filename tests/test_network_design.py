@@ -55,7 +55,7 @@ def seasonal():
     values[18:, 0] = np.nan
     data = synthetic.series(np.exp(values / 4), xy, freq="MS", height=height(xy), wind=wind)
     model = data.nscov.fit("stationary", transform="log", covariates=["height", "wind"], measurement_error=0.1, crs=CRS)
-    assert len(model._state.process.mean_fields) == 2
+    assert len(model._fitted.process.mean_fields) == 2
     return model
 
 
@@ -64,11 +64,11 @@ LATE = {"region": SQUARE, "time": slice("2003-01", "2003-04"), "covariates": {"h
 
 def dense_variance(model, added=None, without=()):
     """Krige every layer afresh at each of the `LATE` times."""
-    state, rows = model._state, np.arange(24, 28)
-    process, ids = state.process, state.network.stations
+    fitted, rows = model._fitted, np.arange(24, 28)
+    process, ids = fitted.process, fitted.network.stations
 
     def sites(xy):
-        return state.frame.without_varying().targets(xy, {"height": height(xy)}, 1).sites
+        return fitted.frame.without_varying().targets(xy, {"height": height(xy)}, 1).sites
 
     new = np.empty((0, 2)) if added is None else added.get_coordinates().to_numpy()
     old, nodes = process.anomalies.stations.xy, sites(CELLS.get_coordinates().to_numpy())

@@ -13,21 +13,21 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.covariance.matern import Matern
-from xr_nscov.diagnostics.cross_validation import Design, compare, cross_validate
+from xr_nscov.diagnostics.cross_validation import ValidationPlan, compare, cross_validate
 from xr_nscov.diagnostics.dispersions import dispersions
 from xr_nscov.diagnostics.point_variogram import point_variograms
 from xr_nscov.diagnostics.stationarity import stationarity_test
 from xr_nscov.estimation.pipeline import Method
 from xr_nscov.export import write_csv, write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.state import LAYOUT, Options, check_arguments
+from xr_nscov.fitted.state import LAYOUT, FitOptions, check_arguments
 from xr_nscov.messages import listed, warn
 from xr_nscov.methods import PointVariogram
 from xr_nscov.model import Model
 from xr_nscov.stations import Network, as_readings, usable_stations
 
 _ABOUT_DATA = (*LAYOUT, "covariates", "measurement_error")
-_ABOUT_MODEL = tuple(field.name for field in fields(Options))
+_ABOUT_MODEL = tuple(field.name for field in fields(FitOptions))
 
 _SUFFIX = "_nscov"
 
@@ -98,7 +98,7 @@ class StationAccessor:
         progress
             Whether to show a progress bar.
         """
-        options = Options(method, covariance, mean, transform, crs, seed, autoregressive)
+        options = FitOptions(method, covariance, mean, transform, crs, seed, autoregressive)
         layout = {"value": value, "time": time, "station": station, "x": x, "y": y, "duplicates": duplicates}
         network = self._network(
             covariates=covariates, measurement_error=measurement_error, support=support, areas=areas, **layout
@@ -145,7 +145,7 @@ class StationAccessor:
             As for `fit`.
         """
         network, options = self._split(arguments | {"method": method})
-        return cross_validate(network, options, Design(folds, by, level, progress))
+        return cross_validate(network, options, ValidationPlan(folds, by, level, progress))
 
     def compare(
         self,
@@ -159,7 +159,7 @@ class StationAccessor:
     ) -> xr.Dataset:
         """Cross-validate methods on the same folds, giving their scores along ``method``, the best first."""
         network, options = self._split(arguments)
-        return compare(network, methods, options, Design(folds, by, level, progress))
+        return compare(network, methods, options, ValidationPlan(folds, by, level, progress))
 
     def point_variogram(
         self, options: PointVariogram | None = None, *, level: float = 0.95, crs: Any = None, **layout: Any
@@ -185,10 +185,10 @@ class StationAccessor:
         """Test whether one anisotropic covariance suits the whole network; a small ``p_value`` says no."""
         return stationarity_test(self._network(**layout), resamples=resamples, block=block, crs=crs, seed=seed)
 
-    def _split(self, arguments: dict[str, Any]) -> tuple[Network, Options]:
+    def _split(self, arguments: dict[str, Any]) -> tuple[Network, FitOptions]:
         check_arguments("Validation", arguments, _ABOUT_DATA + _ABOUT_MODEL)
         about_data = {name: value for name, value in arguments.items() if name in _ABOUT_DATA}
-        options = Options(**{name: value for name, value in arguments.items() if name not in about_data})
+        options = FitOptions(**{name: value for name, value in arguments.items() if name not in about_data})
         return self._network(**about_data), options
 
     def _network(self, **arguments: Any) -> Network:

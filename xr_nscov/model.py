@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.diagnostics.monitors import check_monitors
 from xr_nscov.fitted.fit import with_network
-from xr_nscov.fitted.state import LAYOUT, State, check_arguments, check_whole_number
+from xr_nscov.fitted.state import LAYOUT, FittedModel, check_arguments, check_whole_number
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.summary import summarise
-from xr_nscov.fitted.times import Selection
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import POLYGON_TYPES, Features, checked_geometry
 from xr_nscov.geo.grid import Bounds
-from xr_nscov.network_design import Goal, Weights, propose_stations, rank_stations
+from xr_nscov.network_design import DesignCriterion, Weights, propose_stations, rank_stations
 from xr_nscov.performance import single_threaded
 from xr_nscov.plot.plots import Plots
 from xr_nscov.predict.covariates import Covariates
@@ -28,11 +28,11 @@ from xr_nscov.predict.local_parameters import local_parameters
 from xr_nscov.predict.points import covariance_between, predict_points, simulate_points
 from xr_nscov.predict.polygons import average_polygons, polygon_covariance, simulate_polygons
 from xr_nscov.predict.posterior import over_draws, posterior_tree
-from xr_nscov.predict.rasters import Area, krige_raster, simulate_raster
+from xr_nscov.predict.rasters import MapLayout, krige_raster, simulate_raster
 from xr_nscov.predict.results import Request
 from xr_nscov.report import write_report
 from xr_nscov.stations import as_readings
-from xr_nscov.storage.model_file import load_state, save_state
+from xr_nscov.storage.model_file import read_model, write_model
 
 # The fewest that give 95% limits.
 _DRAWS_FOR_MAPS = 39
@@ -61,30 +61,30 @@ class Model:
         they vary in time. Points and polygons may carry them as columns instead.
     """
 
-    _state: State
+    _fitted: FittedModel
 
     def __repr__(self) -> str:
-        return summarise(self._state)
+        return summarise(self._fitted)
 
     @property
     def crs(self) -> pyproj.CRS:
         """The CRS in which distances are measured and maps are laid out."""
-        return self._state.frame.plane.crs
+        return self._fitted.frame.plane.crs
 
     @property
     def stations(self) -> gpd.GeoDataFrame:
         """The stations by id, in the data's CRS: ``readings``, ``first``, ``last``, ``mean`` and fixed covariates."""
-        return station_table(self._state)
+        return station_table(self._fitted)
 
     @property
     def posterior(self) -> xr.DataTree:
         """A Bayesian model's chains, in the groups ``posterior`` and ``sample_stats`` that ArviZ reads."""
-        return posterior_tree(self._state)
+        return posterior_tree(self._fitted)
 
     @property
     def plot(self) -> Plots:
         """Pictures of the model, such as ``model.plot.prediction(time)`` and ``model.plot.ellipses()``."""
-        return Plots(self._state)
+        return Plots(self._fitted)
 
     @single_threaded()
     def predict(
@@ -100,7 +100,7 @@ class Model:
     ) -> xr.Dataset:
         """Krige at points in any CRS, giving a (time, point) Dataset labelled by their index."""
         request = Request.of(target, quantiles, exceed)
-        return predict_points(self._state, points, covariates, self._select(time, period), request)
+        return predict_points(self._fitted, points, covariates, self._select(time, period), request)
 
     def krige(
         self,
@@ -136,8 +136,8 @@ class Model:
         support
             ``"point"`` predicts at the cells' centres, ``"cell"`` the means over the cells.
         """
-        area, request = Area(resolution, like, bounds, mask, chunks), Request.of(target, quantiles, exceed)
-        return krige_raster(self._state, area, covariates, self._select(time, period), request, support)
+        area, request = MapLayout(resolution, like, bounds, mask, chunks), Request.of(target, quantiles, exceed)
+        return krige_raster(self._fitted, area, covariates, self._select(time, period), request, support)
 
     @single_threaded()
     def block_average(
@@ -156,12 +156,12 @@ class Model:
         It adds ``area`` in m², and ``total`` and ``total_std_error``, which are the mean's times the area.
         """
         request = Request.of("field", quantiles, exceed)
-        return average_polygons(self._state, polygons, covariates, self._select(time, period), request, progress)
+        return average_polygons(self._fitted, polygons, covariates, self._select(time, period), request, progress)
 
     @single_threaded()
     def block_covariance(self, polygons: Features, *, time: Any = None, covariates: Covariates = None) -> xr.DataArray:
         """Return the (time, polygon_a, polygon_b) covariance of `block_average`'s errors, for sums and contrasts."""
-        return polygon_covariance(self._state, polygons, covariates, self._select(time))
+        return polygon_covariance(self._fitted, polygons, covariates, self._select(time))
 
     @single_threaded()
     def simulate(
@@ -190,14 +190,14 @@ class Model:
         """
         check_whole_number("realisations", realisations, least=1)
         check_whole_number("seed", seed, least=0)
-        area, selection = Area(resolution, like, bounds, mask, chunks), self._select(time)
+        area, selection = MapLayout(resolution, like, bounds, mask, chunks), self._select(time)
         if features is None:
-            return simulate_raster(self._state, area, covariates, selection, realisations, seed)
+            return simulate_raster(self._fitted, area, covariates, selection, realisations, seed)
         if any(option is not None for option in vars(area).values()):
             raise ValueError("Give either features or the layout of a raster. To clip a raster, pass them as mask=.")
         polygonal = checked_geometry(features, "features").geom_type.isin(POLYGON_TYPES).any()
         simulate = simulate_polygons if polygonal else simulate_points
-        return simulate(self._state, features, covariates, selection, realisations, seed)
+        return simulate(self._fitted, features, covariates, selection, realisations, seed)
 
     def covariance(
         self,
@@ -213,7 +213,7 @@ class Model:
         With a Bayesian model, ``quantiles`` gives credible limits along ``level`` instead.
         """
         return over_draws(
-            self._state, lambda state: covariance_between(state, a, a if b is None else b, covariates), quantiles
+            self._fitted, lambda fitted: covariance_between(fitted, a, a if b is None else b, covariates), quantiles
         )
 
     def local_parameters(
@@ -232,11 +232,11 @@ class Model:
         The raster is laid out as by `krige`. With a Bayesian model, ``quantiles`` gives credible limits along
         ``level`` instead, of all but the direction.
         """
-        area = Area(resolution, like, bounds, mask, chunks)
+        area = MapLayout(resolution, like, bounds, mask, chunks)
         maps = over_draws(
-            self._state, lambda state: local_parameters(state, area, covariates), quantiles, _DRAWS_FOR_MAPS
+            self._fitted, lambda fitted: local_parameters(fitted, area, covariates), quantiles, _DRAWS_FOR_MAPS
         )
-        return maps if quantiles is None else area.grid(self._state).georeference(maps.drop_vars("direction"))
+        return maps if quantiles is None else area.grid(self._fitted).georeference(maps.drop_vars("direction"))
 
     def with_data(self, data: Any, **layout: Any) -> "Model":
         """Return this model for other readings from some or all of its stations, without refitting.
@@ -244,9 +244,9 @@ class Model:
         ``data`` replaces the model's record. ``layout`` takes the arguments of ``fit`` that describe it.
         """
         check_arguments("with_data", layout, LAYOUT)
-        if self._state.network.areal.all() and isinstance(data, xr.DataArray | xr.Dataset):
+        if self._fitted.network.areal.all() and isinstance(data, xr.DataArray | xr.Dataset):
             layout.setdefault("support", "cell")
-        return Model(with_network(self._state, as_readings(data, covariates=self._state.frame.varying, **layout)))
+        return Model(with_network(self._fitted, as_readings(data, covariates=self._fitted.frame.varying, **layout)))
 
     def check_monitors(self, monitors: Any, *, level: float = 0.9, **layout: Any) -> xr.Dataset:
         """Tell whether other stations' readings fall inside the model's intervals for them, and score it.
@@ -255,8 +255,8 @@ class Model:
         describe the monitors, their ``measurement_error`` among them.
         """
         check_arguments("check_monitors", layout, (*LAYOUT, "measurement_error"))
-        network = as_readings(monitors, covariates=self._state.frame.covariates, **layout)
-        return check_monitors(self._state, network, level)
+        network = as_readings(monitors, covariates=self._fitted.frame.covariates, **layout)
+        return check_monitors(self._fitted, network, level)
 
     @single_threaded()
     def propose_stations(
@@ -285,7 +285,9 @@ class Model:
         time
             The network is the stations that report at any of these times.
         """
-        return propose_stations(self._state, count, candidates, Goal(region, weights, covariates, self._select(time)))
+        return propose_stations(
+            self._fitted, count, candidates, DesignCriterion(region, weights, covariates, self._select(time))
+        )
 
     @single_threaded()
     def rank_stations(
@@ -301,7 +303,7 @@ class Model:
         ``rise_alone`` is the relative rise without that station only; ``total_rise`` and ``variance`` are without
         those before it too. The arguments are those of `propose_stations`.
         """
-        return rank_stations(self._state, Goal(region, weights, covariates, self._select(time)))
+        return rank_stations(self._fitted, DesignCriterion(region, weights, covariates, self._select(time)))
 
     def report(
         self,
@@ -321,19 +323,19 @@ class Model:
         this model and the stationary one for each of the ``folds``; 0 skips it.
         """
         shown: dict[str, Any] = {"polygons": polygons, "label": label, "time": time, "covariates": covariates}
-        return write_report(self._state, path, **shown, folds=folds, title=title, progress=progress)
+        return write_report(self._fitted, path, **shown, folds=folds, title=title, progress=progress)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model and its record to one NetCDF file, which every later release can load."""
-        save_state(self._state, path)
+        write_model(self._fitted, path)
 
-    def _select(self, time: Any, period: str | None = None) -> Selection:
-        selection = Selection.of(self._state.network.times, time).in_periods(period)
-        if period is not None and self._state.process.persistence is None:
+    def _select(self, time: Any, period: str | None = None) -> TimeSelection:
+        selection = TimeSelection.of(self._fitted.network.times, time).in_periods(period)
+        if period is not None and self._fitted.process.autoregression is None:
             raise ValueError("The model was fitted to one time, so it cannot tell how errors last. Fit several.")
         return selection
 
 
 def load_model(path: str | PathLike[str]) -> Model:
     """Read a model that `Model.save` wrote."""
-    return Model(load_state(path))
+    return Model(read_model(path))

@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Sites
-from xr_nscov.fitted.state import State, check_whole_number
+from xr_nscov.fitted.state import FittedModel, check_whole_number
 from xr_nscov.fitted.station_table import station_table, with_columns
-from xr_nscov.fitted.times import Selection, are_dates, elapsed
+from xr_nscov.fitted.times import TimeSelection, are_dates, elapsed
 from xr_nscov.geo.features import (
     POLYGON_TYPES,
     Features,
@@ -28,7 +28,7 @@ from xr_nscov.geo.features import (
 from xr_nscov.geo.polygons import Geometries, dissolved
 from xr_nscov.geo.quadrature import quadrature
 from xr_nscov.geo.resample import check_raster, sample_on_plane
-from xr_nscov.kriging.sequential_design import Design, best_to_close, best_to_open
+from xr_nscov.kriging.sequential_design import AverageKrigingVariance, best_to_close, best_to_open
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates
 from xr_nscov.solvers.dense import determines_drift
@@ -54,25 +54,25 @@ _LONGEST_GAP = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Territory:
+class DesignRegion:
     """The caller's polygons, if any, and the ``shapes`` on the plane of those that have area."""
 
-    state: State
+    fitted: FittedModel
     polygons: Features | None
     shapes: Geometries
 
     @classmethod
-    def of(cls, state: State, region: Features | None) -> Self:
+    def of(cls, fitted: FittedModel, region: Features | None) -> Self:
         """Check the region, or else take the stations' convex hull."""
         if region is None:
-            return cls(state, None, np.array([_hull(state)]))
+            return cls(fitted, None, np.array([_hull(fitted)]))
         series = checked_geometry(region, "region")
         check_types(series, POLYGON_TYPES, "region", "Give it an area with .buffer(), or pass points as candidates=.")
         region = _left_out(region, shapely.get_num_coordinates(series.to_numpy()) == 0, "polygon", "no geometry")
-        shapes = project_polygons(region, state.frame.plane)
+        shapes = project_polygons(region, fitted.frame.plane)
         if not (present := ~shapely.is_empty(shapes)).any():
             raise ValueError("The region has no area. Check the selection that produced it.")
-        return cls(state, region[present], shapes[present])
+        return cls(fitted, region[present], shapes[present])
 
     @cached_property
     def outline(self) -> shapely.Geometry:
@@ -82,9 +82,9 @@ class Territory:
     @cached_property
     def stations(self) -> float:
         """The number of stations inside, or that would be at the network's mean spacing if that is more."""
-        xy = self.state.stations_xy
+        xy = self.fitted.stations_xy
         shapely.prepare(self.outline)
-        expected = min(self.outline.area / (2 * self.state.spacing**2), MAX_STATIONS)
+        expected = min(self.outline.area / (2 * self.fitted.spacing**2), MAX_STATIONS)
         return float(max(shapely.intersects_xy(self.outline, *xy.T).sum(), expected))
 
     def lattice(self, count: int, stations_xy: Floats) -> Floats:
@@ -102,16 +102,18 @@ class Territory:
     def sites(self, xy: Floats, covariates: Covariates) -> Sites:
         """Give places in the region their covariates, from rasters or from the columns of the polygons there."""
         owner = np.zeros(len(xy), dtype=int)
-        if self.state.frame.fixed and len(self.shapes) > 1:
+        if self.fitted.frame.fixed and len(self.shapes) > 1:
             owner = shapely.STRtree(self.shapes).query_nearest(shapely.points(xy), all_matches=False)[1]
         polygons = gpd.GeoSeries() if self.polygons is None else self.polygons
-        sites = _sites(self.state, xy, covariates, polygons, "polygon", owner)
+        sites = _sites(self.fitted, xy, covariates, polygons, "polygon", owner)
         if not have_covariates(sites).any():
             raise ValueError("The covariates have no values in the region. Check their CRS and extent.")
         return sites
 
 
-def candidate_sites(state: State, candidates: Features, covariates: Covariates) -> tuple[gpd.GeoDataFrame, Sites]:
+def candidate_sites(
+    fitted: FittedModel, candidates: Features, covariates: Covariates
+) -> tuple[gpd.GeoDataFrame, Sites]:
     """Return the caller's candidates that have a place and covariates, with a warning about the others."""
     series = checked_geometry(candidates, "candidates")
     check_types(series, ("Point",), "candidates", "Use .centroid for their centres, or pass polygons as region=.")
@@ -122,7 +124,7 @@ def candidate_sites(state: State, candidates: Features, covariates: Covariates) 
         )
     table = candidates if isinstance(candidates, gpd.GeoDataFrame) else gpd.GeoDataFrame(geometry=candidates)
     table = _left_out(table, shapely.get_num_coordinates(series.to_numpy()) == 0, "candidate", "no geometry")
-    sites = _sites(state, project_points(table, state.frame.plane), covariates, table, "point", np.arange(len(table)))
+    sites = _sites(fitted, project_points(table, fitted.frame.plane), covariates, table, "point", np.arange(len(table)))
     known = have_covariates(sites)
     return _left_out(table, ~known, "candidate", "no value of a covariate"), sites[known]
 
@@ -132,10 +134,12 @@ def have_covariates(sites: Sites) -> Booleans:
     return np.all(np.isfinite(sites.covariates), axis=1)
 
 
-def _sites(state: State, xy: Floats, covariates: Covariates, features: Features, noun: str, owner: Integers) -> Sites:
+def _sites(
+    fitted: FittedModel, xy: Floats, covariates: Covariates, features: Features, noun: str, owner: Integers
+) -> Sites:
     """Give places the rasters' values there, or the columns of the feature that is each one's ``owner``."""
-    frame = state.frame.without_varying()
-    columns, rasters = feature_covariates(frame, covariates, Selection.of(None, None), features, noun)
+    frame = fitted.frame.without_varying()
+    columns, rasters = feature_covariates(frame, covariates, TimeSelection.of(None, None), features, noun)
     values = {name: column[owner] for name, column in columns.items()}
     values |= {name: sample_on_plane(raster, xy, frame.plane) for name, raster in rasters.items()}
     return frame.targets(xy, values, 1).sites
@@ -147,10 +151,10 @@ def _left_out(features: Features, lacking: Booleans, noun: str, reason: str) -> 
     return features[~lacking]
 
 
-def _hull(state: State) -> shapely.Geometry:
-    xy, areal = state.stations_xy, state.network.areal
+def _hull(fitted: FittedModel) -> shapely.Geometry:
+    xy, areal = fitted.stations_xy, fitted.network.areal
     if areal.any():
-        areas = project_polygons(station_table(state)[areal], state.frame.plane)
+        areas = project_polygons(station_table(fitted)[areal], fitted.frame.plane)
         xy = np.vstack([xy, shapely.get_coordinates(areas)])
     hull = shapely.convex_hull(shapely.multipoints(xy))
     if hull.area < _THINNEST_HULL * hull.length**2:
@@ -158,26 +162,26 @@ def _hull(state: State) -> shapely.Geometry:
     return hull
 
 
-def weighted_nodes(territory: Territory, weights: Weights, new_stations: int = 0) -> tuple[Floats, Floats]:
+def weighted_nodes(design_region: DesignRegion, weights: Weights, new_stations: int = 0) -> tuple[Floats, Floats]:
     """Return the places of nodes, each at the centre of its piece's weight, and their weights."""
     if not isinstance(weights, xr.DataArray | str | None):
         raise TypeError(
             f"weights must be a raster or the name of a column of region, not {type(weights).__name__}. "
             "Open a file with rioxarray.open_rasterio(path)."
         )
-    count = np.clip(_NODES_FOR_A_STATION * (territory.stations + new_stations), _FEWEST_NODES, _MOST_NODES)
-    rule = quadrature(territory.outline, int(count))
-    areas = rule.area / territory.state.frame.plane.areal_scale(rule.xy)
+    count = np.clip(_NODES_FOR_A_STATION * (design_region.stations + new_stations), _FEWEST_NODES, _MOST_NODES)
+    rule = quadrature(design_region.outline, int(count))
+    areas = rule.area / design_region.fitted.frame.plane.areal_scale(rule.xy)
     if weights is None:
         return rule.xy, areas
 
     xy, node = rule.samples(int(np.ceil(np.sqrt(_SAMPLES / len(rule.pieces)))))
     areas = (areas / np.bincount(node))[node]
     if isinstance(weights, str):
-        xy, masses = _spread(territory.shapes, _column(territory, weights), xy, areas)
+        xy, masses = _spread(design_region.shapes, _column(design_region, weights), xy, areas)
         node = KDTree(rule.xy).query(xy)[1]
     else:
-        masses = areas * _densities(territory, weights, xy, areas)
+        masses = areas * _densities(design_region, weights, xy, areas)
     totals = np.bincount(node, masses).astype(float)
     if not (weighty := totals > 0).any():
         raise ValueError("The weights are zero or missing all over the region. Check their CRS and extent.")
@@ -185,11 +189,11 @@ def weighted_nodes(territory: Territory, weights: Weights, new_stations: int = 0
     return moments[weighty] / totals[weighty, None], totals[weighty]
 
 
-def _densities(territory: Territory, raster: xr.DataArray, xy: Floats, areas: Floats) -> Floats:
+def _densities(design_region: DesignRegion, raster: xr.DataArray, xy: Floats, areas: Floats) -> Floats:
     raster = check_raster("weights", raster)
     if raster.sizes.get("time", 1) > 1:
         raise ValueError(f"The weights have {raster.sizes['time']} times. Pick one, or take .mean('time').")
-    values = sample_on_plane(raster, xy, territory.state.frame.plane).ravel()
+    values = sample_on_plane(raster, xy, design_region.fitted.frame.plane).ravel()
     if (wrong := (values < 0) | np.isinf(values)).any():
         raise ValueError(
             f"Weights must be finite and not negative, but the raster has {values[wrong].min():g} in the region. "
@@ -200,8 +204,8 @@ def _densities(territory: Territory, raster: xr.DataArray, xy: Floats, areas: Fl
     return np.nan_to_num(values)
 
 
-def _column(territory: Territory, name: str) -> Floats:
-    polygons = territory.polygons
+def _column(design_region: DesignRegion, name: str) -> Floats:
+    polygons = design_region.polygons
     if not isinstance(polygons, gpd.GeoDataFrame):
         raise ValueError(f"weights={name!r} names a column, so region= must be a GeoDataFrame that has it.")
     numeric = [column for column, kind in polygons.dtypes.items() if pd.api.types.is_numeric_dtype(kind)]
@@ -226,31 +230,33 @@ def _spread(shapes: np.ndarray, totals: Floats, xy: Floats, areas: Floats) -> tu
     return np.vstack([xy, inside]), np.concatenate([masses, totals[missed]])
 
 
-class Goal(NamedTuple):
+class DesignCriterion(NamedTuple):
     """Where and when the variance is averaged, as the caller gave it."""
 
     region: Features | None
     weights: Weights
     covariates: Covariates
-    selection: Selection
+    selection: TimeSelection
 
 
-def propose_stations(state: State, count: int, candidates: Features | None, goal: Goal) -> gpd.GeoDataFrame:
+def propose_stations(
+    fitted: FittedModel, count: int, candidates: Features | None, criterion: DesignCriterion
+) -> gpd.GeoDataFrame:
     """Choose among the candidates, or else among the places of a lattice."""
     check_whole_number("count", count, least=1)
     if count > _MOST_PROPOSED:
         raise ValueError(f"count is {count:,}; the limit is {_MOST_PROPOSED}. Plan the network region by region.")
-    goal = _with_fixed_covariates(state, goal)
-    territory, stations = Territory.of(state, goal.region), _open_stations(state, goal.selection)
+    criterion = _with_fixed_covariates(fitted, criterion)
+    design_region, stations = DesignRegion.of(fitted, criterion.region), _open_stations(fitted, criterion.selection)
     if candidates is None:
-        table, sites = _lattice(territory, count, stations, goal.covariates)
+        table, sites = _lattice(design_region, count, stations, criterion.covariates)
     else:
-        table, sites = candidate_sites(state, candidates, goal.covariates)
+        table, sites = candidate_sites(fitted, candidates, criterion.covariates)
     if count > len(table):
         raise ValueError(f"count is {count}, but there are only {counted(len(table), 'usable candidate')}. Add some.")
 
-    variance, stakes = _design(territory, stations, goal, count).opening(sites)
-    order, falls = best_to_open(stakes, count)
+    variance, matrices = _design(design_region, stations, criterion, count).opening(sites)
+    order, falls = best_to_open(matrices, count)
     table = table.iloc[order]
     columns = {
         "order": np.arange(1, count + 1),
@@ -258,30 +264,30 @@ def propose_stations(state: State, count: int, candidates: Features | None, goal
         "total_reduction": falls.cumsum() / variance,
         "variance": np.maximum(variance - falls.cumsum(), 0),
     }
-    return _result(state, table.reset_index(drop=True) if candidates is None else table, columns, variance)
+    return _result(fitted, table.reset_index(drop=True) if candidates is None else table, columns, variance)
 
 
-def rank_stations(state: State, goal: Goal) -> gpd.GeoDataFrame:
+def rank_stations(fitted: FittedModel, criterion: DesignCriterion) -> gpd.GeoDataFrame:
     """List the open stations in the order in which closing them costs least."""
-    goal = _with_fixed_covariates(state, goal)
-    territory, stations = Territory.of(state, goal.region), _open_stations(state, goal.selection)
-    variance, stakes = _design(territory, stations, goal).closing()
-    alone, order, rises = best_to_close(stakes)
+    criterion = _with_fixed_covariates(fitted, criterion)
+    design_region, stations = DesignRegion.of(fitted, criterion.region), _open_stations(fitted, criterion.selection)
+    variance, matrices = _design(design_region, stations, criterion).closing()
+    alone, order, rises = best_to_close(matrices)
     columns: dict[str, Floats | Integers] = {
         "order": np.arange(1, len(order) + 1),
         "rise_alone": alone[order] / variance,
         "total_rise": rises.cumsum() / variance,
         "variance": variance + rises.cumsum(),
     }
-    return _result(state, station_table(state).iloc[stations[order]], columns, variance)
+    return _result(fitted, station_table(fitted).iloc[stations[order]], columns, variance)
 
 
-def _with_fixed_covariates(state: State, goal: Goal) -> Goal:
+def _with_fixed_covariates(fitted: FittedModel, criterion: DesignCriterion) -> DesignCriterion:
     """Set aside covariates that vary in time, which shift the mean and leave the variance alone."""
-    frame, given = state.frame, {} if goal.covariates is None else goal.covariates
+    frame, given = fitted.frame, {} if criterion.covariates is None else criterion.covariates
     if not isinstance(given, Mapping):
-        return goal
-    columns = getattr(goal.region, "columns", ())
+        return criterion
+    columns = getattr(criterion.region, "columns", ())
     if absent := [name for name in frame.fixed if name not in given and name not in columns]:
         raise ValueError(
             f"The model was fitted with {listed(absent)}, so the variance over the region depends on each. "
@@ -289,26 +295,26 @@ def _with_fixed_covariates(state: State, goal: Goal) -> Goal:
         )
     if not isinstance(given, xr.Dataset):
         given = {name: raster for name, raster in given.items() if name not in frame.varying}
-    return goal._replace(covariates=given)
+    return criterion._replace(covariates=given)
 
 
-def _open_stations(state: State, selection: Selection) -> Integers:
+def _open_stations(fitted: FittedModel, selection: TimeSelection) -> Integers:
     """Find the stations that report at any of the selected times."""
-    observed = np.isfinite(state.network.values[np.unique(selection.rows)])
+    observed = np.isfinite(fitted.network.values[np.unique(selection.rows)])
     reporting = np.asarray(observed.any(axis=0))
-    if not reporting.any() or not determines_drift(reporting[None], state.process.anomalies.drift())[0]:
+    if not reporting.any() or not determines_drift(reporting[None], fitted.process.anomalies.drift())[0]:
         raise ValueError(
             f"The selected times have readings from {counted(int(reporting.sum()), 'station')}, which is too few "
             "to make a network. Select more times with time=."
         )
-    if len(observed) == len(state.network.values):
-        _warn_of_closed(state)
+    if len(observed) == len(fitted.network.values):
+        _warn_of_closed(fitted)
     return np.flatnonzero(reporting)
 
 
-def _warn_of_closed(state: State) -> None:
+def _warn_of_closed(fitted: FittedModel) -> None:
     """Name the stations that were silent for the record's last year, or last half if that is shorter."""
-    times, observed = state.network.times, np.isfinite(state.network.values)
+    times, observed = fitted.network.times, np.isfinite(fitted.network.values)
     if times is None:
         return
     clock = elapsed(times)
@@ -318,33 +324,37 @@ def _warn_of_closed(state: State) -> None:
         since = repr(str(times[start])) if are_dates(times) else times[start]
         warn(
             f"The network includes {counted(int(silent.sum()), 'station')} that may have closed: "
-            f"{listed(state.network.stations[silent])}. To count only those still reporting, "
+            f"{listed(fitted.network.stations[silent])}. To count only those still reporting, "
             f"pass time=slice({since}, None)."
         )
 
 
-def _design(territory: Territory, stations: Integers, goal: Goal, new_stations: int = 0) -> Design:
-    xy, weights = weighted_nodes(territory, goal.weights, new_stations)
-    nodes = territory.sites(xy, goal.covariates)
+def _design(
+    design_region: DesignRegion, stations: Integers, criterion: DesignCriterion, new_stations: int = 0
+) -> AverageKrigingVariance:
+    xy, weights = weighted_nodes(design_region, criterion.weights, new_stations)
+    nodes = design_region.sites(xy, criterion.covariates)
     if not (known := have_covariates(nodes)).all():
         share = np.average(~known, weights=weights)
         warn(f"The covariates have no values for {share:.2%} of the region, which is left out.")
     weights = weights[known] / weights[known].sum()
-    return Design(territory.state.process, goal.selection.rows, stations, nodes[known], weights)
+    return AverageKrigingVariance(
+        design_region.fitted.process, criterion.selection.rows, stations, nodes[known], weights
+    )
 
 
 def _lattice(
-    territory: Territory, count: int, stations: Integers, covariates: Covariates
+    design_region: DesignRegion, count: int, stations: Integers, covariates: Covariates
 ) -> tuple[gpd.GeoDataFrame, Sites]:
-    state = territory.state
-    sites = territory.sites(territory.lattice(count, state.stations_xy[stations]), covariates)
-    sites, crs = sites[have_covariates(sites)], state.network.crs
-    return gpd.GeoDataFrame(geometry=gpd.points_from_xy(*state.frame.plane.unproject(sites.xy, crs)), crs=crs), sites
+    fitted = design_region.fitted
+    sites = design_region.sites(design_region.lattice(count, fitted.stations_xy[stations]), covariates)
+    sites, crs = sites[have_covariates(sites)], fitted.network.crs
+    return gpd.GeoDataFrame(geometry=gpd.points_from_xy(*fitted.frame.plane.unproject(sites.xy, crs)), crs=crs), sites
 
 
 def _result(
-    state: State, table: gpd.GeoDataFrame, columns: dict[str, Floats | Integers], variance: float
+    fitted: FittedModel, table: gpd.GeoDataFrame, columns: dict[str, Floats | Integers], variance: float
 ) -> gpd.GeoDataFrame:
     table = with_columns(table, columns, _SUFFIX)
-    table.attrs = {"variance": variance, "transform": state.process.predictive.transform.name}
+    table.attrs = {"variance": variance, "transform": fitted.process.distribution.transform.name}
     return table

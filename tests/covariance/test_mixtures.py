@@ -5,17 +5,19 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites, WeightedSum
 from xr_nscov.covariance.matern import matern, matern_decay
-from xr_nscov.estimation.adaptive_family import WarpedFamily
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily
+from xr_nscov.estimation.inputs import Replicates
 
 
 def random_mixture(seed):
     rng = np.random.default_rng(seed)
     stations = Sites(synthetic.places(20, seed), rng.standard_normal((20, 1)))
-    family = WarpedFamily(Sample(stations, rng.standard_normal((5, 20)), 0, np.zeros(20)), Basis.around(stations.xy, 9))
+    family = AdaptiveFamily(
+        Replicates(stations, rng.standard_normal((5, 20)), 0, np.zeros(20)), RadialBasis.around(stations.xy, 9)
+    )
     centre = family.prior().centre
     return family.covariance({name: value + 0.5 * rng.standard_normal(value.shape) for name, value in centre.items()})
 

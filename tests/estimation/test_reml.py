@@ -6,18 +6,18 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from xr_nscov import NscovWarning
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.estimation.adaptive_family import WarpedFamily
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily
+from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.reml import (
     BLOCK_STATIONS,
     Optimum,
     Prior,
-    deviance,
     expected_scatter,
     likelihood_blocks,
     maximise,
+    negative_log_likelihood,
 )
 
 EVERYONE = np.arange(14)
@@ -28,8 +28,8 @@ def make_family(drift_terms, gaps=0.0, times=12):
     xy[1] = xy[0]
     values = synthetic.draw(synthetic.exponential(xy, xy) + 0.1 * np.eye(14), times, rng)
     sites = Sites(xy, rng.standard_normal((14, 1)))
-    sample = Sample(sites, synthetic.with_gaps(values, gaps, rng), drift_terms, np.full(14, 0.01))
-    return WarpedFamily(sample, Basis.around(xy, 5))
+    sample = Replicates(sites, synthetic.with_gaps(values, gaps, rng), drift_terms, np.full(14, 0.01))
+    return AdaptiveFamily(sample, RadialBasis.around(xy, 5))
 
 
 def somewhere(prior, seed):
@@ -54,7 +54,7 @@ def test_deviance_is_the_restricted_likelihood(drift_terms):
     prior = family.prior(1)
     one, other = (prior.unpack(somewhere(prior, seed)) for seed in (1, 2))
     scatter = expected_scatter(family, one, EVERYONE)
-    change = deviance(family, one, scatter)[0] - deviance(family, other, scatter)[0]
+    change = negative_log_likelihood(family, one, scatter)[0] - negative_log_likelihood(family, other, scatter)[0]
     assert change == pytest.approx(exact_deviance(family, one) - exact_deviance(family, other), rel=1e-6)
 
 
@@ -65,7 +65,9 @@ def test_gradient_is_that_of_the_exact_likelihood(drift_terms, gaps):
     prior = family.prior(1)
     vector = somewhere(prior, 1)
     parameters = prior.unpack(vector)
-    gradient = prior.pack(deviance(family, parameters, expected_scatter(family, parameters, EVERYONE))[1])
+    gradient = prior.pack(
+        negative_log_likelihood(family, parameters, expected_scatter(family, parameters, EVERYONE))[1]
+    )
     differences = [
         exact_deviance(family, prior.unpack(vector + step)) - exact_deviance(family, prior.unpack(vector - step))
         for step in 1e-5 * np.eye(len(vector))

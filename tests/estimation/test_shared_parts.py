@@ -8,13 +8,13 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.calibration import fit_scales, fit_tails
 from xr_nscov.estimation.censoring import impute
 from xr_nscov.estimation.mean import choose_seasons, fit_station_means, weigh_simply
-from xr_nscov.kriging.distribution import Identity, Predictive
-from xr_nscov.kriging.field import Layer
+from xr_nscov.kriging.distribution import Identity, PredictiveDistribution
+from xr_nscov.kriging.field import LatentField
 
 
 def layer_of(values, xy):
     covariance = ns.Matern(sill=1, range=120_000)
-    return Layer(covariance, Sites.at(xy), np.full(len(xy), 0.1), values, np.ones(len(values)), 0)
+    return LatentField(covariance, Sites.at(xy), np.full(len(xy), 0.1), values, np.ones(len(values)), 0)
 
 
 def test_a_station_that_ran_only_in_warm_years_does_not_look_warm():
@@ -63,6 +63,6 @@ def test_imputed_means_match_rejection_sampling():
 @pytest.mark.parametrize("tails", [0, 0.4])
 def test_tails_are_recovered(tails):
     rng = np.random.default_rng(0)
-    widths, probabilities = Predictive(Identity(), tails).widths
+    widths, probabilities = PredictiveDistribution(Identity(), tails).widths
     scores = rng.standard_normal(20_000) * rng.choice(widths, 20_000, p=probabilities)
     assert fit_tails(scores) == pytest.approx(tails, abs=0.03)

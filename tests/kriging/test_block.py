@@ -4,24 +4,24 @@ import synthetic
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.distribution import Log, Predictive, Root
-from xr_nscov.kriging.field import Layer
+from xr_nscov.kriging.distribution import CensoredIdentity, Log, PredictiveDistribution, SquareRoot
+from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.forecaster import Forecaster
-from xr_nscov.kriging.process import Process, ScalePrior, Seasons, Targets
+from xr_nscov.kriging.process import Process, ScalePrior, SeasonalBasis, Targets
 
 STATIONS = synthetic.places(25)
 
 
-def process_of(predictive):
+def process_of(distribution):
     """A wet day, a dry one with gaps, and one with hardly any data, about a mean field."""
     rng, sites = np.random.default_rng(0), Sites.at(STATIONS)
     values = 0.6 * synthetic.draw(synthetic.exponential(STATIONS, STATIONS), 3, rng) + [[1.0], [-0.3], [0.3]]
     values[1, :6] = values[2, 2:] = np.nan
     noise = np.full(25, 0.02)
-    anomalies = Layer(ns.Matern(sill=0.3, range=120_000), sites, noise, values, np.array([1.2, 0.7, 1]), 0)
-    level = Layer(ns.Matern(sill=0.05, range=120_000), sites, noise, 0.2 * rng.random((1, 25)), np.ones(1), 1)
-    seasons = Seasons.over(np.zeros(3), 0)
-    return Process(predictive, anomalies, (level,), seasons, np.zeros(3), np.empty(0), ScalePrior(np.inf, 1), 0)
+    anomalies = LatentField(ns.Matern(sill=0.3, range=120_000), sites, noise, values, np.array([1.2, 0.7, 1]), 0)
+    level = LatentField(ns.Matern(sill=0.05, range=120_000), sites, noise, 0.2 * rng.random((1, 25)), np.ones(1), 1)
+    seasons = SeasonalBasis.over(np.zeros(3), 0)
+    return Process(distribution, anomalies, (level,), seasons, np.zeros(3), np.empty(0), ScalePrior(np.inf, 1), 0)
 
 
 def dense_moments(layer, row, nodes):
@@ -33,18 +33,18 @@ def dense_moments(layer, row, nodes):
 
 
 @pytest.mark.parametrize(
-    ("predictive", "side"),
+    ("distribution", "side"),
     [
-        (Predictive(Root(1), 0.3), 7),
-        (Predictive(Root(2)), 7),
-        (Predictive(Log(0.0), 0.2), 7),
-        (Predictive(Log(0.8)), 7),
-        (Predictive(Root(2)), 17),
+        (PredictiveDistribution(CensoredIdentity(), 0.3), 7),
+        (PredictiveDistribution(SquareRoot()), 7),
+        (PredictiveDistribution(Log(0.0), 0.2), 7),
+        (PredictiveDistribution(Log(0.8)), 7),
+        (PredictiveDistribution(SquareRoot()), 17),
     ],
     ids=repr,
 )
-def test_transformed_block_moments_match_monte_carlo(predictive, side):
-    rng, process = np.random.default_rng(1), process_of(predictive)
+def test_transformed_block_moments_match_monte_carlo(distribution, side):
+    rng, process = np.random.default_rng(1), process_of(distribution)
     nodes = synthetic.ORIGIN + 100_000 + 200_000 / side * np.indices((side, side)).reshape(2, -1).T
     weights = rng.dirichlet(np.full(len(nodes), 9))
     targets = Targets(Sites.at(nodes), np.empty((0, 3, len(nodes))))
@@ -53,8 +53,8 @@ def test_transformed_block_moments_match_monte_carlo(predictive, side):
     count, level = 3_000_000 // len(nodes), dense_moments(process.mean_fields[0], 0, nodes)
     for time in range(3):
         mean, covariance = dense_moments(process.anomalies, time, nodes)
-        widths = rng.choice(predictive.widths[0], (count, 1), p=predictive.widths[1])
-        draws = predictive.transform.inverse(
+        widths = rng.choice(distribution.widths[0], (count, 1), p=distribution.widths[1])
+        draws = distribution.transform.inverse(
             mean + level[0] + widths * synthetic.draw(covariance + level[1], count, rng)
         )
         assert means[time] == pytest.approx(np.mean(draws @ weights), abs=0.04 * errors[time])

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.field import Kriger, Layer, drift_at
+from xr_nscov.kriging.field import Kriger, LatentField, drift_at
 
 COVARIANCE = ns.Matern(sill=1, range=120_000, nugget=0.1)
 
@@ -17,7 +17,7 @@ def make_layer(drift_terms, stations=60):
     values = synthetic.with_gaps(rng.standard_normal((6, stations)), shares, rng)
     values[5] = 2 * values[2]
     sites = Sites(synthetic.places(stations), rng.standard_normal((stations, 1)))
-    return Layer(COVARIANCE, sites, rng.uniform(0.05, 0.2, stations), values, rng.uniform(0.5, 2, 6), drift_terms)
+    return LatentField(COVARIANCE, sites, rng.uniform(0.05, 0.2, stations), values, rng.uniform(0.5, 2, 6), drift_terms)
 
 
 def dense(layer, values, targets):

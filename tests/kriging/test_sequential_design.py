@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.sequential_design import Design, best_to_close, best_to_open
+from xr_nscov.kriging.sequential_design import AverageKrigingVariance, best_to_close, best_to_open
 
 NODES = synthetic.places(60, seed=5)
 WEIGHTS = np.random.default_rng(0).dirichlet(np.full(60, 10))
@@ -18,8 +18,8 @@ WEIGHTS = np.random.default_rng(0).dirichlet(np.full(60, 10))
 def design_of(xy, smoothness=0.5, nugget=0.05):
     covariance = ns.Matern(sill=1, range=120_000, smoothness=smoothness, nugget=nugget)
     data = synthetic.series(np.sin(xy[None, :, 0] / 1e5), xy)
-    process = data.nscov.fit(covariance=covariance, mean="constant", transform=None, crs=synthetic.CRS)._state.process
-    design = Design(process, np.array([0]), np.arange(len(xy)), Sites.at(NODES), WEIGHTS)
+    process = data.nscov.fit(covariance=covariance, mean="constant", transform=None, crs=synthetic.CRS)._fitted.process
+    design = AverageKrigingVariance(process, np.array([0]), np.arange(len(xy)), Sites.at(NODES), WEIGHTS)
     return design, process.anomalies.stations.xy
 
 
@@ -35,8 +35,8 @@ def average_variance(xy, smoothness=0.5, nugget=0.05):
 @pytest.mark.parametrize(("count", "options"), [(4, {}), (140, {}), (35, {"smoothness": 2.5, "nugget": 1e-7})])
 def test_each_site_lowers_the_variance_as_stated(count, options):
     (design, xy), candidates = design_of(synthetic.places(8), **options), synthetic.places(150, seed=1)
-    variance, stakes = design.opening(Sites.at(candidates))
-    order, falls = best_to_open(stakes, count)
+    variance, matrices = design.opening(Sites.at(candidates))
+    order, falls = best_to_open(matrices, count)
     assert len(set(order)) == count
     for added in (0, 1, 2, count - 1, count):
         expected = average_variance(np.vstack([xy, candidates[order[:added]]]), **options)
@@ -68,8 +68,8 @@ def test_a_perfect_instrument_beside_another_adds_nothing():
 @pytest.mark.parametrize(("count", "options"), [(9, {}), (140, {}), (25, {"smoothness": 2.5, "nugget": 1e-7})])
 def test_closing_takes_the_cheapest_station_each_time(count, options):
     design, xy = design_of(synthetic.places(count), **options)
-    variance, stakes = design.closing()
-    alone, order, rises = best_to_close(stakes)
+    variance, matrices = design.closing()
+    alone, order, rises = best_to_close(matrices)
     without = [average_variance(np.delete(xy, site, axis=0), **options) for site in range(5)]
     assert_allclose(variance + alone[:5], without, rtol=1e-6)
     for closed in range(count - 8, count - 1):

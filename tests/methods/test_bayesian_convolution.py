@@ -9,7 +9,7 @@ from scipy.stats import norm
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.messages import NscovWarning
 from xr_nscov.methods.bayesian_convolution import method
 from xr_nscov.methods.bayesian_convolution.hierarchy import Hierarchy, effects_basis
@@ -18,7 +18,7 @@ from xr_nscov.methods.convolution.observed import ObservedBlock
 from xr_nscov.methods.convolution.penalised import fit_penalised
 
 SILLS, RANGES = np.array([0.5, 2, 0.5, 2]), np.array([25e3, 25e3, 75e3, 75e3])
-PILOT = Estimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))
+PILOT = CovarianceEstimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))
 BRIEF = ns.BayesianConvolution(nodes=(2, 2), chains=2, draws=10, warmup=10, progress=False)
 # Chains short enough for a test cannot reach the effective sample size that is asked of them.
 short_chains = pytest.mark.filterwarnings("ignore:The chains have not converged")
@@ -30,7 +30,7 @@ def known_field(stations, times, gaps=0.0):
     for weights, sill, range_ in zip(NodeGrid.over(xy, (2, 2)).weights(xy), SILLS, RANGES, strict=True):
         matrix += sill * np.outer(weights, weights) * synthetic.matern(cdist(xy, xy) / range_, 1)
     values = synthetic.with_gaps(synthetic.draw(matrix, times, rng), gaps, rng)
-    return Sample(Sites.at(xy), values, 0, np.zeros(stations))
+    return Replicates(Sites.at(xy), values, 0, np.zeros(stations))
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,7 @@ def mode():
 
 
 def test_the_gradient_matches_finite_differences(mode):
-    hierarchy = Hierarchy(mode, [ObservedBlock(mode.family, np.arange(15)).deviance])
+    hierarchy = Hierarchy(mode, [ObservedBlock(mode.family, np.arange(15)).negative_log_likelihood])
     point = hierarchy.start + 0.3 * np.random.default_rng(0).standard_normal(len(hierarchy.start))
     steps = 1e-5 * np.eye(len(point))
     slopes = [

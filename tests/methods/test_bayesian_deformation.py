@@ -11,11 +11,11 @@ from scipy.stats import multivariate_normal
 
 import xr_nscov
 from xr_nscov import Matern, NscovWarning
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import thin_plate_kernel
 from xr_nscov.estimation.autocorrelation import times_per_replicate
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.mcmc import Whitening, worst_mixing
 from xr_nscov.methods import BayesianDeformation
 from xr_nscov.methods.bayesian_deformation.density import (
@@ -34,7 +34,7 @@ HASTY = BayesianDeformation(bending=0.2, smoothness=0.5, chains=2, draws=12, war
 
 def sample_of(values, xy, drift_terms=0):
     covariates = np.random.default_rng(1).standard_normal((len(xy), max(drift_terms - 1, 0)))
-    return Sample(Sites(xy, covariates), values, drift_terms, np.zeros(len(xy)))
+    return Replicates(Sites(xy, covariates), values, drift_terms, np.zeros(len(xy)))
 
 
 def gappy(drift_terms=0, stations=9):
@@ -48,7 +48,7 @@ def gappy(drift_terms=0, stations=9):
 
 def density_of(sample, bending=0.5, variation=0.3, smoothness=0.5, weight=1.0):
     xy = sample.stations.xy
-    family = BentFamily(sample, Warps.of(xy, 50), Basis.around(xy, 5), smoothness)
+    family = BentFamily(sample, Warps.of(xy, 50), RadialBasis.around(xy, 5), smoothness)
     return Density(family, family.prior(bending, variation), Likelihood.of(sample), weight)
 
 
@@ -57,7 +57,7 @@ def some_point(density, seed=0):
 
 
 def pilot_for(sample):
-    return Estimate(Matern(sill=1, range=120_000), np.full(len(sample.stations), 0.1))
+    return CovarianceEstimate(Matern(sill=1, range=120_000), np.full(len(sample.stations), 0.1))
 
 
 def damian(seed):

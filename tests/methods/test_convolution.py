@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 
-PILOT = Estimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))
+PILOT = CovarianceEstimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))
 # Sills double from west to east at each node, and ranges from south to north.
 SILLS, RANGES = np.tile([0.5, 1, 2], 3), np.repeat([20e3, 40e3, 80e3], 3)
 
@@ -24,7 +24,7 @@ def known_field(stations, times, sills=SILLS, ranges=RANGES, gaps=0.0):
 
 
 def estimate(xy, values, drift_terms=0, **options):
-    sample = Sample(Sites.at(xy), values, drift_terms, np.zeros(len(xy)))
+    sample = Replicates(Sites.at(xy), values, drift_terms, np.zeros(len(xy)))
     return ns.Convolution(**options).estimate(sample, PILOT, np.random.default_rng(0))
 
 

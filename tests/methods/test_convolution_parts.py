@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import Convolved, NodeGrid
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
 from xr_nscov.methods.convolution.observed import ObservedBlock
 from xr_nscov.methods.convolution.penalised import fit_penalised
@@ -34,7 +34,7 @@ def family_and_parameters(drift_terms=0, smoothness=None):
     values = rng.standard_normal((12, len(XY)))
     values[3:] = synthetic.with_gaps(values[3:], 0.3, rng)
     values[5] = np.nan
-    sample = Sample(Sites(XY, rng.standard_normal((len(XY), 1))), values, drift_terms, np.full(len(XY), 0.02))
+    sample = Replicates(Sites(XY, rng.standard_normal((len(XY), 1))), values, drift_terms, np.full(len(XY), 0.02))
     family = ConvolvedFamily(sample, grid, neighbour_basis(grid), smoothness)
     prior = family.prior(dict.fromkeys(VARIATIONS, 0.5))
     return family, prior, prior.pack(prior.centre) + 0.4 * rng.standard_normal(len(prior.spreads))
@@ -113,7 +113,9 @@ def test_the_likelihood_is_that_of_the_observed_contrasts(drift_terms):
         return total
 
     block, one, other = ObservedBlock(family, EVERYONE), prior.unpack(vector), prior.centre
-    assert block.deviance(one)[0] - block.deviance(other)[0] == pytest.approx(dense(one) - dense(other))
+    assert block.negative_log_likelihood(one)[0] - block.negative_log_likelihood(other)[0] == pytest.approx(
+        dense(one) - dense(other)
+    )
 
 
 @pytest.mark.parametrize(("drift_terms", "smoothness"), [(0, None), (2, None), (1, 0.8)])
@@ -121,9 +123,10 @@ def test_the_gradient_matches_finite_differences(drift_terms, smoothness):
     family, prior, vector = family_and_parameters(drift_terms, smoothness)
     block = ObservedBlock(family, EVERYONE)
     values = [
-        [block.deviance(prior.unpack(vector + s * step))[0] for s in (1e-5, -1e-5)] for step in np.eye(len(vector))
+        [block.negative_log_likelihood(prior.unpack(vector + s * step))[0] for s in (1e-5, -1e-5)]
+        for step in np.eye(len(vector))
     ]
-    gradient = prior.pack(block.deviance(prior.unpack(vector))[1])
+    gradient = prior.pack(block.negative_log_likelihood(prior.unpack(vector))[1])
     np.testing.assert_allclose(gradient, np.subtract(*np.transpose(values)) / 2e-5, rtol=1e-5, atol=1e-5)
 
 

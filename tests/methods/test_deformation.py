@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.methods import Deformation
 from xr_nscov.methods.deformation import scaling
 from xr_nscov.methods.deformation.standardise import standardise
@@ -38,13 +38,13 @@ def truth(xy, warp=warp):
 def simulate(xy=XY, times=1000, warp=warp):
     field, noise = truth(xy, warp)
     values = np.random.default_rng(2).standard_normal((times, len(xy))) @ np.linalg.cholesky(field + np.diag(noise)).T
-    return Sample(Sites.at(xy), values, 0, np.zeros(len(xy)))
+    return Replicates(Sites.at(xy), values, 0, np.zeros(len(xy)))
 
 
 def pilot_for(sample):
     variance = np.nanvar(sample.values)
     covariance = ns.Matern(sill=variance, range=np.ptp(sample.stations.xy), smoothness=1.5, nugget=variance / 50)
-    return Estimate(covariance, covariance.noise(sample.stations))
+    return CovarianceEstimate(covariance, covariance.noise(sample.stations))
 
 
 def estimate(sample, method=FLAT):

@@ -15,18 +15,18 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 import xr_nscov as ns
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.extension import ExtendedCovariance
-from xr_nscov.estimation.adaptive_family import WarpedFamily
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily
+from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.reml import maximise
 from xr_nscov.methods.extension import Extension, local
 from xr_nscov.methods.extension.local import dispersions, fit_window, misfit
 
 
 def pilot_for(sample):
-    family = WarpedFamily(sample, Basis.around(sample.stations.xy, 0))
+    family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, 0))
     return family.estimate(maximise(family, family.prior(), family.prior().centre).parameters)
 
 
@@ -46,7 +46,7 @@ def simulate(stations, times, gaps=0.0, xy=None):
     xy = rng.random((stations, 2)) if xy is None else xy
     values = rng.multivariate_normal(np.zeros(stations), two_regimes(xy) + 0.02 * np.eye(stations), times)
     values[rng.random(values.shape) < gaps] = np.nan
-    return Sample(Sites.at(xy), values - np.nanmean(values, axis=0), 0, np.zeros(stations))
+    return Replicates(Sites.at(xy), values - np.nanmean(values, axis=0), 0, np.zeros(stations))
 
 
 def on_a_line(positions):
@@ -61,9 +61,9 @@ def line_truth(positions):
 
 def extend_on_a_line(matrix, positions):
     """Section 3's settings: exponential fits to the ten sites nearest to -2 and to 2, and η = 1."""
-    sample = Sample(on_a_line(positions), np.empty((0, 20)), 0, np.zeros(20))
-    family = WarpedFamily(sample, Basis.around(sample.stations.xy, 0), ((0.5, 0.4, 1.0),))
-    start = WarpedFamily(simulate(20, 5), family.basis, family.terms).prior().centre
+    sample = Replicates(on_a_line(positions), np.empty((0, 20)), 0, np.zeros(20))
+    family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, 0), ((0.5, 0.4, 1.0),))
+    start = AdaptiveFamily(simulate(20, 5), family.basis, family.terms).prior().centre
     start["levels"] = np.array([-20.0, 0, -20])
     parts = tuple(family.covariance(fit_window(family, start, matrix, half)) for half in np.split(np.arange(20), 2))
     return ExtendedCovariance(sample.stations, matrix, np.array([[-2.0, 0], [2, 0]]), 1.0, parts)
@@ -94,7 +94,7 @@ def test_the_papers_example_on_a_line():
 def test_the_misfit_is_criterion_4_with_its_gradient():
     sample, window, rng = simulate(12, 30), np.arange(2, 12), np.random.default_rng(0)
     sample = replace(sample, stations=Sites(sample.stations.xy, rng.standard_normal((12, 1))))
-    family = WarpedFamily(sample, Basis.around(sample.stations.xy, 0))
+    family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, 0))
     prior, observed = family.prior(), dispersions(np.cov(sample.values[:, window].T))
     vector = prior.pack(prior.centre) + rng.normal(0, 0.2, len(prior.spreads))
     value, gradient = misfit(family, prior.unpack(vector), window, observed)
@@ -127,7 +127,7 @@ def test_a_stationary_field_gets_one_centre_and_much_shrinkage():
     rng = np.random.default_rng(2)
     xy = rng.random((30, 2))
     values = rng.multivariate_normal(np.zeros(30), np.exp(-cdist(xy, xy) / 0.4) + 0.1 * np.eye(30), 80)
-    estimate = fit(Sample(Sites.at(xy), values - values.mean(axis=0), 0, np.zeros(30)))
+    estimate = fit(Replicates(Sites.at(xy), values - values.mean(axis=0), 0, np.zeros(30)))
     assert estimate.notes["centres"] == "1, chosen at held-out stations"
     # The estimate compares the spread of 465 covariances with sampling error, so its own error is √(2 / 465).
     assert float(estimate.notes["shrinkage"].split()[0]) > 1 - 3 * np.sqrt(2 / 465)
@@ -136,7 +136,7 @@ def test_a_stationary_field_gets_one_centre_and_much_shrinkage():
 
 def test_units_and_station_order_do_not_matter():
     sample, order = simulate(22, 30, gaps=0.1), np.random.default_rng(0).permutation(22)
-    other = Sample(Sites.at(sample.stations.xy[order] * 1e5 + 3e6), sample.values[:, order] * 1e-3, 0, np.zeros(22))
+    other = Replicates(Sites.at(sample.stations.xy[order] * 1e5 + 3e6), sample.values[:, order] * 1e-3, 0, np.zeros(22))
     one, two = fit(sample, centres=2), fit(other, centres=2)
     xy = np.random.default_rng(0).uniform(-0.2, 1.2, (10, 2))
     here, there = Sites.at(xy), Sites.at(xy * 1e5 + 3e6)

@@ -8,7 +8,7 @@ from scipy.stats import invwishart, multivariate_t
 
 from xr_nscov import NscovWarning
 from xr_nscov.covariance.base import Sites
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.extension import station_matrix
 from xr_nscov.methods.extension.shrinkage import choose_shrinkage, log_marginal
 from xr_nscov.methods.extension.station_matrix import station_matrices, take_out_nugget
@@ -25,7 +25,7 @@ def exponential(xy):
 
 def sample_of(values, drift_terms=0):
     count = values.shape[1]
-    return Sample(Sites.at(np.zeros((count, 2))), values, drift_terms, np.zeros(count))
+    return Replicates(Sites.at(np.zeros((count, 2))), values, drift_terms, np.zeros(count))
 
 
 def test_the_marginal_likelihood_is_a_product_of_student_predictions(rng):

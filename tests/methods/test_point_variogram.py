@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.diagnostics.point_variogram import point_variograms
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.point_variogram import PointVariogram
 from xr_nscov.stations import as_network
 
@@ -28,7 +28,7 @@ def simulate(times=200, stations=30, twins=0, east_sill=1.0, seed=0):
     amplitude = east_sill ** (xy[:, 0] / SIDE / 2)
     matrix = COMMON + np.outer(amplitude, amplitude) * np.exp(-cdist(xy, xy) / RANGE) + NOISE * np.eye(stations)
     values = rng.standard_normal((times, stations)) @ np.linalg.cholesky(matrix).T
-    return Sample(Sites.at(xy), values, 0, np.zeros(stations))
+    return Replicates(Sites.at(xy), values, 0, np.zeros(stations))
 
 
 def estimate(sample, **options):

@@ -34,7 +34,7 @@ class Sheared(ns.Matern):
 
 def sheared(data, dimensions=2, **arguments):
     covariance = Sheared(**vars(MATERN), dimensions=dimensions)
-    return Plots(data.nscov.fit(covariance=covariance, transform=None, **arguments)._state)
+    return Plots(data.nscov.fit(covariance=covariance, transform=None, **arguments)._fitted)
 
 
 def axes(count=1):
@@ -59,7 +59,7 @@ def model(ozone):
 
 @pytest.fixture(scope="module")
 def plots(model):
-    return Plots(model._state)
+    return Plots(model._fitted)
 
 
 @pytest.fixture(scope="module")

@@ -11,19 +11,19 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import xr_nscov as ns
-from xr_nscov.covariance.adaptive import Basis, WarpedMixture
+from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.ellipses import Geometry
-from xr_nscov.covariance.matern import Mixture, Term
+from xr_nscov.covariance.matern import MaternMixture, MaternTerm
 from xr_nscov.kriging.process import ScalePrior
 from xr_nscov.predict.local_parameters import local_parameters
-from xr_nscov.predict.rasters import Area
+from xr_nscov.predict.rasters import MapLayout
 
 STATIONS = Sites.at(np.random.default_rng(0).uniform(-2e5, 2e5, (20, 2)))
 
 
 @dataclass(frozen=True)
-class Known(Mixture):
+class Known(MaternMixture):
     """A Matérn field with its long axis along a bearing, under a common signal that varies in size."""
 
     range: float = 5e4
@@ -40,7 +40,7 @@ class Known(Mixture):
         place = place * np.exp(1j * np.radians(self.bearing)) / self.range
         coordinates = np.column_stack([place.real * self.ratio**0.5, place.imag / self.ratio**0.5])
         loadings = self.common * (2 + np.tanh(sites.xy[:, :1] / 2e5))
-        return loadings, [Term(np.ones(len(sites)), coordinates, self.smoothness)]
+        return loadings, [MaternTerm(np.ones(len(sites)), coordinates, self.smoothness)]
 
     def noise(self, sites):
         return np.full(len(sites), 0.25)
@@ -54,19 +54,19 @@ def fit(**arguments):
 
 
 @pytest.fixture(scope="module")
-def state():
-    return fit()._state
+def fitted():
+    return fit()._fitted
 
 
-def with_covariance(state, covariance, level=1.0):
-    anomalies = replace(state.process.anomalies, covariance=covariance)
-    return replace(state, process=replace(state.process, anomalies=anomalies, scale_prior=ScalePrior(10, level)))
+def with_covariance(fitted, covariance, level=1.0):
+    anomalies = replace(fitted.process.anomalies, covariance=covariance)
+    return replace(fitted, process=replace(fitted.process, anomalies=anomalies, scale_prior=ScalePrior(10, level)))
 
 
 def warped(stations):
-    rng, basis = np.random.default_rng(0), Basis.around(stations.xy, 5)
+    rng, basis = np.random.default_rng(0), RadialBasis.around(stations.xy, 5)
     functions, covariates = basis(stations).shape[1], stations.covariates.shape[1]
-    return WarpedMixture(
+    return AdaptiveCovariance(
         basis=basis,
         smoothness=np.array([1.5]),
         displacement=rng.normal(0, 0.2, (functions, 2)),
@@ -78,12 +78,12 @@ def warped(stations):
     )
 
 
-def maps(state, covariates=None, *, resolution=5e4, like=None, bounds=None, mask=None, chunks=None):
-    return local_parameters(state, Area(resolution, like, bounds, mask, chunks), covariates)
+def maps(fitted, covariates=None, *, resolution=5e4, like=None, bounds=None, mask=None, chunks=None):
+    return local_parameters(fitted, MapLayout(resolution, like, bounds, mask, chunks), covariates)
 
 
-def test_a_fixed_exponential_gives_back_its_parameters(state):
-    result = maps(state).compute()
+def test_a_fixed_exponential_gives_back_its_parameters(fitted):
+    result = maps(fitted).compute()
     for name, value in {"variance": 270, "nugget": 30, "range": 150_000, "anisotropy": 1}.items():
         assert_allclose(result[name], value, rtol=1e-6)
     assert result["direction"].isnull().all()
@@ -122,13 +122,13 @@ def test_a_warped_mixture_is_isotropic_on_its_deformed_plane():
     assert_allclose(covariance.between(STATIONS, STATIONS), np.exp(4) + matern.between(plane, plane))
 
 
-def test_maps_are_lazy_masked_independent_of_chunks_and_exportable(state, tmp_path):
-    state = with_covariance(state, warped(state.process.anomalies.stations))
-    disc = gpd.GeoSeries([shapely.Point(0, 0).buffer(1.5e5)], crs=state.frame.plane.crs)
+def test_maps_are_lazy_masked_independent_of_chunks_and_exportable(fitted, tmp_path):
+    fitted = with_covariance(fitted, warped(fitted.process.anomalies.stations))
+    disc = gpd.GeoSeries([shapely.Point(0, 0).buffer(1.5e5)], crs=fitted.frame.plane.crs)
     layout = {"resolution": 2e4, "bounds": (-2e5, -2e5, 4e5, 2e5)}
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed early")):
-        masked = maps(state, mask=disc, chunks=10, **layout)
-    whole = maps(state, **layout).compute()
+        masked = maps(fitted, mask=disc, chunks=10, **layout)
+    whole = maps(fitted, **layout).compute()
     masked.nscov.to_geotiff(tmp_path)
     xr.testing.assert_allclose(masked, whole.where(np.hypot(whole["y"], whole["x"]) < 1.5e5), rtol=1e-9)
     with rioxarray.open_rasterio(tmp_path / "range.tif", masked=True) as written:
@@ -136,27 +136,27 @@ def test_maps_are_lazy_masked_independent_of_chunks_and_exportable(state, tmp_pa
 
 
 def test_variances_follow_the_covariates_and_the_usual_scale():
-    state = fit(covariates="height")._state
-    state = with_covariance(state, warped(state.process.anomalies.stations), level=3)
-    template = maps(fit()._state, bounds=(0, 0, 2e5, 2e5))["range"]
+    fitted = fit(covariates="height")._fitted
+    fitted = with_covariance(fitted, warped(fitted.process.anomalies.stations), level=3)
+    template = maps(fit()._fitted, bounds=(0, 0, 2e5, 2e5))["range"]
     height = template.copy(data=np.linspace(1400, 1900, 16).reshape(4, 4))
     height[0, 0] = np.nan
-    result = maps(state, {"height": height}, resolution=None, like=template, chunks=3).compute()
+    result = maps(fitted, {"height": height}, resolution=None, like=template, chunks=3).compute()
     point = gpd.GeoSeries.from_xy(result["x"][[2]], result["y"][[1]], crs=result.rio.crs)
-    assert_allclose(result["variance"][1, 2], ns.Model(state).covariance(point, covariates={"height": height}).item())
+    assert_allclose(result["variance"][1, 2], ns.Model(fitted).covariance(point, covariates={"height": height}).item())
     assert (result.to_dataarray().isnull() == height.isnull()).all()
     with pytest.raises(ValueError, match="needs a raster"):
-        maps(state)
+        maps(fitted)
 
 
 def test_ranges_are_metres_in_a_crs_in_feet():
-    assert_allclose(maps(fit(crs="EPSG:3435")._state, bounds=(1e6, 1e6, 1.3e6, 1.3e6))["range"], 150_000, rtol=1e-6)
+    assert_allclose(maps(fit(crs="EPSG:3435")._fitted, bounds=(1e6, 1e6, 1.3e6, 1.3e6))["range"], 150_000, rtol=1e-6)
 
 
-def test_direction_is_from_the_north_of_the_maps_own_grid(state):
+def test_direction_is_from_the_north_of_the_maps_own_grid(fitted):
     template = xr.DataArray(np.zeros((2, 2)), {"y": [40.0, 40.1], "x": [-80.0, -79.9]}).rio.write_crs("EPSG:4326")
-    result = maps(with_covariance(state, Known(ratio=2, bearing=30)), resolution=None, like=template)
-    start, end = state.frame.plane.project([-80, -80], [39.99, 40.01], template.rio.crs)
+    result = maps(with_covariance(fitted, Known(ratio=2, bearing=30)), resolution=None, like=template)
+    start, end = fitted.frame.plane.project([-80, -80], [39.99, 40.01], template.rio.crs)
     north = np.degrees(np.arctan2(*(end - start)))
     assert north < -3
     assert_allclose(result["direction"][0, 0], 30 - north, rtol=1e-4)

@@ -9,8 +9,8 @@ from scipy.linalg import block_diag, sqrtm
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.ar1 import Memory
-from xr_nscov.kriging.field import Kriger, Layer
+from xr_nscov.kriging.ar1 import GapSmoother
+from xr_nscov.kriging.field import Kriger, LatentField
 
 XY, FITTED = synthetic.places(150, seed=2), 50
 HELD = synthetic.points(XY[FITTED:])
@@ -90,7 +90,7 @@ def test_rasters_of_period_means_match_points_whatever_the_chunks(daily):
 def test_persistence_that_varies_over_space_is_found():
     east = (XY[:, 0] - synthetic.ORIGIN[0]) / synthetic.SIDE
     model = persistent(0.1 + 0.7 * east)[:, :FITTED].nscov.fit("stationary", crs=synthetic.CRS)
-    found = model._state.process.persistence(Sites.at(XY[FITTED:]))
+    found = model._fitted.process.autoregression(Sites.at(XY[FITTED:]))
     assert np.sqrt(np.mean((found - 0.1 - 0.7 * east[FITTED:]) ** 2)) < 0.06
 
 
@@ -114,8 +114,8 @@ def test_filled_gaps_match_a_dense_space_time_solve():
     rng, xy, clock = np.random.default_rng(0), XY[:7], np.array([0, 1, 2, 4.5, 5.5])
     coefficients, scales = rng.uniform(0.2, 0.9, 7), rng.uniform(0.5, 2, 5)
     values = synthetic.with_gaps(rng.standard_normal((5, 7)), np.array([[0.3], [0], [1], [0.7], [0.3]]), rng)
-    memory = Memory(coefficients, clock)
-    layer = Layer(ns.Matern(sill=1, range=120_000), Sites.at(xy), np.full(7, 0.1), values, scales, 0, memory)
+    memory = GapSmoother(coefficients, clock)
+    layer = LatentField(ns.Matern(sill=1, range=120_000), Sites.at(xy), np.full(7, 0.1), values, scales, 0, memory)
 
     matrix = synthetic.exponential(xy, xy) + 0.1 * np.eye(7)
     colour = block_diag(*(np.sqrt(scale) * sqrtm(matrix).real for scale in scales))

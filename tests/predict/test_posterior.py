@@ -24,12 +24,12 @@ def members(data):
 def mixture(members, tmp_path_factory):
     draws = tuple(Draw(each, np.full(30, 0.1)) for each in COVARIANCES)
     traces = {"noise": Trace(("station",), np.ones((2, 5, 30)))}
-    state = members[1]._state
+    fitted = members[1]._fitted
     process = replace(
-        state.process, posterior=Posterior(draws, traces, {"diverging": Trace((), np.zeros((2, 5), bool))})
+        fitted.process, posterior=Posterior(draws, traces, {"diverging": Trace((), np.zeros((2, 5), bool))})
     )
     path = tmp_path_factory.mktemp("posterior") / "model.nc"
-    ns.Model(replace(state, process=process)).save(path)
+    ns.Model(replace(fitted, process=process)).save(path)
     return ns.load_model(path)
 
 

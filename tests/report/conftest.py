@@ -76,7 +76,7 @@ def page(reported_model, halves, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(subject, "_MOST_CELLS", 20)
         patch.setattr(pictures, "_DOTS_PER_INCH", 40)
-        write_report(reported_model._state, path, polygons=halves, folds=2, title="</title>&", fit_warnings=warned)
+        write_report(reported_model._fitted, path, polygons=halves, folds=2, title="</title>&", fit_warnings=warned)
     return Page(path)
 
 
@@ -86,4 +86,4 @@ def sketch(monkeypatch, tmp_path):
     monkeypatch.setattr(FigureCanvasAgg, "print_png", lambda *args, **kwargs: None)
     monkeypatch.setattr(subject, "_MOST_CELLS", 8)
     monkeypatch.setattr(subject, "_FEWEST_CELLS", 8)
-    return lambda model, **options: Page(write_report(model._state, tmp_path / "report.html", **options))
+    return lambda model, **options: Page(write_report(model._fitted, tmp_path / "report.html", **options))

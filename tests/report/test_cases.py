@@ -75,7 +75,7 @@ def test_long_tables_are_cut_and_warnings_shown(sketch, snapshot, fixed, monkeyp
 def test_the_highest_time_needs_a_network(small, fixed, times, third):
     data = small.assign_coords(time=times) + np.array([0, 0, 10, 0, 50, 0])[:, None]
     data[4, 1:] = np.nan
-    (mean, peak), _ = choose_views(data.nscov.fit(**fixed)._state, None)
+    (mean, peak), _ = choose_views(data.nscov.fit(**fixed)._fitted, None)
     assert (mean.title, peak.title) == ("Mean of 6 times", third)
 
 
@@ -93,7 +93,7 @@ def test_the_highest_time_needs_a_network(small, fixed, times, third):
 )
 def test_bad_arguments(reported_model, halves, tmp_path, options, error, message):
     with pytest.raises(error, match=message):
-        write_report(reported_model._state, tmp_path / "report.html", **{"polygons": halves} | options)
+        write_report(reported_model._fitted, tmp_path / "report.html", **{"polygons": halves} | options)
     assert not list(tmp_path.iterdir())
 
 
@@ -104,7 +104,7 @@ def test_an_interruption_keeps_the_earlier_report(reported_model, tmp_path, monk
     monkeypatch.setattr(assembly, "krige_views", interrupt)
     (path := tmp_path / "report.html").write_text("earlier")
     with pytest.raises(KeyboardInterrupt):
-        write_report(reported_model._state, path)
+        write_report(reported_model._fitted, path)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["earlier"]
     with pytest.raises(FileNotFoundError, match="does not exist"):
-        write_report(reported_model._state, tmp_path / "absent" / "report.html")
+        write_report(reported_model._fitted, tmp_path / "absent" / "report.html")

@@ -6,7 +6,7 @@ import synthetic
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from xr_nscov.fitted.state import Options
+from xr_nscov.fitted.state import FitOptions
 from xr_nscov.report import evidence as gathering
 from xr_nscov.report.blocks import Omission
 from xr_nscov.report.evidence import Evidence, gather_evidence
@@ -18,7 +18,7 @@ STATIONS, TIMES = 40, 50
 
 @pytest.fixture(scope="module")
 def subject(fixed):
-    return Subject.of(synthetic.network(STATIONS, 2, gaps=0).nscov.fit(**fixed)._state, None, None, None, None)
+    return Subject.of(synthetic.network(STATIONS, 2, gaps=0).nscov.fit(**fixed)._fitted, None, None, None, None)
 
 
 def held_out(coverage=0.9, crps=1.0, skill=0.5, seed=0):
@@ -57,7 +57,7 @@ def test_the_headline_follows_the_numbers(subject, scores, grade, words):
 
 def test_a_map_far_from_the_stations_is_called_untested(subject):
     maps = synthetic.raster(lambda xy: xy[..., 0], cells=30, margin=1).to_dataset(name="prediction")
-    xy = subject.state.stations_xy
+    xy = subject.fitted.stations_xy
     apart, cells = cdist(xy[::2], xy[1::2]), synthetic.cell_points(maps).get_coordinates()
     beyond = np.mean(cdist(cells, xy).min(axis=1) > np.quantile([apart.min(axis=0), apart.min(axis=1)], 0.95))
     assert f"{beyond:.0%} of the map is far" in reach_verdict(subject, Evidence(held_out(), None), [maps], 0).headline
@@ -70,18 +70,18 @@ def test_the_gain_has_the_standard_error_of_the_stations_means():
 
 
 def test_each_model_is_validated_once(subject, monkeypatch):
-    stationary = replace(subject.state, options=Options("stationary"))
+    stationary = replace(subject.fitted, options=FitOptions("stationary"))
     calls = []
     monkeypatch.setattr(gathering, "cross_validate", lambda _, options, design: calls.append((options, design)))
-    gather_evidence(subject.state, 3, False)
+    gather_evidence(subject.fitted, 3, False)
     (own, design), (other, same_design) = calls
-    assert (own, design) == (subject.state.options, same_design)
+    assert (own, design) == (subject.fitted.options, same_design)
     assert (other.method, other.covariance, other.transform, other.seed) == ("stationary", None, None, own.seed)
     gather_evidence(stationary, 99, False)
     assert [design.folds for _, design in calls] == [3, 3, STATIONS]
 
 
 def test_times_in_a_zone_are_validated(subject):
-    network = replace(subject.state.network, times=xr.date_range("2001", periods=2, tz="Europe/Berlin"))
-    state = replace(subject.state, network=network, options=Options("stationary", transform=None))
-    assert gather_evidence(state, 2, False).result["prediction"].count() == 2 * STATIONS
+    network = replace(subject.fitted.network, times=xr.date_range("2001", periods=2, tz="Europe/Berlin"))
+    fitted = replace(subject.fitted, network=network, options=FitOptions("stationary", transform=None))
+    assert gather_evidence(fitted, 2, False).result["prediction"].count() == 2 * STATIONS

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.field import Kriger, Layer
+from xr_nscov.kriging.field import Kriger, LatentField
 from xr_nscov.kriging.process import Targets
 from xr_nscov.solvers import tolerance
 from xr_nscov.solvers.approximate import explained_quickly
@@ -21,7 +21,7 @@ def kriger_for(covariance, drift_terms):
     values = synthetic.with_gaps(rng.standard_normal((len(GAPS), STATIONS)), GAPS, rng)
     sites = Sites(synthetic.places(STATIONS), rng.standard_normal((STATIONS, 1)))
     noise = np.full(STATIONS, covariance.nugget)
-    return Kriger(Layer(covariance, sites, noise, values, np.ones(len(GAPS)), drift_terms))
+    return Kriger(LatentField(covariance, sites, noise, values, np.ones(len(GAPS)), drift_terms))
 
 
 def patch(side, corner=0.45, count=1500):

@@ -10,8 +10,8 @@ import synthetic
 import xarray as xr
 
 import xr_nscov as ns
-from xr_nscov.fitted.state import Options
-from xr_nscov.storage.model_file import FORMAT_VERSION
+from xr_nscov.fitted.state import FitOptions
+from xr_nscov.storage.schema import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 WHERE = synthetic.points(synthetic.places(5, seed=9), height=np.linspace(0, 1, 5))
@@ -69,16 +69,16 @@ def test_files_of_every_released_format_still_predict_the_same(path):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("format1_adaptive", Options(transform="log", autoregressive=True)),
-        ("format1_deformation", Options("deformation", transform="sqrt")),
-        ("format1_point_variogram", Options("point-variogram")),
-        ("format1_matern", Options(covariance=ns.Matern(sill=1, range=1e5, smoothness=0.8, nugget=0.1), crs=ALBERS)),
-        ("format2_convolution", Options(ns.Convolution(nodes=(2, 2)), transform=None, crs=ALBERS, seed=4)),
+        ("format1_adaptive", FitOptions(transform="log", autoregressive=True)),
+        ("format1_deformation", FitOptions("deformation", transform="sqrt")),
+        ("format1_point_variogram", FitOptions("point-variogram")),
+        ("format1_matern", FitOptions(covariance=ns.Matern(sill=1, range=1e5, smoothness=0.8, nugget=0.1), crs=ALBERS)),
+        ("format2_convolution", FitOptions(ns.Convolution(nodes=(2, 2)), transform=None, crs=ALBERS, seed=4)),
     ],
 )
 def test_files_tell_what_their_fit_was_asked_for(name, expected, tmp_path):
     model = ns.load_model(FIXTURES / f"{name}_model.nc")
-    assert model._state.options == reloaded(model, tmp_path)._state.options == expected
+    assert model._fitted.options == reloaded(model, tmp_path)._fitted.options == expected
 
 
 def test_the_current_format_has_a_fixture():

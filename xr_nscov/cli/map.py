@@ -15,7 +15,7 @@ from xr_nscov.cli.outputs import prepare_folder
 from xr_nscov.cli.source import Source
 from xr_nscov.export import write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.messages import counted
-from xr_nscov.predict.rasters import Area
+from xr_nscov.predict.rasters import MapLayout
 from xr_nscov.predict.results import Request
 
 _STATIONS = "stations.gpkg"
@@ -65,7 +65,7 @@ def map_(
     for name in ("prediction.tif", "std_error.tif", _STATIONS):
         source.output(output / name, "", mask, like)
     polygons = optional_polygons(mask, layer)
-    area = Area(resolution, None if like is None else read_raster(like), _box(bounds), polygons, None)
+    area = MapLayout(resolution, None if like is None else read_raster(like), _box(bounds), polygons, None)
     wanted: dict[str, Any] = {"target": target, "quantiles": quantiles or None, "exceed": exceed or None}
     chosen, rasters = source.time(time, period), source.rasters(required=True)
     Request.of(**wanted)

@@ -48,7 +48,7 @@ def report(
         raise click.UsageError(f"--label {label} must be a column of the polygons, and there are {columns}.")
     chosen, rasters = source.time(time), source.rasters()
     written = write_report(
-        source.model._state,
+        source.model._fitted,
         output,
         polygons=features,
         label=label,

@@ -15,15 +15,15 @@ from xr_nscov.cli.layers import read_raster
 from xr_nscov.cli.outputs import check_free, default_name, prepare_folder
 from xr_nscov.cli.speech import READING_FLAGS, in_one_line, warnings_so_far
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.state import Frame, Options, State
-from xr_nscov.fitted.times import Selection, are_dates
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
+from xr_nscov.fitted.times import TimeSelection, are_dates
 from xr_nscov.geo.projection import Plane
 from xr_nscov.messages import listed
 from xr_nscov.methods import as_method
 from xr_nscov.model import Model
 from xr_nscov.readers import read_stations
 from xr_nscov.stations import Network, as_readings, usable_stations
-from xr_nscov.storage.model_file import is_model_file, load_state
+from xr_nscov.storage.model_file import is_model_file, read_model
 
 _FITTING = ("method", "transform", "mean", "crs", "autoregressive", "seed")
 _READING_NAMES = {"time_column": "time", "data_crs": "crs"}
@@ -57,7 +57,7 @@ class Source:
         return path
 
     @cached_property
-    def _saved(self) -> State | None:
+    def _saved(self) -> FittedModel | None:
         models = [path for path in self._paths if is_model_file(path)]
         if not models:
             return None
@@ -66,13 +66,13 @@ class Source:
         if self._reading:
             flags = ", ".join(READING_FLAGS[name] for name in self._reading)
             raise click.UsageError(f"{models[0]!r} is a saved model, which holds its readings. Leave out {flags}.")
-        state = load_state(models[0])
-        if unknown := [name for name in self._covariates if name not in state.frame.covariates]:
+        fitted = read_model(models[0])
+        if unknown := [name for name in self._covariates if name not in fitted.frame.covariates]:
             raise ValueError(
-                f"The model has no covariate {listed(unknown)}; it has {listed(state.frame.covariates) or 'none'}. "
+                f"The model has no covariate {listed(unknown)}; it has {listed(fitted.frame.covariates) or 'none'}. "
                 "To add one, fit again from the station files."
             )
-        return state
+        return fitted
 
     @cached_property
     def network(self) -> Network:
@@ -84,9 +84,9 @@ class Source:
             return usable_stations(as_readings(data, covariates=[*self._covariates]))
 
     @cached_property
-    def options(self) -> Options:
+    def options(self) -> FitOptions:
         """How to fit: as a saved model was, but for what the flags change."""
-        options = Options() if self._saved is None else self._saved.options
+        options = FitOptions() if self._saved is None else self._saved.options
         covariance = None if "method" in self._fitting else options.covariance
         options = replace(options, covariance=covariance, **self._fitting)
         method: Any = as_method(options.method)
@@ -130,7 +130,7 @@ class Source:
         """Turn ``WHEN`` or ``START/END`` into a selection, and check it against the record."""
         times, chosen = self.network.times, None if text is None else _selection(text, self.network)
         try:
-            Selection.of(times, chosen).in_periods(period)
+            TimeSelection.of(times, chosen).in_periods(period)
         except KeyError as error:
             assert times is not None
             first, last = times[[0, -1]].astype(str)

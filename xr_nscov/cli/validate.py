@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_nscov.cli import options
 from xr_nscov.cli.source import Source
-from xr_nscov.diagnostics.cross_validation import Design, cross_validate, std_error_of_mean
+from xr_nscov.diagnostics.cross_validation import ValidationPlan, cross_validate, std_error_of_mean
 from xr_nscov.diagnostics.monitors import SCORES
 from xr_nscov.export import write_csv
 from xr_nscov.methods import METHODS, as_method
@@ -39,7 +39,11 @@ def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str,
     """
     source = Source(**shared)
     output = output and source.output_file(output, "", (".csv",))
-    design, network, own = Design(folds, by, level, source.progress), usable_stations(source.network), source.options
+    design, network, own = (
+        ValidationPlan(folds, by, level, source.progress),
+        usable_stations(source.network),
+        source.options,
+    )
     name = "fixed Matérn" if own.covariance else as_method(own.method).name
     if name in against:
         raise click.UsageError(f"The model is {name} already. Give --against another method.")

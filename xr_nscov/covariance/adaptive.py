@@ -8,11 +8,11 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.matern import Mixture, Term
+from xr_nscov.covariance.matern import MaternMixture, MaternTerm
 
 
 @dataclass(frozen=True)
-class Basis:
+class RadialBasis:
     """Smooth, bounded functions of place, on a plane scaled to the size of the network.
 
     They are the principal components of bumps on ``centres``, so a ridge on their coefficients is a
@@ -31,7 +31,7 @@ class Basis:
         origin = xy.mean(axis=0)
         radius = float(np.sqrt(np.mean(np.sum((xy - origin) ** 2, axis=1))))
         centres = _spread_out((xy - origin) / radius, size)
-        eigenvalues, eigenvectors = np.linalg.eigh(_bumps(centres, centres))
+        eigenvalues, eigenvectors = np.linalg.eigh(_radial_basis(centres, centres))
         kept = eigenvalues > 1e-6
         return cls(origin, radius, centres, eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]))
 
@@ -41,12 +41,12 @@ class Basis:
 
     def __call__(self, sites: Sites) -> Floats:
         """Return the (site, function) values: the bumps' components, then each covariate."""
-        smooth = _bumps(self.position(sites), self.centres) @ self.components
+        smooth = _radial_basis(self.position(sites), self.centres) @ self.components
         # Saturating keeps a summit far above every station from getting an absurd variance.
         return np.hstack([smooth, np.tanh(sites.covariates / 2)])
 
 
-def _bumps(positions: Floats, centres: Floats) -> Floats:
+def _radial_basis(positions: Floats, centres: Floats) -> Floats:
     return 1 / (1 + cdist(positions, centres, "sqeuclidean"))
 
 
@@ -61,7 +61,7 @@ def _spread_out(positions: Floats, size: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class WarpedMixture(Mixture):
+class AdaptiveCovariance(MaternMixture):
     """Fuentes's weighted sum of stationary fields, on Sampson and Guttorp's deformed plane.
 
     Attributes
@@ -83,7 +83,7 @@ class WarpedMixture(Mixture):
         Standard deviations of the regression on each covariate from one time to another.
     """
 
-    basis: Basis
+    basis: RadialBasis
     smoothness: Floats
     displacement: Floats
     stretch: Floats
@@ -92,7 +92,7 @@ class WarpedMixture(Mixture):
     variation: Floats
     slopes: Floats
 
-    def terms(self, sites: Sites) -> tuple[Floats, list[Term]]:
+    def terms(self, sites: Sites) -> tuple[Floats, list[MaternTerm]]:
         """Return the loadings and the Matérn terms."""
         functions = self.basis(sites)
         deviations = np.exp(self.levels + functions @ self.variation).T
@@ -100,7 +100,7 @@ class WarpedMixture(Mixture):
         heights = sites.covariates * self.covariate_stretch[:, None]
         coordinates = np.concatenate([planes, heights], axis=2)
         loadings = np.column_stack([deviations[0], sites.covariates * self.slopes])
-        return loadings, list(map(Term, deviations[1:-1], coordinates, self.smoothness))
+        return loadings, list(map(MaternTerm, deviations[1:-1], coordinates, self.smoothness))
 
     def noise(self, sites: Sites) -> Floats:
         """Return the nugget."""

@@ -7,9 +7,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammainccinv
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.matern import Mixture, Term, matern
+from xr_nscov.covariance.matern import MaternMixture, MaternTerm, matern
 
 _TINY = np.finfo(float).tiny
 
@@ -89,7 +89,7 @@ class GaussianMixture:
 class DeviationField:
     """The standard deviation ``exp(level + basis · variation)``, which levels off far from the network."""
 
-    basis: Basis
+    basis: RadialBasis
     level: float
     variation: Floats
 
@@ -133,7 +133,7 @@ class DeformedCovariance:
 
 
 @dataclass(frozen=True)
-class BentMatern(Mixture):
+class BentMatern(MaternMixture):
     """``C(s, u) = σ(s) σ(u) [common + Matérn(|f(s) − f(u)| / range)]``, with noise ``σ²(s) · nugget``."""
 
     spline: ThinPlate
@@ -147,10 +147,10 @@ class BentMatern(Mixture):
         """Return (site, 2) metres on the deformed plane, in which two stations keep their places."""
         return self.spline(sites.xy)
 
-    def terms(self, sites: Sites) -> tuple[Floats, list[Term]]:
+    def terms(self, sites: Sites) -> tuple[Floats, list[MaternTerm]]:
         """Return the common signal's loading and one term."""
         deviation = self.deviation(sites.xy)
-        term = Term(deviation, self.deform(sites) / self.range, self.smoothness)
+        term = MaternTerm(deviation, self.deform(sites) / self.range, self.smoothness)
         return np.sqrt(self.common) * deviation[:, None], [term]
 
     def noise(self, sites: Sites) -> Floats:

@@ -24,7 +24,7 @@ _CLOSED_FORMS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3)}
 # A cubic table in log distance is within 1e-11 of the Bessel form and many times quicker.
 _TABLE_START, _TABLE_STEP, _TABLE_SIZE = -34.0, 0.004, 10_000
 
-WAVES = 256
+FREQUENCIES = 256
 _SMALLEST_TAIL = 1e-6
 
 
@@ -123,19 +123,19 @@ def _table(smoothness: float) -> Floats:
     return CubicSpline(steps, correlation).c
 
 
-def matern_waves(coordinates: Floats, smoothness: float, rng: np.random.Generator) -> Floats:
+def fourier_features(coordinates: Floats, smoothness: float, rng: np.random.Generator) -> Floats:
     """Return (site, 2 · WAVES) features whose outer product averages to the Matérn correlation.
 
     What the stations cannot predict lies in the short waves, which plain sampling from the spectrum
     rarely draws. So the spectrum is cut into strata of geometrically falling mass, one wave to each.
     """
     dimensions = coordinates.shape[1]
-    edges = np.append(np.geomspace(1, _SMALLEST_TAIL, WAVES), 0)
+    edges = np.append(np.geomspace(1, _SMALLEST_TAIL, FREQUENCIES), 0)
     mass = -np.diff(edges)
     # 1 / (1 + frequency²) follows a beta distribution under the Matérn spectrum.
-    beta = betaincinv(smoothness, dimensions / 2, edges[:-1] - mass * rng.random(WAVES))
+    beta = betaincinv(smoothness, dimensions / 2, edges[:-1] - mass * rng.random(FREQUENCIES))
     frequency = np.sqrt(1 / np.maximum(beta, 1e-18) - 1)
-    direction = rng.standard_normal((dimensions, WAVES))
+    direction = rng.standard_normal((dimensions, FREQUENCIES))
     direction *= frequency / np.linalg.norm(direction, axis=0) / (2 * np.pi)
 
     turns = coordinates @ direction
@@ -145,7 +145,7 @@ def matern_waves(coordinates: Floats, smoothness: float, rng: np.random.Generato
     return np.hstack([np.cos(angle), np.sin(angle)]) * np.tile(np.sqrt(mass), 2)
 
 
-class Term(NamedTuple):
+class MaternTerm(NamedTuple):
     """One field of a mixture at some sites: its standard deviation, and coordinates in ranges."""
 
     amplitude: Floats
@@ -153,11 +153,11 @@ class Term(NamedTuple):
     smoothness: float
 
 
-class Mixture(ABC):
+class MaternMixture(ABC):
     """``C(s, u) = l(s) · l(u) + Σₖ aₖ(s) aₖ(u) Matérnₖ(|fₖ(s) − fₖ(u)|)``."""
 
     @abstractmethod
-    def terms(self, sites: Sites) -> tuple[Floats, list[Term]]:
+    def terms(self, sites: Sites) -> tuple[Floats, list[MaternTerm]]:
         """Return the (site, factor) loadings ``l`` and the Matérn terms."""
 
     @abstractmethod
@@ -184,16 +184,16 @@ class Mixture(ABC):
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
         """Return random features for simulation."""
         loadings, terms = self.terms(sites)
-        waves = [term.amplitude[:, None] * matern_waves(term.coordinates, term.smoothness, rng) for term in terms]
+        waves = [term.amplitude[:, None] * fourier_features(term.coordinates, term.smoothness, rng) for term in terms]
         return np.hstack([loadings, *waves])
 
 
-def _variance(loadings: Floats, terms: list[Term]) -> Floats:
+def _variance(loadings: Floats, terms: list[MaternTerm]) -> Floats:
     return np.sum(loadings**2, axis=1) + sum(term.amplitude**2 for term in terms)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Matern(Mixture):
+class Matern(MaternMixture):
     """A stationary, isotropic Matérn covariance, as gstat defines it.
 
     The correlation at distance ``h`` is ``2^(1-ν) / Γ(ν) · (h/range)^ν · K_ν(h/range)``.
@@ -232,10 +232,10 @@ class Matern(Mixture):
                 "At that limit it is already close to the Gaussian covariance."
             )
 
-    def terms(self, sites: Sites) -> tuple[Floats, list[Term]]:
+    def terms(self, sites: Sites) -> tuple[Floats, list[MaternTerm]]:
         """Return no loadings and one term."""
         amplitude = np.full(len(sites), math.sqrt(self.sill))
-        return np.empty((len(sites), 0)), [Term(amplitude, sites.xy / self.range, self.smoothness)]
+        return np.empty((len(sites), 0)), [MaternTerm(amplitude, sites.xy / self.range, self.smoothness)]
 
     def noise(self, sites: Sites) -> Floats:
         """Return the nugget."""

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.matern import add_matern, matern, matern_waves
+from xr_nscov.covariance.matern import add_matern, fourier_features, matern
 from xr_nscov.performance import compiled
 
 # Far from every station this is all that is left of the kernel, so the local fits count equally there.
@@ -93,7 +93,7 @@ class LocalMixture:
         (common, materns, waves), shapes = self._amplitudes(sites), self.shapes
         columns = [common.T]
         for scale, order, amplitude in zip(shapes.ranges, shapes.smoothness, materns, strict=True):
-            columns.append(amplitude[:, None] * matern_waves(sites.xy / scale, order, rng))
+            columns.append(amplitude[:, None] * fourier_features(sites.xy / scale, order, rng))
         for frequency, amplitude in zip(shapes.frequencies, waves, strict=True):
             columns.append(amplitude[:, None] * _spherical_waves(sites.xy * frequency, rng))
         return np.hstack(columns)

@@ -13,14 +13,14 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.diagnostics.monitors import COLUMNS, SCORES, check_level, predict_readings, scored
 from xr_nscov.estimation.pipeline import Method
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.state import Frame, Options, check_choice, check_whole_number
+from xr_nscov.fitted.state import FitOptions, Frame, check_choice, check_whole_number
 from xr_nscov.messages import listed
 from xr_nscov.methods import as_method
 from xr_nscov.stations import Network, check_fittable
 
 
 @dataclass(frozen=True)
-class Design:
+class ValidationPlan:
     """How stations are held out, the nominal coverage of the intervals, and whether to show progress."""
 
     folds: Any = 5
@@ -32,7 +32,7 @@ class Design:
         check_level(self.level)
 
 
-def cross_validate(network: Network, options: Options, design: Design) -> xr.Dataset:
+def cross_validate(network: Network, options: FitOptions, design: ValidationPlan) -> xr.Dataset:
     """Return held-out predictions of a network's readings, their scores and its suspect stations."""
     plane = Frame.of(network, options.crs).plane
     if not isinstance(design.folds, pd.Series | xr.DataArray):
@@ -53,7 +53,9 @@ def cross_validate(network: Network, options: Options, design: Design) -> xr.Dat
     return scored(network, columns, design.level).assign_coords(fold=("station", folds))
 
 
-def compare(network: Network, methods: Iterable[str | Method], options: Options, design: Design) -> xr.Dataset:
+def compare(
+    network: Network, methods: Iterable[str | Method], options: FitOptions, design: ValidationPlan
+) -> xr.Dataset:
     """Return the methods' scores on the same folds, the lowest CRPS first."""
     chosen = [as_method(method) for method in ([methods] if isinstance(methods, str) else methods)]
     named = {method.name if method == type(method)() else repr(method): method for method in chosen}

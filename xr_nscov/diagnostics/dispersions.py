@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.mean import choose_seasons, fit_station_means, weigh_simply
 from xr_nscov.fitted.state import Frame, check_whole_number
-from xr_nscov.kriging.process import Seasons
+from xr_nscov.kriging.process import SeasonalBasis
 from xr_nscov.messages import counted, warn
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
@@ -127,7 +127,7 @@ class Pairs:
             )
         record = Frame.of(network, crs).record(network)
         values, phases = record.values, record.phases
-        seasons = choose_seasons(values, phases) if record.spans_a_year else Seasons.over(phases, 0)
+        seasons = choose_seasons(values, phases) if record.spans_a_year else SeasonalBasis.over(phases, 0)
         means = fit_station_means(
             values, seasons(phases), record.varying, np.ones((values.shape[1], 1)), weigh_simply(values)
         )

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.calibration import CRPS_LEVELS, crps
-from xr_nscov.fitted.state import State
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import are_dates
 from xr_nscov.kriging.forecaster import Forecaster
 from xr_nscov.performance import single_threaded
@@ -40,10 +40,10 @@ def check_level(level: float) -> None:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
 
 
-def check_monitors(state: State, monitors: Network, level: float) -> xr.Dataset:
+def check_monitors(fitted: FittedModel, monitors: Network, level: float) -> xr.Dataset:
     """Score the model at the times that it shares with the monitors (Fuentes and Smith, section 6)."""
     check_level(level)
-    times, rows = state.network.times, np.zeros(1, dtype=int)
+    times, rows = fitted.network.times, np.zeros(1, dtype=int)
     if (times is None) != (monitors.times is None):
         raise ValueError("One of the model and the monitors has times and the other is a snapshot. Make them alike.")
     if times is not None and monitors.times is not None:
@@ -57,26 +57,26 @@ def check_monitors(state: State, monitors: Network, level: float) -> xr.Dataset:
             monitors, values=monitors.values[shared], times=monitors.times[shared], covariates=covariates
         )
         rows = times.get_indexer(monitors.times)
-    return scored(monitors, predict_readings(state, monitors, rows, level), level)
+    return scored(monitors, predict_readings(fitted, monitors, rows, level), level)
 
 
 @single_threaded()
-def predict_readings(state: State, others: Network, rows: Integers, level: float) -> Floats:
+def predict_readings(fitted: FittedModel, others: Network, rows: Integers, level: float) -> Floats:
     """Return the (column, time, station) `COLUMNS` for other stations, at these of the model's times."""
-    record, process = state.frame.record(others, fine=True), state.process
-    predictive = process.predictive
+    record, process = fitted.frame.record(others, fine=True), fitted.process
+    distribution = process.distribution
     if others.measurement_error is not None:
         # An instrument's own known error takes the place of the typical one's.
         process = replace(process, measurement_variance=0.0)
     mean, deviation = Forecaster(process, rows).at_points(record.targets, measurement=True, latent=True)
     scales = process.anomalies.scales
-    deviation = np.sqrt(deviation**2 + scales[rows, None] / scales.mean() * record.known_noise(predictive.transform))
+    deviation = np.sqrt(deviation**2 + scales[rows, None] / scales.mean() * record.known_noise(distribution.transform))
 
-    interval = predictive.quantiles(mean, deviation, 0.5 + np.array([-level, level]) / 2)
+    interval = distribution.quantiles(mean, deviation, 0.5 + np.array([-level, level]) / 2)
     stations = zip(mean.T, deviation.T, record.values.T, strict=True)
-    scores = np.transpose([crps(predictive.quantiles(m, d, CRPS_LEVELS), observed) for m, d, observed in stations])
-    baseline = np.ma.masked_invalid(state.network.values[rows]).mean(axis=1).filled(np.nanmean(state.network.values))
-    return np.array(np.broadcast_arrays(*predictive.moments(mean, deviation), *interval, scores, baseline[:, None]))
+    scores = np.transpose([crps(distribution.quantiles(m, d, CRPS_LEVELS), observed) for m, d, observed in stations])
+    baseline = np.ma.masked_invalid(fitted.network.values[rows]).mean(axis=1).filled(np.nanmean(fitted.network.values))
+    return np.array(np.broadcast_arrays(*distribution.moments(mean, deviation), *interval, scores, baseline[:, None]))
 
 
 def scored(network: Network, columns: Floats, level: float) -> xr.Dataset:

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.estimation.inputs import Sample
-from xr_nscov.estimation.pipeline import make_draft
+from xr_nscov.estimation.inputs import Replicates
+from xr_nscov.estimation.pipeline import fit_pilot
 from xr_nscov.fitted.fit import canonical_order
 from xr_nscov.fitted.state import Frame
 from xr_nscov.kriging.distribution import Identity
@@ -69,12 +69,12 @@ def point_variograms(
     return result.isel(station=np.argsort(order), other=np.argsort(order))
 
 
-def _anomalies(network: Network, crs: Any) -> Sample:
+def _anomalies(network: Network, crs: Any) -> Replicates:
     """Return what the shared model hands to a method."""
     record = Frame.of(network, crs).record(network)
     check_replicated(record.values, record.stations.xy)
     with single_threaded():
-        return make_draft(record, Identity(), True, None, np.random.default_rng(0)).standardised()
+        return fit_pilot(record, Identity(), True, None, np.random.default_rng(0)).standardised()
 
 
 def _pairs(variograms: StationVariograms, level: float) -> dict[str, Any]:

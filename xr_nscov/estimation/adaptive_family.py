@@ -1,4 +1,4 @@
-"""The parameters of a `WarpedMixture`, their priors, and the chain rule back to them."""
+"""The parameters of a `AdaptiveCovariance`, their priors, and the chain rule back to them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.adaptive import Basis, WarpedMixture
+from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Sites, noise_at
-from xr_nscov.covariance.matern import Term, matern, matern_decay
-from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.covariance.matern import MaternTerm, matern, matern_decay
+from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.reml import Parameters, Prior, Pullback
 
 # Each term's smoothness, and the range in network radii and share of the deviation that it starts from.
@@ -19,14 +19,14 @@ _SHEARS = np.array([[[1.0, 0], [0, -1]], [[0, 1], [1, 0]]])
 
 
 @dataclass(frozen=True)
-class WarpedFamily:
+class AdaptiveFamily:
     """Mixtures on one basis, with a factor on the noise of each station.
 
     The factors let a noisy station count for less, and keep the smooth nugget from bending around it.
     """
 
-    sample: Sample
-    basis: Basis
+    sample: Replicates
+    basis: RadialBasis
     terms: tuple[tuple[float, float, float], ...] = SMOOTH_AND_ROUGH
 
     def prior(self, flexibility: float = 0.0) -> Prior:
@@ -57,13 +57,13 @@ class WarpedFamily:
     def _contrast(self) -> float:
         return self.sample.contrast()
 
-    def covariance(self, parameters: Parameters) -> WarpedMixture:
+    def covariance(self, parameters: Parameters) -> AdaptiveCovariance:
         """Return the covariance that some parameters stand for."""
         shear = parameters["anisotropy"] + parameters["term_anisotropy"]
         # Symmetric with determinant one: a stretch along some direction, favouring none.
         shape = _balance(shear)[:, None, None] * np.eye(2) + np.tensordot(shear, _SHEARS, 1)
         ranges = np.exp(parameters["log_range"])
-        return WarpedMixture(
+        return AdaptiveCovariance(
             basis=self.basis,
             smoothness=np.array(self.terms)[:, 0],
             displacement=parameters["displacement"],
@@ -74,14 +74,14 @@ class WarpedFamily:
             slopes=np.exp(parameters["log_slopes"]),
         )
 
-    def estimate(self, parameters: Parameters) -> Estimate:
+    def estimate(self, parameters: Parameters) -> CovarianceEstimate:
         """Return the covariance and the stations' nuggets; a new instrument has the average factor."""
         factors = np.exp(2 * parameters["station_noise"])
         levels = parameters["levels"].copy()
         levels[-1] += np.log(factors.mean()) / 2
         covariance, stations = self.covariance(parameters | {"levels": levels}), self.sample.stations
         noise = noise_at(covariance, stations) * factors / factors.mean()
-        return Estimate(covariance, noise + LEAST_NUGGET * covariance.variance(stations), parameters)
+        return CovarianceEstimate(covariance, noise + LEAST_NUGGET * covariance.variance(stations), parameters)
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
         """Return the covariance between some stations' measurements, and its chain rule."""
@@ -114,7 +114,12 @@ class WarpedFamily:
         return matrix, pullback
 
     def _warp_gradient(
-        self, parameters: Parameters, covariance: WarpedMixture, nodes: Sites, terms: list[Term], gradient: Floats
+        self,
+        parameters: Parameters,
+        covariance: AdaptiveCovariance,
+        nodes: Sites,
+        terms: list[MaternTerm],
+        gradient: Floats,
     ) -> Parameters:
         """Carry a gradient with respect to the (term, station, axis) coordinates back to the warp."""
         functions, on_plane = self.basis(nodes), gradient[..., :2]
@@ -142,7 +147,7 @@ def _balance(shear: Floats) -> Floats:
 class _TermMatrix:
     """One term's covariance between the stations."""
 
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: MaternTerm) -> None:
         self._coordinates = term.coordinates
         distance = cdist(term.coordinates, term.coordinates)
         correlation = matern(distance, term.smoothness)

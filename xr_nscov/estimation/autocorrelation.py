@@ -3,10 +3,10 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.adaptive import Basis
-from xr_nscov.estimation.inputs import Estimate, Sample
-from xr_nscov.kriging.ar1 import Persistence
-from xr_nscov.kriging.field import Kriger, Layer
+from xr_nscov.covariance.adaptive import RadialBasis
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
+from xr_nscov.kriging.ar1 import Autoregression
+from xr_nscov.kriging.field import Kriger, LatentField
 
 _BUMPS = 16
 _RIDGES = np.geomspace(1e4, 0.1, 11)
@@ -14,17 +14,17 @@ _RIDGES = np.geomspace(1e4, 0.1, 11)
 _NEGLIGIBLE_CORRELATION = 0.05
 
 
-def fit_persistence(anomalies: Layer, clock: Floats, centred: bool) -> Persistence:
+def fit_persistence(anomalies: LatentField, clock: Floats, centred: bool) -> Autoregression:
     """Smooth the stations' lag-one correlations of leave-one-out errors, as far as leaving one out advises."""
     error, variance = anomalies.left_out
     scores, adjacent = error / np.sqrt(variance), np.diff(clock) < 1.5
     earlier, later = scores[:-1][adjacent], scores[1:][adjacent]
     products, squares = np.nansum(earlier * later, axis=0), np.nansum((earlier**2 + later**2) / 2, axis=0)
-    pairs, basis = np.isfinite(earlier * later).sum(axis=0), Basis.around(anomalies.stations.xy, _BUMPS)
+    pairs, basis = np.isfinite(earlier * later).sum(axis=0), RadialBasis.around(anomalies.stations.xy, _BUMPS)
     functions = basis(anomalies.stations)
     lasting = 0.0 if centred else _lasting_share(scores)
     if not pairs.any():
-        return Persistence(basis, 0.0, np.zeros(functions.shape[1]), clock, centred, lasting)
+        return Autoregression(basis, 0.0, np.zeros(functions.shape[1]), clock, centred, lasting)
 
     correlations, roots = (
         (products / np.maximum(squares, 1e-300) - lasting) / (1 - lasting),
@@ -38,7 +38,7 @@ def fit_persistence(anomalies: Layer, clock: Floats, centred: bool) -> Persisten
         return np.sum(((target - design @ solver @ target) / (1 - leverage)) ** 2), solver @ target
 
     coefficients = min(map(fit, _RIDGES), key=lambda result: result[0])[1]
-    return Persistence(basis, float(coefficients[0]), coefficients[1:], clock, centred, lasting)
+    return Autoregression(basis, float(coefficients[0]), coefficients[1:], clock, centred, lasting)
 
 
 def _lasting_share(scores: Floats) -> float:
@@ -48,7 +48,7 @@ def _lasting_share(scores: Floats) -> float:
     return float(np.clip(products.sum() / max(np.sum(squares * (counts - 1)), 1e-300), 0, 0.999))
 
 
-def times_per_replicate(sample: Sample, pilot: Estimate) -> float:
+def times_per_replicate(sample: Replicates, pilot: CovarianceEstimate) -> float:
     """Return how many times are worth one independent replicate.
 
     The gradient of the likelihood is made of products of leave-one-out errors, and those of a

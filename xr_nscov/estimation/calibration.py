@@ -7,8 +7,8 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaln, logsumexp
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.kriging.distribution import Identity, Predictive
-from xr_nscov.kriging.field import Kriger, Layer
+from xr_nscov.kriging.distribution import Identity, PredictiveDistribution
+from xr_nscov.kriging.field import Kriger, LatentField
 from xr_nscov.kriging.process import ScalePrior
 
 CRPS_LEVELS = (np.arange(50) + 0.5) / 50
@@ -27,23 +27,23 @@ def crps(quantiles: Floats, observed: Floats) -> Floats:
     return 2 * np.mean(((observed < quantiles) - levels) * (quantiles - observed), axis=0)
 
 
-def mean_crps(predictive: Predictive, mean: Floats, deviation: Floats, observed: Floats) -> float:
+def mean_crps(distribution: PredictiveDistribution, mean: Floats, deviation: Floats, observed: Floats) -> float:
     """Return the score on the data's scale of predictions made on the Gaussian one."""
     chosen = _some_finite(mean + deviation + observed)
-    quantiles = predictive.quantiles(mean.flat[chosen], deviation.flat[chosen], CRPS_LEVELS)
+    quantiles = distribution.quantiles(mean.flat[chosen], deviation.flat[chosen], CRPS_LEVELS)
     return float(crps(quantiles, observed.flat[chosen]).mean())
 
 
 def fit_tails(scores: Floats) -> float:
-    """Return the `Predictive.tails` that make some standardised errors most likely."""
+    """Return the `PredictiveDistribution.tails` that make some standardised errors most likely."""
     scores = scores.flat[_some_finite(scores)]
 
-    def deviance(tails: float) -> float:
-        widths, probabilities = Predictive(Identity(), tails).widths
+    def negative_log_likelihood(tails: float) -> float:
+        widths, probabilities = PredictiveDistribution(Identity(), tails).widths
         return -logsumexp(-((scores[:, None] / widths) ** 2) / 2, b=probabilities / widths, axis=1).sum()
 
-    best = minimize_scalar(deviance, bounds=(0, _HEAVIEST_TAILS), options={"xatol": 0.005})
-    return round(float(best.x), 2) if best.fun < deviance(0) - _EVIDENCE else 0.0
+    best = minimize_scalar(negative_log_likelihood, bounds=(0, _HEAVIEST_TAILS), options={"xatol": 0.005})
+    return round(float(best.x), 2) if best.fun < negative_log_likelihood(0) - _EVIDENCE else 0.0
 
 
 def _some_finite(array: Floats) -> Integers:
@@ -54,17 +54,19 @@ def _some_finite(array: Floats) -> Integers:
     return np.random.default_rng(0).choice(finite, _MOST_VALUES, replace=False)
 
 
-def fit_scales(layer: Layer, optimism: float = 1.0) -> tuple[Layer, ScalePrior]:
+def fit_scales(layer: LatentField, variance_inflation: float = 1.0) -> tuple[LatentField, ScalePrior]:
     """Return the layer with a scale for each row, and the prior that makes its rows most likely."""
     energy, count = Kriger(layer).energy()
     level = max(float(energy.sum()) / max(float(count.sum()), 1), 1e-12)
 
-    def deviance(logs: Floats) -> float:
+    def negative_log_likelihood(logs: Floats) -> float:
         freedom = np.exp(logs[0])
         rate = level * np.exp(logs[1]) * (freedom - 2)
         normaliser = gammaln((freedom + count) / 2) - gammaln(freedom / 2) - count / 2 * np.log(rate / level)
         return float(np.mean((freedom + count) / 2 * np.log1p(energy / rate) - normaliser))
 
-    logs = minimize(deviance, [np.log(20), 0], method="L-BFGS-B", bounds=[np.log(_FREEDOM_RANGE), (-3, 3)]).x
-    prior = ScalePrior(float(np.exp(logs[0])), float(level * np.exp(logs[1])), optimism)
+    logs = minimize(
+        negative_log_likelihood, [np.log(20), 0], method="L-BFGS-B", bounds=[np.log(_FREEDOM_RANGE), (-3, 3)]
+    ).x
+    prior = ScalePrior(float(np.exp(logs[0])), float(level * np.exp(logs[1])), variance_inflation)
     return replace(layer, scales=prior.update(energy, count)), prior

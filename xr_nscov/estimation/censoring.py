@@ -4,11 +4,11 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.kriging.field import Kriger, Layer
+from xr_nscov.kriging.field import Kriger, LatentField
 from xr_nscov.solvers.cholesky import Solver
 
 
-def impute(layer: Layer, ceilings: Floats, sweeps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def impute(layer: LatentField, ceilings: Floats, sweeps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Gibbs-sample the layer's censored values, all rows at once; return the last draw and the mean.
 
     ``ceilings`` is (row, station): the most that a censored value can be, and NaN for the others.

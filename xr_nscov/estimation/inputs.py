@@ -8,7 +8,7 @@ import numpy as np
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Covariance, Sites
 from xr_nscov.kriging.distribution import Transform
-from xr_nscov.kriging.field import Layer, drift_at
+from xr_nscov.kriging.field import LatentField, drift_at
 from xr_nscov.kriging.process import Posterior, Targets
 
 Parameters: TypeAlias = dict[str, Floats]
@@ -18,7 +18,7 @@ LEAST_NUGGET = 1e-10
 
 
 @dataclass(frozen=True)
-class Record:
+class StationArrays:
     """What there is to fit.
 
     Attributes
@@ -50,7 +50,7 @@ class Record:
         """The stations as places to predict."""
         return Targets(self.stations, self.varying)
 
-    def of_stations(self, chosen: Integers) -> "Record":
+    def of_stations(self, chosen: Integers) -> "StationArrays":
         """Return the record of some stations."""
         values, varying, errors = (each[..., chosen] for each in (self.values, self.varying, self.measurement_error))
         return replace(self, stations=self.stations[chosen], values=values, varying=varying, measurement_error=errors)
@@ -64,7 +64,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class CovarianceEstimate:
     """A fitted covariance.
 
     Attributes
@@ -84,13 +84,13 @@ class Estimate:
     covariance: Covariance
     station_noise: Floats
     parameters: Parameters = field(default_factory=dict)
-    optimism: float = 1.0
+    variance_inflation: float = 1.0
     posterior: Posterior | None = None
     notes: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class Sample:
+class Replicates:
     """Replicates of one field at the stations.
 
     Attributes
@@ -114,11 +114,11 @@ class Sample:
         """The (station, term) drift."""
         return drift_at(self.stations, self.drift_terms)
 
-    def layer(self, estimate: Estimate) -> Layer:
+    def layer(self, estimate: CovarianceEstimate) -> LatentField:
         """Return the replicates ready for kriging, each with a scale of one."""
         noise = estimate.station_noise + self.known_noise
         scales = np.ones(len(self.values))
-        return Layer(estimate.covariance, self.stations, noise, self.values, scales, self.drift_terms)
+        return LatentField(estimate.covariance, self.stations, noise, self.values, scales, self.drift_terms)
 
     def contrast(self) -> float:
         """Return the typical size of what a constant and the drift leave unexplained in a replicate."""

@@ -262,7 +262,7 @@ class _Sampler:
 
     def tune(self, points: list[Floats], length: int) -> list[_Path]:
         """Walk from each point in turn, adapting one step size for them all."""
-        state = self._state(points[0])
+        state = self._fitted(points[0])
         tuning = self._adapter.initialize(state, self._transition)
         paths = [self.walk(point, length, tuning) for point in points]
         self._adapter.finalize(tuning, state, self._transition, self._rng)
@@ -270,7 +270,7 @@ class _Sampler:
 
     def walk(self, point: Floats, length: int, tuning: dict[str, float] | None = None) -> _Path:
         """Take some draws, starting from a point."""
-        state = self._state(point)
+        state = self._fitted(point)
         whites, gradients, records = [], [], []
         for _ in range(length):
             state.mom = self._system.sample_momentum(state, self._rng)
@@ -285,5 +285,5 @@ class _Sampler:
             self._tick()
         return _Path(np.array(whites), np.array(gradients), records)
 
-    def _state(self, point: Floats) -> Any:
+    def _fitted(self, point: Floats) -> Any:
         return self._new_state(pos=self._whitening.white(point), mom=self._rng.standard_normal(len(point)), dir=1)

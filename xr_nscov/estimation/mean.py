@@ -9,13 +9,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites, WeightedSum, averaged
-from xr_nscov.estimation.adaptive_family import WarpedFamily
-from xr_nscov.estimation.inputs import Estimate, Parameters, Sample
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily
+from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Prior, Pullback, maximise
-from xr_nscov.kriging.field import Layer
-from xr_nscov.kriging.process import Seasons
+from xr_nscov.kriging.field import LatentField
+from xr_nscov.kriging.process import SeasonalBasis
 
 # Multiplies (time, station) values by the precision of the stations present at each time.
 Weigh: TypeAlias = Callable[[Floats], Floats]
@@ -24,7 +24,7 @@ _MOST_HARMONICS = 3
 # A harmonic must explain this many times the variance that autocorrelated noise would.
 _SIGNIFICANCE = 3.0
 
-# A broad trend and a rough remainder, in the form of `WarpedFamily.terms`.
+# A broad trend and a rough remainder, in the form of `AdaptiveFamily.terms`.
 _TERMS = ((1.5, 2.0, 0.7), (0.5, 0.5, 0.7))
 # One replicate says little, so its priors are tighter than the anomalies'.
 _SPREADS = {"anisotropy": 0.15, "term_anisotropy": 0.0, "levels": 1.0, "log_range": 1.0}
@@ -159,15 +159,15 @@ def long_run_variance(series: Floats) -> float:
     return float(variance * (1 + correlation) / (1 - correlation))
 
 
-def choose_seasons(values: Floats, phases: Floats) -> Seasons:
+def choose_seasons(values: Floats, phases: Floats) -> SeasonalBasis:
     """Keep annual harmonics for as long as the next one stands out from the noise."""
-    seasons, count = Seasons.over(phases, 0), np.isfinite(values).sum(axis=0)
+    seasons, count = SeasonalBasis.over(phases, 0), np.isfinite(values).sum(axis=0)
     # The network's common anomaly would drown what sets the stations' seasons apart, so judge both.
     anomalies = values - np.nanmean(values, axis=0)
     common = np.nansum(anomalies, axis=1) / np.maximum(np.isfinite(values).sum(axis=1), 1)
     series = [anomalies, anomalies - common[:, None]]
     for harmonics in range(1, _MOST_HARMONICS + 1):
-        richer = Seasons.over(phases, harmonics)
+        richer = SeasonalBasis.over(phases, harmonics)
         before, after = seasons(phases), richer(phases)
         added = after.shape[1] - before.shape[1]
         if added == 0 or np.median(count) < 3 * after.shape[1]:
@@ -195,13 +195,13 @@ def _stands_out(values: Floats, before: Floats, after: Floats) -> bool:
 class _MeanFamily:
     """A stationary covariance, plus the ``share`` of the anomalies' that a mean over a finite record keeps."""
 
-    sample: Sample
-    anomalies: Estimate
+    sample: Replicates
+    anomalies: CovarianceEstimate
     share: float
 
     @cached_property
-    def own(self) -> WarpedFamily:
-        return WarpedFamily(self.sample, Basis.around(self.sample.stations.xy, 0), _TERMS)
+    def own(self) -> AdaptiveFamily:
+        return AdaptiveFamily(self.sample, RadialBasis.around(self.sample.stations.xy, 0), _TERMS)
 
     @cached_property
     def _kept(self) -> Floats:
@@ -212,13 +212,15 @@ class _MeanFamily:
         matrix, pullback = self.own.matrix(parameters, stations)
         return matrix + self._kept[np.ix_(stations, stations)], pullback
 
-    def estimate(self, parameters: Parameters) -> Estimate:
+    def estimate(self, parameters: Parameters) -> CovarianceEstimate:
         own = self.own.estimate(parameters)
         covariance = WeightedSum((own.covariance, self.anomalies.covariance), np.array([1, self.share]))
-        return Estimate(covariance, own.station_noise + self.share * self.anomalies.station_noise)
+        return CovarianceEstimate(covariance, own.station_noise + self.share * self.anomalies.station_noise)
 
 
-def fit_mean_fields(anomalies: Layer, estimate: Estimate, coefficients: Floats, design: Floats) -> tuple[Layer, ...]:
+def fit_mean_fields(
+    anomalies: LatentField, estimate: CovarianceEstimate, coefficients: Floats, design: Floats
+) -> tuple[LatentField, ...]:
     """Return a layer for the level and, if there are seasonal terms, one that they all share.
 
     ``coefficients`` is (function, station) and ``design`` (time, function).
@@ -230,7 +232,7 @@ def fit_mean_fields(anomalies: Layer, estimate: Estimate, coefficients: Floats, 
     return tuple(_fit_layer(anomalies.stations, coefficients[rows], errors[rows], estimate, share) for rows in groups)
 
 
-def _estimation_errors(anomalies: Layer, known_noise: Floats, design: Floats) -> Floats:
+def _estimation_errors(anomalies: LatentField, known_noise: Floats, design: Floats) -> Floats:
     """Return the (function, station) variance that gaps and known measurement errors add to the coefficients."""
     observed = np.isfinite(anomalies.values)
     own = station_inverses(observed, design).diagonal(axis1=1, axis2=2).T
@@ -241,8 +243,10 @@ def _estimation_errors(anomalies: Layer, known_noise: Floats, design: Floats) ->
     return unpredictable * np.maximum(own - complete, 0) + known_noise * complete
 
 
-def _fit_layer(stations: Sites, coefficients: Floats, errors: Floats, anomalies: Estimate, share: float) -> Layer:
-    sample = Sample(stations, coefficients, 1 + stations.covariates.shape[1], errors.mean(axis=0))
+def _fit_layer(
+    stations: Sites, coefficients: Floats, errors: Floats, anomalies: CovarianceEstimate, share: float
+) -> LatentField:
+    sample = Replicates(stations, coefficients, 1 + stations.covariates.shape[1], errors.mean(axis=0))
     # Seasonal terms differ in size, so their shared covariance is fitted to them at one size.
     sizes = np.array([replace(sample, values=row[None]).contrast() for row in coefficients])
     sizes = np.maximum(sizes / sizes.max(), 1e-3)
@@ -253,5 +257,5 @@ def _fit_layer(stations: Sites, coefficients: Floats, errors: Floats, anomalies:
     layer = sample.layer(family.estimate(maximise(family, prior, prior.centre).parameters))
     # Akaike's final prediction error: a covariance fitted to few values understates new errors.
     count = max((len(stations) - sample.drift_terms) * len(coefficients), 2 * _EFFECTIVE_PARAMETERS)
-    optimism = (count + _EFFECTIVE_PARAMETERS) / (count - _EFFECTIVE_PARAMETERS)
-    return replace(layer, values=coefficients, scales=optimism * sizes**2)
+    variance_inflation = (count + _EFFECTIVE_PARAMETERS) / (count - _EFFECTIVE_PARAMETERS)
+    return replace(layer, values=coefficients, scales=variance_inflation * sizes**2)

@@ -8,14 +8,14 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import noise_at
-from xr_nscov.estimation.adaptive_family import WarpedFamily
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.autocorrelation import fit_persistence
 from xr_nscov.estimation.calibration import fit_scales, fit_tails, mean_crps
 from xr_nscov.estimation.censoring import impute
 from xr_nscov.estimation.conditioning import settle_censored, station_mean
-from xr_nscov.estimation.inputs import Estimate, Parameters, Record, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays
 from xr_nscov.estimation.mean import (
     StationMeans,
     choose_seasons,
@@ -25,9 +25,9 @@ from xr_nscov.estimation.mean import (
     weigh_simply,
 )
 from xr_nscov.estimation.reml import maximise
-from xr_nscov.kriging.distribution import Predictive, Transform
-from xr_nscov.kriging.field import Kriger, Layer, drift_at
-from xr_nscov.kriging.process import Process, ScalePrior, Seasons
+from xr_nscov.kriging.distribution import PredictiveDistribution, Transform
+from xr_nscov.kriging.field import Kriger, LatentField, drift_at
+from xr_nscov.kriging.process import Process, ScalePrior, SeasonalBasis
 from xr_nscov.messages import warn
 from xr_nscov.performance import single_threaded
 
@@ -46,15 +46,11 @@ _SWEEPS_IN_A_ROUND = 8
 
 
 class Method(Protocol):
-    """A way to estimate the anomalies' covariance. Its fields are its options.
-
-    ``kinds`` names, for saved files, the dataclasses of its own that its covariance is made of.
-    """
+    """A way to estimate the anomalies' covariance. Its fields are its options."""
 
     name: ClassVar[str]
-    kinds: ClassVar[dict[str, type]]
 
-    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Fit replicates of the field, in order of time; ``pilot`` is a rough stationary fit to them."""
 
 
@@ -67,7 +63,7 @@ class Fit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Draft:
+class PilotFit:
     """The shared model with a provisional covariance.
 
     Attributes
@@ -81,24 +77,28 @@ class Draft:
     """
 
     transform: Transform
-    seasons: Seasons | None
+    seasons: SeasonalBasis | None
     means: StationMeans
-    sample: Sample
-    estimate: Estimate
+    sample: Replicates
+    estimate: CovarianceEstimate
     scales: Floats
 
-    def standardised(self) -> Sample:
+    def standardised(self) -> Replicates:
         """Return the anomalies divided by ``√w(t)``: replicates of one field."""
         return _standardise(self.sample, self.scales)
 
 
-def _standardise(sample: Sample, scales: Floats) -> Sample:
+def _standardise(sample: Replicates, scales: Floats) -> Replicates:
     return replace(sample, values=sample.values / np.sqrt(scales / scales.mean())[:, None])
 
 
-def make_draft(
-    record: Record, transform: Transform, station_means: bool, fixed: Estimate | None, rng: np.random.Generator
-) -> Draft:
+def fit_pilot(
+    record: StationArrays,
+    transform: Transform,
+    station_means: bool,
+    fixed: CovarianceEstimate | None,
+    rng: np.random.Generator,
+) -> PilotFit:
     """Alternate between the mean, the covariance, the scales and the censored values."""
     latent = transform.forward(record.values)
     censored = latent <= transform.floor
@@ -106,15 +106,15 @@ def make_draft(
     drift_terms = 1 + record.stations.covariates.shape[1]
     if station_means:
         drift_terms = int(fixed is not None)
-    basis, noise = Basis.around(record.stations.xy, 0), record.known_noise(transform)
+    basis, noise = RadialBasis.around(record.stations.xy, 0), record.known_noise(transform)
     parameters: Parameters = {}
-    layer: Layer | None = None
+    layer: LatentField | None = None
 
     for _ in range(_ROUNDS + round(_CENSORED_ROUNDS * censored.sum() / np.isfinite(latent).sum())):
         means = _fit_means(record, latent, seasons, None if fixed and station_means else layer)
-        sample = Sample(record.stations, means.anomalies, drift_terms, noise)
+        sample = Replicates(record.stations, means.anomalies, drift_terms, noise)
         if fixed is None:
-            family = WarpedFamily(sample if layer is None else _standardise(sample, layer.scales), basis)
+            family = AdaptiveFamily(sample if layer is None else _standardise(sample, layer.scales), basis)
             prior = family.prior()
             parameters = maximise(family, prior, parameters or prior.centre, _ROUGH_TOLERANCE).parameters
             estimate = family.estimate(parameters)
@@ -124,14 +124,16 @@ def make_draft(
         mean, scales = latent - means.anomalies, layer.scales
         draw = impute(layer, np.where(censored, transform.floor - mean, np.nan), _SWEEPS_IN_A_ROUND, rng)[0]
         latent = np.where(censored, mean + draw, latent)
-    return Draft(transform, seasons, means, replace(sample, values=draw), estimate, scales)
+    return PilotFit(transform, seasons, means, replace(sample, values=draw), estimate, scales)
 
 
-def _seasons(record: Record, latent: Floats) -> Seasons:
-    return choose_seasons(latent, record.phases) if record.spans_a_year else Seasons.over(record.phases, 0)
+def _seasons(record: StationArrays, latent: Floats) -> SeasonalBasis:
+    return choose_seasons(latent, record.phases) if record.spans_a_year else SeasonalBasis.over(record.phases, 0)
 
 
-def _fit_means(record: Record, latent: Floats, seasons: Seasons | None, layer: Layer | None) -> StationMeans:
+def _fit_means(
+    record: StationArrays, latent: Floats, seasons: SeasonalBasis | None, layer: LatentField | None
+) -> StationMeans:
     """Weigh the data by the layer's covariance if there is one yet."""
     weigh = weigh_simply(latent) if layer is None else Kriger(layer).weigh
     if seasons is None:
@@ -142,8 +144,8 @@ def _fit_means(record: Record, latent: Floats, seasons: Seasons | None, layer: L
 
 @single_threaded()
 def fit_process(
-    record: Record,
-    method: Method | Estimate,
+    record: StationArrays,
+    method: Method | CovarianceEstimate,
     transforms: list[Transform],
     station_means: bool,
     seed: int,
@@ -151,20 +153,22 @@ def fit_process(
 ) -> Fit:
     """Choose among the transforms with a stationary covariance, then fit the method's on that scale.
 
-    An `Estimate` in place of a method fixes the covariance. ``advance`` is called after each of the `STAGES`.
+    An `CovarianceEstimate` in place of a method fixes the covariance. ``advance`` is called after each of the `STAGES`.
     """
-    fixed = method if isinstance(method, Estimate) else None
-    draft, scores = _best_draft(record, transforms, partial(make_draft, station_means=station_means, fixed=fixed), seed)
+    fixed = method if isinstance(method, CovarianceEstimate) else None
+    draft, scores = _best_draft(record, transforms, partial(fit_pilot, station_means=station_means, fixed=fixed), seed)
     advance()
     rng = np.random.default_rng([seed, 1])
-    estimate = method if isinstance(method, Estimate) else method.estimate(draft.standardised(), draft.estimate, rng)
+    estimate = (
+        method if isinstance(method, CovarianceEstimate) else method.estimate(draft.standardised(), draft.estimate, rng)
+    )
     advance()
     process = _assemble(record, draft, estimate, rescale=fixed is None)
     if fixed is None:
         _warn_if_flat(process, record)
     if len(record.values) > 1:
         uncensored = _without_censored(process.anomalies, record, draft.transform)
-        process = replace(process, persistence=fit_persistence(uncensored, record.clock, station_means))
+        process = replace(process, autoregression=fit_persistence(uncensored, record.clock, station_means))
     if (posterior := estimate.posterior) is not None:
         draws = [replace(each, station_noise=each.station_noise + draft.sample.known_noise) for each in posterior.draws]
         process = replace(process, posterior=replace(posterior, draws=tuple(draws)))
@@ -174,8 +178,8 @@ def fit_process(
 
 
 def _best_draft(
-    record: Record, transforms: list[Transform], make: Callable[..., Draft], seed: int
-) -> tuple[Draft, dict[str, float]]:
+    record: StationArrays, transforms: list[Transform], make: Callable[..., PilotFit], seed: int
+) -> tuple[PilotFit, dict[str, float]]:
     """Compare leave-one-out scores on the data's own scale."""
     # A fresh stream for each draft makes a chosen transform give the same fit as the same one asked for.
     stream = partial(np.random.default_rng, seed)
@@ -191,31 +195,31 @@ def _best_draft(
         process = settle_censored(_assemble(judged, draft, draft.estimate), judged, stream())
         error, deviation = _leave_one_out(process)
         mean = station_mean(process, judged) + process.anomalies.values - error
-        scores[draft.transform.name] = mean_crps(process.predictive, mean, deviation, judged.values)
+        scores[draft.transform.name] = mean_crps(process.distribution, mean, deviation, judged.values)
         if scores[draft.transform.name] < (1 - _TRANSFORM_MARGIN) * scores[best.transform.name]:
             best = draft
     return best if judged is record else make(record, best.transform, rng=stream()), scores
 
 
-def _without_censored(anomalies: Layer, record: Record, transform: Transform) -> Layer:
+def _without_censored(anomalies: LatentField, record: StationArrays, transform: Transform) -> LatentField:
     """Leave out censored values, which were drawn at each time apart and would hide the dependence between times."""
     censored = transform.forward(record.values) <= transform.floor
     return replace(anomalies, values=np.where(censored, np.nan, anomalies.values)) if censored.any() else anomalies
 
 
-def _assemble(record: Record, draft: Draft, estimate: Estimate, rescale: bool = True) -> Process:
+def _assemble(record: StationArrays, draft: PilotFit, estimate: CovarianceEstimate, rescale: bool = True) -> Process:
     """Fit what depends on the covariance: the mean fields and, with ``rescale``, the scales and tails."""
     anomalies, scale_prior = draft.sample.layer(estimate), ScalePrior(np.inf, 1.0)
     if rescale:
-        anomalies, scale_prior = fit_scales(anomalies, estimate.optimism)
-    mean_fields: tuple[Layer, ...] = ()
+        anomalies, scale_prior = fit_scales(anomalies, estimate.variance_inflation)
+    mean_fields: tuple[LatentField, ...] = ()
     if draft.seasons is not None:
         mean_fields = fit_mean_fields(anomalies, estimate, draft.means.coefficients, draft.seasons(record.phases))
     process = Process(
-        predictive=Predictive(draft.transform),
+        distribution=PredictiveDistribution(draft.transform),
         anomalies=anomalies,
         mean_fields=mean_fields,
-        seasons=draft.seasons or Seasons.over(record.phases, 0),
+        seasons=draft.seasons or SeasonalBasis.over(record.phases, 0),
         phases=record.phases,
         slopes=draft.means.slopes,
         scale_prior=scale_prior,
@@ -227,7 +231,7 @@ def _assemble(record: Record, draft: Draft, estimate: Estimate, rescale: bool = 
     error, deviation = _leave_one_out(process)
     unknown = noise_at(estimate.covariance, record.stations) - estimate.station_noise
     variance = np.maximum(deviation**2 + anomalies.scales[:, None] * unknown, 0.01 * deviation**2)
-    return replace(process, predictive=Predictive(draft.transform, fit_tails(error / np.sqrt(variance))))
+    return replace(process, distribution=PredictiveDistribution(draft.transform, fit_tails(error / np.sqrt(variance))))
 
 
 def _leave_one_out(process: Process) -> tuple[Floats, Floats]:
@@ -240,7 +244,7 @@ def _leave_one_out(process: Process) -> tuple[Floats, Floats]:
     return error, np.sqrt(variance)
 
 
-def _warn_if_flat(process: Process, record: Record) -> None:
+def _warn_if_flat(process: Process, record: StationArrays) -> None:
     """Warn if kriging predicts a station no better than the plain mean of the others does."""
     error = _leave_one_out(process)[0]
     latent = np.where(np.isfinite(error), station_mean(process, record) + process.anomalies.values, np.nan)

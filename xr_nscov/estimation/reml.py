@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Sample
+from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Replicates
 from xr_nscov.messages import warn
-from xr_nscov.solvers.cholesky import Solver, inverse_root
+from xr_nscov.solvers.cholesky import Solver, inverse_cholesky
 from xr_nscov.solvers.dense import determines_drift, gap_patterns
 
 Pullback: TypeAlias = Callable[[Floats], Parameters]
@@ -26,11 +26,11 @@ _MOST_ROUNDS = 30
 _STEPS_IN_A_ROUND = 40
 
 
-class Family(Protocol):
+class CovarianceFamily(Protocol):
     """Covariances of a sample's stations, indexed by named parameters."""
 
     @property
-    def sample(self) -> Sample:
+    def sample(self) -> Replicates:
         """The data to be fitted."""
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
@@ -54,7 +54,7 @@ class Scatter(NamedTuple):
         return Scatter(self.stations[kept], self.matrix[np.ix_(kept, kept)], self.replicates)
 
 
-def factorise(family: Family, parameters: Parameters, stations: Integers) -> tuple[Solver, Pullback]:
+def factorise(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> tuple[Solver, Pullback]:
     """Return the solver for some stations, and the chain rule of its matrix."""
     matrix, pullback = family.matrix(parameters, stations)
     matrix[np.diag_indices_from(matrix)] *= 1 + LEAST_NUGGET
@@ -69,7 +69,9 @@ def independent_columns(drift: Floats) -> Floats:
     return axes[:, sizes > 1e-6 * sizes[0]]
 
 
-def deviance(family: Family, parameters: Parameters, scatter: Scatter) -> tuple[float, Parameters]:
+def negative_log_likelihood(
+    family: CovarianceFamily, parameters: Parameters, scatter: Scatter
+) -> tuple[float, Parameters]:
     """Return minus the log likelihood, up to a constant, and its gradient ``½ tr[(P − P S P) ∂Σ]``."""
     solver, pullback = factorise(family, parameters, scatter.stations)
     weighted = solver.precision @ scatter.matrix
@@ -77,7 +79,7 @@ def deviance(family: Family, parameters: Parameters, scatter: Scatter) -> tuple[
     return value, pullback(scatter.replicates / 2 * (solver.precision - weighted @ solver.precision))
 
 
-def expected_scatter(family: Family, parameters: Parameters, stations: Integers) -> Scatter:
+def expected_scatter(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> Scatter:
     """Return the scatter that the data and the present parameters lead one to expect: EM's E-step."""
     precision = factorise(family, parameters, stations)[0].precision
     drift = independent_columns(family.sample.drift[stations])
@@ -91,7 +93,7 @@ def expected_scatter(family: Family, parameters: Parameters, stations: Integers)
     for rows in gap_patterns(observed):
         missing = np.flatnonzero(~observed[rows[0]])
         among_missing, gaps = np.ix_(missing, missing), np.ix_(rows, missing)
-        root = inverse_root(precision[among_missing])
+        root = inverse_cholesky(precision[among_missing])
         uncertainty = root.T @ root
         values[gaps] = -pull[gaps] @ uncertainty
         total[among_missing] += len(rows) * uncertainty
@@ -147,7 +149,7 @@ class Optimum(NamedTuple):
         return self.parameters
 
 
-def maximise(family: Family, prior: Prior, start: Parameters, tolerance: float = 1e-4) -> Optimum:
+def maximise(family: CovarianceFamily, prior: Prior, start: Parameters, tolerance: float = 1e-4) -> Optimum:
     """Fit by EM, until a round gains less log likelihood than ``tolerance`` for each value."""
     stations = family.sample.stations
     blocks = likelihood_blocks(stations.xy, min(BLOCK_STATIONS, _BLOCK_NODES * len(stations) // len(stations.nodes)))
@@ -162,7 +164,7 @@ def maximise(family: Family, prior: Prior, start: Parameters, tolerance: float =
 
 
 def improve(
-    family: Family, prior: Prior, start: Parameters, scatters: list[Scatter], steps: int, enough: float
+    family: CovarianceFamily, prior: Prior, start: Parameters, scatters: list[Scatter], steps: int, enough: float
 ) -> tuple[Parameters, float]:
     """Take L-BFGS steps until one gains less than ``enough``; return the parameters and the whole gain."""
     centre, spreads = prior.pack(prior.centre), prior.spreads
@@ -175,7 +177,7 @@ def improve(
         value, gradient = float(departure @ departure / 2), departure / spreads
         parameters = prior.unpack(centre + scaled * error)
         for scatter in scatters:
-            block_value, block_gradient = deviance(family, parameters, scatter)
+            block_value, block_gradient = negative_log_likelihood(family, parameters, scatter)
             value += block_value
             gradient += prior.pack(block_gradient)
         values.append(value)
@@ -194,7 +196,7 @@ def improve(
     return prior.unpack(centre + result.x * error), 1e9 * enough - result.fun
 
 
-def _information(family: Family, prior: Prior, parameters: Parameters, scatters: list[Scatter]) -> Floats:
+def _information(family: CovarianceFamily, prior: Prior, parameters: Parameters, scatters: list[Scatter]) -> Floats:
     """Estimate the diagonal of the Fisher information, as the variance of simulated gradients."""
     rng = np.random.default_rng(0)
     total = np.zeros(len(prior.spreads))

@@ -7,9 +7,9 @@ from scipy.special import ndtr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import noise_at
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.reml import likelihood_blocks
-from xr_nscov.kriging.field import Kriger, Layer
+from xr_nscov.kriging.field import Kriger, LatentField
 from xr_nscov.solvers.dense import determines_drift
 
 _MOST_REPLICATES = 120
@@ -22,7 +22,7 @@ class HeldOutErrors(NamedTuple):
     standardised: float
 
 
-def held_out_errors(sample: Sample, estimate: Estimate, held: Integers) -> HeldOutErrors:
+def held_out_errors(sample: Replicates, estimate: CovarianceEstimate, held: Integers) -> HeldOutErrors:
     """Predict the held stations' measurements in replicates spread over the sample.
 
     In a large network, each is predicted from its own neighbourhood.
@@ -36,7 +36,7 @@ def held_out_errors(sample: Sample, estimate: Estimate, held: Integers) -> HeldO
     return HeldOutErrors(crps, standardised)
 
 
-def _predict(sample: Sample, estimate: Estimate, layer: Layer, held: Integers) -> HeldOutErrors:
+def _predict(sample: Replicates, estimate: CovarianceEstimate, layer: LatentField, held: Integers) -> HeldOutErrors:
     rows = np.flatnonzero(determines_drift(np.isfinite(layer.values), layer.drift()))
     if 0 in (len(rows), len(held), len(layer.stations)):
         return HeldOutErrors(np.zeros(len(held)), 0.0)

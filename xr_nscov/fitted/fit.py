@@ -9,12 +9,12 @@ from tqdm.auto import tqdm
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.conditioning import condition, with_memory
-from xr_nscov.estimation.inputs import Estimate
+from xr_nscov.estimation.inputs import CovarianceEstimate
 from xr_nscov.estimation.pipeline import STAGES, Method, fit_process
-from xr_nscov.fitted.state import Frame, Options, State
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
 from xr_nscov.fitted.summary import describe_fit
 from xr_nscov.fitted.times import are_dates
-from xr_nscov.kriging.distribution import Identity, Log, Root, Transform
+from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, SquareRoot, Transform
 from xr_nscov.kriging.field import drift_at
 from xr_nscov.messages import counted, listed
 from xr_nscov.methods import Adaptive, Stationary, as_method
@@ -28,7 +28,7 @@ FEWEST_READINGS_FOR_MEANS = 8
 _SAME_PLACE = 100.0
 
 
-def fit_network(network: Network, options: Options, progress: bool = False) -> State:
+def fit_network(network: Network, options: FitOptions, progress: bool = False) -> FittedModel:
     """Fit a network of usable stations."""
     network = network.take(canonical_order(network))
     frame = Frame.of(network, options.crs)
@@ -40,9 +40,9 @@ def fit_network(network: Network, options: Options, progress: bool = False) -> S
 
     _check_options(network, options, station_means)
 
-    method: Method | Estimate = as_method(options.method)
+    method: Method | CovarianceEstimate = as_method(options.method)
     if options.covariance is not None:
-        method = Estimate(options.covariance, noise_at(options.covariance, record.stations))
+        method = CovarianceEstimate(options.covariance, noise_at(options.covariance, record.stations))
     transforms = _transforms(network, options)
     with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
         fit = fit_process(record, method, transforms, station_means, options.seed, bar.update)
@@ -51,10 +51,10 @@ def fit_network(network: Network, options: Options, progress: bool = False) -> S
     notes = describe_fit(fit._replace(process=process), frame, options)
     # A CRS may be given in forms that a file cannot hold.
     recorded = replace(options, crs=None if options.crs is None else frame.plane.crs)
-    return State(process, network, frame, notes, options.seed, recorded)
+    return FittedModel(process, network, frame, notes, options.seed, recorded)
 
 
-def _check_options(network: Network, options: Options, station_means: bool) -> None:
+def _check_options(network: Network, options: FitOptions, station_means: bool) -> None:
     if options.autoregressive and not (station_means and options.covariance is None):
         raise ValueError(
             f"autoregressive=True needs mean='auto', a fitted covariance and {FEWEST_READINGS_FOR_MEANS} readings at "
@@ -86,7 +86,7 @@ def _check_enough_at_once(network: Network, drift: Floats) -> None:
         )
 
 
-def _transforms(network: Network, options: Options) -> list[Transform]:
+def _transforms(network: Network, options: FitOptions) -> list[Transform]:
     """Return the transforms to choose among, the plainest first."""
     readings = network.values[np.isfinite(network.values)]
     if options.transform in (None, "none") or (options.transform == "auto" and readings.min() < 0):
@@ -95,9 +95,13 @@ def _transforms(network: Network, options: Options) -> list[Transform]:
     # An offset in proportion to the data keeps the fit the same in any unit.
     log = Log(0.0 if readings.min() > 0 else float(np.quantile(readings[readings > 0], 0.25)))
     if options.transform != "auto":
-        return [Root(2) if options.transform == "sqrt" else log]
+        return [SquareRoot() if options.transform == "sqrt" else log]
     # A fixed covariance is in the data's own units, and so are averages over areas.
-    return [Root(1)] if options.covariance is not None or network.areal.any() else [Root(1), Root(2), log]
+    return (
+        [CensoredIdentity()]
+        if options.covariance is not None or network.areal.any()
+        else [CensoredIdentity(), SquareRoot(), log]
+    )
 
 
 def check_non_negative(network: Network, reason: str) -> None:
@@ -111,26 +115,28 @@ def check_non_negative(network: Network, reason: str) -> None:
         )
 
 
-def with_network(state: State, new: Network) -> State:
+def with_network(fitted: FittedModel, new: Network) -> FittedModel:
     """Return the state with its readings replaced."""
     new = working_stations(new)
-    positions, old = _positions(state, new), state.network
-    _check_compatible(state, new)
+    positions, old = _positions(fitted, new), fitted.network
+    _check_compatible(fitted, new)
 
     def placed(values: Floats) -> Floats:
         result = np.full((len(new.values), len(old.stations)), np.nan)
         result[:, positions] = values
         return result
 
-    varying = {name: placed(new.covariates[name]) for name in state.frame.varying}
+    varying = {name: placed(new.covariates[name]) for name in fitted.frame.varying}
     network = replace(old, values=placed(new.values), times=new.times, covariates=old.covariates | varying)
-    return replace(state, network=network, process=condition(state.process, state.frame.record(network), state.seed))
+    return replace(
+        fitted, network=network, process=condition(fitted.process, fitted.frame.record(network), fitted.seed)
+    )
 
 
-def _positions(state: State, new: Network) -> Integers:
+def _positions(fitted: FittedModel, new: Network) -> Integers:
     """Find the new stations among the model's, by id, and check that they have not moved."""
-    positions = pd.Index(state.network.stations.astype(str)).get_indexer(new.stations.astype(str))
-    shifts = state.frame.plane.project(new.x, new.y, new.crs) - state.stations_xy[positions]
+    positions = pd.Index(fitted.network.stations.astype(str)).get_indexer(new.stations.astype(str))
+    shifts = fitted.frame.plane.project(new.x, new.y, new.crs) - fitted.stations_xy[positions]
     moved = ~(np.linalg.norm(shifts, axis=1) <= _SAME_PLACE)
     for strangers, problem in ((positions < 0, "unknown to the model"), (moved, "in another place than when fitted")):
         if strangers.any():
@@ -141,14 +147,14 @@ def _positions(state: State, new: Network) -> Integers:
     return positions
 
 
-def _check_compatible(state: State, new: Network) -> None:
-    process, units = state.process, state.network.attrs.get("units")
-    transform = process.predictive.transform
+def _check_compatible(fitted: FittedModel, new: Network) -> None:
+    process, units = fitted.process, fitted.network.attrs.get("units")
+    transform = process.distribution.transform
     if units is not None and new.attrs.get("units", units) != units:
         raise ValueError(f"The model is in {units!r} but the data are in {new.attrs['units']!r}. Convert them.")
     if process.seasons.harmonics and not are_dates(new.times):
         raise ValueError("The model's mean has seasons, so the data need dates. For one date, use .sel(time=[date]).")
-    if not process.predictive.is_linear:
+    if not process.distribution.is_linear:
         check_non_negative(new, f"the model's transform ({transform.name})")
     if np.isinf(transform.forward(new.values)).any():
         raise ValueError(

@@ -12,7 +12,7 @@ import shapely
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Footprints, Sites
 from xr_nscov.covariance.matern import Matern
-from xr_nscov.estimation.inputs import Record
+from xr_nscov.estimation.inputs import StationArrays
 from xr_nscov.estimation.pipeline import Method
 from xr_nscov.fitted.times import elapsed, spans_a_year, usual_step, year_phases
 from xr_nscov.geo.features import project_polygons
@@ -32,7 +32,7 @@ _FOR_FITTING, _FOR_PREDICTING = (700, 9, 64), (6000, 16, 256)
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     """The arguments of ``fit`` that concern the model rather than the layout of the data."""
 
     method: str | Method = "adaptive"
@@ -105,7 +105,7 @@ class Frame:
         Their means and standard deviations over the stations, in that order.
     step
         The usual time between readings, in seconds if they have dates.
-    mixed
+    mixed_support
         Whether stations were fitted together with areas. Being an area is then one more covariate, so
         that a numerical model may be biased against the monitors, and follow them only in part.
     """
@@ -116,7 +116,7 @@ class Frame:
     centres: Floats
     spreads: Floats
     step: float
-    mixed: bool
+    mixed_support: bool
 
     @classmethod
     def of(cls, network: Network, crs: Any) -> Self:
@@ -145,15 +145,15 @@ class Frame:
             self.covariates, [*fixed.T, *varying], self.centres, self.spreads, strict=True
         ):
             slot[...] = (covariates[name] - centre) / spread
-        return Targets(Sites(xy, np.pad(fixed, [(0, 0), (0, 1)]) if self.mixed else fixed), varying)
+        return Targets(Sites(xy, np.pad(fixed, [(0, 0), (0, 1)]) if self.mixed_support else fixed), varying)
 
-    def record(self, network: Network, fine: bool = False) -> Record:
+    def record(self, network: Network, fine: bool = False) -> StationArrays:
         """Return a network as plain arrays. Any areas get enough nodes for fitting, or with ``fine`` for kriging."""
         xy, times = self.plane.project(network.x, network.y, network.crs), network.times
         sites, varying = self.targets(xy, network.covariates, len(network.values))
-        if self.mixed:
+        if self.mixed_support:
             sites.covariates[:, -1] = network.areal
-        return Record(
+        return StationArrays(
             stations=replace(sites, footprints=footprints(network, self.plane, xy, fine)),
             values=network.values,
             varying=np.nan_to_num(varying),
@@ -165,7 +165,7 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class FittedModel:
     """A process, the network that it is conditioned on, and the frame that links the two.
 
     Attributes
@@ -184,7 +184,7 @@ class State:
     frame: Frame
     notes: dict[str, str]
     seed: int
-    options: Options = field(default_factory=Options)
+    options: FitOptions = field(default_factory=FitOptions)
     options_known: bool = True
 
     @property

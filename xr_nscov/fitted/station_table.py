@@ -9,14 +9,14 @@ import pandas as pd
 import shapely
 
 from xr_nscov.arrays import Booleans
-from xr_nscov.fitted.state import State
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.messages import listed, warn
 from xr_nscov.stations import Network
 
 
-def station_table(state: State) -> gpd.GeoDataFrame:
+def station_table(fitted: FittedModel) -> gpd.GeoDataFrame:
     """Describe each station, in the network's order and the data's own CRS."""
-    network = state.network
+    network = fitted.network
     observed = np.isfinite(network.values)
     readings = observed.sum(axis=0)
     first, last = _first_and_last(network.times, observed)
@@ -26,7 +26,7 @@ def station_table(state: State) -> gpd.GeoDataFrame:
         geometry=_shapes(network),
         crs=network.crs,
     ).set_axis(network.stations.rename("station"))
-    return with_columns(table, {name: network.covariates[name] for name in state.frame.fixed}, "_covariate")
+    return with_columns(table, {name: network.covariates[name] for name in fitted.frame.fixed}, "_covariate")
 
 
 def with_columns(table: gpd.GeoDataFrame, columns: Mapping[str, Any], suffix: str) -> gpd.GeoDataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.pipeline import Fit
-from xr_nscov.fitted.state import Frame, Options, State
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import counted
 from xr_nscov.methods import as_method
@@ -17,17 +17,17 @@ from xr_nscov.stations import Network
 AUTOMATIC = " [automatic]"
 
 
-def describe_fit(fit: Fit, frame: Frame, options: Options) -> dict[str, str]:
+def describe_fit(fit: Fit, frame: Frame, options: FitOptions) -> dict[str, str]:
     """Return a line for each topic, marking what was chosen from the data."""
     process = fit.process
     notes = {"covariance": f"{options.covariance}, as given"}
     if options.covariance is None:
         notes = {"covariance": f"{as_method(options.method).name}; {_anomalies(process)}", **fit.notes}
         notes["errors"] = _errors(process)
-    if process.persistence is not None:
-        use = "informs gaps and period means" if process.anomalies.memory else "informs period means"
+    if process.autoregression is not None:
+        use = "informs gaps and period means" if process.anomalies.gap_smoother else "informs period means"
         notes["persistence"] = (
-            f"{_span(process.persistence(process.anomalies.stations).round(2))} from step to step; {use}"
+            f"{_span(process.autoregression(process.anomalies.stations).round(2))} from step to step; {use}"
         )
     return notes | {
         "mean": _mean(process, frame) + AUTOMATIC * (options.mean == "auto"),
@@ -36,12 +36,12 @@ def describe_fit(fit: Fit, frame: Frame, options: Options) -> dict[str, str]:
     }
 
 
-def summarise(state: State) -> str:
+def summarise(fitted: FittedModel) -> str:
     """Return the model's repr."""
-    network = state.network
+    network = fitted.network
     units = f" ({network.attrs['units']})" if "units" in network.attrs else ""
     lines = [f"<xr_nscov.Model of {network.name or 'values'}{units}>"]
-    for topic, note in ({"data": _data(network)} | state.notes).items():
+    for topic, note in ({"data": _data(network)} | fitted.notes).items():
         lines += textwrap.wrap(note, 100, initial_indent=f"  {topic:<11} ", subsequent_indent=" " * 14)
     return "\n".join(lines)
 
@@ -62,7 +62,7 @@ def _anomalies(process: Process) -> str:
     stations = stations[:: -(-len(stations) // 100)]
     extent = np.ptp(stations.xy, axis=0).max()
     distance = float(f"{extent / 10:.1g}")
-    level = process.scale_prior.level
+    level = process.scale_prior.mean
     differences = []
     for step in distance * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]]):
         moved = Sites(stations.xy + step, stations.covariates)
@@ -76,7 +76,7 @@ def _anomalies(process: Process) -> str:
 
 
 def _errors(process: Process) -> str:
-    tails = "heavy tails" if process.predictive.tails else "Gaussian"
+    tails = "heavy tails" if process.distribution.tails else "Gaussian"
     if len(process.phases) == 1:
         return tails + AUTOMATIC
     scales = process.anomalies.scales
@@ -90,12 +90,12 @@ def _mean(process: Process, frame: Frame) -> str:
         text = "a kriged level" + f" and {counted(harmonics, 'annual harmonic')}" * (harmonics > 0)
     slopes = process.slopes / frame.spreads[len(frame.fixed) :]
     covariates = [*frame.fixed, *(f"{slope:.3g} × {name}" for slope, name in zip(slopes, frame.varying, strict=True))]
-    covariates += ["an offset for the areas"] * frame.mixed
+    covariates += ["an offset for the areas"] * frame.mixed_support
     return text + (f", with {', '.join(covariates)}" if covariates else "")
 
 
 def _transform(fit: Fit) -> str:
-    chosen = fit.process.predictive.transform.name
+    chosen = fit.process.distribution.transform.name
     scores = fit.transform_scores
     others = [f"{score / scores[chosen] - 1:+.1%} for {name}" for name, score in scores.items() if name != chosen]
     return chosen + (f" (leave-one-out CRPS {'; '.join(others)})" if others else "")

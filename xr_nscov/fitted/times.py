@@ -15,7 +15,7 @@ _MOST_BINS = 20_000_000
 
 
 @dataclass(frozen=True)
-class Selection:
+class TimeSelection:
     """Some of a record's times.
 
     Attributes
@@ -54,7 +54,7 @@ class Selection:
         rows = chosen.to_numpy().ravel()
         return cls(rows, times[rows], single=chosen.ndim == 0)
 
-    def in_periods(self, period: str | None) -> "Selection":
+    def in_periods(self, period: str | None) -> "TimeSelection":
         """Group the times as ``.resample(time=period)`` does, or into one period for ``"all"``."""
         if period is None:
             return self
@@ -63,7 +63,7 @@ class Selection:
         rows, first = np.unique(self.rows, return_index=True)
         times = self.labels[first]
         if period == "all":
-            return Selection(rows, times, True, np.zeros(len(rows), dtype=int))
+            return TimeSelection(rows, times, True, np.zeros(len(rows), dtype=int))
         if not are_dates(times):
             raise ValueError(f"period={period!r} needs dates, and the model's times are numbers. Use 'all' with time=.")
         try:
@@ -73,7 +73,7 @@ class Selection:
             advice = "'all', or a frequency such as 'MS' (months), 'QS-DEC' (seasons) or 'YS'"
             raise ValueError(f"period must be {advice}, not {period!r}.") from error
         counts = counts[counts > 0]
-        return Selection(rows, times, False, np.arange(len(counts)).repeat(counts), counts.indexes["time"])
+        return TimeSelection(rows, times, False, np.arange(len(counts)).repeat(counts), counts.indexes["time"])
 
     @property
     def result_labels(self) -> pd.Index | None:
@@ -90,13 +90,13 @@ class Selection:
             dataset = dataset.assign_coords(time=self.result_labels.rename("time"))
         return dataset.isel(time=0) if self.single else dataset
 
-    def take(self, chosen: Integers) -> tuple["Selection", Integers]:
+    def take(self, chosen: Integers) -> tuple["TimeSelection", Integers]:
         """Return the selection behind some rows of a result, unlabelled, and its times' positions in this one."""
         if self.periods is None:
-            return Selection(self.rows[chosen], None, False), chosen
+            return TimeSelection(self.rows[chosen], None, False), chosen
         groups = [np.flatnonzero(self.periods == period) for period in chosen]
         positions, periods = np.concatenate(groups), np.arange(len(groups)).repeat([len(each) for each in groups])
-        return Selection(self.rows[positions], None, False, periods), positions
+        return TimeSelection(self.rows[positions], None, False, periods), positions
 
     def runs(self, size: int) -> list[slice]:
         """Cut the times into runs that each give at most ``size`` rows of a result."""

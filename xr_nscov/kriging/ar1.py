@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 
 _STRONGEST = 0.99
 
 
 @dataclass(frozen=True)
-class Persistence:
+class Autoregression:
     """The correlation, one step apart, of what the other stations cannot predict at a place.
 
     Attributes
@@ -21,20 +21,20 @@ class Persistence:
         Each time of the record, in steps.
     centred
         Whether the anomalies are departures from this very record's mean.
-    lasting
+    permanent_share
         The share of the error that never fades, where the model has no mean field to hold it.
     """
 
-    basis: Basis
-    typical: float
+    basis: RadialBasis
+    intercept: float
     coefficients: Floats
     clock: Floats
     centred: bool
-    lasting: float
+    permanent_share: float
 
     def __call__(self, sites: Sites) -> Floats:
         """Return the autoregression's coefficient."""
-        return np.clip(self.typical + self.basis(sites) @ self.coefficients, 0, _STRONGEST)
+        return np.clip(self.intercept + self.basis(sites) @ self.coefficients, 0, _STRONGEST)
 
     def share_left(self, count: int) -> float:
         """Return the share of a mean over ``count`` times that the mean field does not already hold."""
@@ -42,7 +42,7 @@ class Persistence:
 
 
 @dataclass(frozen=True)
-class Memory:
+class GapSmoother:
     """Each station's autoregression coefficient, and each row's time in steps."""
 
     coefficients: Floats

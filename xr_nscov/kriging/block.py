@@ -44,25 +44,25 @@ class Block:
         with weights that change in time. The rest are small unless the transform bends much within a
         standard error.
         """
-        predictive = self._predictor.process.predictive
+        distribution = self._predictor.process.distribution
         at_nodes = self._predictor.combine(
             self._offset, [each._replace(prior=each.prior.diagonal()) for each in self._related]
         )
         deviation = at_nodes.deviation
-        widths = predictive.widths[0][:, None, None]
-        means, hermite = _expand(predictive.transform, np.array([at_nodes.mean] * len(widths)), widths * deviation)
+        widths = distribution.widths[0][:, None, None]
+        means, hermite = _expand(distribution.transform, np.array([at_nodes.mean] * len(widths)), widths * deviation)
         slopes = np.divide(hermite[0], deviation, out=np.zeros_like(hermite[0]), where=deviation > 0)
 
         gappiness = deviation**2 / self._predictor.parts[0].kriger.scales
         variances = np.empty((*means.shape[:2], len(weights)))
         for number, shares in enumerate(weights):
             own = slice(*(np.flatnonzero(shares)[[0, -1]] + [0, 1]))
-            area = _Area(_of_nodes(self._related, own), shares[own], predictive.widths[1])
+            area = _Area(_of_nodes(self._related, own), shares[own], distribution.widths[1])
             linear = area.linear_variance(slopes[..., own])
             variances[..., number] = linear + area.higher_orders(
                 hermite[..., own], gappiness[:, own].mean(axis=1), linear
             )
-        return predictive.combine(means @ weights.T, variances)
+        return distribution.combine(means @ weights.T, variances)
 
 
 class _Area(NamedTuple):

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -71,17 +71,11 @@ class Identity:
         return [deviation, 0 * deviation, 0 * deviation]
 
 
-@dataclass(frozen=True)
-class Root:
+class _CensoredPower:
     """The data are ``max(Y, 0) ** degree``, for degree 1 or 2."""
 
-    degree: int
+    degree: ClassVar[int]
     floor = 0.0
-
-    @property
-    def name(self) -> str:
-        """What to call it in a summary."""
-        return "square root" if self.degree == 2 else "none, floored at zero"
 
     def forward(self, values: Floats) -> Floats:
         """Return the root."""
@@ -106,6 +100,22 @@ class Root:
         if self.degree == 1:
             return [above, density, -score * density]
         return [2 * (mean * above + deviation * density), 2 * deviation * above, 2 * deviation * density]
+
+
+@dataclass(frozen=True)
+class CensoredIdentity(_CensoredPower):
+    """No transform, but a reading of zero stands for any Gaussian value up to zero, as in Tobit regression."""
+
+    name = "none, floored at zero"
+    degree = 1
+
+
+@dataclass(frozen=True)
+class SquareRoot(_CensoredPower):
+    """The square root of the data is Gaussian, and censored at zero."""
+
+    name = "square root"
+    degree = 2
 
 
 @compiled
@@ -186,7 +196,7 @@ def standard_score(excess: Floats, deviation: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Predictive:
+class PredictiveDistribution:
     """The data are ``transform.inverse(mean + deviation · X)``, where ``X`` has unit variance.
 
     Real errors are more often tiny, and more often huge, than Gaussian ones. So ``X`` is Gaussian

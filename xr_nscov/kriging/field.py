@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Covariance, Relation, Sites, averaged
-from xr_nscov.kriging.ar1 import Memory
+from xr_nscov.kriging.ar1 import GapSmoother
 from xr_nscov.solvers.approximate import explained_nearby, explained_quickly, pays_off
 from xr_nscov.solvers.cholesky import Solver, quadratic_forms
 from xr_nscov.solvers.dense import System, determines_drift
@@ -20,7 +20,7 @@ def drift_at(sites: Sites, terms: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Layer:
+class LatentField:
     """Rows of values at the stations that share a covariance, each row with a scale of its own.
 
     Attributes
@@ -43,7 +43,7 @@ class Layer:
     values: Floats
     scales: Floats
     drift_terms: int
-    memory: Memory | None = None
+    gap_smoother: GapSmoother | None = None
 
     def matrix(self) -> Floats:
         """Return the covariance between the stations' measurements."""
@@ -61,14 +61,14 @@ class Layer:
     @cached_property
     def filled(self) -> tuple[Floats, list[Floats]]:
         """The values with gaps filled by the `memory`, and each row's covariance of those errors."""
-        assert self.memory is not None
-        return self.memory.fill(self.matrix(), self.values, self.scales)
+        assert self.gap_smoother is not None
+        return self.gap_smoother.fill(self.matrix(), self.values, self.scales)
 
     def drift(self) -> Floats:
         """Return the drift at the stations."""
         return drift_at(self.stations, self.drift_terms)
 
-    def of_stations(self, chosen: Integers) -> "Layer":
+    def of_stations(self, chosen: Integers) -> "LatentField":
         """Return the layer as some of its stations see it."""
         return replace(self, stations=self.stations[chosen], noise=self.noise[chosen], values=self.values[:, chosen])
 
@@ -80,7 +80,7 @@ class Kriger:
     the other rows. They enter as extra observations, one for each term, unrelated to any target.
     """
 
-    def __init__(self, layer: Layer, rows: Integers | slice = slice(None)) -> None:
+    def __init__(self, layer: LatentField, rows: Integers | slice = slice(None)) -> None:
         self.layer = layer
         self.scales = layer.scales[rows, None]
         matrix, drift, self._values, self._noise = (layer.matrix(), layer.drift(), layer.values[rows], layer.noise)
@@ -92,7 +92,7 @@ class Kriger:
             self._values = np.hstack([self._values, np.where(lacking[:, None], typical, np.nan)])
             self._noise = np.concatenate([layer.noise, spread])
         observed, gap_errors = np.isfinite(self._values), None
-        if layer.memory is not None:
+        if layer.gap_smoother is not None:
             self._values, covariances = layer.filled[0][rows], layer.filled[1]
             gap_errors = [covariances[row] for row in np.arange(len(covariances))[rows]]
         self.system = System(matrix, drift, observed, gap_errors)
@@ -162,7 +162,7 @@ class Kriger:
         return self.system.solve(self._pad(field) + noise * np.sqrt(self._noise) + self.system.gap_errors(of_gaps))
 
 
-def _usual_drift(layer: Layer) -> tuple[Floats, Floats]:
+def _usual_drift(layer: LatentField) -> tuple[Floats, Floats]:
     """Return the mean and variance of the drift's coefficients over the rows that determine them."""
     matrix, drift = layer.matrix(), layer.drift()
     values = layer.values[determines_drift(np.isfinite(layer.values), drift)]

@@ -35,40 +35,42 @@ class Forecaster:
 
         Unless ``exact``, variances may be off by `tolerance.VARIANCE`.
         """
-        predictive, result = self.process.predictive, np.full((2, self.rows, len(targets.sites)), np.nan)
+        distribution, result = self.process.distribution, np.full((2, self.rows, len(targets.sites)), np.nan)
         width = max(len(self.process.anomalies.stations.nodes), len(self.times))
         size = min(len(targets.sites), _CLUSTER_SIZE, _CLUSTER_ENTRIES // width)
         nearby = not exact and size > 0 and any(pays_off(part.kriger.system, size) for part in self.members[0].parts)
         for tile in targets.clusters(size) if nearby else targets.tiles(width):
             some = targets.take(tile)
             split = _mix([member.predict(some, measurement, exact) for member in self.members])
-            if not (exact or latent) and predictive.magnifies(split.mean, split.deviation):
+            if not (exact or latent) and distribution.magnifies(split.mean, split.deviation):
                 exact = True
                 split = _mix([member.predict(some, measurement) for member in self.members])
             if self._periods is None:
-                pair = (split.mean, split.deviation) if latent else predictive.moments(split.mean, split.deviation)
+                pair = (split.mean, split.deviation) if latent else distribution.moments(split.mean, split.deviation)
             else:
                 moments = self._periods.average(
                     split, split.mean, split.deviation, self._periods.persistence(some.sites)
                 )
-                pair = predictive.match(*moments) if latent else moments
+                pair = distribution.match(*moments) if latent else moments
             result[0][:, tile], result[1][:, tile] = pair
         return result
 
     def over_areas(self, nodes: Targets, weights: Floats) -> Floats:
         """Return the mean and standard error on the data's scale of means with (area, node) weights."""
-        predictive, splits, moments = self.process.predictive, [], []
+        distribution, splits, moments = self.process.distribution, [], []
         for member in self.members:
             block = Block(member, nodes)
-            if predictive.is_linear or self._periods is not None:
+            if distribution.is_linear or self._periods is not None:
                 splits.append(block.split(weights))
-            moments.append((splits[-1].mean, splits[-1].deviation) if predictive.is_linear else block.moments(weights))
+            moments.append(
+                (splits[-1].mean, splits[-1].deviation) if distribution.is_linear else block.moments(weights)
+            )
         means, errors = np.swapaxes(moments, 0, 1)
         mean, error = means.mean(axis=0), np.sqrt(np.mean(errors**2, axis=0) + means.var(axis=0))
         if self._periods is None:
             return np.array([mean, error])
         persistence = weights @ self._periods.persistence(nodes.sites)
-        return np.array(self._periods.average(_mix(splits), *predictive.match(mean, error), persistence))
+        return np.array(self._periods.average(_mix(splits), *distribution.match(mean, error), persistence))
 
 
 def _mix(splits: list[Split]) -> Split:

@@ -15,9 +15,9 @@ class Periods:
     """Runs of a process's times, which ``periods`` numbers in rising order."""
 
     def __init__(self, process: Process, times: Integers, periods: Integers) -> None:
-        assert process.persistence is not None
-        self.persistence, self._predictive = process.persistence, process.predictive
-        self._clock = process.persistence.clock[times]
+        assert process.autoregression is not None
+        self.persistence, self._predictive = process.autoregression, process.distribution
+        self._clock = process.autoregression.clock[times]
         edges = [0, *np.flatnonzero(np.diff(periods)) + 1, len(periods)]
         self._runs = [slice(start, stop) for start, stop in pairwise(edges)]
 
@@ -37,7 +37,7 @@ class Periods:
         linear = np.minimum((above - below) / (2 * _STEP), errors)
         remainder = np.sqrt(errors**2 - linear**2)
         whole = np.maximum(split.deviation, 1e-150)
-        stuck = self.persistence.lasting
+        stuck = self.persistence.permanent_share
         passing_share = np.sqrt((1 - stuck) * split.passing) / whole
 
         means, variances = np.empty((2, len(self), mean.shape[1]))

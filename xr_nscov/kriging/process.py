@@ -8,9 +8,9 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Covariance, Sites
-from xr_nscov.kriging.ar1 import Persistence
-from xr_nscov.kriging.distribution import Predictive
-from xr_nscov.kriging.field import Layer
+from xr_nscov.kriging.ar1 import Autoregression
+from xr_nscov.kriging.distribution import PredictiveDistribution
+from xr_nscov.kriging.field import LatentField
 
 # A method keeps this many draws, so that 2.5% of them lie beyond the third from each end.
 KEPT_DRAWS = 119
@@ -21,7 +21,7 @@ _PREDICTIVE_DRAWS = 24
 
 
 @dataclass(frozen=True)
-class Seasons:
+class SeasonalBasis:
     """A constant and annual harmonics, recombined to be orthonormal over a record.
 
     The stations' coefficients then have unrelated errors and can be kriged separately.
@@ -138,16 +138,18 @@ class Targets(NamedTuple):
 class ScalePrior:
     """An inverse gamma prior on ``w(t)``, with mean ``level``. Infinite ``freedom`` holds it there.
 
-    ``optimism`` makes up for residuals being smallest at the stations that the covariance was fitted to.
+    ``variance_inflation`` makes up for residuals being smallest at the stations that the covariance was fitted to.
     """
 
-    freedom: float
-    level: float
-    optimism: float = 1.0
+    degrees_of_freedom: float
+    mean: float
+    variance_inflation: float = 1.0
 
     def update(self, energy: Floats, count: Floats) -> Floats:
         """Return the posterior means, given sums of ``count`` squared standard residuals."""
-        return self.optimism * (self.level + (energy - count * self.level) / (self.freedom + count - 2))
+        return self.variance_inflation * (
+            self.mean + (energy - count * self.mean) / (self.degrees_of_freedom + count - 2)
+        )
 
 
 @dataclass(frozen=True)
@@ -173,15 +175,15 @@ class Process:
         Of the anomalies' covariance, from a Bayesian method. Its draws' noise includes the known errors.
     """
 
-    predictive: Predictive
-    anomalies: Layer
-    mean_fields: tuple[Layer, ...]
-    seasons: Seasons
+    distribution: PredictiveDistribution
+    anomalies: LatentField
+    mean_fields: tuple[LatentField, ...]
+    seasons: SeasonalBasis
     phases: Floats
     slopes: Floats
     scale_prior: ScalePrior
     measurement_variance: float
-    persistence: Persistence | None = None
+    autoregression: Autoregression | None = None
     posterior: Posterior | None = None
 
     def members(self, most: int = _PREDICTIVE_DRAWS) -> list["Process"]:

@@ -22,7 +22,7 @@ class Realisation:
     def __init__(self, forecaster: Forecaster, seed: int, number: int) -> None:
         self.predictor = predictor = forecaster.members[number % len(forecaster.members)]
         self._errors = [_Error(part, [seed, number, i], predictor) for i, part in enumerate(predictor.parts)]
-        widths, probabilities = predictor.process.predictive.widths
+        widths, probabilities = predictor.process.distribution.widths
         rng = np.random.default_rng([seed, number, 0, _WIDTH])
         self._widths = rng.choice(widths, len(predictor.process.phases), p=probabilities)[predictor.times, None]
 
@@ -35,7 +35,7 @@ class Realisation:
             for (part, _, cross, drift), error in zip(self.predictor.relate(some.sites), self._errors, strict=True):
                 latent += part.to_times(part.kriger.mean(cross, drift))
                 latent += self._widths * part.to_times(error(some.sites, cross, drift))
-            result[:, tile] = self.predictor.process.predictive.transform.inverse(latent)
+            result[:, tile] = self.predictor.process.distribution.transform.inverse(latent)
         return result
 
 

@@ -8,9 +8,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.adaptive import Basis
-from xr_nscov.estimation.adaptive_family import WarpedFamily
-from xr_nscov.estimation.inputs import Estimate, Parameters, Sample
+from xr_nscov.covariance.adaptive import RadialBasis
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily
+from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Optimum, Prior, improve, maximise
 from xr_nscov.estimation.selection import held_out_errors
 
@@ -35,16 +35,15 @@ class Adaptive:
     """
 
     name: ClassVar[str] = "adaptive"
-    kinds: ClassVar[dict[str, type]] = {}
     flexibility: float | None = None
 
     def __post_init__(self) -> None:
         if self.flexibility is not None and not (isinstance(self.flexibility, Real) and self.flexibility >= 0):
             raise ValueError(f"flexibility must be a number from zero up, or None, not {self.flexibility!r}.")
 
-    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Maximise the penalised likelihood, starting from the stationary fit."""
-        family = WarpedFamily(sample, Basis.around(sample.stations.xy, _BUMPS))
+        family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, _BUMPS))
         prior = family.prior()
         start = prior.centre | {name: value for name, value in pilot.parameters.items() if prior.spread[name]}
         stationary = maximise(family, prior, start)
@@ -62,7 +61,7 @@ class Adaptive:
         average = {name: np.mean([fit[name] for fit in chosen.fits], axis=0) for name in start}
         estimate = _refit(family, chosen.flexibility, average, note)
         inside = sum(held_out_errors(sample, estimate, fold).standardised for fold in folds)
-        return replace(estimate, optimism=max(chosen.standardised / inside, 1) ** 2)
+        return replace(estimate, variance_inflation=max(chosen.standardised / inside, 1) ** 2)
 
 
 class _Trial(NamedTuple):
@@ -74,17 +73,17 @@ class _Trial(NamedTuple):
     standardised: float
 
 
-def _prior(family: WarpedFamily, flexibility: float) -> Prior:
+def _prior(family: AdaptiveFamily, flexibility: float) -> Prior:
     """Weigh the penalty against one time step: more times say little more about the places between stations."""
     return family.prior(min(flexibility / np.sqrt(len(family.sample.values)), _WIDEST_SPREAD))
 
 
-def _refit(family: WarpedFamily, flexibility: float, start: Parameters, note: str) -> Estimate:
+def _refit(family: AdaptiveFamily, flexibility: float, start: Parameters, note: str) -> CovarianceEstimate:
     optimum = maximise(family, _prior(family, flexibility), start, _TOLERANCE)
     return replace(family.estimate(optimum.checked()), notes={"flexibility": note})
 
 
-def _climb(family: WarpedFamily, stationary: Optimum, folds: Sequence[Integers]) -> tuple[_Trial, _Trial]:
+def _climb(family: AdaptiveFamily, stationary: Optimum, folds: Sequence[Integers]) -> tuple[_Trial, _Trial]:
     """Loosen the penalty until held-out scores worsen; return the stationary trial and the one to use."""
     sample = family.sample
     everyone, enough = np.arange(len(sample.stations)), 1e-5 * np.isfinite(sample.values).sum()

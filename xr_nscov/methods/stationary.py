@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from xr_nscov.covariance.adaptive import Basis
-from xr_nscov.estimation.adaptive_family import WarpedFamily
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.covariance.adaptive import RadialBasis
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.reml import maximise
 
 
@@ -16,9 +16,8 @@ class Stationary:
     """A smooth and a rough anisotropic Matérn field, a signal common to all places, and a nugget."""
 
     name: ClassVar[str] = "stationary"
-    kinds: ClassVar[dict[str, type]] = {}
 
-    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Carry the pilot's fit on to the maximum of the likelihood."""
-        family = WarpedFamily(sample, Basis.around(sample.stations.xy, 0))
+        family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, 0))
         return family.estimate(maximise(family, family.prior(), pilot.parameters).checked())

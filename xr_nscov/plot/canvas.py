@@ -15,7 +15,7 @@ from matplotlib.colors import Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.state import State
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features, checked_geometry
 
 KILOMETRE = 1000.0
@@ -85,9 +85,9 @@ def colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> Colorbar:
     return bar
 
 
-def network_box(state: State) -> Floats:
+def network_box(fitted: FittedModel) -> Floats:
     """Return the lower and upper corners, in metres, of a box around the stations that is never a sliver."""
-    low, high = state.stations_xy.min(axis=0), state.stations_xy.max(axis=0)
+    low, high = fitted.stations_xy.min(axis=0), fitted.stations_xy.max(axis=0)
     longest = np.max(high - low)
     half = np.maximum(high - low, longest / 3) / 2 + _MARGIN * longest
     return (low + high) / 2 + np.array([-half, half])
@@ -100,7 +100,7 @@ def lattice(box: Floats, count: int) -> Floats:
     return np.stack(np.meshgrid(np.linspace(west, east, columns), np.linspace(south, north, rows)), axis=-1)
 
 
-def outline_paths(state: State, outlines: Features | None) -> list[Floats]:
+def outline_paths(fitted: FittedModel, outlines: Features | None) -> list[Floats]:
     """Return the edges of polygons, and any lines, in metres on the plane."""
     if outlines is None:
         return []
@@ -109,7 +109,7 @@ def outline_paths(state: State, outlines: Features | None) -> list[Floats]:
     lines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
     # An edge that is straight in the outlines' CRS bends on the plane.
     dense = [shapely.segmentize(line, line.length / 200) for line in lines if line.length]
-    return [state.frame.plane.project(xy[:, 0], xy[:, 1], series.crs) for xy in map(shapely.get_coordinates, dense)]
+    return [fitted.frame.plane.project(xy[:, 0], xy[:, 1], series.crs) for xy in map(shapely.get_coordinates, dense)]
 
 
 def outline_width(paths: list[Floats]) -> float:

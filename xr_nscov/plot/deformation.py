@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
 from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, Dispersions, overlapping_pairs
-from xr_nscov.fitted.state import State
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features
 from xr_nscov.plot import canvas
 from xr_nscov.plot.canvas import KILOMETRE
@@ -24,10 +24,10 @@ _MOST_POINTS = 12_000
 _BINS = 20
 
 
-def draw_deformed_grid(state: State, outlines: Features | None, ax: Axes | None) -> Axes:
+def draw_deformed_grid(fitted: FittedModel, outlines: Features | None, ax: Axes | None) -> Axes:
     """Draw a square grid, the outlines and the stations as the deformation moves them."""
-    deform, box = _map_deformation(state), canvas.network_box(state)
-    stations, nodes = deform(state.stations_xy), canvas.lattice(box, _GRID_LINES)
+    deform, box = _map_deformation(fitted), canvas.network_box(fitted)
+    stations, nodes = deform(fitted.stations_xy), canvas.lattice(box, _GRID_LINES)
     steps = _GRID_LINES * _STEPS_IN_A_CELL
     grid = [np.linspace(line[0], line[-1], steps) for line in [*nodes, *nodes.swapaxes(0, 1)]]
     # The view of the deformed space that looks most like the map; in three dimensions it has a depth.
@@ -36,28 +36,28 @@ def draw_deformed_grid(state: State, outlines: Features | None, ax: Axes | None)
     left, _, right = np.linalg.svd((deform(corners) - centre).T @ (corners - corners.mean(axis=0)))
 
     def view(xy: Floats) -> Floats:
-        return (deform(xy) - centre) @ left[:, :2] @ right + state.stations_xy.mean(axis=0)
+        return (deform(xy) - centre) @ left[:, :2] @ right + fitted.stations_xy.mean(axis=0)
 
-    paths, lines = _clipped(canvas.outline_paths(state, outlines), box), [view(line) for line in grid]
+    paths, lines = _clipped(canvas.outline_paths(fitted, outlines), box), [view(line) for line in grid]
     ax = canvas.one_axes(ax)
     canvas.draw_lines(ax, lines, color=canvas.BLUE, linewidth=0.6, alpha=0.7)
     canvas.draw_lines(ax, [view(path) for path in paths], color="0.15", linewidth=0.9)
     if stations.shape[1] == 2:
-        canvas.draw_stations(ax, view(state.stations_xy))
+        canvas.draw_stations(ax, view(fitted.stations_xy))
     else:
         depth = (stations - centre) @ left[:, 2] / KILOMETRE
-        dots = canvas.draw_points(ax, view(state.stations_xy), c=depth, cmap="viridis", s=22)
+        dots = canvas.draw_points(ax, view(fitted.stations_xy), c=depth, cmap="viridis", s=22)
         canvas.colour_bar(ax, dots, "third deformed coordinate (km)")
     low, high = np.min(lines, axis=(0, 1)), np.max(lines, axis=(0, 1))
     margin, cell = 0.03 * np.max(high - low), np.max(box[1] - box[0]) / _GRID_LINES / KILOMETRE
-    title = f"A grid of {float(f'{cell:.2g}'):g} km cells, deformed{covariate_caveat(state)}"
+    title = f"A grid of {float(f'{cell:.2g}'):g} km cells, deformed{covariate_caveat(fitted)}"
     canvas.frame_map(ax, np.array([low - margin, high + margin]), title, prefix="deformed ")
     return ax
 
 
-def draw_biorthogonal_grid(state: State, outlines: Features | None, ax: Axes | None) -> Axes:
+def draw_biorthogonal_grid(fitted: FittedModel, outlines: Features | None, ax: Axes | None) -> Axes:
     """Draw the curves on the map along which the deformation stretches most and least."""
-    deform, box, paths = _map_deformation(state), canvas.network_box(state), canvas.outline_paths(state, outlines)
+    deform, box, paths = _map_deformation(fitted), canvas.network_box(fitted), canvas.outline_paths(fitted, outlines)
     families = principal_curves(deform, box)
     stretches = np.concatenate([stretch for _, stretch in families])
     norm = canvas.parameter_scale(stretches)
@@ -67,14 +67,14 @@ def draw_biorthogonal_grid(state: State, outlines: Features | None, ax: Axes | N
         style = {"array": stretch, "norm": norm, "cmap": "viridis", "linewidth": width, "capstyle": "round"}
         lines = canvas.draw_lines(ax, list(segments), **style)
     canvas.colour_bar(ax, lines, "deformed km per km along the curve")
-    canvas.draw_stations(ax, state.stations_xy)
-    canvas.frame_map(ax, box, f"Directions of most (thick) and least (thin) stretch{covariate_caveat(state)}")
+    canvas.draw_stations(ax, fitted.stations_xy)
+    canvas.frame_map(ax, box, f"Directions of most (thick) and least (thin) stretch{covariate_caveat(fitted)}")
     return ax
 
 
-def draw_dispersions(state: State, ax: Any) -> np.ndarray:
+def draw_dispersions(fitted: FittedModel, ax: Any) -> np.ndarray:
     """Draw the dispersions of the standardised anomalies against both distances."""
-    anomalies, deform = state.process.anomalies, _deformation(state)
+    anomalies, deform = fitted.process.anomalies, _deformation(fitted)
     first, second = overlapping_pairs(anomalies.values)
     if not len(first):
         raise ValueError(
@@ -101,8 +101,8 @@ def draw_dispersions(state: State, ax: Any) -> np.ndarray:
     return axes
 
 
-def _deformation(state: State) -> Callable[[Sites], Floats]:
-    deform = getattr(state.process.anomalies.covariance, "deform", None)
+def _deformation(fitted: FittedModel) -> Callable[[Sites], Floats]:
+    deform = getattr(fitted.process.anomalies.covariance, "deform", None)
     if deform is None:
         raise ValueError(
             "This model's covariance has no deformed plane. Fit with 'adaptive' or a deformation method to get "
@@ -111,8 +111,8 @@ def _deformation(state: State) -> Callable[[Sites], Floats]:
     return deform
 
 
-def _map_deformation(state: State) -> Callable[[Floats], Floats]:
-    deform, geometry = _deformation(state), local_geometry(state)
+def _map_deformation(fitted: FittedModel) -> Callable[[Floats], Floats]:
+    deform, geometry = _deformation(fitted), local_geometry(fitted)
     return lambda xy: deform(geometry.sites(xy))
 
 

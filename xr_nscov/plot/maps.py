@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.ellipses import Geometry
-from xr_nscov.fitted.state import State
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features, project_points
 from xr_nscov.messages import counted, listed
 from xr_nscov.plot import canvas
@@ -24,43 +24,43 @@ _CONTOUR_CELLS = 120
 _ELLIPSES_A_SIDE = 11
 
 
-def draw_prediction(state: State, maps: xr.Dataset, row: int, outlines: Features | None, ax: Any) -> np.ndarray:
+def draw_prediction(fitted: FittedModel, maps: xr.Dataset, row: int, outlines: Features | None, ax: Any) -> np.ndarray:
     """Draw the (y, x) maps of one row of the record, with the stations that reported then."""
-    paths, maps = canvas.outline_paths(state, outlines), maps.compute()
-    width, height = np.diff(raster_box(state, maps), axis=0)[0]
+    paths, maps = canvas.outline_paths(fitted, outlines), maps.compute()
+    width, height = np.diff(raster_box(fitted, maps), axis=0)[0]
     axes = canvas.several_axes(ax, 2, (6.2, float(np.clip(4.1 * height / width, 2, 6)) + 0.7))
     quantity = maps["prediction"].attrs["long_name"]
-    when = "" if state.network.times is None else f", {str(state.network.times[row]).removesuffix(' 00:00:00')}"
+    when = "" if fitted.network.times is None else f", {str(fitted.network.times[row]).removesuffix(' 00:00:00')}"
     for each, title, (name, (ramp, text)) in zip(
         axes, [quantity + when, "Standard error"], _PANELS.items(), strict=True
     ):
-        draw_raster(state, maps[name], (title, text), paths, each, cmap=ramp)
-        canvas.draw_stations(each, state.stations_xy[np.isfinite(state.network.values[row])])
+        draw_raster(fitted, maps[name], (title, text), paths, each, cmap=ramp)
+        canvas.draw_stations(each, fitted.stations_xy[np.isfinite(fitted.network.values[row])])
     return axes
 
 
 def draw_raster(
-    state: State, raster: xr.DataArray, texts: tuple[str, str], paths: list[Floats], ax: Axes, **style: Any
+    fitted: FittedModel, raster: xr.DataArray, texts: tuple[str, str], paths: list[Floats], ax: Axes, **style: Any
 ) -> None:
     """Draw a (y, x) map in the model's CRS under some outlines. The texts are its title and its colour bar's."""
-    box, (title, quantity) = raster_box(state, raster), texts
+    box, (title, quantity) = raster_box(fitted, raster), texts
     image = ax.imshow(raster.to_numpy(), origin="upper", extent=tuple(box.T.ravel() / KILOMETRE), **style)
     canvas.colour_bar(ax, image, canvas.with_units(quantity, raster.attrs.get("units")))
     canvas.draw_lines(ax, paths, color="0.75", linewidth=canvas.outline_width(paths))
     canvas.frame_map(ax, box, title)
 
 
-def raster_box(state: State, raster: xr.DataArray | xr.Dataset) -> Floats:
+def raster_box(fitted: FittedModel, raster: xr.DataArray | xr.Dataset) -> Floats:
     """Return a map's lower and upper corners in metres."""
-    return np.reshape(raster.rio.bounds(), (2, 2)) * state.frame.plane.metres_per_unit
+    return np.reshape(raster.rio.bounds(), (2, 2)) * fitted.frame.plane.metres_per_unit
 
 
-def draw_correlation(state: State, site: Any, common: bool, outlines: Features | None, ax: Axes | None) -> Axes:
+def draw_correlation(fitted: FittedModel, site: Any, common: bool, outlines: Features | None, ax: Axes | None) -> Axes:
     """Draw contours of the correlation with one place."""
-    (xy, name), paths, box = _locate(state, site), canvas.outline_paths(state, outlines), canvas.network_box(state)
+    (xy, name), paths, box = _locate(fitted, site), canvas.outline_paths(fitted, outlines), canvas.network_box(fitted)
     margin = 0.05 * np.max(box[1] - box[0])
     box = np.array([np.minimum(box[0], xy - margin), np.maximum(box[1], xy + margin)])
-    nodes, geometry = canvas.lattice(box, _CONTOUR_CELLS), local_geometry(state)
+    nodes, geometry = canvas.lattice(box, _CONTOUR_CELLS), local_geometry(fitted)
     values = np.array([geometry.correlation(xy[None], row, common=common)[0] for row in nodes]).clip(-1, 1)
     # Levels reach one even if the correlation falls off within a cell.
     lowest = min(values.min(), 0.99)
@@ -71,21 +71,21 @@ def draw_correlation(state: State, site: Any, common: bool, outlines: Features |
     filled = ax.contourf(*np.moveaxis(nodes, -1, 0) / KILOMETRE, values, levels=levels, cmap="viridis")
     canvas.colour_bar(ax, filled, "correlation" if common else "correlation without the common signal")
     canvas.draw_lines(ax, paths, color="0.85", linewidth=0.7)
-    canvas.draw_stations(ax, state.stations_xy)
+    canvas.draw_stations(ax, fitted.stations_xy)
     canvas.draw_points(ax, xy[None], marker="*", s=160, color=canvas.ORANGE, edgecolor="black", linewidth=0.6)
-    canvas.frame_map(ax, box, f"Correlation with {name}{covariate_caveat(state)}")
+    canvas.frame_map(ax, box, f"Correlation with {name}{covariate_caveat(fitted)}")
     return ax
 
 
-def draw_ellipses(state: State, outlines: Features | None, ax: Axes | None) -> Axes:
+def draw_ellipses(fitted: FittedModel, outlines: Features | None, ax: Axes | None) -> Axes:
     """Draw the local range and anisotropy near the stations, all shrunk by one factor so as not to overlap."""
-    paths, box = canvas.outline_paths(state, outlines), canvas.network_box(state)
+    paths, box = canvas.outline_paths(fitted, outlines), canvas.network_box(fitted)
     nodes, spacing = canvas.lattice(box, _ELLIPSES_A_SIDE), np.max(box[1] - box[0]) / _ELLIPSES_A_SIDE
     xy = ((nodes[1:, 1:] + nodes[:-1, :-1]) / 2).reshape(-1, 2)
-    stations = KDTree(state.stations_xy)
-    reach = max(1.5 * spacing, np.median(stations.query(state.stations_xy, k=2)[0][:, 1]))
+    stations = KDTree(fitted.stations_xy)
+    reach = max(1.5 * spacing, np.median(stations.query(fitted.stations_xy, k=2)[0][:, 1]))
     xy = xy[stations.query(xy)[0] < reach]
-    ranges, ratios, directions = local_geometry(state).ellipses(xy)
+    ranges, ratios, directions = local_geometry(fitted).ellipses(xy)
     long, short = 2 * ranges * np.sqrt(ratios), 2 * ranges / np.sqrt(ratios)
     shrinkage = float(f"{np.quantile(long, 0.95) / spacing:.2g}")
 
@@ -104,29 +104,29 @@ def draw_ellipses(state: State, outlines: Features | None, ax: Axes | None) -> A
     ax.add_collection(shapes, autolim=False)
     canvas.colour_bar(ax, shapes, "range (km)")
     canvas.draw_lines(ax, paths, color=canvas.GREY, linewidth=0.7, zorder=1)
-    canvas.draw_stations(ax, state.stations_xy)
-    canvas.frame_map(ax, box, f"Local range and anisotropy, drawn at 1:{shrinkage:g}{covariate_caveat(state)}")
+    canvas.draw_stations(ax, fitted.stations_xy)
+    canvas.frame_map(ax, box, f"Local range and anisotropy, drawn at 1:{shrinkage:g}{covariate_caveat(fitted)}")
     return ax
 
 
-def local_geometry(state: State) -> Geometry:
+def local_geometry(fitted: FittedModel) -> Geometry:
     """Return the anomalies' covariance, ready to be measured anywhere."""
-    return Geometry.of(state.process.anomalies.covariance, state.process.anomalies.stations)
+    return Geometry.of(fitted.process.anomalies.covariance, fitted.process.anomalies.stations)
 
 
-def covariate_caveat(state: State) -> str:
+def covariate_caveat(fitted: FittedModel) -> str:
     """Return a second line for a title, if the picture holds covariates constant."""
-    return f"\nwith {', '.join(state.frame.fixed)} at the stations' mean" if state.frame.fixed else ""
+    return f"\nwith {', '.join(fitted.frame.fixed)} at the stations' mean" if fitted.frame.fixed else ""
 
 
-def _locate(state: State, site: Any) -> tuple[Floats, str]:
+def _locate(fitted: FittedModel, site: Any) -> tuple[Floats, str]:
     """Return the plane coordinates of a station or a point, and what to call it."""
     if isinstance(site, gpd.GeoDataFrame | gpd.GeoSeries):
         if len(site) != 1 or site.geometry.isna().any() or site.geometry.is_empty.any():
             given = counted(len(site), "row") if len(site) != 1 else "an empty geometry"
             raise ValueError(f"site must be one point, not {given}. Pick one with .iloc[[0]].")
-        return project_points(site, state.frame.plane)[0], "the marked point"
-    ids: pd.Index = state.network.stations
+        return project_points(site, fitted.frame.plane)[0], "the marked point"
+    ids: pd.Index = fitted.network.stations
     if isinstance(site, xr.DataArray | np.ndarray) and site.size == 1:
         site = site.item()
     if not isinstance(site, Hashable) or site not in ids:
@@ -134,4 +134,4 @@ def _locate(state: State, site: Any) -> tuple[Floats, str]:
             f"site must be a station's id, such as {listed(ids[:1])}, or one point with its CRS, such as "
             f"geopandas.GeoSeries.from_xy([lon], [lat], crs='EPSG:4326'). The model has no station {site!r}."
         )
-    return state.stations_xy[ids.get_loc(site)], f"station {site}"
+    return fitted.stations_xy[ids.get_loc(site)], f"station {site}"

@@ -8,7 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.state import State
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.plot import canvas
 from xr_nscov.stations import Network
@@ -17,19 +17,19 @@ _MOST_ROWS, _MOST_COLUMNS = 300, 400
 
 
 def draw_network(
-    state: State, values: Floats, texts: tuple[str, str], paths: list[Floats], ax: Axes, **style: Any
+    fitted: FittedModel, values: Floats, texts: tuple[str, str], paths: list[Floats], ax: Axes, **style: Any
 ) -> None:
     """Map a value for each station, and the edges of any areas. The texts are the title and the colour bar's."""
-    (title, quantity), box, areal = texts, canvas.network_box(state), state.network.areal
+    (title, quantity), box, areal = texts, canvas.network_box(fitted), fitted.network.areal
     canvas.draw_lines(ax, paths, color=canvas.GREY, linewidth=canvas.outline_width(paths))
     if areal.any():
-        edges = canvas.outline_paths(state, station_table(state).geometry[areal])
+        edges = canvas.outline_paths(fitted, station_table(fitted).geometry[areal])
         canvas.draw_lines(ax, edges, color=canvas.BLUE, linewidth=canvas.outline_width(edges), alpha=0.5)
         corners = np.vstack([box, *edges])
         box = np.array([corners.min(axis=0), corners.max(axis=0)])
     shrinkage = canvas.marker_shrinkage(len(values))
     marker = {"s": 26 * shrinkage, "edgecolor": "0.15", "linewidth": 0.4 * shrinkage}
-    canvas.colour_bar(ax, canvas.draw_points(ax, state.stations_xy, c=values, **marker, **style), quantity)
+    canvas.colour_bar(ax, canvas.draw_points(ax, fitted.stations_xy, c=values, **marker, **style), quantity)
     canvas.frame_map(ax, box, title)
 
 

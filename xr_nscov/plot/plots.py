@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xr_nscov.fitted.state import State
-from xr_nscov.fitted.times import Selection
+from xr_nscov.fitted.state import FittedModel
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.grid import Bounds
 from xr_nscov.predict.covariates import Covariates
-from xr_nscov.predict.rasters import Area, krige_raster
+from xr_nscov.predict.rasters import MapLayout, krige_raster
 from xr_nscov.predict.results import Request
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class Plots:
         Polygons or lines in any CRS, to draw over a map.
     """
 
-    _state: State
+    _fitted: FittedModel
 
     def __repr__(self) -> str:
         return f"<xr_nscov plots: {', '.join(name for name in vars(Plots) if not name.startswith('_'))}>"
@@ -51,15 +51,18 @@ class Plots:
         """Map one time and its standard error, on two axes. The arguments are those of `Model.krige`."""
         from xr_nscov.plot.maps import draw_prediction
 
-        chosen = Selection.of(self._state.network.times, time)
+        chosen = TimeSelection.of(self._fitted.network.times, time)
         if chosen.labels is not None and len(chosen.labels) > 1:
             raise ValueError(
                 f"A picture shows one time, not {len(chosen.labels):,}. "
                 f"Choose it with time=, from {chosen.labels[0]} to {chosen.labels[-1]}."
             )
-        area, single = Area(resolution, None, bounds, mask, None), Selection(chosen.rows, chosen.labels, single=True)
-        maps = krige_raster(self._state, area, covariates, single, Request.of(target, None, None))
-        return draw_prediction(self._state, maps, int(chosen.rows[0]), outlines, ax)
+        area, single = (
+            MapLayout(resolution, None, bounds, mask, None),
+            TimeSelection(chosen.rows, chosen.labels, single=True),
+        )
+        maps = krige_raster(self._fitted, area, covariates, single, Request.of(target, None, None))
+        return draw_prediction(self._fitted, maps, int(chosen.rows[0]), outlines, ax)
 
     def correlation(
         self, site: Any, *, common: bool = True, outlines: Features | None = None, ax: "Axes | None" = None
@@ -75,31 +78,31 @@ class Plots:
         """
         from xr_nscov.plot.maps import draw_correlation
 
-        return draw_correlation(self._state, site, common, outlines, ax)
+        return draw_correlation(self._fitted, site, common, outlines, ax)
 
     def ellipses(self, *, outlines: Features | None = None, ax: "Axes | None" = None) -> "Axes":
         """Map the local range and anisotropy as ellipses, long in the direction of strongest correlation."""
         from xr_nscov.plot.maps import draw_ellipses
 
-        return draw_ellipses(self._state, outlines, ax)
+        return draw_ellipses(self._fitted, outlines, ax)
 
     def deformed_grid(self, *, outlines: Features | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw a square grid on the deformed plane. Cells grow where the correlation falls off quickly."""
         from xr_nscov.plot.deformation import draw_deformed_grid
 
-        return draw_deformed_grid(self._state, outlines, ax)
+        return draw_deformed_grid(self._fitted, outlines, ax)
 
     def biorthogonal_grid(self, *, outlines: Features | None = None, ax: "Axes | None" = None) -> "Axes":
         """Map the curves along which the deformation stretches most and least (Sampson and Guttorp 1992)."""
         from xr_nscov.plot.deformation import draw_biorthogonal_grid
 
-        return draw_biorthogonal_grid(self._state, outlines, ax)
+        return draw_biorthogonal_grid(self._fitted, outlines, ax)
 
     def dispersions(self, *, ax: Any = None) -> np.ndarray:
         """Draw the pairs' dispersions against map and deformed distance, on two axes."""
         from xr_nscov.plot.deformation import draw_dispersions
 
-        return draw_dispersions(self._state, ax)
+        return draw_dispersions(self._fitted, ax)
 
     def point_variograms(self, variograms: xr.Dataset, *, stations: Any = None, ax: Any = None) -> np.ndarray:
         """Draw the result of ``data.nscov.point_variogram()``, on one axes for each station.

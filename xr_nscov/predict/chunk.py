@@ -56,7 +56,7 @@ def krige_chunk(chunk: Chunk, measurement: bool, nodes_a_side: int, latent: bool
     if chunk.covariates:
         # Terrain is not smooth between the stations, so no cell can be interpolated.
         return chunk.spread(evaluate(*np.argwhere(chunk.wanted).T))
-    stations, least = process.anomalies.stations.nodes.xy, -np.inf if latent or process.predictive.is_linear else 0.0
+    stations, least = process.anomalies.stations.nodes.xy, -np.inf if latent or process.distribution.is_linear else 0.0
     return fill_grid(chunk.wanted, chunk.locate, evaluate, stations, chunk.forecaster.rows, least)
 
 
@@ -79,7 +79,7 @@ def _over_cells(chunk: Chunk, side: int, latent: bool, rows: Floats, columns: Fl
             areas = np.abs(np.linalg.det(np.stack(np.gradient(xy, axis=(1, 2)), axis=-1))).ravel()
             weights = np.eye(len(xy)).repeat(side**2, axis=1) * areas / chunk.frame.plane.areal_scale(nodes.sites.xy)
             result[..., cells[known]] = forecaster.over_areas(nodes, weights / weights.sum(axis=1, keepdims=True))
-    return np.array(forecaster.process.predictive.match(*result)) if latent else result
+    return np.array(forecaster.process.distribution.match(*result)) if latent else result
 
 
 def simulate_chunk(chunk: Chunk, seed: int, number: int) -> Floats:

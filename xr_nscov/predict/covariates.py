@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.fitted.state import Frame
-from xr_nscov.fitted.times import Selection
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.resample import check_raster
 from xr_nscov.messages import listed
@@ -18,7 +18,7 @@ from xr_nscov.messages import listed
 Covariates: TypeAlias = Mapping[str, xr.DataArray] | xr.Dataset | None
 
 
-def covariate_rasters(frame: Frame, given: Covariates, selection: Selection) -> dict[str, xr.DataArray]:
+def covariate_rasters(frame: Frame, given: Covariates, selection: TimeSelection) -> dict[str, xr.DataArray]:
     """Return a checked raster for every covariate, at the selected times if it varies."""
     arrays = _named(frame, given)
     if absent := [name for name in frame.covariates if name not in arrays]:
@@ -30,7 +30,7 @@ def covariate_rasters(frame: Frame, given: Covariates, selection: Selection) -> 
 
 
 def feature_covariates(
-    frame: Frame, given: Covariates, selection: Selection, features: Features, dimension: str
+    frame: Frame, given: Covariates, selection: TimeSelection, features: Features, dimension: str
 ) -> tuple[dict[str, Floats], dict[str, xr.DataArray]]:
     """Return the covariates that have a ([time,] feature) value each, and those that are rasters."""
     arrays, values, rasters = _named(frame, given), {}, {}
@@ -61,7 +61,7 @@ def _named(frame: Frame, given: Covariates) -> dict[str, xr.DataArray]:
     return {str(name): array for name, array in given.items()}
 
 
-def _at_times(frame: Frame, name: str, array: xr.DataArray, selection: Selection) -> xr.DataArray:
+def _at_times(frame: Frame, name: str, array: xr.DataArray, selection: TimeSelection) -> xr.DataArray:
     if "time" not in array.dims:
         if name in frame.varying and len(selection.rows) > 1:
             raise ValueError(f"{name!r} varies in time. Give it a time dimension, or choose one time with time=.")
@@ -79,7 +79,7 @@ def _at_times(frame: Frame, name: str, array: xr.DataArray, selection: Selection
     return array.isel(time=positions)
 
 
-def _column(frame: Frame, name: str, selection: Selection, features: Features, dimension: str) -> Floats:
+def _column(frame: Frame, name: str, selection: TimeSelection, features: Features, dimension: str) -> Floats:
     if name in frame.varying and len(selection.rows) > 1:
         raise ValueError(
             f"{name!r} varies in time. Pass covariates={{{name!r}: array}} with a (time, y, x) raster or a "

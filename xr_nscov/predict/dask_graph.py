@@ -15,8 +15,8 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.fitted.state import Frame, State
-from xr_nscov.fitted.times import Selection
+from xr_nscov.fitted.state import FittedModel, Frame
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.grid import Grid, chunk_slices
 from xr_nscov.geo.mask import cells_inside
 from xr_nscov.geo.resample import resample_raster
@@ -50,8 +50,8 @@ class Plan:
         Name the tasks that hold the model, and those of this plan. Equal plans share their tasks.
     """
 
-    state: State
-    selection: Selection
+    fitted: FittedModel
+    selection: TimeSelection
     grid: Grid
     mask: shapely.Geometry | None
     covariates: dict[str, xr.DataArray]
@@ -73,7 +73,7 @@ class Plan:
     def arrays(self, prefix: str, work: Work, layers: int) -> list[da.Array]:
         """Return the lazy (time, y, x) layers of which ``work`` computes each chunk, all at once."""
         name, model, token = f"{prefix}-{self.token}", self.model_token, self.token
-        tasks: dict[Any, Any] = {f"process-{model}": self.state.process, f"scene-{token}": self._scene}
+        tasks: dict[Any, Any] = {f"process-{model}": self.fitted.process, f"scene-{token}": self._scene}
         for t, run in enumerate(self._runs):
             tasks[f"factorise-{token}", t] = (
                 partial(_factorise, *self.selection.forecast_times(run)),
@@ -115,7 +115,7 @@ class Plan:
 
     @cached_property
     def _scene(self) -> "_Scene":
-        return _Scene(self.state.frame, self.grid, self.mask, tuple(self.covariates))
+        return _Scene(self.fitted.frame, self.grid, self.mask, tuple(self.covariates))
 
 
 @dataclass(frozen=True, eq=False)

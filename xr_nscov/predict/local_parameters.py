@@ -12,15 +12,15 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.ellipses import Geometry
-from xr_nscov.fitted.state import Frame, State
-from xr_nscov.fitted.times import Selection
+from xr_nscov.fitted.state import FittedModel, Frame
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.grid import Grid
 from xr_nscov.geo.mask import cells_inside, mask_geometry
 from xr_nscov.geo.resample import resample_raster
 from xr_nscov.performance import single_threaded
 from xr_nscov.predict.covariates import Covariates, covariate_rasters
 from xr_nscov.predict.dask_graph import chunk_sizes
-from xr_nscov.predict.rasters import Area
+from xr_nscov.predict.rasters import MapLayout
 
 _DESCRIPTIONS = {
     "variance": {"long_name": "variance of the field"},
@@ -33,19 +33,19 @@ _DESCRIPTIONS = {
 _NORTHWARD_STEP = 1e-2
 
 
-def local_parameters(state: State, area: Area, covariates: Covariates) -> xr.Dataset:
+def local_parameters(fitted: FittedModel, area: MapLayout, covariates: Covariates) -> xr.Dataset:
     """Build lazy (y, x) maps of ``variance``, ``nugget``, ``range``, ``anisotropy`` and ``direction``."""
     # Covariates that vary in time act on the mean alone.
-    frame, anomalies = state.frame.without_varying(), state.process.anomalies
+    frame, anomalies = fitted.frame.without_varying(), fitted.process.anomalies
     if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
-        covariates = {name: raster for name, raster in covariates.items() if name not in state.frame.varying}
-    rasters = covariate_rasters(frame, covariates, Selection.of(None, None))
-    grid = area.grid(state)
+        covariates = {name: raster for name, raster in covariates.items() if name not in fitted.frame.varying}
+    rasters = covariate_rasters(frame, covariates, TimeSelection.of(None, None))
+    grid = area.grid(fitted)
     chunks = chunk_sizes(area.chunks, (1, *grid.shape))[1:]
     mask = None if area.mask is None else mask_geometry(area.mask, grid)
     geometry = Geometry.of(anomalies.covariance, anomalies.stations)
     maps = da.map_blocks(
-        _Survey(geometry, state.process.scale_prior.level, frame, grid, mask),
+        _Survey(geometry, fitted.process.scale_prior.mean, frame, grid, mask),
         *(resample_raster(rasters[name], grid, chunks) for name in frame.fixed),
         name=f"local-parameters-{uuid4().hex}",
         chunks=((len(_DESCRIPTIONS),), *chunks),
@@ -56,12 +56,12 @@ def local_parameters(state: State, area: Area, covariates: Covariates) -> xr.Dat
         {name: (("y", "x"), maps[layer], attrs) for layer, (name, attrs) in enumerate(_DESCRIPTIONS.items())}
     )
     for name in ("variance", "nugget"):
-        result[name].attrs.update(_variance_attributes(state))
+        result[name].attrs.update(_variance_attributes(fitted))
     return grid.georeference(result)
 
 
-def _variance_attributes(state: State) -> dict[str, str]:
-    transform, units = state.process.predictive.transform, state.network.attrs.get("units")
+def _variance_attributes(fitted: FittedModel) -> dict[str, str]:
+    transform, units = fitted.process.distribution.transform, fitted.network.attrs.get("units")
     probe = np.array([2.0, 3.0])
     in_data_units = units and np.array_equal(transform.forward(probe), probe)
     return {"transform": transform.name} | ({"units": f"({units})^2"} if in_data_units else {})

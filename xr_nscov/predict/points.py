@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.state import Frame, State
-from xr_nscov.fitted.times import Selection
+from xr_nscov.fitted.state import FittedModel, Frame
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features, project_points
 from xr_nscov.geo.resample import sample_on_plane
 from xr_nscov.kriging.forecaster import Forecaster
@@ -20,41 +20,41 @@ _DIMS = ("time", "point")
 
 
 def predict_points(
-    state: State, points: Features, covariates: Covariates, selection: Selection, request: Request
+    fitted: FittedModel, points: Features, covariates: Covariates, selection: TimeSelection, request: Request
 ) -> xr.Dataset:
     """Krige exactly at each point."""
-    targets = point_targets(state.frame, points, covariates, selection)
-    forecaster = Forecaster(state.process, *selection.forecast_times())
+    targets = point_targets(fitted.frame, points, covariates, selection)
+    forecaster = Forecaster(fitted.process, *selection.forecast_times())
     if request.needs_distribution:
         latent = forecaster.at_points(targets, request.measurement, latent=True)
-        moments = np.array(state.process.predictive.moments(*latent))
+        moments = np.array(fitted.process.distribution.moments(*latent))
     else:
         moments = latent = forecaster.at_points(targets, request.measurement)
-    return label_features(result_dataset(state, request, _DIMS, moments, latent), points, "point", selection)
+    return label_features(result_dataset(fitted, request, _DIMS, moments, latent), points, "point", selection)
 
 
 def simulate_points(
-    state: State, points: Features, covariates: Covariates, selection: Selection, count: int, seed: int
+    fitted: FittedModel, points: Features, covariates: Covariates, selection: TimeSelection, count: int, seed: int
 ) -> xr.Dataset:
     """Draw conditional realisations at each point."""
-    targets = point_targets(state.frame, points, covariates, selection)
-    forecaster = Forecaster(state.process, selection.rows)
+    targets = point_targets(fitted.frame, points, covariates, selection)
+    forecaster = Forecaster(fitted.process, selection.rows)
     values = np.array([Realisation(forecaster, seed, number)(targets) for number in range(count)])
-    return label_features(simulation_dataset(state, _DIMS, values), points, "point", selection)
+    return label_features(simulation_dataset(fitted, _DIMS, values), points, "point", selection)
 
 
-def covariance_between(state: State, a: Features, b: Features, covariates: Covariates) -> xr.DataArray:
+def covariance_between(fitted: FittedModel, a: Features, b: Features, covariates: Covariates) -> xr.DataArray:
     """Return the anomalies' covariance at the usual scale."""
     # Covariates that vary in time act on the mean alone.
-    frame, timeless = state.frame.without_varying(), Selection.of(None, None)
+    frame, timeless = fitted.frame.without_varying(), TimeSelection.of(None, None)
     sites = (point_targets(frame, points, covariates, timeless).sites for points in (a, b))
-    values = state.process.scale_prior.level * state.process.anomalies.covariance.between(*sites)
+    values = fitted.process.scale_prior.mean * fitted.process.anomalies.covariance.between(*sites)
     coords = {"point_a": a.index.to_numpy(), "point_b": b.index.to_numpy()}
-    attrs = {"transform": state.process.predictive.transform.name}
+    attrs = {"transform": fitted.process.distribution.transform.name}
     return xr.DataArray(values, coords, ("point_a", "point_b"), name="covariance", attrs=attrs)
 
 
-def point_targets(frame: Frame, points: Features, covariates: Covariates, selection: Selection) -> Targets:
+def point_targets(frame: Frame, points: Features, covariates: Covariates, selection: TimeSelection) -> Targets:
     """Project the points and find their covariates."""
     plane = frame.plane
     xy = project_points(points, plane)
@@ -73,7 +73,7 @@ def warn_of_gaps(name: str, values: Floats, index: pd.Index, noun: str) -> None:
         warn(f"The result is NaN where {name!r} has no value, for {which}.")
 
 
-def label_features(dataset: xr.Dataset, features: Features, dimension: str, selection: Selection) -> xr.Dataset:
+def label_features(dataset: xr.Dataset, features: Features, dimension: str, selection: TimeSelection) -> xr.Dataset:
     """Give a result the caller's index and the times."""
     index = features.index
     if isinstance(index, pd.MultiIndex):

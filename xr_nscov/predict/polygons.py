@@ -10,8 +10,8 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.fitted.state import State
-from xr_nscov.fitted.times import Selection
+from xr_nscov.fitted.state import FittedModel
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features, project_polygons
 from xr_nscov.geo.polygons import Geometries
 from xr_nscov.geo.projection import Plane
@@ -54,16 +54,16 @@ class Region(NamedTuple):
 
 
 def polygon_regions(
-    state: State, polygons: Features, covariates: Covariates, selection: Selection, progress: bool = False
+    fitted: FittedModel, polygons: Features, covariates: Covariates, selection: TimeSelection, progress: bool = False
 ) -> list[Region]:
     """Lay nodes over every polygon that has an area, and find the covariates there."""
-    frame = state.frame
+    frame = fitted.frame
     shapes = project_polygons(polygons, frame.plane)
     columns, rasters = feature_covariates(frame, covariates, selection, polygons, "polygon")
     for name, column in columns.items():
         warn_of_gaps(name, column, polygons.index, "polygon")
     positions = np.flatnonzero(~shapely.is_empty(shapes))
-    counts = _node_counts(shapes, state, bool(rasters))
+    counts = _node_counts(shapes, fitted, bool(rasters))
     starts = np.flatnonzero(np.diff(counts[positions].cumsum() // _NODES_LAID_IN_A_TASK)) + 1
     jobs = [(shapes[some], counts[some]) for some in np.split(positions, starts) if len(some)]
     layouts = [*chain(*map_items(_lay_nodes, (frame.plane, bool(rasters)), jobs, 1, "Cutting" if progress else None))]
@@ -102,10 +102,10 @@ def _lay_nodes(shared: tuple[Plane, bool], job: tuple[Geometries, Integers]) -> 
     ]
 
 
-def _node_counts(shapes: Geometries, state: State, on_terrain: bool) -> Integers:
+def _node_counts(shapes: Geometries, fitted: FittedModel, on_terrain: bool) -> Integers:
     """Count the stations in each polygon, or those it would hold at the mean spacing if that is more."""
-    inside = shapely.STRtree(shapely.points(state.stations_xy)).query(shapes, predicate="intersects")[0]
-    count = np.maximum(np.bincount(inside, minlength=len(shapes)), shapely.area(shapes) / state.spacing**2)
+    inside = shapely.STRtree(shapely.points(fitted.stations_xy)).query(shapes, predicate="intersects")[0]
+    count = np.maximum(np.bincount(inside, minlength=len(shapes)), shapely.area(shapes) / fitted.spacing**2)
     fewest = _FEWEST_NODES_ON_TERRAIN if on_terrain else _FEWEST_NODES
     return np.minimum(fewest + _NODES_FOR_A_STATION * count, _MOST_NODES).astype(int)
 
@@ -138,10 +138,15 @@ def _warn_of_uncovered(polygons: Features, shares: Floats) -> None:
 
 
 def average_polygons(
-    state: State, polygons: Features, covariates: Covariates, selection: Selection, request: Request, progress: bool
+    fitted: FittedModel,
+    polygons: Features,
+    covariates: Covariates,
+    selection: TimeSelection,
+    request: Request,
+    progress: bool,
 ) -> xr.Dataset:
     """Block-krige each polygon."""
-    regions = polygon_regions(state, polygons, covariates, selection, progress)
+    regions = polygon_regions(fitted, polygons, covariates, selection, progress)
     area, runs = np.full(len(polygons), np.nan), []
     area[[region.position for region in regions]] = [region.area for region in regions]
     regions = [region for region in regions if region.nodes.known().all()]
@@ -149,20 +154,24 @@ def average_polygons(
     # A few large polygons are worth a task each.
     per_task = max(_NODES_FOR_A_TASK * len(batches) // (1 + sum(len(each.weights) for each in regions)), 1)
     for run in selection.runs(_TIMES_AT_ONCE):
-        forecaster = Forecaster(state.process, *selection.forecast_times(run))
+        forecaster = Forecaster(fitted.process, *selection.forecast_times(run))
         jobs = [[(region.during(run), region.weights) for region in batch] for batch in batches]
         runs.append(np.full((2, forecaster.rows, len(polygons)), np.nan))
         pairs = map_items(_average, forecaster, jobs, per_task, "Averaging" if progress else None)
         for batch, pair in zip(batches, pairs, strict=True):
             runs[-1][..., [region.position for region in batch]] = pair
     moments = np.concatenate(runs, axis=1)
-    latent = np.array(state.process.predictive.match(*moments)) if request.needs_distribution else moments
+    latent = np.array(fitted.process.distribution.match(*moments)) if request.needs_distribution else moments
 
-    result = result_dataset(state, request, _DIMS, moments, latent)
+    result = result_dataset(fitted, request, _DIMS, moments, latent)
     result["area"] = "polygon", area, {"long_name": "area", "units": "m2"}
-    units = {"units": f"{state.network.attrs['units']} m2"} if "units" in state.network.attrs else {}
-    result["total"] = _DIMS, moments[0] * area, attributes(state, "{} times area") | units
-    result["total_std_error"] = (_DIMS, moments[1] * area, attributes(state, "standard error of {} times area") | units)
+    units = {"units": f"{fitted.network.attrs['units']} m2"} if "units" in fitted.network.attrs else {}
+    result["total"] = _DIMS, moments[0] * area, attributes(fitted, "{} times area") | units
+    result["total_std_error"] = (
+        _DIMS,
+        moments[1] * area,
+        attributes(fitted, "standard error of {} times area") | units,
+    )
     return label_features(result, polygons, "polygon", selection)
 
 
@@ -184,20 +193,22 @@ def _average(forecaster: Forecaster, areas: Areas) -> Floats:
 
 
 def simulate_polygons(
-    state: State, polygons: Features, covariates: Covariates, selection: Selection, count: int, seed: int
+    fitted: FittedModel, polygons: Features, covariates: Covariates, selection: TimeSelection, count: int, seed: int
 ) -> xr.Dataset:
     """Average conditional realisations over each polygon."""
-    regions = polygon_regions(state, polygons, covariates, selection)
-    forecaster = Forecaster(state.process, selection.rows)
+    regions = polygon_regions(fitted, polygons, covariates, selection)
+    forecaster = Forecaster(fitted.process, selection.rows)
     values = np.full((count, len(selection.rows), len(polygons)), np.nan)
     for number in range(count):
         realisation = Realisation(forecaster, seed, number)
         for region in regions:
             values[number, :, region.position] = realisation(region.nodes) @ region.weights
-    return label_features(simulation_dataset(state, _DIMS, values), polygons, "polygon", selection)
+    return label_features(simulation_dataset(fitted, _DIMS, values), polygons, "polygon", selection)
 
 
-def polygon_covariance(state: State, polygons: Features, covariates: Covariates, selection: Selection) -> xr.DataArray:
+def polygon_covariance(
+    fitted: FittedModel, polygons: Features, covariates: Covariates, selection: TimeSelection
+) -> xr.DataArray:
     """Return the covariance between the errors of the polygons' means."""
     if len(polygons) > _MOST_JOINT_POLYGONS:
         raise ValueError(
@@ -205,13 +216,13 @@ def polygon_covariance(state: State, polygons: Features, covariates: Covariates,
             "For a sum of regions, dissolve them and call block_average."
         )
     regions = [
-        region for region in polygon_regions(state, polygons, covariates, selection) if region.nodes.known().all()
+        region for region in polygon_regions(fitted, polygons, covariates, selection) if region.nodes.known().all()
     ]
     values = np.full((len(selection), len(polygons), len(polygons)), np.nan)
     if regions:
         areas = [(region.nodes, region.weights) for region in regions]
         positions = np.array([region.position for region in regions])
-        forecaster = Forecaster(state.process, selection.rows)
+        forecaster = Forecaster(fitted.process, selection.rows)
         values[:, positions[:, None], positions] = covariance_between_areas(forecaster, areas)
     result = xr.Dataset({"covariance": (("time", "polygon_a", "polygon_b"), values)})
     return selection.label(

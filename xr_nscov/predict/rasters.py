@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.fitted.state import State, check_choice
-from xr_nscov.fitted.times import Selection
+from xr_nscov.fitted.state import FittedModel, check_choice
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.grid import Bounds, Grid, grid_at_resolution, grid_like
 from xr_nscov.geo.mask import mask_geometry
@@ -23,7 +23,7 @@ from xr_nscov.predict.results import Request, result_dataset, simulation_dataset
 
 
 @dataclass(frozen=True)
-class Area:
+class MapLayout:
     """The arguments that say where a map lies and how it is chunked."""
 
     resolution: float | None
@@ -32,9 +32,9 @@ class Area:
     mask: Features | None
     chunks: Chunks
 
-    def grid(self, state: State) -> Grid:
+    def grid(self, fitted: FittedModel) -> Grid:
         """Return the template's grid, or lay one in the model's CRS."""
-        return self.grid_on(state.frame.plane, state.stations_xy)
+        return self.grid_on(fitted.frame.plane, fitted.stations_xy)
 
     def grid_on(self, plane: Plane, xy: Floats) -> Grid:
         """Return the `grid` for stations at these places on a plane."""
@@ -46,42 +46,47 @@ class Area:
 
 
 def krige_raster(
-    state: State, area: Area, covariates: Covariates, selection: Selection, request: Request, support: str = "point"
+    fitted: FittedModel,
+    area: MapLayout,
+    covariates: Covariates,
+    selection: TimeSelection,
+    request: Request,
+    support: str = "point",
 ) -> xr.Dataset:
     """Build lazy maps."""
     check_choice("support", support, ("point", "cell"))
     if support == "cell" and request.measurement:
         raise ValueError("An instrument reads at a point, not over a cell. Leave out target= or support=.")
-    whole = _plan(state, area, covariates, selection)
-    side = _nodes_a_side(state, whole.grid) if support == "cell" else 1
+    whole = _plan(fitted, area, covariates, selection)
+    side = _nodes_a_side(fitted, whole.grid) if support == "cell" else 1
     work = partial(krige_chunk, measurement=request.measurement, nodes_a_side=side)
 
     def build(plan: Plan) -> xr.Dataset:
         moments = latent = plan.arrays("krige", partial(work, latent=False), 2)
-        if request.needs_distribution and not state.process.predictive.is_linear:
+        if request.needs_distribution and not fitted.process.distribution.is_linear:
             latent = plan.arrays("krige-latent", partial(work, latent=True), 2)
-        return result_dataset(state, request, DIMS, moments, latent)
+        return result_dataset(fitted, request, DIMS, moments, latent)
 
     return _maps(whole, build)
 
 
 def simulate_raster(
-    state: State, area: Area, covariates: Covariates, selection: Selection, count: int, seed: int
+    fitted: FittedModel, area: MapLayout, covariates: Covariates, selection: TimeSelection, count: int, seed: int
 ) -> xr.Dataset:
     """Build lazy maps of conditional realisations."""
 
     def build(plan: Plan) -> xr.Dataset:
         works = [partial(simulate_chunk, seed=seed, number=number) for number in range(count)]
         draws = [plan.arrays(f"simulate{number}", work, 1)[0] for number, work in enumerate(works)]
-        return simulation_dataset(state, DIMS, da.stack(draws))
+        return simulation_dataset(fitted, DIMS, da.stack(draws))
 
-    return _maps(_plan(state, area, covariates, selection), build)
+    return _maps(_plan(fitted, area, covariates, selection), build)
 
 
-def _plan(state: State, area: Area, covariates: Covariates, selection: Selection) -> Plan:
-    rasters, grid, token = covariate_rasters(state.frame, covariates, selection), area.grid(state), uuid4().hex
+def _plan(fitted: FittedModel, area: MapLayout, covariates: Covariates, selection: TimeSelection) -> Plan:
+    rasters, grid, token = covariate_rasters(fitted.frame, covariates, selection), area.grid(fitted), uuid4().hex
     mask = None if area.mask is None else mask_geometry(area.mask, grid)
-    return Plan(state, selection, grid, mask, rasters, area.chunks, token, token)
+    return Plan(fitted, selection, grid, mask, rasters, area.chunks, token, token)
 
 
 def _maps(plan: Plan, build: Callable[[Plan], xr.Dataset]) -> xr.Dataset:
@@ -96,8 +101,8 @@ def _maps(plan: Plan, build: Callable[[Plan], xr.Dataset]) -> xr.Dataset:
     return plan.grid.georeference(plan.selection.label(maps))
 
 
-def _nodes_a_side(state: State, grid: Grid) -> int:
+def _nodes_a_side(fitted: FittedModel, grid: Grid) -> int:
     """Give a cell more nodes the larger it is beside the stations' spacing."""
     middle = np.array(grid.shape)[:, None] // 2
-    corners = state.frame.plane.project(*grid.locate(*middle + np.array([-0.5, 0.5])), grid.crs)
-    return int(np.clip(4 + 4 * np.nan_to_num(np.linalg.norm(corners[1] - corners[0])) / state.spacing, 4, 24))
+    corners = fitted.frame.plane.project(*grid.locate(*middle + np.array([-0.5, 0.5])), grid.crs)
+    return int(np.clip(4 + 4 * np.nan_to_num(np.linalg.norm(corners[1] - corners[0])) / fitted.spacing, 4, 24))

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.state import State, check_choice
+from xr_nscov.fitted.state import FittedModel, check_choice
 
 Array = Floats | da.Array
 Pair = Floats | list[da.Array]
@@ -50,36 +50,38 @@ def _numbers(name: str, given: ArrayLike | None) -> Floats:
     return numbers
 
 
-def result_dataset(state: State, request: Request, dims: tuple[str, ...], moments: Pair, latent: Pair) -> xr.Dataset:
+def result_dataset(
+    fitted: FittedModel, request: Request, dims: tuple[str, ...], moments: Pair, latent: Pair
+) -> xr.Dataset:
     """Label the mean and deviation on the data's scale, and summarise those on the Gaussian one.
 
     Both are pairs of arrays with these ``dims``, in memory or lazy. ``latent`` is read only if the request needs it.
     """
-    predictive = state.process.predictive
+    distribution = fitted.process.distribution
     result = xr.Dataset(attrs={"target": "measurement" if request.measurement else "field"})
-    result["prediction"] = dims, moments[0], attributes(state, "{}")
-    result["std_error"] = dims, moments[1], attributes(state, "standard error of {}")
+    result["prediction"] = dims, moments[0], attributes(fitted, "{}")
+    result["std_error"] = dims, moments[1], attributes(fitted, "standard error of {}")
     if len(request.levels):
         result.coords["level"] = "level", request.levels, {"long_name": "probability level"}
-        values = _summarise(predictive.quantiles, latent, request.levels)
-        result["quantiles"] = ("level", *dims), values, attributes(state, "quantile of {}")
+        values = _summarise(distribution.quantiles, latent, request.levels)
+        result["quantiles"] = ("level", *dims), values, attributes(fitted, "quantile of {}")
     if len(request.thresholds):
-        result.coords["threshold"] = "threshold", request.thresholds, attributes(state, "threshold")
-        values = _summarise(predictive.exceedance, latent, request.thresholds)
-        described = attributes(state, "probability of {} above the threshold") | {"units": "1"}
+        result.coords["threshold"] = "threshold", request.thresholds, attributes(fitted, "threshold")
+        values = _summarise(distribution.exceedance, latent, request.thresholds)
+        described = attributes(fitted, "probability of {} above the threshold") | {"units": "1"}
         result["exceedance"] = ("threshold", *dims), values, described
     return result
 
 
-def simulation_dataset(state: State, dims: tuple[str, ...], values: Array) -> xr.Dataset:
+def simulation_dataset(fitted: FittedModel, dims: tuple[str, ...], values: Array) -> xr.Dataset:
     """Label (realisation, *dims) values."""
-    variable = ("realisation", *dims), values, attributes(state, "simulated {}")
+    variable = ("realisation", *dims), values, attributes(fitted, "simulated {}")
     return xr.Dataset({"simulation": variable}, coords={"realisation": np.arange(values.shape[0])})
 
 
-def attributes(state: State, template: str) -> dict[str, Any]:
+def attributes(fitted: FittedModel, template: str) -> dict[str, Any]:
     """Return the data's units, and a long name made from theirs."""
-    network = state.network
+    network = fitted.network
     return network.attrs | {"long_name": template.format(network.attrs.get("long_name", network.name or "value"))}
 
 

@@ -40,17 +40,17 @@ def covariance_section(subject: Subject) -> Section:
 
 def _scale(subject: Subject) -> str:
     """Return the units of the anomalies, or the transform's name if they have none."""
-    predictive = subject.state.process.predictive
+    distribution = subject.fitted.process.distribution
     probe = np.array([2.0, 3.0])
-    plain = np.array_equal(predictive.transform.forward(probe), probe)
+    plain = np.array_equal(distribution.transform.forward(probe), probe)
     return subject.units.strip() if plain else "transformed scale"
 
 
 def _at_stations(subject: Subject) -> dict[str, Floats]:
-    state, scale = subject.state, _scale(subject)
-    covariance, level = state.process.anomalies.covariance, state.process.scale_prior.level
-    sites = state.frame.without_varying().targets(state.stations_xy, state.network.covariates, 1).sites
-    ellipses = local_geometry(state).smooth_ellipses(state.stations_xy)
+    fitted, scale = subject.fitted, _scale(subject)
+    covariance, level = fitted.process.anomalies.covariance, fitted.process.scale_prior.mean
+    sites = fitted.frame.without_varying().targets(fitted.stations_xy, fitted.network.covariates, 1).sites
+    ellipses = local_geometry(fitted).smooth_ellipses(fitted.stations_xy)
     return {
         "Range (km)": ellipses.range / canvas.KILOMETRE,
         "Anisotropy (ratio)": ellipses.anisotropy,
@@ -60,11 +60,11 @@ def _at_stations(subject: Subject) -> dict[str, Floats]:
 
 
 def _maps(subject: Subject) -> list[Block]:
-    state = subject.state
-    draw_ellipses(state, subject.polygons, ax := map_axes(canvas.network_box(state)))
+    fitted = subject.fitted
+    draw_ellipses(fitted, subject.polygons, ax := map_axes(canvas.network_box(fitted)))
     ellipses = panel(ax, "Map of ellipses that show the local range and the direction of strongest correlation.")
     caption = "The local covariance. An ellipse is long in the direction in which readings stay alike furthest."
-    if absent := subject.without_rasters(state.frame.fixed):
+    if absent := subject.without_rasters(fitted.frame.fixed):
         reason = f"Maps of the other parameters need a raster of {listed(absent)}, and none was given."
         return [Figure(caption, [ellipses]), Omission(reason)]
     rasters = _rasters(subject)
@@ -74,8 +74,8 @@ def _maps(subject: Subject) -> list[Block]:
 
 
 def _rasters(subject: Subject) -> list[Panel]:
-    state, panels = subject.state, []
-    local = local_parameters(state, subject.area, subject.covariates).compute()
+    fitted, panels = subject.fitted, []
+    local = local_parameters(fitted, subject.area, subject.covariates).compute()
     if not local["variance"].count():
         return []
     layers = {
@@ -84,22 +84,22 @@ def _rasters(subject: Subject) -> list[Panel]:
         "Noise": (local["nugget"] ** 0.5, "standard deviation", _scale(subject)),
     }
     for title, (raster, quantity, units) in layers.items():
-        ax, norm = map_axes(raster_box(state, local)), canvas.parameter_scale(raster.to_numpy())
-        draw_raster(state, raster.assign_attrs(units=units), (title, quantity), subject.paths, ax, norm=norm)
-        canvas.draw_stations(ax, state.stations_xy)
+        ax, norm = map_axes(raster_box(fitted, local)), canvas.parameter_scale(raster.to_numpy())
+        draw_raster(fitted, raster.assign_attrs(units=units), (title, quantity), subject.paths, ax, norm=norm)
+        canvas.draw_stations(ax, fitted.stations_xy)
         panels.append(panel(ax, f"{title}: map of the {canvas.with_units(quantity, units)}, {span(raster)}."))
     return panels
 
 
 def _test(subject: Subject) -> Block:
-    state = subject.state
-    if (times := len(state.network.values)) < FEWEST_TIMES:
+    fitted = subject.fitted
+    if (times := len(fitted.network.values)) < FEWEST_TIMES:
         return Omission(f"The test needs {FEWEST_TIMES} times, and the record has {times}.")
-    if state.network.areal.any():
+    if fitted.network.areal.any():
         return Omission("The test compares readings at points, and these data include averages over areas.")
-    reporting = state.network.take(np.flatnonzero(subject.stations["readings"]))
+    reporting = fitted.network.take(np.flatnonzero(subject.stations["readings"]))
     try:
-        test = stationarity_test(reporting, crs=state.frame.plane.crs, seed=state.seed)
+        test = stationarity_test(reporting, crs=fitted.frame.plane.crs, seed=fitted.seed)
     except ValueError as refusal:
         # This is how the test refuses too few pairs of stations.
         return Omission(str(refusal))

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xr_nscov.diagnostics.cross_validation import Design, cross_validate, std_error_of_mean
-from xr_nscov.fitted.state import State
+from xr_nscov.diagnostics.cross_validation import ValidationPlan, cross_validate, std_error_of_mean
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.methods import Stationary, as_method
 from xr_nscov.report.blocks import Omission
 
@@ -46,15 +46,15 @@ class Evidence:
         return float(gains.mean()), std_error_of_mean(gains)
 
 
-def gather_evidence(state: State, folds: int, progress: bool) -> Evidence | Omission:
+def gather_evidence(fitted: FittedModel, folds: int, progress: bool) -> Evidence | Omission:
     """Cross-validate each model once, with a fold for each place if there are fewer places than folds."""
     if folds == 0:
         return Omission("Cross-validation was skipped (folds=0).")
     # A model that was given other data keeps the stations that are absent from them.
-    reporting = np.flatnonzero(np.isfinite(state.network.values).any(axis=0))
-    network, options = state.network.take(reporting), state.options
-    places = len(np.unique(state.stations_xy[reporting], axis=0))
-    design = Design(min(folds, places), level=LEVEL, progress=progress)
+    reporting = np.flatnonzero(np.isfinite(fitted.network.values).any(axis=0))
+    network, options = fitted.network.take(reporting), fitted.options
+    places = len(np.unique(fitted.stations_xy[reporting], axis=0))
+    design = ValidationPlan(min(folds, places), level=LEVEL, progress=progress)
     is_stationary = options.covariance is None and as_method(options.method) == Stationary()
     stationary = replace(options, method="stationary", covariance=None)
     try:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 from importlib.metadata import version
 
-from xr_nscov.fitted.state import State
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.messages import counted
 from xr_nscov.methods import as_method
 from xr_nscov.report.blocks import Block, Bullets, Code, Facts, Heading, Omission, Section
@@ -19,9 +19,9 @@ _TOPICS = {"crs": "Projection"}
 
 def fit_section(subject: Subject, fit_warnings: Sequence[str] | None, later_warnings: Sequence[str]) -> Section:
     """Describe the model in its own words."""
-    state = subject.state
-    notes = {_TOPICS.get(topic, topic.capitalize()): note for topic, note in state.notes.items()}
-    if (known := state.network.measurement_error) is not None:
+    fitted = subject.fitted
+    notes = {_TOPICS.get(topic, topic.capitalize()): note for topic, note in fitted.notes.items()}
+    if (known := fitted.network.measurement_error) is not None:
         notes["Measurement error"] = f"given as standard deviations of {span(known)}{subject.units}"
     versions = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
     blocks: list[Block] = [
@@ -31,9 +31,9 @@ def fit_section(subject: Subject, fit_warnings: Sequence[str] | None, later_warn
         Facts(notes),
         Heading("To repeat it"),
         f"This report was made with {versions} and Python {platform.python_version()}. The model's settings are:",
-        Code(_call(state)),
+        Code(_call(fitted)),
     ]
-    if not state.options_known:
+    if not fitted.options_known:
         blocks.append(
             Omission("The model's file did not keep its method's options. These, and any refits, are defaults.")
         )
@@ -46,9 +46,9 @@ def fit_section(subject: Subject, fit_warnings: Sequence[str] | None, later_warn
     return Section("fit", "What was fitted", blocks)
 
 
-def _call(state: State) -> str:
+def _call(fitted: FittedModel) -> str:
     """Write the call that fits the same model."""
-    options, network = state.options, state.network
+    options, network = fitted.options, fitted.network
     arguments = {field.name: repr(getattr(options, field.name)) for field in fields(options)}
     if options.covariance is None:
         arguments["method"] = f"ns.{as_method(options.method)!r}"
@@ -57,9 +57,9 @@ def _call(state: State) -> str:
         arguments["covariance"] = f"ns.{options.covariance!r}"
         del arguments["method"]
     if options.crs is not None:
-        arguments["crs"] = repr(state.frame.plane.crs.to_string())
-    if state.frame.covariates:
-        arguments["covariates"] = repr(list(state.frame.covariates))
+        arguments["crs"] = repr(fitted.frame.plane.crs.to_string())
+    if fitted.frame.covariates:
+        arguments["covariates"] = repr(list(fitted.frame.covariates))
     lines = [f"    {name}={value}," for name, value in arguments.items()]
     if network.measurement_error is not None:
         lines.append("    # and measurement_error=, as it was given")

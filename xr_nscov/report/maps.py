@@ -18,13 +18,13 @@ from xr_nscov.report.wording import span
 
 def krige_views(subject: Subject) -> list[xr.Dataset] | Omission:
     """Compute the (y, x) maps of each view."""
-    if absent := subject.without_rasters(subject.state.frame.covariates):
+    if absent := subject.without_rasters(subject.fitted.frame.covariates):
         return Omission(
             f"The model uses {listed(absent)}, so its maps need a raster of each, and none was given (covariates=)."
         )
     request = Request.of("field", None, None)
     maps = [
-        krige_raster(subject.state, subject.area, subject.covariates, view.selection, request).compute()
+        krige_raster(subject.fitted, subject.area, subject.covariates, view.selection, request).compute()
         for view in subject.views
     ]
     if not all(each["prediction"].count() for each in maps):
@@ -49,13 +49,13 @@ def maps_section(subject: Subject, maps: Sequence[xr.Dataset] | Omission) -> Sec
 
 
 def _figure(subject: Subject, view: View, maps: xr.Dataset) -> Figure:
-    state, panels = subject.state, []
+    fitted, panels = subject.fitted, []
     for name, texts, ramp in (
         ("prediction", (view.title, "prediction"), "viridis"),
         ("std_error", ("Standard error", "standard error"), "magma"),
     ):
-        draw_raster(state, maps[name], texts, subject.paths, ax := map_axes(raster_box(state, maps)), cmap=ramp)
-        canvas.draw_stations(ax, state.stations_xy[subject.reporting(view)])
+        draw_raster(fitted, maps[name], texts, subject.paths, ax := map_axes(raster_box(fitted, maps)), cmap=ramp)
+        canvas.draw_stations(ax, fitted.stations_xy[subject.reporting(view)])
         alt = f"Map of the {texts[1]} of {subject.quantity}{view.phrase}: {span(maps[name])}{subject.units}."
         panels.append(panel(ax, alt))
     caption = (

@@ -24,7 +24,7 @@ _LONG_STEP = 1.5
 def network_section(subject: Subject) -> Section:
     """Describe where and when there are readings."""
     blocks: list[Block] = [Facts(_facts(subject)), _places(subject)]
-    if len(subject.state.network.values) > 1:
+    if len(subject.fitted.network.values) > 1:
         blocks.append(_record(subject))
     else:
         blocks.append("The data are of one time, so there are no gaps in time to show.")
@@ -32,8 +32,8 @@ def network_section(subject: Subject) -> Section:
 
 
 def _facts(subject: Subject) -> dict[str, str]:
-    network, noun = subject.state.network, subject.noun
-    places = np.unique(subject.state.stations_xy, axis=0) / KILOMETRE
+    network, noun = subject.fitted.network, subject.noun
+    places = np.unique(subject.fitted.stations_xy, axis=0) / KILOMETRE
     nearest, (width, height) = KDTree(places).query(places, k=2)[0][:, 1], np.ptp(places, axis=0)
     observed = np.isfinite(network.values)
     facts = {
@@ -65,20 +65,20 @@ def _facts(subject: Subject) -> dict[str, str]:
 
 
 def _places(subject: Subject) -> Figure:
-    state, noun, box = subject.state, subject.noun, network_box(subject.state)
-    means, shares = subject.stations["mean"].to_numpy(), 100 * np.isfinite(state.network.values).mean(axis=0)
-    title = "Mean reading" if len(state.network.values) > 1 else "Reading"
-    draw_network(state, means, (title, subject.heading(title.lower())), subject.paths, ax := map_axes(box))
+    fitted, noun, box = subject.fitted, subject.noun, network_box(subject.fitted)
+    means, shares = subject.stations["mean"].to_numpy(), 100 * np.isfinite(fitted.network.values).mean(axis=0)
+    title = "Mean reading" if len(fitted.network.values) > 1 else "Reading"
+    draw_network(fitted, means, (title, subject.heading(title.lower())), subject.paths, ax := map_axes(box))
     panels = [panel(ax, f"Map of {subject.size}. {title}s run from {span(means)}{subject.units}.")]
-    if len(state.network.values) > 1:
+    if len(fitted.network.values) > 1:
         texts, style = ("Completeness", "times with a reading (%)"), {"cmap": "cividis", "vmin": 0, "vmax": 100}
-        draw_network(state, shares, texts, subject.paths, ax := map_axes(box), **style)
+        draw_network(fitted, shares, texts, subject.paths, ax := map_axes(box), **style)
         panels.append(panel(ax, f"Map of the share of times at which each {noun} reported: {span(shares)}%."))
-    return Figure(f"The {noun}s. Every map in this report is in {state.frame.plane.name}.", panels)
+    return Figure(f"The {noun}s. Every map in this report is in {fitted.frame.plane.name}.", panels)
 
 
 def _record(subject: Subject) -> Figure:
-    network, series, gaps = subject.state.network, chart_axes(), chart_axes()
+    network, series, gaps = subject.fitted.network, chart_axes(), chart_axes()
     draw_series(network, series)
     draw_gaps(network, gaps)
     missing = percent(np.isnan(network.values).mean())
@@ -109,7 +109,7 @@ def stations_section(subject: Subject, evidence: Evidence | Omission) -> Section
 
 def station_columns(subject: Subject, evidence: Evidence | Omission, rows: Integers) -> dict[str, list[str]]:
     """Return the place, the readings and the held-out scores of the stations at these positions."""
-    network, table = subject.state.network, subject.stations.iloc[rows]
+    network, table = subject.fitted.network, subject.stations.iloc[rows]
     unit = network.crs.axis_info[0].unit_name
     axes = ("Longitude (°)", "Latitude (°)") if network.crs.is_geographic else (f"x ({unit})", f"y ({unit})")
     columns = {subject.noun.capitalize(): [str(each) for each in table.index]}

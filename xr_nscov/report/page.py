@@ -33,7 +33,7 @@ def make_page(
     with page_style(), _noting_warnings() as raised:
         maps, polygons = krige_views(subject), polygons_section(subject, progress)
         covariance = covariance_section(subject)
-        evidence = gather_evidence(subject.state, folds, progress)
+        evidence = gather_evidence(subject.fitted, folds, progress)
         network, pictured = network_section(subject), maps_section(subject, maps)
         checks = [validation_section(subject, evidence, folds), suspects_section(subject, evidence)]
     fit = fit_section(subject, fit_warnings, raised)
@@ -61,7 +61,7 @@ def _noting_warnings() -> Iterator[list[str]]:
 
 
 def _summary(subject: Subject) -> dict[str, str]:
-    times = subject.state.network.times
+    times = subject.fitted.network.times
     labels = ["One snapshot"] if times is None else time_labels(times)
     return {
         "Quantity": subject.heading(subject.quantity),

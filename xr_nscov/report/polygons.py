@@ -22,7 +22,7 @@ _TITLE = "Means over polygons"
 @single_threaded()
 def polygons_section(subject: Subject, progress: bool) -> Section:
     """Tabulate each polygon's mean and interval, for each view."""
-    state, polygons = subject.state, subject.polygons
+    fitted, polygons = subject.fitted, subject.polygons
     if polygons is None:
         return Section("polygons", _TITLE, [Omission("No polygons were given (polygons=).")])
     if absent := _without_values(subject, polygons):
@@ -30,8 +30,8 @@ def polygons_section(subject: Subject, progress: bool) -> Section:
             f"The model uses {listed(absent)}, so the means need a raster of each, and none was given (covariates=)."
         )
         return Section("polygons", _TITLE, [Omission(reason)])
-    shapes = project_polygons(polygons, state.frame.plane)
-    owners, stations = shapely.STRtree(shapely.points(state.stations_xy)).query(shapes, predicate="intersects")
+    shapes = project_polygons(polygons, fitted.frame.plane)
+    owners, stations = shapely.STRtree(shapely.points(fitted.stations_xy)).query(shapes, predicate="intersects")
     request = Request.of("field", [(1 - LEVEL) / 2, (1 + LEVEL) / 2], None)
     blocks: list[Block] = [
         "Each value is the mean of the field over the whole polygon, by area. Its standard error allows for errors "
@@ -39,7 +39,7 @@ def polygons_section(subject: Subject, progress: bool) -> Section:
         f"indirectly; take most care where a polygon has no {subject.noun}."
     ]
     for view in subject.views:
-        means = average_polygons(state, polygons, subject.covariates, view.selection, request, progress)
+        means = average_polygons(fitted, polygons, subject.covariates, view.selection, request, progress)
         counts = np.bincount(owners[subject.reporting(view)[stations]], minlength=len(shapes))
         blocks.append(_table(subject, view, means, counts))
     return Section("polygons", _TITLE, blocks)
@@ -47,7 +47,7 @@ def polygons_section(subject: Subject, progress: bool) -> Section:
 
 def _without_values(subject: Subject, polygons: Features) -> list[str]:
     """Return the covariates that have neither a raster nor a column that can stand for one."""
-    frame = subject.state.frame
+    frame = subject.fitted.frame
     one_time = len(subject.views) == 1 and len(subject.views[0].selection.rows) == 1
     columns = [name for name in getattr(polygons, "columns", ()) if one_time or name in frame.fixed]
     return [name for name in subject.without_rasters(frame.covariates) if name not in columns]

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.fitted.state import State
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.geo.features import POLYGON_TYPES, Features, check_types, checked_geometry
 from xr_nscov.geo.grid import map_extent
@@ -18,7 +18,7 @@ from xr_nscov.messages import counted, listed
 from xr_nscov.methods import as_method
 from xr_nscov.plot.canvas import outline_paths, with_units
 from xr_nscov.predict.covariates import Covariates
-from xr_nscov.predict.rasters import Area
+from xr_nscov.predict.rasters import MapLayout
 from xr_nscov.report.views import View, choose_views
 
 # Cells along a map's longer side: fewer for a mean of so many times that they would pass the budget.
@@ -37,7 +37,7 @@ class Subject:
         On the choice of views, if one is due.
     """
 
-    state: State
+    fitted: FittedModel
     polygons: Features | None
     names: list[str]
     views: list[View]
@@ -46,7 +46,7 @@ class Subject:
 
     @classmethod
     def of(
-        cls, state: State, polygons: Features | None, label: Hashable | None, time: Any, covariates: Covariates
+        cls, fitted: FittedModel, polygons: Features | None, label: Hashable | None, time: Any, covariates: Covariates
     ) -> Self:
         """Check the arguments."""
         if polygons is not None:
@@ -55,17 +55,17 @@ class Subject:
         elif label is not None:
             raise ValueError(f"label={label!r} names a column of the polygons. Pass polygons= too, or leave it out.")
         names = [] if polygons is None else _names(polygons, label)
-        return cls(state, polygons, names, *choose_views(state, time), _rasters(state, covariates))
+        return cls(fitted, polygons, names, *choose_views(fitted, time), _rasters(fitted, covariates))
 
     @property
     def quantity(self) -> str:
         """What was measured."""
-        return str(self.state.network.attrs.get("long_name") or self.state.network.name or "Values")
+        return str(self.fitted.network.attrs.get("long_name") or self.fitted.network.name or "Values")
 
     @property
     def units(self) -> str:
         """What follows a number in a sentence."""
-        units = self.state.network.attrs.get("units")
+        units = self.fitted.network.attrs.get("units")
         return f" {units}" if units and units != "1" else ""
 
     def heading(self, text: str) -> str:
@@ -75,45 +75,45 @@ class Subject:
     @property
     def noun(self) -> str:
         """What the network is made of."""
-        areal = self.state.network.areal
+        areal = self.fitted.network.areal
         return "area" if areal.all() else "site" if areal.any() else "station"
 
     @property
     def size(self) -> str:
         """How many stations and areas have readings."""
-        areal = self.state.network.areal[self.stations["readings"].to_numpy() > 0]
+        areal = self.fitted.network.areal[self.stations["readings"].to_numpy() > 0]
         counts = {"station": int((~areal).sum()), "area": int(areal.sum())}
         return " and ".join(counted(count, noun) for noun, count in counts.items() if count)
 
     @property
     def method(self) -> str:
         """The name of the way in which the covariance was found."""
-        options = self.state.options
+        options = self.fitted.options
         return as_method(options.method).name if options.covariance is None else "fixed Matérn"
 
     @cached_property
     def stations(self) -> gpd.GeoDataFrame:
         """A row for each station."""
-        return station_table(self.state)
+        return station_table(self.fitted)
 
     @cached_property
     def paths(self) -> list[Floats]:
         """The polygons' edges on the plane."""
-        return outline_paths(self.state, self.polygons)
+        return outline_paths(self.fitted, self.polygons)
 
     @cached_property
-    def area(self) -> Area:
+    def area(self) -> MapLayout:
         """Where the maps lie, in cells about as fine as a page can show."""
-        west, south, east, north = map_extent(self.state.frame.plane, self.state.stations_xy, None, self.polygons)
+        west, south, east, north = map_extent(self.fitted.frame.plane, self.fitted.stations_xy, None, self.polygons)
         times = max(len(view.selection.rows) for view in self.views)
         cells = np.clip(np.sqrt(_CELLS_TIMES_BUDGET / times), _FEWEST_CELLS, _MOST_CELLS)
         # Each area is many nodes, which makes every cell dear.
-        cells = _FEWEST_CELLS if self.state.network.areal.any() else cells
-        return Area(float(f"{max(east - west, north - south) / cells:.2g}"), None, None, self.polygons, None)
+        cells = _FEWEST_CELLS if self.fitted.network.areal.any() else cells
+        return MapLayout(float(f"{max(east - west, north - south) / cells:.2g}"), None, None, self.polygons, None)
 
     def reporting(self, view: View) -> Booleans:
         """Mark the stations that have a reading at any of a view's times."""
-        return np.isfinite(self.state.network.values[view.selection.rows]).sum(axis=0) > 0
+        return np.isfinite(self.fitted.network.values[view.selection.rows]).sum(axis=0) > 0
 
     def without_rasters(self, names: tuple[str, ...]) -> list[str]:
         """Return those of these covariates for which no raster was given."""
@@ -135,8 +135,8 @@ def _names(polygons: Features, label: Hashable | None) -> list[str]:
     return [f"unnamed ({index})" if absent else str(name) for index, name, absent in rows]
 
 
-def _rasters(state: State, covariates: Covariates) -> dict[str, Any]:
-    known = state.frame.covariates
+def _rasters(fitted: FittedModel, covariates: Covariates) -> dict[str, Any]:
+    known = fitted.frame.covariates
     if not isinstance(covariates, Mapping | None):
         raise TypeError("covariates must map the names of the model's covariates to rasters, as for krige.")
     given: Mapping[Any, Any] = {} if covariates is None else covariates

@@ -65,7 +65,7 @@ def reach_verdict(
         findings.append(_suspects(subject, evidence))
     if isinstance(maps, Omission):
         findings.append(Finding(Grade.NOTE, "Maps", "maps", maps.text))
-    elif isinstance(evidence, Evidence) and not subject.state.network.areal.any():
+    elif isinstance(evidence, Evidence) and not subject.fitted.network.areal.any():
         findings.append(_reach(subject, evidence, maps[0]))
     if (subject.stations["readings"] > 0).sum() < _FEW_STATIONS:
         text = f"With only {subject.size}, the fit and these checks are rough."
@@ -151,12 +151,12 @@ def _suspects(subject: Subject, evidence: Evidence) -> Finding:
 
 def _reach(subject: Subject, evidence: Evidence, maps: xr.Dataset) -> Finding:
     """Find how much of the map is further from the stations than the held-out stations were."""
-    state, folds = subject.state, evidence.result["fold"].to_numpy()
-    xy = state.stations_xy[subject.stations["readings"].to_numpy() > 0]
+    fitted, folds = subject.fitted, evidence.result["fold"].to_numpy()
+    xy = fitted.stations_xy[subject.stations["readings"].to_numpy() > 0]
     held_out = [KDTree(xy[folds != fold]).query(xy[folds == fold])[0] for fold in np.unique(folds)]
     tested = np.quantile(np.concatenate(held_out), _TESTED_SHARE)
     cells = np.stack(np.meshgrid(maps["x"], maps["y"]), axis=-1)[np.isfinite(maps["prediction"].to_numpy())]
-    beyond = np.mean(KDTree(xy).query(cells * state.frame.plane.metres_per_unit)[0] > tested)
+    beyond = np.mean(KDTree(xy).query(cells * fitted.frame.plane.metres_per_unit)[0] > tested)
     text = (
         f"These checks reach about {number(tested / KILOMETRE, 2)} km from a station, and {percent(beyond)} of the "
         "mapped area lies further away."

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.state import State
-from xr_nscov.fitted.times import Selection
+from xr_nscov.fitted.state import FittedModel
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.messages import counted
 from xr_nscov.report.wording import time_labels
 
@@ -18,26 +18,26 @@ _MOST_TIMES = 3
 class View:
     """One result, with a short title and a phrase that follows the quantity's name."""
 
-    selection: Selection
+    selection: TimeSelection
     title: str
     phrase: str = ""
 
 
-def choose_views(state: State, time: Any) -> tuple[list[View], str]:
+def choose_views(fitted: FittedModel, time: Any) -> tuple[list[View], str]:
     """Return each of a few selected times, or else their mean and the highest of them; and how they were chosen."""
-    times = state.network.times
-    chosen = Selection.of(times, time)
+    times = fitted.network.times
+    chosen = TimeSelection.of(times, time)
     if times is None:
         return [View(chosen, "Prediction")], ""
     rows, labels = np.unique(chosen.rows), time_labels(times)
 
     def at(row: int, remark: str = "") -> View:
-        return View(Selection(np.array([row]), times[[row]], single=True), labels[row], f", {labels[row]}{remark}")
+        return View(TimeSelection(np.array([row]), times[[row]], single=True), labels[row], f", {labels[row]}{remark}")
 
     if len(rows) <= _MOST_TIMES:
         return [at(row) for row in rows], ""
-    peak = at(rows[_highest(state.network.values[rows])], ", the time with the highest network mean")
-    if state.process.persistence is None:
+    peak = at(rows[_highest(fitted.network.values[rows])], ", the time with the highest network mean")
+    if fitted.process.autoregression is None:
         return [peak], "The model was fitted to one time and cannot tell how errors last, so no mean is shown."
     phrase = f", mean of {counted(len(rows), 'time')} from {labels[rows[0]]} to {labels[rows[-1]]}"
     return [View(chosen.in_periods("all"), f"Mean of {counted(len(rows), 'time')}", phrase), peak], ""

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from xr_nscov.atomic import atomic_path
-from xr_nscov.fitted.state import State, check_whole_number
+from xr_nscov.fitted.state import FittedModel, check_whole_number
 from xr_nscov.geo.features import Features
 from xr_nscov.predict.covariates import Covariates
 
 
 def write_report(
-    state: State,
+    fitted: FittedModel,
     path: str | PathLike[str],
     *,
     polygons: Features | None = None,
@@ -49,7 +49,7 @@ def write_report(
     check_whole_number("folds", folds, least=0)
     if folds == 1:
         raise ValueError("folds=1 leaves no station to fit. Use 2 or more, or 0 to skip cross-validation.")
-    subject = Subject.of(state, polygons, label, time, covariates)
+    subject = Subject.of(fitted, polygons, label, time, covariates)
     # A path that cannot be written is refused before the slow work.
     with atomic_path(path) as temporary:
         temporary.touch()

@@ -12,7 +12,7 @@ class SingularCovarianceError(ValueError):
     """The stations' covariance matrix cannot be inverted in double precision."""
 
 
-def inverse_root(matrix: Floats) -> Floats:
+def inverse_cholesky(matrix: Floats) -> Floats:
     """Return the lower triangular ``W`` with ``WᵀW = matrix⁻¹``."""
     if matrix.size == 0:
         return matrix
@@ -52,9 +52,9 @@ class Solver:
     """
 
     def __init__(self, matrix: Floats, drift: Floats) -> None:
-        self._whiten = inverse_root(matrix)
+        self._whiten = inverse_cholesky(matrix)
         white_drift = self._whiten @ drift
-        self._drift_root = inverse_root(white_drift.T @ white_drift)
+        self._drift_root = inverse_cholesky(white_drift.T @ white_drift)
         self._drift_axes = white_drift @ self._drift_root.T
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.solvers import tolerance
-from xr_nscov.solvers.cholesky import Solver, inverse_root, lower_root, squared_norms
+from xr_nscov.solvers.cholesky import Solver, inverse_cholesky, lower_root, squared_norms
 from xr_nscov.solvers.missing import Losses, Update
 
 
@@ -65,7 +65,7 @@ class System:
                 solver = Solver(matrix[np.ix_(present, present)], drift[present])
                 self._subsets.append(_Subset(rows, present, solver))
             elif len(missing):
-                root = inverse_root(self._whole.precision[np.ix_(missing, missing)])
+                root = inverse_cholesky(self._whole.precision[np.ix_(missing, missing)])
                 self._updates.append(Update(rows, missing, root))
 
     def solve(self, values: Floats) -> tuple[Floats, Floats]:

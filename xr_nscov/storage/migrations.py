@@ -1,33 +1,80 @@
-"""Bringing models from files of earlier formats up to date."""
+"""Bringing the stored data of an earlier format up to date, one format at a time.
 
-from dataclasses import replace
+A step edits the file's JSON tree before any object is built, and imports none of the model's classes. So it
+keeps working however those classes change.
+"""
 
-from xr_nscov.covariance.matern import Matern
-from xr_nscov.fitted.state import Options, State
-from xr_nscov.fitted.summary import AUTOMATIC
-from xr_nscov.kriging.distribution import Log, Root
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+# A stored object: {"kind": ..., "name": ..., "fields": {...}}.
+Node: TypeAlias = dict[str, Any]
+
+# Formats 1 and 2 stored the model's summary as text, with this mark on what was chosen from the data.
+_AUTOMATIC = " [automatic]"
+
+# For each kind that format 3 changed: its new name, and the new names of its fields.
+_RENAMED_IN_3: dict[str, tuple[str, dict[str, str]]] = {
+    "state": ("model", {}),
+    "frame": ("frame", {"mixed": "mixed_support"}),
+    "process": ("process", {"predictive": "distribution", "persistence": "autoregression"}),
+    "layer": ("latent_field", {"memory": "gap_smoother"}),
+    "scale_prior": (
+        "scale_prior",
+        {"freedom": "degrees_of_freedom", "level": "mean", "optimism": "variance_inflation"},
+    ),
+    "persistence": ("autoregression", {"typical": "intercept", "lasting": "permanent_share"}),
+    "memory": ("gap_smoother", {}),
+    "predictive": ("distribution", {}),
+    "warped_mixture": ("adaptive_covariance", {}),
+}
 
 
-def migrate(state: State, version: int) -> State:
-    """Fill in what a file of this format lacks."""
-    return replace(state, options=_options_from_notes(state), options_known=False) if version < 2 else state
+def migrate(model: Node, version: int) -> None:
+    """Edit the tree of a file of this format into that of the current one."""
+    for step in _STEPS[version - 1 :]:
+        step(model)
 
 
-def _options_from_notes(state: State) -> Options:
-    """Read the arguments of a fit off its summary, as format 1 has no record of them.
+def _to_format_2(model: Node) -> None:
+    """Read the arguments of the fit off its summary, as format 1 has no record of them.
 
     The summary names the method but not all of its options, so a refit takes their defaults.
     """
-    anomalies, transform = state.process.anomalies, state.process.predictive.transform
-    automatic = {topic for topic, note in state.notes.items() if note.endswith(AUTOMATIC)}
-    given = anomalies.covariance if isinstance(anomalies.covariance, Matern) else None
-    asked_for = "log" if isinstance(transform, Log) else "sqrt" if transform == Root(2) else None
-    return Options(
-        method="adaptive" if given else state.notes["covariance"].partition(";")[0],
-        covariance=given,
-        mean="auto" if "mean" in automatic else "constant",
-        transform="auto" if "transform" in automatic else asked_for,
-        crs=None if "crs" in automatic else state.frame.plane.crs,
-        seed=state.seed,
-        autoregressive=anomalies.memory is not None,
-    )
+    fields, notes = model["fields"], dict(model["fields"]["notes"]["mapping"])
+    process = fields["process"]["fields"]
+    anomalies, transform = process["anomalies"]["fields"], process["predictive"]["fields"]["transform"]
+    automatic = {topic for topic, note in notes.items() if note.endswith(_AUTOMATIC)}
+    given = anomalies["covariance"]["kind"] == "matern"
+    asked_for = "log" if transform["kind"] == "log" else "sqrt" if transform["fields"] == {"degree": 2} else None
+    options = {
+        "method": "adaptive" if given else notes["covariance"].partition(";")[0],
+        "covariance": {"same": anomalies["covariance"]["name"]} if given else None,
+        "mean": "auto" if "mean" in automatic else "constant",
+        "transform": "auto" if "transform" in automatic else asked_for,
+        "crs": None if "crs" in automatic else fields["frame"]["fields"]["plane"]["fields"]["crs"],
+        "seed": fields["seed"],
+        "autoregressive": anomalies["memory"] is not None,
+    }
+    fields["options"] = {"kind": "options", "name": "model_options", "fields": options}
+    fields["options_known"] = False
+
+
+def _to_format_3(model: Node) -> None:
+    """Rename kinds and fields in the words of geostatistics."""
+    for node in _objects(model):
+        if node["kind"] == "root":
+            node["kind"] = {1: "censored_identity", 2: "square_root"}[node["fields"].pop("degree")]
+        node["kind"], names = _RENAMED_IN_3.get(node["kind"], (node["kind"], {}))
+        node["fields"] = {names.get(name, name): value for name, value in node["fields"].items()}
+
+
+_STEPS: tuple[Callable[[Node], None], ...] = (_to_format_2, _to_format_3)
+
+
+def _objects(tree: Any) -> Iterator[Node]:
+    """Yield every stored object, each before those inside it."""
+    if isinstance(tree, dict) and "kind" in tree:
+        yield tree
+    for branch in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+        yield from _objects(branch)

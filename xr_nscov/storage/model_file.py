@@ -1,9 +1,7 @@
-"""Models as versioned NetCDF files.
+"""Writing and reading a model as a NetCDF file.
 
-A model is a tree of frozen dataclasses. The file holds its arrays as variables and the rest as JSON
-in one attribute. Loading builds only the classes in `KINDS`, so a file cannot run code. The names in
-that table, and the classes' field names, are the format: changing one needs a new `FORMAT_VERSION`
-and a migration.
+A model is a tree of objects. The file holds its arrays as variables, and the rest as JSON in one attribute.
+Reading builds only the kinds of object that `schema` lists, so a file cannot run code.
 """
 
 import dataclasses
@@ -22,57 +20,18 @@ import pyproj
 import xarray as xr
 
 from xr_nscov.atomic import atomic_path
-from xr_nscov.covariance.adaptive import Basis, WarpedMixture
-from xr_nscov.covariance.base import Footprints, Sites, WeightedSum
-from xr_nscov.covariance.matern import Matern
-from xr_nscov.fitted.state import Frame, Options, State
-from xr_nscov.geo.projection import Plane
-from xr_nscov.kriging.ar1 import Memory, Persistence
-from xr_nscov.kriging.distribution import Identity, Log, Predictive, Root
-from xr_nscov.kriging.field import Layer
-from xr_nscov.kriging.process import Draw, Posterior, Process, ScalePrior, Seasons, Trace
-from xr_nscov.methods import METHODS
-from xr_nscov.stations import Network
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.storage.indexes import decode_index, encode_index
 from xr_nscov.storage.migrations import migrate
+from xr_nscov.storage.schema import FORMAT_VERSION, KINDS
 
-FORMAT_VERSION = 2
 _HDF5_SIGNATURE = b"\x89HDF"
 
-KINDS: dict[str, type] = {
-    "state": State,
-    "options": Options,
-    "network": Network,
-    "frame": Frame,
-    "plane": Plane,
-    "process": Process,
-    "scale_prior": ScalePrior,
-    "seasons": Seasons,
-    "posterior": Posterior,
-    "draw": Draw,
-    "trace": Trace,
-    "layer": Layer,
-    "sites": Sites,
-    "footprints": Footprints,
-    "persistence": Persistence,
-    "memory": Memory,
-    "predictive": Predictive,
-    "identity": Identity,
-    "root": Root,
-    "log": Log,
-    "matern": Matern,
-    "weighted_sum": WeightedSum,
-    "warped_mixture": WarpedMixture,
-    "basis": Basis,
-    **{f"method {method.name}": method for method in METHODS},
-    **{tag: kind for method in METHODS for tag, kind in method.kinds.items()},
-}
 
-
-def save_state(state: State, path: str | PathLike[str]) -> None:
+def write_model(fitted: FittedModel, path: str | PathLike[str]) -> None:
     """Write the file under a temporary name, and move it into place once it is whole."""
     writer = _Writer()
-    structure, arrays = json.dumps(writer.encode(state, "model")), writer.arrays
+    structure, arrays = json.dumps(writer.encode(fitted, "model")), writer.arrays
     variables = {name: ([f"{name}_axis{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()}
     attributes = {"xr_nscov_format": FORMAT_VERSION, "structure": structure, "sha256": _digest(structure, arrays)}
     dataset = xr.Dataset(variables, attrs={"title": "xr-nscov model"} | attributes)
@@ -81,7 +40,7 @@ def save_state(state: State, path: str | PathLike[str]) -> None:
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
 
 
-def load_state(path: str | PathLike[str]) -> State:
+def read_model(path: str | PathLike[str]) -> FittedModel:
     """Read a file of this or any earlier format."""
     file = Path(path).expanduser()
     if not file.is_file():
@@ -92,7 +51,9 @@ def load_state(path: str | PathLike[str]) -> State:
         arrays = {str(name): variable.to_numpy() for name, variable in dataset.variables.items()}
     if attributes.get("sha256") != _digest(str(attributes.get("structure")), arrays):
         raise _damaged(file)
-    return migrate(_decode(json.loads(attributes["structure"]), arrays), attributes["xr_nscov_format"])
+    tree = json.loads(attributes["structure"])
+    migrate(tree, int(attributes["xr_nscov_format"]))
+    return _decode(tree, arrays)
 
 
 def is_model_file(path: str | PathLike[str]) -> bool:
@@ -123,7 +84,7 @@ def _damaged(file: Path) -> ValueError:
 
 
 def _check_version(file: Path, version: object) -> None:
-    if not isinstance(version, int | np.integer):
+    if not isinstance(version, int | np.integer) or version < 1:
         raise ValueError(f"{str(file)!r} is a NetCDF file, but not a model. Open it with xarray.open_dataset.")
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -170,13 +131,12 @@ class _Writer:
         """Write an object where it is first met, and refer to that place from any other."""
         if (first := self._names.setdefault(id(value), name)) != name:
             return {"same": first}
-        kind = next(tag for base in type(value).__mro__ for tag, kind in KINDS.items() if base is kind)
-        keys = [field.name for field in dataclasses.fields(KINDS[kind])]
-        return {
-            "kind": kind,
-            "name": name,
-            "fields": {key: self.encode(getattr(value, key), f"{name}_{key}") for key in keys},
+        tag = next(tag for base in type(value).__mro__ for tag, kind in KINDS.items() if base is kind.build)
+        fields = {
+            field: self.encode(getattr(value, attribute), f"{name}_{field}")
+            for field, attribute in KINDS[tag].attributes.items()
         }
+        return {"kind": tag, "name": name, "fields": fields}
 
 
 def _decode(node: Any, named: dict[str, Any]) -> Any:
@@ -194,9 +154,12 @@ def _decode(node: Any, named: dict[str, Any]) -> Any:
             return pyproj.CRS(text)
         case {"mapping": items}:
             return dict(_decode(items, named))
-        case {"kind": kind, "name": name, "fields": fields}:
-            if kind not in KINDS:
-                raise ValueError(f"The model holds a {kind!r}, which this release does not know. Upgrade xr-nscov.")
-            named[name] = KINDS[kind](**{key: _decode(item, named) for key, item in fields.items()})
+        case {"kind": tag, "name": name, "fields": fields}:
+            if tag not in KINDS or fields.keys() != KINDS[tag].attributes.keys():
+                raise ValueError(
+                    f"The model holds a {tag!r} in a form that this release does not know. Upgrade xr-nscov."
+                )
+            build, attributes = KINDS[tag]
+            named[name] = build(**{attributes[field]: _decode(item, named) for field, item in fields.items()})
             return named[name]
     return node

@@ -84,7 +84,9 @@ class Hierarchy:
 
     def _deviance(self, parameters: Parameters) -> tuple[float, Floats]:
         try:
-            values, gradients = zip(*(deviance(parameters) for deviance in self._deviances), strict=True)
+            values, gradients = zip(
+                *(negative_log_likelihood(parameters) for negative_log_likelihood in self._deviances), strict=True
+            )
         except SingularCovarianceError:
             return np.inf, np.zeros(self._size)
         return self._weight * sum(values), self._weight * np.sum([*map(self._prior.pack, gradients)], axis=0)

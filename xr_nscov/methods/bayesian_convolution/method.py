@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sampling, run_chains
-from xr_nscov.estimation.reml import deviance
+from xr_nscov.estimation.reml import negative_log_likelihood
 from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.methods.bayesian_convolution.hierarchy import Deviance, Hierarchy, effects_basis
 from xr_nscov.methods.convolution.family import ConvolvedFamily
@@ -43,7 +43,6 @@ class BayesianConvolution:
     """
 
     name: ClassVar[str] = "bayesian-convolution"
-    kinds: ClassVar[dict[str, type]] = Convolution.kinds
     nodes: int | tuple[int, int] | None = None
     criterion: Criterion = "aic"
     smoothness: float | None = None
@@ -56,7 +55,7 @@ class BayesianConvolution:
         self._penalised()
         check_sampling(self.chains, self.draws, self.warmup)
 
-    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Choose the grid by penalised likelihood, then sample from about the mode."""
         bayes_library("mici")
         chosen, grid_note = self._penalised().choose(sample, pilot, _SIDES)
@@ -87,9 +86,11 @@ def _deviances(mode: PenalisedFit) -> tuple[list[Deviance], dict[str, str]]:
     blocks = [ObservedBlock(family, each.stations) for each in scatters]
     affordable = max(_GAP_WORK, _GAP_FACTORISATIONS * sum(len(each.stations) ** 3 for each in scatters))
     if sum(block.gap_work for block in blocks) <= affordable:
-        return [block.deviance for block in blocks], {}
+        return [block.negative_log_likelihood for block in blocks], {}
     note = "too many to integrate out at each draw, so taken in expectation at the mode"
-    return [partial(deviance, family, scatter=discounted(each, family.sample)) for each in scatters], {"gaps": note}
+    return [partial(negative_log_likelihood, family, scatter=discounted(each, family.sample)) for each in scatters], {
+        "gaps": note
+    }
 
 
 def _traces(family: ConvolvedFamily, hierarchy: Hierarchy, vectors: Floats) -> dict[str, Trace]:

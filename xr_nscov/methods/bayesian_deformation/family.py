@@ -7,11 +7,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import BentMatern, DeviationField
 from xr_nscov.covariance.matern import matern, matern_decay
-from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Sample
+from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Replicates
 from xr_nscov.estimation.reml import Prior, Pullback
 from xr_nscov.methods.bayesian_deformation.warps import Warps
 from xr_nscov.methods.deformation.folding import folds
@@ -25,9 +25,9 @@ class BentFamily:
     logarithms of standard deviations relative to it. Ranges are in network radii.
     """
 
-    sample: Sample
+    sample: Replicates
     warps: Warps
-    basis: Basis
+    basis: RadialBasis
     smoothness: float
 
     def prior(self, bending: float, variation: float) -> Prior:

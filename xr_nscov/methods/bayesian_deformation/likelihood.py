@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.performance import compiled
 from xr_nscov.solvers.cholesky import SingularCovarianceError, Solver
 from xr_nscov.solvers.dense import determines_drift, gap_patterns
@@ -33,7 +33,7 @@ class Likelihood:
     drift: Floats
 
     @classmethod
-    def of(cls, sample: Sample) -> Self:
+    def of(cls, sample: Replicates) -> Self:
         """Keep the rows that say something once their drift is estimated."""
         drift, observed = sample.drift, np.isfinite(sample.values)
         informative = determines_drift(observed, drift) & (observed.sum(axis=1) > drift.shape[1])

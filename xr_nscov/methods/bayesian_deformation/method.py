@@ -8,10 +8,9 @@ from typing import ClassVar
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.adaptive import Basis
-from xr_nscov.covariance.deformation import BentMatern, DeviationField, ThinPlate
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.autocorrelation import times_per_replicate
-from xr_nscov.estimation.inputs import Estimate, Parameters, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sampling, run_chains
 from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.messages import counted, warn
@@ -59,11 +58,6 @@ class BayesianDeformation:
     """
 
     name: ClassVar[str] = "bayesian-deformation"
-    kinds: ClassVar[dict[str, type]] = {
-        "bent_matern": BentMatern,
-        "deviation_field": DeviationField,
-        "thin_plate": ThinPlate,
-    }
     bending: float | None = None
     smoothness: float | None = None
     variation: float = 0.3
@@ -81,7 +75,7 @@ class BayesianDeformation:
             raise ValueError(f"variation must be a finite number from zero up, not {self.variation!r}.")
         check_sampling(self.chains, self.draws, self.warmup)
 
-    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Choose the prior, find the posterior's mode, and run the chains from around it."""
         bayes_library("mici")
         likelihood = Likelihood.of(sample)
@@ -98,12 +92,14 @@ class BayesianDeformation:
         notes["folding"] = _check_folding(family, centre, kept)
         draws = tuple(Draw(family.covariance(each), family.station_noise(each)) for each in kept)
         posterior = Posterior(draws, traces, chains.statistics)
-        return Estimate(family.covariance(centre), family.station_noise(centre), posterior=posterior, notes=notes)
+        return CovarianceEstimate(
+            family.covariance(centre), family.station_noise(centre), posterior=posterior, notes=notes
+        )
 
-    def _mode(self, sample: Sample, likelihood: Likelihood, weight: float) -> tuple[Mode, dict[str, str]]:
+    def _mode(self, sample: Replicates, likelihood: Likelihood, weight: float) -> tuple[Mode, dict[str, str]]:
         xy, chosen, given = sample.stations.xy, "chosen by evidence", "as given"
         candidates = SMOOTHNESSES if self.smoothness is None else (float(self.smoothness),)
-        family = BentFamily(sample, Warps.of(xy, _KNOTS), Basis.around(xy, _VARIANCE_FUNCTIONS), candidates[0])
+        family = BentFamily(sample, Warps.of(xy, _KNOTS), RadialBasis.around(xy, _VARIANCE_FUNCTIONS), candidates[0])
         affine = choose_smoothness(Density(family, family.prior(0, self.variation), likelihood, weight), candidates)
         mode, held = choose_bending(affine) if self.bending is None else (bend(affine, self.bending), False)
         origin = given if self.bending is not None else "the most that does not fold" if held else chosen
@@ -119,7 +115,7 @@ def _is_spread(value: object) -> bool:
     return isinstance(value, Real) and 0 <= float(value) < math.inf
 
 
-def _check_data(sample: Sample, times: int) -> None:
+def _check_data(sample: Replicates, times: int) -> None:
     check_layout(sample.stations.xy, _REMEDY)
     if times < _FEWEST_TIMES:
         raise ValueError(

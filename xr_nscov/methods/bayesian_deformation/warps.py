@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.deformation import ThinPlate, thin_plate_kernel
 
 
@@ -34,7 +34,7 @@ class Warps:
     @classmethod
     def of(cls, xy: Floats, knots: int) -> Self:
         """Put a knot on each station, or on so many that are well spread."""
-        spread = Basis.around(xy, knots)
+        spread = RadialBasis.around(xy, knots)
         kernel = thin_plate_kernel(spread.centres, spread.centres)
         plane = np.column_stack([np.ones(len(kernel)), spread.centres])
         free = null_space(plane.T)

@@ -10,7 +10,7 @@ import numpy as np
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.convolution import BROAD_SMOOTHNESS, Convolved, NodeGrid
 from xr_nscov.covariance.matern_table import LOG_HALF_WIDTH, LOG_MIDDLE, add_terms, curves, log_distances, pull_terms
-from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Parameters, Sample
+from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Prior, Pullback
 
 # What varies over the nodes, each as a level and a variation on the log scale. The reach is the papers'
@@ -52,7 +52,7 @@ class ConvolvedFamily:
         What a time counts for in the likelihood: less than one if the times are autocorrelated.
     """
 
-    sample: Sample
+    sample: Replicates
     grid: NodeGrid
     basis: Floats
     smoothness: float | None = None
@@ -110,10 +110,10 @@ class ConvolvedFamily:
             common=float(np.exp(parameters["common"][0])),
         )
 
-    def estimate(self, parameters: Parameters) -> Estimate:
+    def estimate(self, parameters: Parameters) -> CovarianceEstimate:
         """Return the covariance and the stations' nuggets."""
         covariance, stations = self.covariance(parameters), self.sample.stations
-        return Estimate(covariance, covariance.noise(stations) + LEAST_NUGGET * covariance.variance(stations))
+        return CovarianceEstimate(covariance, covariance.noise(stations) + LEAST_NUGGET * covariance.variance(stations))
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
         """Return the covariance between some stations' measurements, and its chain rule."""

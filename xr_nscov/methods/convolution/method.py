@@ -7,10 +7,10 @@ from typing import ClassVar
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.convolution import Convolved, NodeGrid
+from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.covariance.matern_table import SMOOTHNESS_LIMITS
 from xr_nscov.estimation.autocorrelation import times_per_replicate
-from xr_nscov.estimation.inputs import Estimate, Parameters, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.methods.convolution.family import ConvolvedFamily
 from xr_nscov.methods.convolution.penalised import PenalisedFit
 from xr_nscov.methods.convolution.selection import (
@@ -45,7 +45,6 @@ class Convolution:
     """
 
     name: ClassVar[str] = "convolution"
-    kinds: ClassVar[dict[str, type]] = {"convolved": Convolved, "node_grid": NodeGrid}
     nodes: int | tuple[int, int] | None = None
     criterion: Criterion = "aic"
     smoothness: float | None = None
@@ -65,7 +64,7 @@ class Convolution:
             if value is not None and not (isinstance(value, Real) and least <= float(value) <= most):
                 raise ValueError(f"{name} must be a number from {least:g} to {most:g}, or None, not {value!r}.")
 
-    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Maximise the penalised likelihood, on the grid that is given or that the criterion prefers."""
         fit, note = self.choose(sample, pilot)
         parameters = fit.optimum.checked()
@@ -74,7 +73,7 @@ class Convolution:
             notes["flexibility"] = self._describe_penalty(fit)
         return replace(fit.family.estimate(parameters), notes=notes)
 
-    def choose(self, sample: Sample, pilot: Estimate, sides: tuple[int, ...] = SIDES) -> Choice:
+    def choose(self, sample: Replicates, pilot: CovarianceEstimate, sides: tuple[int, ...] = SIDES) -> Choice:
         """Return the fit on the given grid, or on the best of a single node and the grids with these sides."""
         stationary = fit_stationary(sample, self.smoothness, 1 / times_per_replicate(sample, pilot))
         if self.nodes is None:

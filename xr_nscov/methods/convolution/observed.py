@@ -5,7 +5,7 @@ from numba.extending import register_jitable
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.estimation.inputs import Parameters
-from xr_nscov.estimation.reml import Family, factorise, independent_columns
+from xr_nscov.estimation.reml import CovarianceFamily, factorise, independent_columns
 from xr_nscov.performance import compiled
 from xr_nscov.solvers.dense import determines_drift
 
@@ -13,7 +13,7 @@ from xr_nscov.solvers.dense import determines_drift
 class ObservedBlock:
     """The exact restricted likelihood of some stations' readings, with gaps of any pattern."""
 
-    def __init__(self, family: Family, stations: Integers) -> None:
+    def __init__(self, family: CovarianceFamily, stations: Integers) -> None:
         self._family, self._stations = family, stations
         values, drift = family.sample.values[:, stations], independent_columns(family.sample.drift[stations])
         observed = np.isfinite(values)
@@ -31,7 +31,7 @@ class ObservedBlock:
         """About how many multiplications the gaps add to an evaluation."""
         return float(np.sum(self._missing.sum(axis=1) ** 3.0))
 
-    def deviance(self, parameters: Parameters) -> tuple[float, Parameters]:
+    def negative_log_likelihood(self, parameters: Parameters) -> tuple[float, Parameters]:
         """Return minus the log likelihood, up to a constant, and its gradient, which is that of EM's bound."""
         solver, pullback = factorise(self._family, parameters, self._stations)
         precision, filled = solver.precision, self._gappy.copy()

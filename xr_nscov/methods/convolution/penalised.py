@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.estimation.inputs import Parameters, Sample
+from xr_nscov.estimation.inputs import Parameters, Replicates
 from xr_nscov.estimation.reml import Optimum, Prior, Scatter, factorise, maximise
 from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
 
@@ -68,7 +68,7 @@ def fit_penalised(
     return fit
 
 
-def discounted(scatter: Scatter, sample: Sample) -> Scatter:
+def discounted(scatter: Scatter, sample: Replicates) -> Scatter:
     """Count a scatter as the number of complete replicates that its readings would make up."""
     readings = np.isfinite(sample.values[:, scatter.stations]).sum()
     return scatter._replace(replicates=min(max(round(readings / len(scatter.stations)), 1), scatter.replicates))

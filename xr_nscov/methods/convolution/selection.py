@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.convolution import NodeGrid
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.convolution.family import ConvolvedFamily
 from xr_nscov.methods.convolution.observed import ObservedBlock
 from xr_nscov.methods.convolution.penalised import PenalisedFit, fit_penalised
@@ -38,7 +38,7 @@ def neighbour_basis(grid: NodeGrid) -> Floats:
     return patterns[:, 1:] / np.sqrt(roughness[1:])
 
 
-def fit_stationary(sample: Sample, smoothness: float | None, weight: float) -> PenalisedFit:
+def fit_stationary(sample: Replicates, smoothness: float | None, weight: float) -> PenalisedFit:
     """Fit a single node, which is where every finer grid starts."""
     grid = NodeGrid.over(sample.stations.xy, 1)
     return fit_penalised(ConvolvedFamily(sample, grid, neighbour_basis(grid), smoothness, weight), None)
@@ -73,9 +73,11 @@ def choose_grid(
 def score(fit: PenalisedFit, criterion: Criterion) -> float:
     """Return AIC or BIC, up to a constant, counting effective parameters."""
     family, optimum = fit.family, fit.optimum
-    deviance = sum(ObservedBlock(family, each.stations).deviance(optimum.parameters)[0] for each in optimum.scatters)
+    negative_log_likelihood = sum(
+        ObservedBlock(family, each.stations).negative_log_likelihood(optimum.parameters)[0] for each in optimum.scatters
+    )
     price = 2 if criterion == "aic" else np.log(family.weight * np.isfinite(family.sample.values).sum())
-    return 2 * family.weight * deviance + price * fit.freedom
+    return 2 * family.weight * negative_log_likelihood + price * fit.freedom
 
 
 def shape_of(grid: NodeGrid) -> str:

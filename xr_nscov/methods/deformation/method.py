@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField, GaussianMixture, ThinPlate
-from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField
+from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import held_out_errors
 from xr_nscov.messages import counted
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, FEWEST_PLACES, Dispersions, check_layout
@@ -36,12 +36,6 @@ class Deformation:
     """
 
     name: ClassVar[str] = "deformation"
-    kinds: ClassVar[dict[str, type]] = {
-        "deformed_covariance": DeformedCovariance,
-        "deviation_field": DeviationField,
-        "gaussian_mixture": GaussianMixture,
-        "thin_plate": ThinPlate,
-    }
     dimensions: int | None = None
     smoothing: float | None = None
     weighting: float = 2.0
@@ -54,7 +48,7 @@ class Deformation:
         if not (isinstance(self.weighting, Real) and 0 <= self.weighting <= 4):
             raise ValueError(f"weighting must be a number from 0 to 4, not {self.weighting!r}.")
 
-    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Fit the variance field, then the deformation and variogram of the standardised series."""
         check_layout(sample.stations.xy, _REMEDY)
         deviation, dispersions = standardise(sample, pilot)
@@ -62,11 +56,11 @@ class Deformation:
         _check_informative(dispersions, len(sample.values))
         fit = fit_deformation(dispersions, self.dimensions, self.smoothing, relative=True, rng=rng)
 
-        def as_estimate(curves: Curves) -> Estimate:
+        def as_estimate(curves: Curves) -> CovarianceEstimate:
             common = max((dispersions.variance or 0) - curves.mixture.nugget - float(curves.mixture.sills.sum()), 0.0)
             covariance = DeformedCovariance(*curves, deviation, common)
             noise = covariance.noise(sample.stations) + LEAST_NUGGET * covariance.variance(sample.stations)
-            return Estimate(covariance, noise)
+            return CovarianceEstimate(covariance, noise)
 
         estimate, outside, inside = as_estimate(fit.curves), 0.0, 0.0
         for held, fitter in fit.validation.parts:
@@ -74,7 +68,7 @@ class Deformation:
             outside += held_out_errors(sample, as_estimate(fitter.curves(fit.setting)), stations).standardised
             inside += held_out_errors(sample, estimate, stations).standardised
         notes = self._notes(fit, dispersions) | {"variance": _variance_note(sample, deviation)}
-        return replace(estimate, optimism=(outside / inside) ** 2 if outside > inside else 1.0, notes=notes)
+        return replace(estimate, variance_inflation=(outside / inside) ** 2 if outside > inside else 1.0, notes=notes)
 
     def _notes(self, fit: DeformationFit, dispersions: Dispersions) -> dict[str, str]:
         dimensions, smoothing = fit.setting
@@ -94,7 +88,7 @@ class Deformation:
         }
 
 
-def _variance_note(sample: Sample, deviation: DeviationField) -> str:
+def _variance_note(sample: Replicates, deviation: DeviationField) -> str:
     if sample.drift_terms:
         return "the same everywhere, as the mean is estimated afresh at each time"
     deviations = deviation(sample.stations.xy)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import DeviationField
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.kriging.field import Kriger
 from xr_nscov.methods.deformation.dispersions import Dispersions
 
@@ -16,12 +16,12 @@ _BUMPS = 40
 _PENALTIES = np.geomspace(1e3, 1e-2, 11)
 
 
-def standardise(sample: Sample, pilot: Estimate) -> tuple[DeviationField, Dispersions]:
+def standardise(sample: Replicates, pilot: CovarianceEstimate) -> tuple[DeviationField, Dispersions]:
     """Return the field of standard deviations, and the dispersions net of known measurement error."""
     xy = sample.stations.xy
     if sample.drift_terms:
         # An unknown constant in each row cancels in differences only if all stations are scaled alike.
-        field = DeviationField(Basis.around(xy, 0), float(np.log(sample.contrast())), np.empty(0))
+        field = DeviationField(RadialBasis.around(xy, 0), float(np.log(sample.contrast())), np.empty(0))
         return field, _dispersions(sample, _without_slopes(sample, pilot), field(xy), None)
 
     variances, counts = _station_variances(sample, pilot), np.isfinite(sample.values).sum(axis=0)
@@ -32,7 +32,7 @@ def standardise(sample: Sample, pilot: Estimate) -> tuple[DeviationField, Disper
 
 def fit_deviation_field(xy: Floats, variances: Floats, counts: Floats) -> DeviationField:
     """Regress log deviations on smooth bumps, under the ridge that best predicts each station from the rest."""
-    basis, roots = Basis.around(xy, _BUMPS), np.sqrt(counts / counts.mean())
+    basis, roots = RadialBasis.around(xy, _BUMPS), np.sqrt(counts / counts.mean())
     functions, logs = basis(Sites.at(xy)), np.log(variances) / 2
     centre, level = np.average(functions, axis=0, weights=counts), np.average(logs, weights=counts)
     left, sizes, right = np.linalg.svd(roots[:, None] * (functions - centre), full_matrices=False)
@@ -47,7 +47,7 @@ def fit_deviation_field(xy: Floats, variances: Floats, counts: Floats) -> Deviat
     return DeviationField(basis, float(level - centre @ variation), variation)
 
 
-def _station_variances(sample: Sample, pilot: Estimate) -> Floats:
+def _station_variances(sample: Replicates, pilot: CovarianceEstimate) -> Floats:
     """Return mean squares with gaps taken in expectation, lest a station that missed the extremes look calm."""
     values = sample.values
     rows = np.flatnonzero(np.isfinite(values).any(axis=1))
@@ -59,14 +59,14 @@ def _station_variances(sample: Sample, pilot: Estimate) -> Floats:
     return np.maximum(variances, 0.01 * np.median(prior + pilot.station_noise))
 
 
-def _without_slopes(sample: Sample, pilot: Estimate) -> Floats:
+def _without_slopes(sample: Replicates, pilot: CovarianceEstimate) -> Floats:
     """Subtract each row's drift, as generalised least squares under the pilot estimates it."""
     kriger = Kriger(sample.layer(pilot))
     _, cross, drift = kriger.relate(sample.stations)
     return sample.values - kriger.mean(np.zeros_like(cross), drift)
 
 
-def _dispersions(sample: Sample, values: Floats, deviations: Floats, variance: float | None) -> Dispersions:
+def _dispersions(sample: Replicates, values: Floats, deviations: Floats, variance: float | None) -> Dispersions:
     """Average squared differences over the times that each pair shares."""
     observed, scaled = np.isfinite(values).astype(float), np.nan_to_num(values / deviations)
     counts, squares = observed.T @ observed, (scaled**2).T @ observed

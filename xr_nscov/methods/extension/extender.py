@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Covariance
 from xr_nscov.covariance.extension import ExtendedCovariance
-from xr_nscov.estimation.adaptive_family import WarpedFamily
-from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily
+from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.methods.extension.local import fit_window, windows
 from xr_nscov.methods.extension.station_matrix import StationMatrices, take_out_nugget
 
@@ -24,12 +24,12 @@ class Extender:
     stations. So leaving some out needs no new EM.
     """
 
-    sample: Sample
-    stationary: Estimate
+    sample: Replicates
+    stationary: CovarianceEstimate
     matrices: StationMatrices
     used: Integers
 
-    def estimates(self, centres: Floats, bandwidths: Sequence[float]) -> list[Estimate]:
+    def estimates(self, centres: Floats, bandwidths: Sequence[float]) -> list[CovarianceEstimate]:
         """Fit a covariance around each centre, and return an estimate for each bandwidth."""
         stations, parts = self.sample.stations, self._local_covariances(centres)
         matrix, nugget = self._field_and_nugget
@@ -38,7 +38,7 @@ class Extender:
             covariance = ExtendedCovariance(stations[self.used], matrix, centres, float(bandwidth), parts)
             noise = covariance.noise(stations)
             noise[self.used] = np.maximum(nugget, LEAST_NUGGET * matrix.diagonal())
-            estimates.append(Estimate(covariance, noise))
+            estimates.append(CovarianceEstimate(covariance, noise))
         return estimates
 
     def _local_covariances(self, centres: Floats) -> tuple[Covariance, ...]:
@@ -46,7 +46,7 @@ class Extender:
         if len(centres) == 1:
             return (self.stationary.covariance,)
         xy = self.sample.stations.xy
-        family = WarpedFamily(self.sample, Basis.around(xy, 0))
+        family = AdaptiveFamily(self.sample, RadialBasis.around(xy, 0))
         return tuple(
             family.covariance(fit_window(family, self.stationary.parameters, self.matrices.scatter, self.used[window]))
             for window in windows(xy[self.used], centres)

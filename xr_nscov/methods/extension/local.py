@@ -7,9 +7,9 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.adaptive import Basis
+from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.inputs import Parameters
-from xr_nscov.estimation.reml import Family, Prior
+from xr_nscov.estimation.reml import CovarianceFamily, Prior
 from xr_nscov.messages import warn
 
 SMALLEST_WINDOW = 10
@@ -24,7 +24,7 @@ _BOUND_IN_SPREADS = 10
 
 def place_centres(xy: Floats, count: int) -> Floats:
     """Return the means of ``count`` clusters of stations, by k-means from well-separated ones."""
-    spread = Basis.around(xy, count)
+    spread = RadialBasis.around(xy, count)
     centres = spread.origin + spread.radius * spread.centres
     for _ in range(_LLOYD_ROUNDS):
         nearest = cdist(xy, centres).argmin(axis=1)
@@ -45,7 +45,9 @@ def dispersions(matrix: Floats) -> Floats:
     return np.add.outer(matrix.diagonal(), matrix.diagonal()) - 2 * matrix
 
 
-def misfit(family: Family, parameters: Parameters, window: Integers, observed: Floats) -> tuple[float, Parameters]:
+def misfit(
+    family: CovarianceFamily, parameters: Parameters, window: Integers, observed: Floats
+) -> tuple[float, Parameters]:
     """Return criterion (4), the sum over pairs of squared relative errors in dispersion, and its gradient."""
     matrix, pullback = family.matrix(parameters, window)
     fitted = dispersions(matrix)
@@ -56,7 +58,7 @@ def misfit(family: Family, parameters: Parameters, window: Integers, observed: F
     return float(np.sum(error**2) / 2), pullback(2 * (np.diag(by_dispersion.sum(axis=1)) - by_dispersion))
 
 
-def fit_window(family: Family, overall: Parameters, scatter: Floats, window: Integers) -> Parameters:
+def fit_window(family: CovarianceFamily, overall: Parameters, scatter: Floats, window: Integers) -> Parameters:
     """Minimise the misfit to a window's dispersions, with a penalty on leaving the ``overall`` fit.
 
     Pairs share stations, so the window counts as one observation a station, of unknown variance.

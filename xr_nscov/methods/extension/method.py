@@ -7,8 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from xr_nscov.covariance.extension import ExtendedCovariance
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import held_out_errors
 from xr_nscov.messages import counted
 from xr_nscov.methods.extension.extender import Extender
@@ -44,7 +43,6 @@ class Extension:
     """
 
     name: ClassVar[str] = "extension"
-    kinds: ClassVar[dict[str, type]] = {"extended_covariance": ExtendedCovariance}
     centres: int | None = None
     bandwidth: float | None = None
     shrinkage: float | None = None
@@ -54,16 +52,20 @@ class Extension:
         _check_option("bandwidth", self.bandwidth, Real, math.inf, "a length in metres above zero")
         _check_option("shrinkage", self.shrinkage, Real, 1, "a number above 0 and at most 1")
 
-    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Estimate the stations' matrix, choose the weights, and extend it."""
         self._check_size(sample)
         # Folds and draws then fall on the same stations, in whatever order they came.
         order = np.lexsort(sample.stations.xy.T)
-        ordered = Sample(sample.stations[order], sample.values[:, order], sample.drift_terms, sample.known_noise[order])
+        ordered = Replicates(
+            sample.stations[order], sample.values[:, order], sample.drift_terms, sample.known_noise[order]
+        )
         estimate = self._estimate(ordered, Stationary().estimate(ordered, pilot, rng), rng)
         return replace(estimate, station_noise=estimate.station_noise[order.argsort()])
 
-    def _estimate(self, sample: Sample, stationary: Estimate, rng: np.random.Generator) -> Estimate:
+    def _estimate(
+        self, sample: Replicates, stationary: CovarianceEstimate, rng: np.random.Generator
+    ) -> CovarianceEstimate:
         folds = np.array_split(rng.permutation(len(sample.stations)), _FOLDS)
         target = sample.layer(stationary).matrix()
         shrinkage = self.shrinkage or choose_shrinkage(sample, target, rng)
@@ -73,10 +75,10 @@ class Extension:
         chosen = choose_weights(extender, folds, counts, self.bandwidth)
         (estimate,) = extender.estimates(chosen.centres, [chosen.bandwidth])
         inside = sum(held_out_errors(sample, estimate, fold).standardised for fold in folds)
-        optimism = (chosen.standardised / inside) ** 2 if chosen.standardised > inside > 0 else 1.0
-        return replace(estimate, optimism=optimism, notes=self._notes(shrinkage, chosen, counts))
+        variance_inflation = (chosen.standardised / inside) ** 2 if chosen.standardised > inside > 0 else 1.0
+        return replace(estimate, variance_inflation=variance_inflation, notes=self._notes(shrinkage, chosen, counts))
 
-    def _check_size(self, sample: Sample) -> None:
+    def _check_size(self, sample: Replicates) -> None:
         times, stations = int(informative_rows(sample).sum()), len(sample.stations)
         if times < _FEWEST_TIMES:
             raise ValueError(

@@ -9,15 +9,15 @@ from scipy.special import expit, multigammaln
 from scipy.stats import wishart
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.estimation.inputs import Sample
-from xr_nscov.solvers.cholesky import inverse_root
+from xr_nscov.estimation.inputs import Replicates
+from xr_nscov.solvers.cholesky import inverse_cholesky
 from xr_nscov.solvers.dense import determines_drift, gap_patterns
 
 _LOGIT_BOUNDS = (-9.0, 9.0)
 _SWEEPS = 30
 
 
-def informative_rows(sample: Sample) -> Booleans:
+def informative_rows(sample: Replicates) -> Booleans:
     """Tell which replicates have readings to spare once their drift is estimated."""
     observed = np.isfinite(sample.values)
     return determines_drift(observed, sample.drift) & (observed.sum(axis=1) > sample.drift_terms)
@@ -36,7 +36,7 @@ def log_marginal(shrinkage: float, eigenvalues: Floats, freedom: int) -> float:
     return float(normaliser - posterior * misfit)
 
 
-def choose_shrinkage(sample: Sample, target: Floats, rng: np.random.Generator) -> float:
+def choose_shrinkage(sample: Replicates, target: Floats, rng: np.random.Generator) -> float:
     """Return the shrinkage toward a (station, station) target that makes the readings most likely.
 
     With gaps this is stochastic EM. Their expected values would not do: those lack sampling error, so the
@@ -70,7 +70,7 @@ def _most_likely(eigenvalues: Floats, freedom: int) -> float:
 def _whitener(target: Floats, drift: Floats) -> Floats:
     """Return (contrast, station) rows that ignore the drift and have unit covariance under the target."""
     contrasts = np.linalg.qr(drift, mode="complete").Q[:, drift.shape[1] :]
-    return inverse_root(contrasts.T @ target @ contrasts) @ contrasts.T
+    return inverse_cholesky(contrasts.T @ target @ contrasts) @ contrasts.T
 
 
 def _draw_gaps(values: Floats, precision: Floats, rng: np.random.Generator) -> Floats:
@@ -79,6 +79,6 @@ def _draw_gaps(values: Floats, precision: Floats, rng: np.random.Generator) -> F
     pull = filled @ precision
     for rows in gap_patterns(observed):
         missing = np.flatnonzero(~observed[rows[0]])
-        gaps, root = np.ix_(rows, missing), inverse_root(precision[np.ix_(missing, missing)])
+        gaps, root = np.ix_(rows, missing), inverse_cholesky(precision[np.ix_(missing, missing)])
         filled[gaps] = (rng.standard_normal((len(rows), len(missing))) - pull[gaps] @ root.T) @ root
     return filled

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.inputs import Parameters, Sample
+from xr_nscov.estimation.inputs import Parameters, Replicates
 from xr_nscov.estimation.reml import Pullback, expected_scatter
 from xr_nscov.messages import warn
-from xr_nscov.solvers.cholesky import Solver, inverse_root
+from xr_nscov.solvers.cholesky import Solver, inverse_cholesky
 
 _MOST_ROUNDS = 300
 _TOLERANCE = 2e-3
@@ -26,14 +26,14 @@ class StationMatrices(NamedTuple):
 class _Unstructured:
     """The family of covariances whose one parameter is the matrix itself."""
 
-    sample: Sample
+    sample: Replicates
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
         return parameters["matrix"][np.ix_(stations, stations)], lambda gradient: {"matrix": gradient}
 
 
 def station_matrices(
-    sample: Sample, target: Floats, shrinkage: float, tolerance: float = _TOLERANCE
+    sample: Replicates, target: Floats, shrinkage: float, tolerance: float = _TOLERANCE
 ) -> StationMatrices:
     """Run EM until the shrunk matrix changes by less than ``tolerance`` of itself.
 
@@ -48,7 +48,7 @@ def station_matrices(
         scatter = expected_scatter(family, {"matrix": shrunk}, everyone).matrix
         scatter = _symmetric(target + restore @ (scatter - target) @ restore.T)
         previous, shrunk = shrunk, shrinkage * target + (1 - shrinkage) * scatter
-        whiten = inverse_root(previous + tolerance * target)
+        whiten = inverse_cholesky(previous + tolerance * target)
         if np.linalg.norm(whiten @ (shrunk - previous) @ whiten.T) < tolerance * np.sqrt(len(target)):
             break
     else:
@@ -66,7 +66,7 @@ def take_out_nugget(measured: Floats, field: Floats, nugget: Floats, known_noise
     covariance. Plain subtraction would leave negative variances, and collocated stations with fields that differ.
     """
     stationary = field + np.diag(nugget + known_noise)
-    whiten = inverse_root(stationary)
+    whiten = inverse_cholesky(stationary)
     precision, departure = whiten.T @ whiten, measured - stationary
     to_field, to_nugget = field @ whiten.T @ whiten, nugget[:, None] * precision
     return (

@@ -7,7 +7,7 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.point_variogram import LocalMixture
-from xr_nscov.estimation.inputs import LEAST_NUGGET, Estimate, Sample
+from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import held_out_errors
 from xr_nscov.methods.point_variogram.curves import Span
 
@@ -23,20 +23,20 @@ class Trial(NamedTuple):
     standardised: float
 
 
-def as_estimate(mixture: LocalMixture, sample: Sample) -> Estimate:
+def as_estimate(mixture: LocalMixture, sample: Replicates) -> CovarianceEstimate:
     """Give each station the nugget of its place."""
     stations = sample.stations
-    return Estimate(mixture, mixture.noise(stations) + LEAST_NUGGET * mixture.variance(stations))
+    return CovarianceEstimate(mixture, mixture.noise(stations) + LEAST_NUGGET * mixture.variance(stations))
 
 
 def cross_validated(
     mixture: LocalMixture,
-    sample: Sample,
+    sample: Replicates,
     fitted: Integers,
     span: Span,
     bandwidth: float | None,
     rng: np.random.Generator,
-) -> Estimate:
+) -> CovarianceEstimate:
     """Return the mixture at the given bandwidth, or at the best; ``fitted`` are the stations at its centres."""
     folds = np.array_split(rng.permutation(fitted), min(_FOLDS, len(fitted)))
 
@@ -52,8 +52,8 @@ def cross_validated(
         chosen, note = attempt(float(bandwidth)), f"{_length(bandwidth)}, as given"
     estimate = as_estimate(replace(mixture, bandwidth=chosen.bandwidth), sample)
     inside = sum(held_out_errors(sample, estimate, fold).standardised for fold in folds)
-    optimism = max(chosen.standardised / inside, 1) ** 2 if inside else 1.0
-    return replace(estimate, optimism=optimism, notes={"bandwidth": note})
+    variance_inflation = max(chosen.standardised / inside, 1) ** 2 if inside else 1.0
+    return replace(estimate, variance_inflation=variance_inflation, notes={"bandwidth": note})
 
 
 def _choose(trials: list[Trial]) -> tuple[Trial, str]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.solvers.dense import gap_patterns
 
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 28, 42, 63)
@@ -21,7 +21,7 @@ class Splines(NamedTuple):
     sizes: Integers
 
 
-def without_drift(sample: Sample) -> Floats:
+def without_drift(sample: Replicates) -> Floats:
     """Return the values less each time's least squares drift, dropping times that it fits exactly."""
     if not sample.drift_terms:
         return sample.values

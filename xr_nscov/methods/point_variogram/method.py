@@ -6,8 +6,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from xr_nscov.covariance.point_variogram import LocalMixture, Shapes
-from xr_nscov.estimation.inputs import Estimate, Sample
+from xr_nscov.covariance.point_variogram import Shapes
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.messages import counted, warn
 from xr_nscov.methods.point_variogram.bandwidth import cross_validated
 from xr_nscov.methods.point_variogram.blend import blend
@@ -34,7 +34,6 @@ class PointVariogram:
     """
 
     name: ClassVar[str] = "point-variogram"
-    kinds: ClassVar[dict[str, type]] = {"local_mixture": LocalMixture, "local_shapes": Shapes}
     variogram: Literal["matern", "shapiro-botha"] = "matern"
     smoothness: float | None = None
     spline_size: int | None = None
@@ -53,7 +52,7 @@ class PointVariogram:
         if self.bandwidth is not None and not (isinstance(self.bandwidth, Real) and self.bandwidth > 0):
             raise ValueError(f"bandwidth must be a number of metres above zero, or None, not {self.bandwidth!r}.")
 
-    def estimate(self, sample: Sample, pilot: Estimate, rng: np.random.Generator) -> Estimate:
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Fit a curve at each station, and blend them."""
         variograms = station_variograms(sample, self.spline_size)
         fitted, total = variograms.fitted, len(sample.stations)

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.estimation.inputs import Sample
+from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.messages import counted
 from xr_nscov.methods.point_variogram.curves import Cloud, Span
 from xr_nscov.methods.point_variogram.empirical import deviations, semivariances
@@ -73,7 +73,7 @@ class StationVariograms:
         return Cloud(distance, semivariance, weight, min(floor, self.ceiling), self.ceiling)
 
 
-def station_variograms(sample: Sample, spline_size: int | None) -> StationVariograms:
+def station_variograms(sample: Replicates, spline_size: int | None) -> StationVariograms:
     """Remove the splines, standardise what is left, and compare every pair of stations."""
     anomalies, distance = without_drift(sample), cdist(sample.stations.xy, sample.stations.xy)
     check_replicated(anomalies, sample.stations.xy)

@@ -1,0 +1,100 @@
+"""The model file's format: the kinds of object that a file may hold, and the fields of each.
+
+The strings in this table are the format, which docs/model-file.md describes. The classes are not: to rename
+one, change its import here, and to rename an attribute, write ``"stored:attribute"``. Any change to what is
+stored needs a step in `migrations`.
+"""
+
+from typing import NamedTuple
+
+from xr_nscov import methods
+from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
+from xr_nscov.covariance.base import Footprints, Sites, WeightedSum
+from xr_nscov.covariance.convolution import Convolved, NodeGrid
+from xr_nscov.covariance.deformation import BentMatern, DeformedCovariance, DeviationField, GaussianMixture, ThinPlate
+from xr_nscov.covariance.extension import ExtendedCovariance
+from xr_nscov.covariance.matern import Matern
+from xr_nscov.covariance.point_variogram import LocalMixture, Shapes
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
+from xr_nscov.geo.projection import Plane
+from xr_nscov.kriging.ar1 import Autoregression, GapSmoother
+from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, PredictiveDistribution, SquareRoot
+from xr_nscov.kriging.field import LatentField
+from xr_nscov.kriging.process import Draw, Posterior, Process, ScalePrior, SeasonalBasis, Trace
+from xr_nscov.stations import Network
+
+FORMAT_VERSION = 3
+
+
+class Kind(NamedTuple):
+    """The class that a kind of stored object becomes, and the attribute that each stored field becomes."""
+
+    build: type
+    attributes: dict[str, str]
+
+
+def _kind(build: type, fields: str = "") -> Kind:
+    names = [field.split(":") for field in fields.split()]
+    return Kind(build, {name[0]: name[-1] for name in names})
+
+
+KINDS: dict[str, Kind] = {
+    # The model, with its labels.
+    "model": _kind(FittedModel, "process network frame notes seed options options_known"),
+    "options": _kind(FitOptions, "method covariance mean transform crs seed autoregressive"),
+    "network": _kind(Network, "values times stations x y crs covariates measurement_error name attrs outlines"),
+    "frame": _kind(Frame, "plane fixed varying centres spreads step mixed_support"),
+    "plane": _kind(Plane, "crs"),
+    # The process.
+    "process": _kind(
+        Process,
+        "distribution anomalies mean_fields seasons phases slopes scale_prior measurement_variance autoregression "
+        "posterior",
+    ),
+    "latent_field": _kind(LatentField, "covariance stations noise values scales drift_terms gap_smoother"),
+    "sites": _kind(Sites, "xy covariates footprints"),
+    "footprints": _kind(Footprints, "xy weights"),
+    "scale_prior": _kind(ScalePrior, "degrees_of_freedom mean variance_inflation"),
+    "seasons": _kind(SeasonalBasis, "harmonics centre rotation"),
+    "autoregression": _kind(Autoregression, "basis intercept coefficients clock centred permanent_share"),
+    "gap_smoother": _kind(GapSmoother, "coefficients clock"),
+    "posterior": _kind(Posterior, "draws traces statistics"),
+    "draw": _kind(Draw, "covariance station_noise"),
+    "trace": _kind(Trace, "dims values"),
+    # The predictive distribution and its transforms.
+    "distribution": _kind(PredictiveDistribution, "transform tails"),
+    "identity": _kind(Identity),
+    "censored_identity": _kind(CensoredIdentity),
+    "square_root": _kind(SquareRoot),
+    "log": _kind(Log, "offset"),
+    # Covariances and their parts.
+    "matern": _kind(Matern, "sill range smoothness nugget"),
+    "weighted_sum": _kind(WeightedSum, "parts weights"),
+    "adaptive_covariance": _kind(
+        AdaptiveCovariance, "basis smoothness displacement stretch covariate_stretch levels variation slopes"
+    ),
+    "basis": _kind(RadialBasis, "origin radius centres components"),
+    "deformed_covariance": _kind(DeformedCovariance, "spline mixture deviation common"),
+    "bent_matern": _kind(BentMatern, "spline deviation range smoothness common nugget"),
+    "thin_plate": _kind(ThinPlate, "origin radius knots affine bending"),
+    "gaussian_mixture": _kind(GaussianMixture, "nugget sills ranges"),
+    "deviation_field": _kind(DeviationField, "basis level variation"),
+    "extended_covariance": _kind(ExtendedCovariance, "stations matrix centres bandwidth parts"),
+    "local_mixture": _kind(LocalMixture, "centres bandwidth shapes common sills nuggets"),
+    "local_shapes": _kind(Shapes, "ranges smoothness frequencies"),
+    "convolved": _kind(Convolved, "grid sills ranges smoothness nuggets stretch broad_sill broad_range common"),
+    "node_grid": _kind(NodeGrid, "first spacing rows columns"),
+    # The methods' options.
+    "method adaptive": _kind(methods.Adaptive, "flexibility"),
+    "method stationary": _kind(methods.Stationary),
+    "method deformation": _kind(methods.Deformation, "dimensions smoothing weighting"),
+    "method extension": _kind(methods.Extension, "centres bandwidth shrinkage"),
+    "method point-variogram": _kind(methods.PointVariogram, "variogram smoothness spline_size bandwidth"),
+    "method convolution": _kind(methods.Convolution, "nodes criterion smoothness flexibility"),
+    "method bayesian-deformation": _kind(
+        methods.BayesianDeformation, "bending smoothness variation chains draws warmup progress"
+    ),
+    "method bayesian-convolution": _kind(
+        methods.BayesianConvolution, "nodes criterion smoothness chains draws warmup progress"
+    ),
+}

@@ -59,7 +59,6 @@ class Fit(NamedTuple):
 
     process: Process
     notes: dict[str, str]
-    transform_scores: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -174,7 +173,9 @@ def fit_process(
         process = replace(process, posterior=replace(posterior, draws=tuple(draws)))
     process = settle_censored(process, record, rng)
     advance()
-    return Fit(process, estimate.notes, scores)
+    chosen = draft.transform.name
+    others = [f"{score / scores[chosen] - 1:+.1%} for {name}" for name, score in scores.items() if name != chosen]
+    return Fit(process, estimate.notes | ({"transform": f"leave-one-out CRPS {'; '.join(others)}"} if others else {}))
 
 
 def _best_draft(

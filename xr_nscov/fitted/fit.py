@@ -12,7 +12,6 @@ from xr_nscov.estimation.conditioning import condition, with_memory
 from xr_nscov.estimation.inputs import CovarianceEstimate
 from xr_nscov.estimation.pipeline import STAGES, Method, fit_process
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
-from xr_nscov.fitted.summary import describe_fit
 from xr_nscov.fitted.times import are_dates
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, SquareRoot, Transform
 from xr_nscov.kriging.field import drift_at
@@ -48,10 +47,9 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False) -
         fit = fit_process(record, method, transforms, station_means, options.seed, bar.update)
     process = fit.process.on(frame.record(network, fine=True).stations)
     process = with_memory(process) if options.autoregressive else process
-    notes = describe_fit(fit._replace(process=process), frame, options)
     # A CRS may be given in forms that a file cannot hold.
     recorded = replace(options, crs=None if options.crs is None else frame.plane.crs)
-    return FittedModel(process, network, frame, notes, options.seed, recorded)
+    return FittedModel(process, network, frame, fit.notes, options.seed, recorded)
 
 
 def _check_options(network: Network, options: FitOptions, station_means: bool) -> None:

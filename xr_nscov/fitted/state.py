@@ -171,7 +171,7 @@ class FittedModel:
     Attributes
     ----------
     notes
-        What was fitted and what was chosen, by topic, as the model's repr shows it.
+        What the fit chose and why, by topic, for the model's summary.
     seed
         Of the fit, and of conditioning on other data.
     options, options_known

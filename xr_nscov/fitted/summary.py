@@ -7,8 +7,7 @@ import pandas as pd
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.estimation.pipeline import Fit
-from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
+from xr_nscov.fitted.state import FittedModel, Frame
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import counted
 from xr_nscov.methods import as_method
@@ -17,12 +16,13 @@ from xr_nscov.stations import Network
 AUTOMATIC = " [automatic]"
 
 
-def describe_fit(fit: Fit, frame: Frame, options: FitOptions) -> dict[str, str]:
+def describe(fitted: FittedModel) -> dict[str, str]:
     """Return a line for each topic, marking what was chosen from the data."""
-    process = fit.process
+    process, frame, options = fitted.process, fitted.frame, fitted.options
+    choices = {topic: note for topic, note in fitted.notes.items() if topic != "transform"}
     notes = {"covariance": f"{options.covariance}, as given"}
     if options.covariance is None:
-        notes = {"covariance": f"{as_method(options.method).name}; {_anomalies(process)}", **fit.notes}
+        notes = {"covariance": f"{as_method(options.method).name}; {_anomalies(process)}", **choices}
         notes["errors"] = _errors(process)
     if process.autoregression is not None:
         use = "informs gaps and period means" if process.anomalies.gap_smoother else "informs period means"
@@ -31,7 +31,7 @@ def describe_fit(fit: Fit, frame: Frame, options: FitOptions) -> dict[str, str]:
         )
     return notes | {
         "mean": _mean(process, frame) + AUTOMATIC * (options.mean == "auto"),
-        "transform": _transform(fit) + AUTOMATIC * (options.transform == "auto"),
+        "transform": _transform(fitted) + AUTOMATIC * (options.transform == "auto"),
         "crs": frame.plane.name + AUTOMATIC * (options.crs is None),
     }
 
@@ -41,7 +41,7 @@ def summarise(fitted: FittedModel) -> str:
     network = fitted.network
     units = f" ({network.attrs['units']})" if "units" in network.attrs else ""
     lines = [f"<xr_nscov.Model of {network.name or 'values'}{units}>"]
-    for topic, note in ({"data": _data(network)} | fitted.notes).items():
+    for topic, note in ({"data": _data(network)} | describe(fitted)).items():
         lines += textwrap.wrap(note, 100, initial_indent=f"  {topic:<11} ", subsequent_indent=" " * 14)
     return "\n".join(lines)
 
@@ -94,11 +94,9 @@ def _mean(process: Process, frame: Frame) -> str:
     return text + (f", with {', '.join(covariates)}" if covariates else "")
 
 
-def _transform(fit: Fit) -> str:
-    chosen = fit.process.distribution.transform.name
-    scores = fit.transform_scores
-    others = [f"{score / scores[chosen] - 1:+.1%} for {name}" for name, score in scores.items() if name != chosen]
-    return chosen + (f" (leave-one-out CRPS {'; '.join(others)})" if others else "")
+def _transform(fitted: FittedModel) -> str:
+    comparison = fitted.notes.get("transform")
+    return fitted.process.distribution.transform.name + (f" ({comparison})" if comparison else "")
 
 
 def _span(values: Floats) -> str:

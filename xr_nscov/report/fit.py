@@ -6,6 +6,7 @@ from dataclasses import fields
 from importlib.metadata import version
 
 from xr_nscov.fitted.state import FittedModel
+from xr_nscov.fitted.summary import describe
 from xr_nscov.messages import counted
 from xr_nscov.methods import as_method
 from xr_nscov.report.blocks import Block, Bullets, Code, Facts, Heading, Omission, Section
@@ -20,7 +21,7 @@ _TOPICS = {"crs": "Projection"}
 def fit_section(subject: Subject, fit_warnings: Sequence[str] | None, later_warnings: Sequence[str]) -> Section:
     """Describe the model in its own words."""
     fitted = subject.fitted
-    notes = {_TOPICS.get(topic, topic.capitalize()): note for topic, note in fitted.notes.items()}
+    notes = {_TOPICS.get(topic, topic.capitalize()): note for topic, note in describe(fitted).items()}
     if (known := fitted.network.measurement_error) is not None:
         notes["Measurement error"] = f"given as standard deviations of {span(known)}{subject.units}"
     versions = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)

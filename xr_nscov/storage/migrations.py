@@ -4,6 +4,7 @@ A step edits the file's JSON tree before any object is built, and imports none o
 keeps working however those classes change.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ Node: TypeAlias = dict[str, Any]
 
 # Formats 1 and 2 stored the model's summary as text, with this mark on what was chosen from the data.
 _AUTOMATIC = " [automatic]"
+_DERIVED_SINCE_3 = ("covariance", "errors", "persistence", "mean", "transform", "crs")
 
 # For each kind that format 3 changed: its new name, and the new names of its fields.
 _RENAMED_IN_3: dict[str, tuple[str, dict[str, str]]] = {
@@ -61,7 +63,11 @@ def _to_format_2(model: Node) -> None:
 
 
 def _to_format_3(model: Node) -> None:
-    """Rename kinds and fields in the words of geostatistics."""
+    """Rename kinds and fields in the words of geostatistics, and keep only the notes that cannot be derived."""
+    notes = dict(model["fields"]["notes"]["mapping"])
+    comparison = re.search(r"\((leave-one-out CRPS .*)\)", notes["transform"])
+    kept = [[topic, note] for topic, note in notes.items() if topic not in _DERIVED_SINCE_3]
+    model["fields"]["notes"] = {"mapping": kept + ([["transform", comparison[1]]] if comparison else [])}
     for node in _objects(model):
         if node["kind"] == "root":
             node["kind"] = {1: "censored_identity", 2: "square_root"}[node["fields"].pop("degree")]

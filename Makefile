@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-slow lint benchmark
 
 demo: .venv/installed
 	$(BIN)/nscov demo
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+# pytest exits with 5 where it selects no test.
+test-slow: .venv/installed-test
+	$(BIN)/python $(PYTEST) -m slow || [ $$? -eq 5 ]
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

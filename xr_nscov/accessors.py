@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_nscov.column_names import with_columns
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.diagnostics.cross_validation import ValidationPlan, compare, cross_validate
 from xr_nscov.diagnostics.dispersions import dispersions
@@ -21,7 +22,6 @@ from xr_nscov.estimation.pipeline import Method
 from xr_nscov.export import write_csv, write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.fitted.fit import fit_network
 from xr_nscov.fitted.state import LAYOUT, FitOptions, check_arguments
-from xr_nscov.messages import listed, warn
 from xr_nscov.methods import PointVariogram
 from xr_nscov.model import Model
 from xr_nscov.stations import Network, as_readings, usable_stations
@@ -296,17 +296,7 @@ def _joined(features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str, time
         columns["time"] = times[np.tile(np.arange(count), len(features))].array
     for name, values in _quantities(result).items():
         columns[name] = values.broadcast_like(result["prediction"]).transpose(dimension, ...).to_numpy().ravel()
-
-    # GeoPackage and Shapefile ignore case, so AREA is in the way of area.
-    taken = {str(name).casefold() for name in [*features.columns, *features.index.names]}
-    renamed = {name: name for name in columns}
-    for name in columns:
-        while renamed[name] in taken:
-            renamed[name] += _SUFFIX
-    if changed := [new for name, new in renamed.items() if new != name]:
-        warn(f"The table already has columns named like some results, so those results are in {listed(changed)}.")
-    rows = features.iloc[np.repeat(np.arange(len(features)), count)]
-    return rows.assign(**{renamed[name]: values for name, values in columns.items()})
+    return with_columns(features.iloc[np.repeat(np.arange(len(features)), count)], columns, _SUFFIX)
 
 
 def _quantities(result: xr.Dataset) -> dict[str, xr.DataArray]:

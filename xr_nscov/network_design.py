@@ -13,9 +13,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.column_names import with_columns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.fitted.state import FittedModel, check_whole_number
-from xr_nscov.fitted.station_table import station_table, with_columns
+from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.times import TimeSelection, are_dates, elapsed
 from xr_nscov.geo.features import (
     POLYGON_TYPES,

@@ -1,13 +1,12 @@
 """A table as a flat list of plain, distinctly named columns."""
 
 import datetime
-import itertools
-from collections.abc import Iterable
 from typing import Any
 
 import cftime
 import pandas as pd
 
+from xr_nscov.column_names import free_name
 from xr_nscov.messages import warn
 
 Columns = list[tuple[Any, pd.Series]]
@@ -43,17 +42,6 @@ def distinct_names(names: list[str]) -> list[str]:
     if changes := [f"{old!r} as {new!r}" for old, new in zip(names, distinct, strict=True) if old != new]:
         warn(f"Columns' names must differ by more than case, so the file has {', '.join(changes)}.")
     return distinct
-
-
-def free_name(wanted: str, taken: Iterable[str]) -> str:
-    """Add a number to a name if it is taken in any case.
-
-    >>> free_name("fid", ["name"]), free_name("fid", ["FID"])
-    ('fid', 'fid_2')
-    """
-    folded = {name.casefold() for name in taken}
-    names = itertools.chain([wanted], (f"{wanted}_{number}" for number in itertools.count(2)))
-    return next(name for name in names if name.casefold() not in folded)
 
 
 def holds_dates(values: pd.Series) -> bool:

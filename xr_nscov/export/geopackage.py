@@ -11,7 +11,8 @@ import geopandas as gpd
 import pandas as pd
 
 from xr_nscov.atomic import atomic_path
-from xr_nscov.export.columns import distinct_names, flat_columns, free_name, holds_dates, iso_dates
+from xr_nscov.column_names import free_name
+from xr_nscov.export.columns import distinct_names, flat_columns, holds_dates, iso_dates
 from xr_nscov.export.failures import explained
 
 # GDAL before 3.7 warns about the version that is now the default.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_nscov.export.columns import free_name
+from xr_nscov.column_names import free_name
 
 MOST_BANDS = 65_535
 LONGEST_STEM = 60

@@ -1,16 +1,13 @@
 """A model's stations as a table."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 
 from xr_nscov.arrays import Booleans
+from xr_nscov.column_names import with_columns
 from xr_nscov.fitted.state import FittedModel
-from xr_nscov.messages import listed, warn
 from xr_nscov.stations import Network
 
 
@@ -27,22 +24,6 @@ def station_table(fitted: FittedModel) -> gpd.GeoDataFrame:
         crs=network.crs,
     ).set_axis(network.stations.rename("station"))
     return with_columns(table, {name: network.covariates[name] for name in fitted.frame.fixed}, "_covariate")
-
-
-def with_columns(table: gpd.GeoDataFrame, columns: Mapping[str, Any], suffix: str) -> gpd.GeoDataFrame:
-    """Return the table with more columns. Any whose name is taken gets a suffix, and a warning."""
-    # GeoPackage and Shapefile ignore case.
-    taken = {str(name).casefold() for name in [*table.columns, *table.index.names]}
-    table, changed = table.copy(), []
-    for name, values in columns.items():
-        free = name
-        while free.casefold() in taken:
-            free += suffix
-        table[free] = values
-        changed += [free] * (free != name)
-    if changed:
-        warn(f"Some column names were taken, so their values are in {listed(changed)}.")
-    return table
 
 
 def _first_and_last(times: pd.Index | None, observed: Booleans) -> list[pd.Series]:

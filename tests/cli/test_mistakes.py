@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from xr_nscov.cli import main, source
-from xr_nscov.cli.speech import READING_FLAGS, in_flags
+from xr_nscov.cli.messages import READING_FLAGS, in_flags
 
 
 @pytest.fixture

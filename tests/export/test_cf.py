@@ -14,7 +14,7 @@ import xarray as xr
 from affine import Affine
 from numpy.testing import assert_array_equal
 
-from xr_nscov.export import blocks
+from xr_nscov.export import streaming
 
 each_format = pytest.mark.parametrize("kind", ["netcdf", "zarr"])
 
@@ -116,8 +116,8 @@ def test_memory_does_not_grow_with_realisations(maps, tmp_path, monkeypatch):
         return dask.get(graph, keys)
 
     draws, asked = maps.prediction.expand_dims(realisation=12).chunk(realisation=1), []
-    monkeypatch.setattr(blocks, "BATCH_BYTES", 1)
-    monkeypatch.setattr(blocks, "GROUP_BYTES", 3 * maps.prediction.nbytes)
+    monkeypatch.setattr(streaming, "BATCH_BYTES", 1)
+    monkeypatch.setattr(streaming, "GROUP_BYTES", 3 * maps.prediction.nbytes)
     with dask.config.set(scheduler=scheduler, num_workers=1):
         export(draws, tmp_path, "netcdf")
         draws.nscov.to_geotiff(tmp_path)

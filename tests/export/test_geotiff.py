@@ -10,7 +10,7 @@ import xarray as xr
 from affine import Affine
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xr_nscov.export import blocks, geotiff, write_geotiffs
+from xr_nscov.export import geotiff, streaming, write_geotiffs
 
 # rioxarray multiplies transforms in a way that affine 3 plans to retire.
 pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul:PendingDeprecationWarning")
@@ -161,7 +161,7 @@ def test_each_task_runs_once_in_small_batches(tmp_path, monkeypatch):
         sizes.append(len(graph))
         return dask.get(graph, keys)
 
-    monkeypatch.setattr(blocks, "BATCH_BYTES", 1)
+    monkeypatch.setattr(streaming, "BATCH_BYTES", 1)
     calls, sizes, maps = [], [], make_maps().chunk(y=10, x=10)
     source = maps.prediction.data
     pair = source.map_blocks(both, new_axis=0, chunks=(2, *source.chunks), meta=np.empty((0,) * 4))

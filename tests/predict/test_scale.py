@@ -10,7 +10,7 @@ import synthetic
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from xr_nscov.export import blocks
+from xr_nscov.export import streaming
 from xr_nscov.kriging.forecaster import Forecaster
 from xr_nscov.kriging.process import Process
 from xr_nscov.predict import chunk
@@ -96,7 +96,7 @@ def test_the_model_is_in_the_graph_once_and_tasks_are_small(model):
 
 @each_export
 def test_all_variables_come_from_one_computation(model, filled, tmp_path, monkeypatch, kind):
-    monkeypatch.setattr(blocks, "BATCH_BYTES", 1)
+    monkeypatch.setattr(streaming, "BATCH_BYTES", 1)
     export(model.krige(resolution=8000, mask=SQUARE, chunks=25, quantiles=[0.1, 0.9]), tmp_path, kind)
     assert filled == [(40, 25, 25)] * 4
 

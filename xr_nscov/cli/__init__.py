@@ -8,8 +8,8 @@ from xr_nscov.cli.average import average
 from xr_nscov.cli.demo import demo
 from xr_nscov.cli.fit import fit
 from xr_nscov.cli.map import map_
+from xr_nscov.cli.messages import in_one_line, without_usage
 from xr_nscov.cli.report import report
-from xr_nscov.cli.speech import in_one_line, without_usage
 from xr_nscov.cli.validate import validate
 
 

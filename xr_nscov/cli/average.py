@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from xr_nscov.cli import options
-from xr_nscov.cli.coverage import warn_if_far
+from xr_nscov.cli.extent_checks import warn_if_far
 from xr_nscov.cli.layers import read_polygons
 from xr_nscov.cli.source import Source
 from xr_nscov.predict.results import Request

@@ -9,7 +9,7 @@ import shapely
 import xarray as xr
 
 from xr_nscov.cli import options
-from xr_nscov.cli.coverage import check_covariates, probes, warn_if_far
+from xr_nscov.cli.extent_checks import check_covariates, probes, warn_if_far
 from xr_nscov.cli.layers import optional_polygons, read_raster
 from xr_nscov.cli.outputs import prepare_folder
 from xr_nscov.cli.source import Source

@@ -12,8 +12,8 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.cli.layers import read_raster
+from xr_nscov.cli.messages import READING_FLAGS, in_one_line, warnings_so_far
 from xr_nscov.cli.outputs import check_free, default_name, prepare_folder
-from xr_nscov.cli.speech import READING_FLAGS, in_one_line, warnings_so_far
 from xr_nscov.fitted.fit import fit_network
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
 from xr_nscov.fitted.times import TimeSelection, are_dates

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_nscov.export.blocks import block_sizes
 from xr_nscov.export.columns import holds_dates
-from xr_nscov.export.grid import with_current_transform
+from xr_nscov.export.geotransform import with_current_transform
+from xr_nscov.export.streaming import block_sizes
 from xr_nscov.messages import listed
 
 # The first version to allow 64-bit integers, in which xarray stores times.

@@ -11,10 +11,10 @@ import rasterio
 import xarray as xr
 from tqdm.auto import tqdm
 
-from xr_nscov.export.blocks import progress_bar, stream_blocks
-from xr_nscov.export.grid import Grid, north_up
+from xr_nscov.export.geotransform import Grid, north_up
 from xr_nscov.export.layers import Layer, split_layers
 from xr_nscov.export.qml import write_qml
+from xr_nscov.export.streaming import progress_bar, stream_blocks
 from xr_nscov.export.tiff import TiffWriter
 
 # Some systems allow a process only 256.

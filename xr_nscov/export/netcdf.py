@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.atomic import atomic_path
-from xr_nscov.export.blocks import progress_bar, stream_blocks
 from xr_nscov.export.cf import Contents, chunk_shape
 from xr_nscov.export.failures import explained
+from xr_nscov.export.streaming import progress_bar, stream_blocks
 
 _FORMAT = "The NetCDF file"
 

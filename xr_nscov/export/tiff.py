@@ -12,11 +12,11 @@ from rasterio.enums import Resampling
 from rasterio.windows import Window
 
 from xr_nscov.arrays import Floats
-from xr_nscov.export.blocks import block_edges
 from xr_nscov.export.failures import explained
-from xr_nscov.export.grid import Grid
+from xr_nscov.export.geotransform import Grid
 from xr_nscov.export.layers import Layer
 from xr_nscov.export.statistics import BandStatistics
+from xr_nscov.export.streaming import block_edges
 
 TILE = 256
 OVERVIEWS_ABOVE = 1024

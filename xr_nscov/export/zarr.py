@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.atomic import atomic_folder
-from xr_nscov.export.blocks import progress_bar, stream_blocks
 from xr_nscov.export.cf import GDAL_CRS, Contents, chunk_shape
+from xr_nscov.export.streaming import progress_bar, stream_blocks
 from xr_nscov.messages import listed
 
 # Version 3 has no standard for consolidated metadata, and GDAL reads it only from 3.8.

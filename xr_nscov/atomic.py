@@ -62,3 +62,12 @@ def _hidden_sibling(path: Path) -> Path:
 def _remove_sidecars(path: Path, endings: Iterable[str]) -> None:
     for ending in endings:
         path.with_name(path.name + ending).unlink(missing_ok=True)
+
+
+@contextmanager
+def explained(what: str, kind: type[Exception] = Exception) -> Iterator[None]:
+    """Give failures of GDAL and NetCDF, which have no useful class, one type and their likely cause."""
+    try:
+        yield
+    except kind as error:
+        raise OSError(f"{what} could not be written ({error}). Check the disk's free space.") from error

@@ -1,4 +1,8 @@
-"""One BLAS thread at a time: dask supplies the parallelism, and nested pools only fight."""
+"""How the numerical code uses the machine: compiled loops, a limit on BLAS threads, and large allocations.
+
+Dask supplies the parallelism. So compiled loops release the interpreter's lock, and BLAS keeps to one thread,
+since nested pools only compete for the same cores.
+"""
 
 import math
 import mmap

@@ -1,9 +1,7 @@
 """Files for other programs."""
 
-from xr_nscov.export.csv import write_csv
+from xr_nscov.export.cf import write_netcdf, write_zarr
 from xr_nscov.export.geotiff import write_geotiffs
-from xr_nscov.export.netcdf import write_netcdf
-from xr_nscov.export.tables import write_geopackage
-from xr_nscov.export.zarr import write_zarr
+from xr_nscov.export.tables import write_csv, write_geopackage
 
 __all__ = ["write_csv", "write_geopackage", "write_geotiffs", "write_netcdf", "write_zarr"]

@@ -1,4 +1,4 @@
-"""Placing a dataset's cells on the map."""
+"""The affine geotransform that places a raster's cells on the map, recovered from their coordinates."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from xr_nscov.messages import listed
 
 
 @dataclass(frozen=True)
-class Grid:
+class Placement:
     """A north-up raster's size and position."""
 
     height: int
@@ -23,7 +23,7 @@ class Grid:
     crs: CRS
 
 
-def north_up(maps: xr.Dataset) -> tuple[xr.Dataset, Grid]:
+def north_up(maps: xr.Dataset) -> tuple[xr.Dataset, Placement]:
     """Give the maps with dimensions y (descending) and x (ascending), and their grid."""
     try:
         renames = {maps.rio.y_dim: "y", maps.rio.x_dim: "x"}
@@ -54,7 +54,7 @@ def north_up(maps: xr.Dataset) -> tuple[xr.Dataset, Grid]:
         maps = maps.isel(y=slice(None, None, -1))
     west, width = _axis(maps["x"], (stored.c, abs(stored.a)) if stored else None)
     north, height = _axis(maps["y"], (stored.f, -abs(stored.e)) if stored else None)
-    return maps, Grid(maps.sizes["y"], maps.sizes["x"], Affine(width, 0, west, 0, height, north), crs)
+    return maps, Placement(maps.sizes["y"], maps.sizes["x"], Affine(width, 0, west, 0, height, north), crs)
 
 
 def with_current_transform(result: xr.Dataset) -> xr.Dataset:

@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_nscov.export.layers import Layer
-
 # All three are perceptually uniform and safe for colour-blind readers.
 RAMPS = {"std_error": "magma", "exceedance": "cividis"}
 DEFAULT_RAMP = "viridis"
@@ -18,14 +16,14 @@ RANGE_PER_BAND = "3"
 NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f]"
 
 
-def write_qml(path: Path, layer: Layer, lowest: float, highest: float) -> None:
+def write_qml(path: Path, variable: str, units: str, times: pd.Index | None, lowest: float, highest: float) -> None:
     """Style a layer with one colour ramp for all its bands, and tie each band to its time."""
     style = Element("qgis", version="3.38.0", styleCategories="Symbology|Temporal")
-    if (dates := _utc_dates(layer.times)) is not None and dates.nunique() > 1:
+    if (dates := _utc_dates(times)) is not None and dates.nunique() > 1:
         style.append(_time_slider(dates))
-    if layer.variable == "exceedance" and lowest >= 0 and highest <= 1:
+    if variable == "exceedance" and lowest >= 0 and highest <= 1:
         lowest, highest = 0.0, 1.0
-    SubElement(style, "pipe").append(_renderer(layer, *_widen(lowest, highest)))
+    SubElement(style, "pipe").append(_renderer(variable, units, *_widen(lowest, highest)))
     indent(style)
     ElementTree(style).write(path, encoding="utf-8", xml_declaration=True)
 
@@ -37,11 +35,11 @@ def _widen(lowest: float, highest: float) -> tuple[float, float]:
     return lowest, highest if highest > lowest else lowest + (abs(lowest) or 1.0)
 
 
-def _renderer(layer: Layer, lowest: float, highest: float) -> Element:
+def _renderer(variable: str, units: str, lowest: float, highest: float) -> Element:
     from matplotlib import colormaps, colors  # Slow to import, and seldom needed.
 
     low, high = str(lowest), str(highest)
-    units = "" if layer.units in ("", "1") else " " + re.sub(NOT_IN_XML, "", layer.units)
+    units = "" if units in ("", "1") else " " + re.sub(NOT_IN_XML, "", units)
     renderer = Element(
         "rasterrenderer", type="singlebandpseudocolor", band="1", classificationMin=low, classificationMax=high
     )
@@ -53,7 +51,7 @@ def _renderer(layer: Layer, lowest: float, highest: float) -> Element:
         minimumValue=low,
         maximumValue=high,
     )
-    ramp = colormaps[RAMPS.get(layer.variable, DEFAULT_RAMP)]
+    ramp = colormaps[RAMPS.get(variable, DEFAULT_RAMP)]
     for share in np.linspace(0, 1, STOPS):
         value, colour = lowest + share * (highest - lowest), colors.to_hex(ramp(share))
         SubElement(shader, "item", value=str(value), color=colour, alpha="255", label=f"{value:.4g}{units}")

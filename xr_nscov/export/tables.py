@@ -1,24 +1,73 @@
-"""Tables of points and polygons as the layers of one GeoPackage."""
+"""Tables of points and polygons as CSV files, which a spreadsheet opens as they were written, and GeoPackages."""
 
+import datetime
+import numbers
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import cftime
 import geopandas as gpd
 import pandas as pd
 
-from xr_nscov.atomic import atomic_path
+from xr_nscov.atomic import atomic_path, explained
 from xr_nscov.column_names import free_name
-from xr_nscov.export.columns import distinct_names, flat_columns, holds_dates, iso_dates
-from xr_nscov.export.failures import explained
+from xr_nscov.messages import warn
+
+# A spreadsheet takes text that begins so for a formula, even in quotes.
+FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
 
 # GDAL before 3.7 warns about the version that is now the default.
 VERSION = "1.2"
 # SQLite would apply an earlier file's journal to the new one.
 SIDECARS = ("-wal", "-shm", "-journal", ".aux.xml")
+
+Columns = list[tuple[Any, pd.Series]]
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
+    """Write a table with its index, ISO dates, and points as coordinates. Other shapes are left out.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    columns = [(name, values) for name, values in flat_columns(frame) if values.dtype.name != "geometry"]
+    columns += new_columns(_coordinates(frame), columns)
+    header = distinct_names([str(_inert(name)) for name, _ in columns])
+    table = pd.DataFrame({name: _cells(values) for name, (_, values) in zip(header, columns, strict=True)})
+    # Without the byte-order mark, Excel reads the system's old code page and garbles µ and é.
+    with atomic_path(path) as temporary:
+        table.to_csv(temporary, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+    return Path(path).expanduser()
+
+
+def _coordinates(frame: pd.DataFrame) -> Columns:
+    if not isinstance(frame, gpd.GeoDataFrame) or frame.active_geometry_name not in frame.columns:
+        return []
+    points = frame.geometry.reset_index(drop=True)
+    if set(points.geom_type.dropna()) != {"Point"}:
+        return []
+    names = ("lon", "lat") if points.crs and points.crs.is_geographic else ("x", "y")
+    return list(zip(names, (points.x, points.y), strict=True))
+
+
+def _cells(values: pd.Series) -> pd.Series:
+    if holds_dates(values):
+        return iso_dates(values)
+    if values.dtype.kind in "biuf":
+        return values
+    return pd.Series([_inert(cell) for cell in values], dtype=object).where(values.notna())
+
+
+def _inert(cell: Any) -> Any:
+    if isinstance(cell, numbers.Number):
+        return cell
+    text = str(cell)
+    return f"'{text}" if FORMULA.match(text) else text
 
 
 def write_geopackage(layers: Mapping[str, gpd.GeoDataFrame], path: str | os.PathLike[str]) -> Path:
@@ -115,3 +164,66 @@ def _check_finished(name: str, path: Path) -> None:
 
     if not pyogrio.read_info(path, layer=name)["capabilities"]["fast_spatial_filter"]:
         raise RuntimeError(f"the index of the layer {name!r} did not reach the disk")
+
+
+def flat_columns(frame: pd.DataFrame) -> Columns:
+    """List the index's levels and then the columns, leaving out an index that says nothing new."""
+    columns = [(_flat_name(name), _plain(values)) for name, values in frame.items()]
+    if frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame))):
+        return columns
+    levels = [
+        ("index" if name is None else _flat_name(name), _plain(frame.index.get_level_values(position).to_series()))
+        for position, name in enumerate(frame.index.names)
+    ]
+    return new_columns(levels, columns) + columns
+
+
+def new_columns(candidates: Columns, present: Columns) -> Columns:
+    """Keep the candidates that are not there already with the same name and values."""
+    return [
+        (name, values)
+        for name, values in candidates
+        if not any(name == other and values.equals(known) for other, known in present)
+    ]
+
+
+def distinct_names(names: list[str]) -> list[str]:
+    """Add a number to each name that repeats an earlier one in any case, with a warning."""
+    distinct: list[str] = []
+    for name in names:
+        repeated = name.casefold() in map(str.casefold, distinct)
+        distinct.append(free_name(name, [*names, *distinct]) if repeated else name)
+    if changes := [f"{old!r} as {new!r}" for old, new in zip(names, distinct, strict=True) if old != new]:
+        warn(f"Columns' names must differ by more than case, so the file has {', '.join(changes)}.")
+    return distinct
+
+
+def holds_dates(values: pd.Series) -> bool:
+    """Tell whether a column has dates, in any calendar, and nothing else."""
+    if values.dtype != object:
+        return values.dtype.kind == "M"
+    return values.notna().any() and all(
+        isinstance(each, datetime.datetime | cftime.datetime) for each in values.dropna()
+    )
+
+
+def iso_dates(values: pd.Series) -> pd.Series:
+    """Spell dates in ISO form: alone if all are at midnight, else with a space, as spreadsheets need, and the time."""
+    codes, dates = pd.factorize(values)
+    stamps = [date.isoformat().replace("T", " ") for date in dates]
+    if all(stamp.endswith(" 00:00:00") for stamp in stamps):
+        stamps = [stamp.partition(" ")[0] for stamp in stamps]
+    # A missing date has the code -1, which takes the last.
+    return pd.Series([*stamps, None], dtype=object).take(codes).reset_index(drop=True)
+
+
+def _flat_name(name: Any) -> Any:
+    return "_".join(str(part) for part in name if part != "") if isinstance(name, tuple) else name
+
+
+def _plain(values: pd.Series) -> pd.Series:
+    values = values.reset_index(drop=True)
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    # With a gap among them, whole numbers would become floats.
+    return values.astype("Int64") if values.cat.categories.dtype.kind == "i" else values.astype(object).infer_objects()

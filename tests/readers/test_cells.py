@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import xr_nscov as ns
-from xr_nscov.readers import decoding, table, text
+from xr_nscov.readers import encodings, table, text
 
 
 def series(write, times, values=None, header="date", **options):
@@ -147,7 +147,7 @@ def test_notes_around_the_rows(long, write, check):
 
 @pytest.mark.parametrize("block", [200, 10_000])
 def test_broken_lines_are_named(long, write, check, monkeypatch, block):
-    monkeypatch.setattr(text, "next_block", lambda stream, name, size=block: decoding.next_block(stream, name, size))
+    monkeypatch.setattr(text, "next_block", lambda stream, name, size=block: encodings.next_block(stream, name, size))
     lines = long.assign(remark="fine").to_csv(index=False).splitlines()
     check(ns.read_stations(write("\n".join(lines).replace("fine", '"two\nlines"'))))
     for broken, message in (lines[20] + ",9", "has 7 cells"), (lines[20].replace("fine", '"fine'), "opens a quote"):

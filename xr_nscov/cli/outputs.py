@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from xr_nscov.readers.files import find_paths
+from xr_nscov.readers.archives import find_paths
 
 _SUFFIXES = r"csv|tsv|txt|dat|xlsx|parquet|gpkg|shp|geojson|json|nc4?|zip|gz|bz2|xz"
 

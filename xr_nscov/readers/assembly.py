@@ -10,14 +10,14 @@ import xarray as xr
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.grid import with_crs
 from xr_nscov.messages import warn
-from xr_nscov.readers.periods import record_times
 from xr_nscov.readers.records import COVARIATE, Records
 from xr_nscov.readers.request import Request
-from xr_nscov.readers.screening import units_of, warn_of_codes
+from xr_nscov.readers.sampling_times import record_times
 from xr_nscov.readers.table import POINT
-from xr_nscov.stations.layout import Layout, Source, named
+from xr_nscov.readers.validity import units_of, warn_of_codes
 from xr_nscov.stations.places import Remedies, clean_places
 from xr_nscov.stations.readings import clean_covariate, clean_values
+from xr_nscov.stations.records import Layout, Source, named
 
 # No land lies this low, so such an elevation is a code for an unknown one.
 _LOWEST_ELEVATION = -900

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xr_nscov.messages import listed, warn
-from xr_nscov.readers.spellings import MONTHS, Spelling, spell_out
+from xr_nscov.readers.date_formats import MONTHS, Spelling, spell_out
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?")

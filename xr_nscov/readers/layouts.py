@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 
 from xr_nscov.readers.cells import combined, folded, repeated
+from xr_nscov.readers.date_formats import is_date
 from xr_nscov.readers.header import REPEAT, called, choices, key, lookup, require, units_in
 from xr_nscov.readers.notes import without_notes
 from xr_nscov.readers.numbers import parse_numbers
-from xr_nscov.readers.parts import Description, describe, station_columns, station_ids, value_column
 from xr_nscov.readers.records import Records, described
 from xr_nscov.readers.request import Request
+from xr_nscov.readers.roles import Description, describe, station_columns, station_ids, value_column
 from xr_nscov.readers.sites import Sites
-from xr_nscov.readers.spellings import is_date
 from xr_nscov.readers.table import Table
 from xr_nscov.readers.time_columns import TimeColumns, find_time
 from xr_nscov.stations import names
 from xr_nscov.stations.from_table import Columns, find_station, number_places, snapshot_ids
-from xr_nscov.stations.layout import check_size
+from xr_nscov.stations.records import check_size
 
 _LABELS = names.LABEL.union(*names.STATION_NAME)
 # What a table may say of each reading, and the names that it goes by.

@@ -8,21 +8,21 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.geo.grid import with_crs
+from xr_nscov.readers.archives import refusing_damage
 from xr_nscov.readers.cells import repeated
-from xr_nscov.readers.files import refusing_damage
 from xr_nscov.readers.numbers import missing_numbers
-from xr_nscov.readers.parts import no_crs
 from xr_nscov.readers.records import COVARIATE, Records
 from xr_nscov.readers.request import Request
+from xr_nscov.readers.roles import no_crs
 from xr_nscov.readers.table import check_rows
 from xr_nscov.stations import names
 from xr_nscov.stations.from_xarray import GridError, dataset_source
 from xr_nscov.stations.georeference import MissingCRSError
 from xr_nscov.stations.labels import encode_stations
-from xr_nscov.stations.layout import Source
 from xr_nscov.stations.names import Roles, among
 from xr_nscov.stations.ragged import as_long
 from xr_nscov.stations.readings import as_numbers
+from xr_nscov.stations.records import Source
 
 
 def netcdf_records(path: Path, name: str, request: Request) -> Records:

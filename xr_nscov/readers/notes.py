@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from xr_nscov.readers.cells import matching
+from xr_nscov.readers.date_formats import is_date
 from xr_nscov.readers.numbers import holds_numbers
-from xr_nscov.readers.spellings import is_date
 from xr_nscov.readers.table import no_rows
 from xr_nscov.readers.text import warn_of_notes
 

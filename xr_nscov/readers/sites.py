@@ -12,12 +12,12 @@ from xr_nscov.arrays import Integers
 from xr_nscov.messages import listed, warn
 from xr_nscov.readers.cells import folded, in_use
 from xr_nscov.readers.header import called, lookup
-from xr_nscov.readers.parts import describe, id_in_parts, station_ids
 from xr_nscov.readers.records import Records, described
 from xr_nscov.readers.request import Request
+from xr_nscov.readers.roles import describe, id_in_parts, station_ids
 from xr_nscov.readers.table import Table
 from xr_nscov.stations import names
-from xr_nscov.stations.layout import named
+from xr_nscov.stations.records import named
 
 # Ever looser spellings of an id: as it is; without case and padding; run together; without a prefix.
 _SPELLINGS: tuple[Callable[[str], str], ...] = (

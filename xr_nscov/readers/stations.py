@@ -9,18 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.messages import counted, listed, warn
+from xr_nscov.readers.archives import find_paths
 from xr_nscov.readers.assembly import as_array
-from xr_nscov.readers.files import find_paths
+from xr_nscov.readers.formats import Sources, open_readings, open_sites
 from xr_nscov.readers.header import called, lookup
 from xr_nscov.readers.layouts import AbsentQuantityError, table_records
 from xr_nscov.readers.netcdf import netcdf_records
 from xr_nscov.readers.records import Records, joined
 from xr_nscov.readers.request import Request, as_crs, as_texts
-from xr_nscov.readers.screening import screened
 from xr_nscov.readers.sites import Sites
-from xr_nscov.readers.sources import Sources, open_readings, open_sites
 from xr_nscov.readers.table import Table, check_rows, together
-from xr_nscov.readers.typed import frame_table
+from xr_nscov.readers.typed_tables import frame_table
+from xr_nscov.readers.validity import screened
 from xr_nscov.stations import names
 
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyproj
 
-from xr_nscov.stations.layout import MAX_STATIONS
+from xr_nscov.stations.records import MAX_STATIONS
 
 MAX_ROWS = 50_000_000
 HEAD_ROWS = 300

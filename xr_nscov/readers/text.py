@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from xr_nscov.messages import counted, listed, warn
-from xr_nscov.readers.decoding import BLOCK, count, next_block, open_text, warn_if_foreign, western
-from xr_nscov.readers.files import File, refusing_damage
+from xr_nscov.readers.archives import File, refusing_damage
+from xr_nscov.readers.encodings import BLOCK, count, next_block, open_text, warn_if_foreign, western
 from xr_nscov.readers.header import find_header, head_of, is_filler, name_columns, usual_width
 from xr_nscov.readers.lines import SPACES, split
 from xr_nscov.readers.request import Request

@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from xr_nscov.readers.date_formats import is_date
 from xr_nscov.readers.header import called, key, one_of, require
 from xr_nscov.readers.numbers import holds_numbers
 from xr_nscov.readers.request import Request
-from xr_nscov.readers.spellings import is_date
 from xr_nscov.readers.table import Table
 from xr_nscov.stations import names
 

@@ -2,8 +2,8 @@
 
 from xr_nscov.stations.areas import as_readings
 from xr_nscov.stations.convert import as_network
-from xr_nscov.stations.layout import MAX_STATION_TIMES, MAX_STATIONS
 from xr_nscov.stations.network import Network
+from xr_nscov.stations.records import MAX_STATION_TIMES, MAX_STATIONS
 from xr_nscov.stations.usable import MIN_STATIONS, check_fittable, usable_stations, working_stations
 
 __all__ = [

@@ -14,8 +14,8 @@ from xr_nscov.geo.grid import raster_grid, spatial_dimensions
 from xr_nscov.geo.projection import transform
 from xr_nscov.messages import counted, listed
 from xr_nscov.stations.convert import as_network
-from xr_nscov.stations.layout import MAX_STATIONS
 from xr_nscov.stations.network import Network
+from xr_nscov.stations.records import MAX_STATIONS
 
 
 def as_readings(obj: Any, *, support: str = "point", areas: Any = None, **layout: Any) -> Network:

@@ -13,12 +13,12 @@ from xr_nscov.arrays import Floats
 from xr_nscov.stations.from_table import table_source
 from xr_nscov.stations.from_xarray import UNNAMED, array_source, dataset_source, station_ids
 from xr_nscov.stations.labels import encode_stations
-from xr_nscov.stations.layout import Source
 from xr_nscov.stations.names import Roles
 from xr_nscov.stations.network import Network
 from xr_nscov.stations.places import clean_places
 from xr_nscov.stations.ragged import as_long
 from xr_nscov.stations.readings import check_duplicates_option, clean_covariate, clean_errors, clean_values
+from xr_nscov.stations.records import Source
 
 
 def as_network(

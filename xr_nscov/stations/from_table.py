@@ -9,9 +9,9 @@ from xr_nscov.arrays import Floats
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.stations import names
 from xr_nscov.stations.labels import holds_dates
-from xr_nscov.stations.layout import Layout, Source
 from xr_nscov.stations.names import Roles, among, only, only_value
 from xr_nscov.stations.places import point_coordinates
+from xr_nscov.stations.records import Layout, Source
 
 Columns = dict[Hashable, pd.Index]
 

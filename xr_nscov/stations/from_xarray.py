@@ -13,8 +13,8 @@ from xr_nscov.messages import listed
 from xr_nscov.stations import names
 from xr_nscov.stations.georeference import Georeference, find_georeference, holds_geometries
 from xr_nscov.stations.labels import holds_dates
-from xr_nscov.stations.layout import Layout, Source
 from xr_nscov.stations.names import Roles, among, only, only_value
+from xr_nscov.stations.records import Layout, Source
 
 UNNAMED = "the array"
 

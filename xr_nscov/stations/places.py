@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.messages import warn
-from xr_nscov.stations.layout import Source, named
 from xr_nscov.stations.readings import as_numbers
+from xr_nscov.stations.records import Source, named
 
 
 @dataclass(frozen=True)

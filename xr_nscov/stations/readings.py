@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from xr_nscov.arrays import Floats
 from xr_nscov.messages import counted, warn
-from xr_nscov.stations.layout import Layout, named
+from xr_nscov.stations.records import Layout, named
 
 MISSING_CODES = (-999, -9999)
 # A code is an ordinary value where some other value lies within this fraction of it.

@@ -4,8 +4,8 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.messages import counted, listed, warn
-from xr_nscov.stations.layout import named
 from xr_nscov.stations.network import Network
+from xr_nscov.stations.records import named
 
 MIN_STATIONS = 4
 LONG_RECORD = 10

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from xr_nscov.messages import counted, listed, warn
-from xr_nscov.readers.files import File, unpack
+from xr_nscov.readers.archives import File, unpack
+from xr_nscov.readers.date_formats import is_date
 from xr_nscov.readers.header import called, choices, lookup
-from xr_nscov.readers.parts import coordinate_columns
 from xr_nscov.readers.request import Request
-from xr_nscov.readers.spellings import is_date
+from xr_nscov.readers.roles import coordinate_columns
 from xr_nscov.readers.table import Table
 from xr_nscov.readers.text import text_table
 from xr_nscov.readers.time_columns import named_time
-from xr_nscov.readers.typed import layer_tables, parquet_table, sheet_tables
+from xr_nscov.readers.typed_tables import layer_tables, parquet_table, sheet_tables
 from xr_nscov.stations import names
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")

@@ -10,7 +10,7 @@ from typing import TextIO
 import numpy as np
 
 from xr_nscov.messages import warn
-from xr_nscov.readers.files import File, refusing_damage
+from xr_nscov.readers.archives import File, refusing_damage
 
 BLOCK = 8_000_000
 _CACHED = 100_000

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyproj
 import shapely
 
-from xr_nscov.readers.files import refusing_damage
+from xr_nscov.readers.archives import refusing_damage
 from xr_nscov.readers.header import find_header, head_of, is_filler, name_columns
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import HEAD_ROWS, POINT, Table, as_text, check_rows

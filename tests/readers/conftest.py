@@ -4,6 +4,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
+import xr_nscov as ns
+
 
 @pytest.fixture
 def clean():
@@ -50,3 +52,12 @@ def check(clean):
             assert_array_equal(found[name], expected[name])
 
     return check
+
+
+@pytest.fixture
+def series(write):
+    def series(times, values=None, header="date", **options):
+        rows = [f"A;5;50;{time};{value}\n" for time, value in zip(times, values or [1] * len(times), strict=True)]
+        return ns.read_stations(write(f"station;lon;lat;{header};pm\n" + "".join(rows)), **options)
+
+    return series

@@ -22,6 +22,7 @@ WEB = (
     "Percent Complete,AQS Parameter Code,AQS Parameter Description,Method Code,Method Description,CBSA Code,"
     "CBSA Name,State FIPS Code,State,County FIPS Code,County,Site Latitude,Site Longitude\n"
 )
+EPA_IDS = [f"06-037-000{number}" for number in range(5)]
 
 
 def each_reading(clean):
@@ -178,3 +179,23 @@ def test_eea(clean, tmp_path, check):
         found = ns.read_stations(tmp_path / "*.parquet", sites=pd.concat([places, places]))
     check(found, hourly, "IE/" + places["Sampling Point Id"])
     assert found.attrs == {"units": "ug.m-3"}
+
+
+@pytest.fixture
+def epa(long):
+    parts = {"State Code": "06", "County Code": "037", "Site Num": [f"{row % 5:04}" for row in long.index]}
+    return long.drop(columns="station").assign(**parts, **{"Event Type": "Included"})
+
+
+def test_ids_unpadded_by_a_spreadsheet(epa, write, check):
+    resaved = epa[15:].astype({"State Code": int, "County Code": int, "Site Num": int})
+    check(ns.read_stations([write(epa[:15]), write(resaved, "later.csv")]), ids=EPA_IDS)
+
+
+def test_excluded_rows_count_only_where_they_stand_alone(epa, write, check):
+    epa.loc[7, "Event Type"] = "Excluded"
+    path = write(pd.concat([epa[:3].assign(ozone=1, **{"Event Type": "Concurred Events Excluded"}), epa]))
+    with pytest.warns(ns.NscovWarning, match="3 duplicate readings with events excluded"):
+        check(ns.read_stations(path), ids=EPA_IDS)
+    with pytest.raises(ValueError, match="3 station-times"):
+        ns.read_stations(path, duplicates="raise")

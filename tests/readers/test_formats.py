@@ -66,22 +66,6 @@ def test_several_files(long, sites, write, tmp_path, check):
         check(ns.read_stations(write(archive, "all.zip")))
 
 
-def test_wide_tables(clean, sites, write, check):
-    wide = clean.to_pandas().assign(wind=np.arange(6.0))
-    found = ns.read_stations(write(wide.to_csv(index_label="")), sites=points(sites), value="o3", covariates="wind")
-    check(found)
-    assert found.name == "o3"
-    assert found.wind[:, 2].values.tolist() == list(range(6))
-    with pytest.warns(ns.NscovWarning, match=r"Left out 1 station \('wind'\)"):
-        check(ns.read_stations(write(wide.to_csv()), sites=sites.set_index("station")))
-    with pytest.raises(ValueError, match=r"column '0120'.*'<5'"):
-        ns.read_stations(write(wide.drop(columns="wind").assign(**{"0120": "<5"}).to_csv()), sites=sites)
-    with pytest.raises(ValueError, match="sites="):
-        ns.read_stations(write(wide.to_csv()))
-    by_station = sites.join(clean.T.to_pandas().rename(columns=lambda time: f"{time:%Y-%m-%d}"), on="station")
-    check(ns.read_stations(write(by_station)))
-
-
 def test_sheets(long, sites, tmp_path, check):
     with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
         pd.DataFrame({"About": ["Ozone"]}).to_excel(book, sheet_name="Notes", index=False)
@@ -117,26 +101,17 @@ def test_the_result_can_be_fitted(clean, long, sites, write, crs):
     np.testing.assert_allclose(predicted.squeeze(), clean[0], atol=1e-3)
 
 
-def test_snapshots(clean, long, write, check):
-    table = long[:5].drop(columns="time")
-    check(ns.read_stations(write(table)), clean[0])
-    check(ns.read_stations(write(table.drop(columns="station"))), clean[0], "01234")
-
-
-def test_ids(long, sites, write, check):
-    check(ns.read_stations(write(long.rename(columns={"station": "name"}).assign(id=range(30)))))
-    check(ns.read_stations(write(long.drop(columns="station"))), ids="01234")
-    parts = write(long.rename(columns={"station": "Well"}).assign(Basin="01"))
-    check(ns.read_stations(parts, station=["basin", "well"]), ids="01-" + sites.station)
-    odd = {"station": "Messstelle"}
-    check(
-        ns.read_stations(write(long.rename(columns=odd).drop(columns=["lon", "lat"])), sites=sites.rename(columns=odd))
-    )
-
-
-def test_ids_that_differ_only_in_padding_stay_apart(write):
-    path = write("station,date,pm\n1,2020-01-01,5\n01,2020-01-01,6\n2,2020-01-01,7\n")
-    places = pd.DataFrame({"station": ["01", "002"], "lon": [5.0, 6.0], "lat": [50.0, 51.0]})
-    with pytest.warns(ns.NscovWarning, match=r"Left out 1 station \('1'\)"):
-        found = ns.read_stations(path, sites=places)
-    assert found.to_series().droplevel(0).to_dict() == {"01": 6, "2": 7}
+def test_wide_tables(clean, sites, write, check):
+    wide = clean.to_pandas().assign(wind=np.arange(6.0))
+    found = ns.read_stations(write(wide.to_csv(index_label="")), sites=points(sites), value="o3", covariates="wind")
+    check(found)
+    assert found.name == "o3"
+    assert found.wind[:, 2].values.tolist() == list(range(6))
+    with pytest.warns(ns.NscovWarning, match=r"Left out 1 station \('wind'\)"):
+        check(ns.read_stations(write(wide.to_csv()), sites=sites.set_index("station")))
+    with pytest.raises(ValueError, match=r"column '0120'.*'<5'"):
+        ns.read_stations(write(wide.drop(columns="wind").assign(**{"0120": "<5"}).to_csv()), sites=sites)
+    with pytest.raises(ValueError, match="sites="):
+        ns.read_stations(write(wide.to_csv()))
+    by_station = sites.join(clean.T.to_pandas().rename(columns=lambda time: f"{time:%Y-%m-%d}"), on="station")
+    check(ns.read_stations(write(by_station)))

@@ -91,3 +91,10 @@ def test_unclear_files(clean, tmp_path):
         ns.read_stations(tmp_path / "grid.nc")
     with pytest.raises(ValueError, match="cannot be sliced"):
         as_network(ragged(clean, indexed=False).isel(obs=slice(9)))
+
+
+def test_curvilinear_grid(tmp_path):
+    cells = ("row", "column"), np.arange(6.0).reshape(2, 3)
+    xr.Dataset({"ozone": cells}, {"lon": cells, "lat": cells}).to_netcdf(path := tmp_path / "grid.nc")
+    with pytest.raises(ValueError, match="Give a file of stations"):
+        ns.read_stations(path)

@@ -15,9 +15,8 @@ from xr_nscov.readers.request import Request
 from xr_nscov.readers.sampling_times import record_times
 from xr_nscov.readers.table import POINT
 from xr_nscov.readers.validity import units_of, warn_of_codes
-from xr_nscov.stations.places import Remedies, clean_places
-from xr_nscov.stations.readings import clean_covariate, clean_values
-from xr_nscov.stations.records import Layout, Source, named
+from xr_nscov.stations.network import Remedies, named
+from xr_nscov.stations.records import Layout, Source, clean_covariate, clean_places, clean_values
 
 # No land lies this low, so such an elevation is a code for an unknown one.
 _LOWEST_ELEVATION = -900

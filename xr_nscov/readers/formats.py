@@ -8,8 +8,8 @@ from pathlib import Path
 
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.readers.archives import File, unpack
+from xr_nscov.readers.columns import called, choices, lookup
 from xr_nscov.readers.date_formats import is_date
-from xr_nscov.readers.header import called, choices, lookup
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import coordinate_columns
 from xr_nscov.readers.table import Table

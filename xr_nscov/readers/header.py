@@ -1,80 +1,36 @@
-"""Finding the header among a table's first rows, and columns by their names."""
+"""Telling a table's records from the rows around them: titles, the header, units and footers."""
 
-import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Sequence
 
-from xr_nscov.messages import listed
-from xr_nscov.readers.table import HEAD_ROWS, Head, Table
+import numpy as np
+import pandas as pd
+
+from xr_nscov.messages import counted, listed, warn
+from xr_nscov.readers import aliases
+from xr_nscov.readers.columns import REPEAT, key
+from xr_nscov.readers.date_formats import is_date
+from xr_nscov.readers.numbers import holds_numbers
+from xr_nscov.readers.table import HEAD_ROWS, Head, matching, no_rows
 from xr_nscov.stations import names
 
 UNNAMED = "unnamed"
-REPEAT = " (again)"
 
-_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
 _KNOWN = set().union(
-    *(*names.FILE_LONGITUDE, *names.FILE_LATITUDE, *names.FILE_STATION, *names.FILE_TIME, *names.CALENDAR.values()),
-    *(names.EASTING, names.NORTHING, names.LABEL, names.START, names.VALUE),
+    *(
+        *aliases.FILE_LONGITUDE,
+        *aliases.FILE_LATITUDE,
+        *aliases.FILE_STATION,
+        *aliases.FILE_TIME,
+        *aliases.CALENDAR.values(),
+    ),
+    *(names.EASTING, names.NORTHING, names.LABEL, aliases.START, aliases.VALUE),
 )
 
 Rows = Sequence[Sequence[str]]
 
-
-@lru_cache(maxsize=20_000)
-def key(name: str) -> str:
-    """Write a column's name as the aliases are, without what it has in brackets.
-
-    >>> key("Latitude (°N)")
-    'latitude'
-    """
-    return names.plain(_BRACKETS.sub("", name))
-
-
-def units_in(name: str) -> str:
-    """Give what a column's name has in brackets.
-
-    >>> units_in("PM10 [µg/m³]")
-    'µg/m³'
-    """
-    return found[1].strip() if (found := _BRACKETS.search(name.replace(REPEAT, ""))) else ""
-
-
-def called(columns: Iterable[str], *aliases: Collection[str]) -> list[str]:
-    """Give the columns named in the first set of aliases that names any."""
-    columns = list(columns)
-    return next((found for usual in aliases if (found := [name for name in columns if key(name) in usual])), [])
-
-
-def lookup(table: Table, given: str) -> str | None:
-    """Give the column that the caller means, whatever its case and punctuation."""
-    if given in table.head:
-        return given
-    wanted = names.plain(given)
-    alike = [name for name in table.head if names.plain(name) == wanted] or called(table.head, {wanted})
-    return alike[0] if len(alike) == 1 else None
-
-
-def require(table: Table, given: str, option: str) -> str:
-    """Do as `lookup`, refusing a name that the table lacks."""
-    if (name := lookup(table, given)) is None:
-        raise ValueError(f"{table.name!r} has no column {given!r}. For {option}=, choose from {choices(table.head)}.")
-    return name
-
-
-def choices(columns: Iterable[str]) -> str:
-    """List columns for a message."""
-    return listed([name[:60] for name in columns], 2 * names.MOST_CHOICES)
-
-
-def one_of(option: str, columns: Sequence[str], table: Table) -> str | None:
-    """Give the only column, if there is any."""
-    if len(columns) > 1:
-        raise ValueError(
-            f"Cannot tell which of {choices(columns)} is the {option} in {table.name!r}. "
-            f"Pass {option}={columns[0]!r}, or another of them."
-        )
-    return columns[0] if columns else None
+_LONGEST_FOOTER = 30
+_FILLER = r"[-=_+\s\x1a]*"
 
 
 def is_filler(cells: Sequence[str]) -> bool:
@@ -127,3 +83,39 @@ def head_of(columns: Sequence[str], rows: Rows) -> Head:
     rows = [row for row in rows if len(row) == len(columns) and not is_filler(row)][:HEAD_ROWS]
     head = {name: [row[position].strip() for row in rows] for position, name in enumerate(columns)}
     return {name: cells for name, cells in head.items() if any(cells) or not name.startswith(UNNAMED)}
+
+
+def without_notes(cells: pd.DataFrame, anchor: str, values: Sequence[str], source: str) -> tuple[pd.DataFrame, str]:
+    """Keep the records, which have a date or a number in the ``anchor`` column; also give a row of units' text."""
+    # Nearly every row starts with a digit there, and only the others need a closer look.
+    suspects = np.flatnonzero(~matching(cells[anchor], r"[-+−]?[.,]?\d[^a-z]*(?:[a-z]{1,9}[^a-z]*){0,2}"))
+    labels = cells[anchor].iloc[suspects]
+    suspects = suspects[~labels.isin([label for label in labels.unique() if is_date(label)]).to_numpy()]
+    if not len(suspects):
+        return cells, ""
+    odd = cells.iloc[suspects]
+    blank = np.all([matching(odd[name], _FILLER) for name in cells], axis=0)
+    header = odd[anchor].astype(str).str.strip("\ufeff# ").str.casefold().eq(anchor.casefold()).to_numpy()
+    records = np.setdiff1d(np.arange(len(cells)), suspects, assume_unique=True)
+    if not len(records):
+        records = suspects[~(blank | header)]
+    if not len(records):
+        raise no_rows(source)
+    unread = np.all([~matching(odd[name], r"[-+−<>]?[.,]?\d[\d.,]*") for name in values], axis=0)
+    above = ~blank & ~header & (suspects < records[0]) & unread
+    below = ~blank & ~header & (suspects > records[-1])
+    below &= np.count_nonzero(below) <= _LONGEST_FOOTER
+    between = ~blank & ~header & ~above & unread & (odd.ne("").sum(axis=1).to_numpy() == 1)
+    units = odd[values[0]][above].iloc[0] if above.any() and len(values) == 1 else ""
+    is_units = above & (np.cumsum(above) == 1) & bool(units) & (not holds_numbers([units]))
+    notes = odd[(above & ~is_units) | below | between]
+    warn_of_notes([" ".join(filter(None, row)) for row in notes.astype(str).to_numpy()], source)
+    kept = cells.drop(index=odd.index[blank | header | above | below | between]).reset_index(drop=True)
+    return kept, units if is_units.any() else ""
+
+
+def warn_of_notes(notes: Sequence[str], name: str) -> None:
+    """Say which lines were passed over."""
+    if notes:
+        quoted = listed([note.strip()[:60] for note in notes], 3)
+        warn(f"Skipped {counted(len(notes), 'line')} of {name!r} with no whole record: {quoted}.")

@@ -5,30 +5,30 @@ import re
 import numpy as np
 import pandas as pd
 
-from xr_nscov.readers.cells import combined, folded, repeated
+from xr_nscov.readers import aliases
+from xr_nscov.readers.columns import REPEAT, called, choices, key, lookup, require, units_in
 from xr_nscov.readers.date_formats import is_date
-from xr_nscov.readers.header import REPEAT, called, choices, key, lookup, require, units_in
-from xr_nscov.readers.notes import without_notes
+from xr_nscov.readers.header import without_notes
 from xr_nscov.readers.numbers import parse_numbers
 from xr_nscov.readers.records import Records, described
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import Description, describe, station_columns, station_ids, value_column
 from xr_nscov.readers.sites import Sites
-from xr_nscov.readers.table import Table
+from xr_nscov.readers.table import Table, combined, folded, repeated
 from xr_nscov.readers.time_columns import TimeColumns, find_time
 from xr_nscov.stations import names
 from xr_nscov.stations.from_table import Columns, find_station, number_places, snapshot_ids
-from xr_nscov.stations.records import check_size
+from xr_nscov.stations.network import check_size
 
-_LABELS = names.LABEL.union(*names.STATION_NAME)
+_LABELS = names.LABEL.union(*aliases.STATION_NAME)
 # What a table may say of each reading, and the names that it goes by.
 _EXTRAS = {
-    "units": (names.UNITS,),
-    "quantity": names.QUANTITY,
-    "averaging": (names.AVERAGING,),
-    "validity": (names.VALIDITY,),
-    "event": (names.EVENT,),
-    "end": (names.END,),
+    "units": (aliases.UNITS,),
+    "quantity": aliases.QUANTITY,
+    "averaging": (aliases.AVERAGING,),
+    "validity": (aliases.VALIDITY,),
+    "event": (aliases.EVENT,),
+    "end": (aliases.END,),
 }
 
 

@@ -8,21 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.geo.grid import with_crs
+from xr_nscov.readers import aliases
 from xr_nscov.readers.archives import refusing_damage
-from xr_nscov.readers.cells import repeated
 from xr_nscov.readers.numbers import missing_numbers
 from xr_nscov.readers.records import COVARIATE, Records
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import no_crs
-from xr_nscov.readers.table import check_rows
+from xr_nscov.readers.table import check_rows, repeated
 from xr_nscov.stations import names
-from xr_nscov.stations.from_xarray import GridError, dataset_source
-from xr_nscov.stations.georeference import MissingCRSError
-from xr_nscov.stations.labels import encode_stations
+from xr_nscov.stations.from_xarray import GridError, MissingCRSError, dataset_source
 from xr_nscov.stations.names import Roles, among
 from xr_nscov.stations.ragged import as_long
-from xr_nscov.stations.readings import as_numbers
-from xr_nscov.stations.records import Source
+from xr_nscov.stations.records import Source, as_numbers, encode_stations
 
 
 def netcdf_records(path: Path, name: str, request: Request) -> Records:
@@ -146,10 +143,10 @@ def _rows(data: xr.Dataset, source: Source, roles: Roles, request: Request) -> p
     listings = [
         each for each in data.variables if data[each].ndim == 1 and data[each].dims[0] in data[source.value].dims
     ]
-    for each in among(listings, names.ELEVATION)[:1]:
+    for each in among(listings, aliases.ELEVATION)[:1]:
         if data[each].dtype.kind in "iuf":
             columns["elevation"] = flat(source.read(each).astype(float))
-    for each in among(listings, set().union(*names.STATION_NAME))[:1]:
+    for each in among(listings, set().union(*aliases.STATION_NAME))[:1]:
         codes, labels = encode_stations(pd.Index(source.read(each).ravel()).fillna(""))
         columns["station_name"] = pd.Categorical(labels.astype(str)).take(flat(codes[None]))
     return pd.DataFrame(columns, copy=False)

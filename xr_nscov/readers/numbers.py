@@ -11,9 +11,8 @@ import pyarrow.compute as pc
 
 from xr_nscov.arrays import Floats
 from xr_nscov.messages import counted, listed
-from xr_nscov.readers.cells import fits, in_use, stacked
 from xr_nscov.readers.request import Request
-from xr_nscov.readers.table import Table
+from xr_nscov.readers.table import Table, fits, in_use, stacked
 
 MISSING_MARKS = (
     "", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "-", "--", "---", "–", "—", ".",

@@ -10,11 +10,10 @@ import pandas as pd
 import pyproj
 
 from xr_nscov.messages import listed
-from xr_nscov.readers.cells import repeated, stacked
 from xr_nscov.readers.numbers import parse_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import Description
-from xr_nscov.readers.table import Table
+from xr_nscov.readers.table import Table, repeated, stacked
 from xr_nscov.stations.names import plain
 
 # Keeps the caller's names for covariates apart from ours.

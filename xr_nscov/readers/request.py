@@ -7,7 +7,7 @@ from typing import Any
 
 import pyproj
 
-from xr_nscov.stations.readings import check_duplicates_option
+from xr_nscov.stations.records import check_duplicates_option
 
 
 @dataclass(frozen=True)

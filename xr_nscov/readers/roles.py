@@ -8,18 +8,27 @@ import pandas as pd
 import pyproj
 
 from xr_nscov.messages import warn
-from xr_nscov.readers.cells import combined
-from xr_nscov.readers.header import called, choices, key, lookup, one_of, require
+from xr_nscov.readers import aliases
+from xr_nscov.readers.columns import called, choices, key, lookup, one_of, require
 from xr_nscov.readers.numbers import MISSING_MARKS, holds_numbers
 from xr_nscov.readers.request import Request
-from xr_nscov.readers.table import HEAD_ROWS, POINT, Table, no_rows
+from xr_nscov.readers.table import HEAD_ROWS, POINT, Table, combined, no_rows
 from xr_nscov.stations import names
-from xr_nscov.stations.georeference import DEGREES
+from xr_nscov.stations.from_xarray import DEGREES
 
-_DEGREES = DEGREES.union(*names.FILE_LONGITUDE, *names.FILE_LATITUDE)
+_DEGREES = DEGREES.union(*aliases.FILE_LONGITUDE, *aliases.FILE_LATITUDE)
 _NEVER_READINGS = _DEGREES.union(
-    *(*names.FILE_STATION, *names.STATION_NAME, *names.QUANTITY, *names.CALENDAR.values(), *names.FILE_TIME),
-    *(names.EASTING, names.NORTHING, names.ELEVATION, names.LABEL, names.UNITS, names.VALIDITY, names.END, names.CLOCK),
+    *(*aliases.FILE_STATION, *aliases.STATION_NAME, *aliases.QUANTITY, *aliases.CALENDAR.values(), *aliases.FILE_TIME),
+    *(
+        names.EASTING,
+        names.NORTHING,
+        aliases.ELEVATION,
+        names.LABEL,
+        aliases.UNITS,
+        aliases.VALIDITY,
+        aliases.END,
+        aliases.CLOCK,
+    ),
 )
 
 
@@ -45,8 +54,8 @@ class Description:
 
 def describe(table: Table, request: Request, *, placed: bool = True) -> Description:
     """Find the name, the elevation, the covariates and, if ``placed``, the coordinates."""
-    name = next(iter(called(table.head, *names.STATION_NAME)), None)
-    elevation = next(iter(called(table.head, names.ELEVATION)), None)
+    name = next(iter(called(table.head, *aliases.STATION_NAME)), None)
+    elevation = next(iter(called(table.head, aliases.ELEVATION)), None)
     found = {
         given: lookup(table, given) or (elevation if given == "elevation" else None) for given in request.covariates
     }
@@ -64,7 +73,7 @@ def coordinate_columns(table: Table, request: Request) -> tuple[str, str] | tupl
     if POINT[0] in table.head and any(cell != "nan" for cell in table.head[POINT[0]]):
         return POINT
     planar = called(table.head, names.EASTING), called(table.head, names.NORTHING)
-    degrees = called(table.head, *names.FILE_LONGITUDE), called(table.head, *names.FILE_LATITUDE)
+    degrees = called(table.head, *aliases.FILE_LONGITUDE), called(table.head, *aliases.FILE_LATITUDE)
     projected = request.crs is not None and request.crs.is_projected
     xs, ys = planar if all(planar) and (projected or not all(degrees)) else degrees
     x, y = one_of("x", xs, table), one_of("y", ys, table)
@@ -77,22 +86,22 @@ def station_columns(table: Table, request: Request) -> tuple[str, ...]:
         return tuple(dict.fromkeys(require(table, name, "station") for name in request.station))
     if parts := id_in_parts(table):
         return parts
-    name = one_of("station", called(table.head, *names.FILE_STATION), table)
+    name = one_of("station", called(table.head, *aliases.FILE_STATION), table)
     return () if name is None else (name,)
 
 
 def id_in_parts(table: Table) -> tuple[str, ...]:
     """Give the columns of an id that comes as a state, a county and a site."""
-    parts = [called(table.head, usual) for usual in names.STATION_PARTS]
+    parts = [called(table.head, usual) for usual in aliases.STATION_PARTS]
     return tuple(part[0] for part in parts) if all(parts) else ()
 
 
 def station_ids(cells: pd.DataFrame, columns: Sequence[str]) -> pd.Categorical:
     """Join an id's columns, restoring the zeros that spreadsheets drop from a state, a county and a site."""
-    usual = len(columns) == len(names.STATION_PARTS) and all(
-        key(name) in part for name, part in zip(columns, names.STATION_PARTS, strict=True)
+    usual = len(columns) == len(aliases.STATION_PARTS) and all(
+        key(name) in part for name, part in zip(columns, aliases.STATION_PARTS, strict=True)
     )
-    widths = names.STATION_PART_DIGITS if usual else (0,) * len(columns)
+    widths = aliases.STATION_PART_DIGITS if usual else (0,) * len(columns)
 
     def join(*parts: str) -> str:
         return "-".join(map(str.zfill, parts, widths)) if all(parts) else ""
@@ -105,9 +114,9 @@ def value_column(table: Table, given: str | None, taken: list[str]) -> str:
     if given is not None:
         return require(table, given, "value")
     free = [name for name in table.head if name not in taken]
-    usual = [name for name in free if key(name) in names.VALUE or re.fullmatch(names.VALUE_PATTERN, key(name))]
+    usual = [name for name in free if key(name) in aliases.VALUE or re.fullmatch(aliases.VALUE_PATTERN, key(name))]
     free = [name for name in free if key(name) not in _NEVER_READINGS and name not in POINT]
-    free = [name for name in free if not re.fullmatch(names.ANCILLARY_PATTERN, key(name))]
+    free = [name for name in free if not re.fullmatch(aliases.ANCILLARY_PATTERN, key(name))]
     numeric = [name for name in free if holds_numbers(table.head[name]) or _may_fill_later(table.head[name])]
     if not any(table.head.values()):
         raise no_rows(table.name)

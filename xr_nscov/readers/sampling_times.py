@@ -7,10 +7,10 @@ import pandas as pd
 
 from xr_nscov.arrays import Integers
 from xr_nscov.messages import warn
-from xr_nscov.readers.cells import in_use
-from xr_nscov.readers.dates import parse_times
+from xr_nscov.readers.date_formats import parse_times
 from xr_nscov.readers.records import Records
 from xr_nscov.readers.request import Request
+from xr_nscov.readers.table import in_use
 
 # Samples count as daily or longer if this share of them are their station's only one that day.
 _ALONE_IN_THEIR_DAY = 0.95

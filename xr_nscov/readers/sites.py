@@ -10,14 +10,14 @@ import pandas as pd
 
 from xr_nscov.arrays import Integers
 from xr_nscov.messages import listed, warn
-from xr_nscov.readers.cells import folded, in_use
-from xr_nscov.readers.header import called, lookup
+from xr_nscov.readers import aliases
+from xr_nscov.readers.columns import called, lookup
 from xr_nscov.readers.records import Records, described
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import describe, id_in_parts, station_ids
-from xr_nscov.readers.table import Table
+from xr_nscov.readers.table import Table, folded, in_use
 from xr_nscov.stations import names
-from xr_nscov.stations.records import named
+from xr_nscov.stations.network import named
 
 # Ever looser spellings of an id: as it is; without case and padding; run together; without a prefix.
 _SPELLINGS: tuple[Callable[[str], str], ...] = (
@@ -35,7 +35,7 @@ class Sites:
         self.table, self._request = table, request
         self.about = describe(table, request)
         candidates = _id_columns(table, request)
-        self._since = called(table.head, names.IN_USE_SINCE)
+        self._since = called(table.head, aliases.IN_USE_SINCE)
         self._cells = table.load([*(name for each in candidates for name in each), *self.about.columns, *self._since])
         self._ids = [station_ids(self._cells, each).tolist() for each in candidates]
 
@@ -99,14 +99,14 @@ def _id_columns(table: Table, request: Request) -> list[tuple[str, ...]]:
         return [given]
     usual = [
         name
-        for aliases in (*names.FILE_STATION, names.LABEL, *names.STATION_NAME)
-        for name in called(table.head, aliases)
+        for usual_names in (*aliases.FILE_STATION, names.LABEL, *aliases.STATION_NAME)
+        for name in called(table.head, usual_names)
     ]
     if not table.head:
         raise ValueError(f"{table.name!r} has no columns. Pass sites= with the stations' ids and coordinates.")
     candidates = [id_in_parts(table), *((name,) for name in dict.fromkeys(usual))]
     first = next(iter(table.head))
-    if not called(table.head, *names.FILE_STATION) and not re.match("unnamed|fid|objectid", first, re.IGNORECASE):
+    if not called(table.head, *aliases.FILE_STATION) and not re.match("unnamed|fid|objectid", first, re.IGNORECASE):
         candidates.append((first,))
     return [each for each in candidates if each] or [(first,)]
 

@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.messages import counted, listed, warn
+from xr_nscov.readers import aliases
 from xr_nscov.readers.archives import find_paths
 from xr_nscov.readers.assembly import as_array
+from xr_nscov.readers.columns import called, lookup
 from xr_nscov.readers.formats import Sources, open_readings, open_sites
-from xr_nscov.readers.header import called, lookup
 from xr_nscov.readers.layouts import AbsentQuantityError, table_records
 from xr_nscov.readers.netcdf import netcdf_records
 from xr_nscov.readers.records import Records, joined
@@ -21,7 +22,6 @@ from xr_nscov.readers.sites import Sites
 from xr_nscov.readers.table import Table, check_rows, together
 from xr_nscov.readers.typed_tables import frame_table
 from xr_nscov.readers.validity import screened
-from xr_nscov.stations import names
 
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 
@@ -44,7 +44,7 @@ def read_stations(
     sheet: str | None = None,
     duplicates: str = "mean",
 ) -> xr.DataArray:
-    """Read station files as a (time, station) array that is ready for ``.nscov.fit()``.
+    r"""Read station files as a (time, station) array that is ready for ``.nscov.fit()``.
 
     Options are needed only where a file is ambiguous, and then the error names them. A file with no
     times gives an array over ``station`` alone.
@@ -76,6 +76,33 @@ def read_stations(
         The name of a workbook's sheet, or of a GeoPackage's layer.
     duplicates
         ``"mean"`` averages repeats of a station and time, with a warning; ``"raise"`` refuses them.
+
+    Returns
+    -------
+    xarray.DataArray
+        The readings over ``(time, station)``, with NaN for gaps. Its coordinates are ``lon`` and ``lat``, or
+        ``x`` and ``y`` with a CRS; the covariates; and ``station_name`` and ``elevation`` where the files have them.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "pm10.csv")
+    >>> _ = path.write_text(
+    ...     "Station;Date;Longitude;Latitude;PM10 (ug/m3)\n"
+    ...     "007;30.01.2020;8,68;50,11;21,5\n"
+    ...     "007;31.01.2020;8,68;50,11;18,0\n"
+    ...     "012;31.01.2020;9,18;48,78;30,2\n"
+    ... )
+    >>> pm10 = read_stations(path)
+    >>> pm10.to_pandas()  # doctest: +NORMALIZE_WHITESPACE
+    station      007   012
+    time
+    2020-01-30  21.5   NaN
+    2020-01-31  18.0  30.2
+    >>> pm10.attrs["units"]
+    'ug/m3'
+    >>> folder.cleanup()
     """
     request = Request(
         value=None if value is None else str(value),
@@ -116,7 +143,7 @@ def _read(path: Paths, sites: Paths | pd.DataFrame | None, request: Request, cle
 
 def _with_value(tables: list[Table], request: Request) -> list[Table]:
     """Pass over the tables that lack a column which others have, as the file of a station with no such sensor does."""
-    if request.value is None or any(called(table.head, *names.QUANTITY) for table in tables):
+    if request.value is None or any(called(table.head, *aliases.QUANTITY) for table in tables):
         return tables
     has = [lookup(table, request.value) is not None for table in tables]
     if all(has) or not any(has):

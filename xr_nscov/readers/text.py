@@ -9,11 +9,10 @@ from itertools import islice
 import numpy as np
 import pyarrow as pa
 
-from xr_nscov.messages import counted, listed, warn
+from xr_nscov.messages import counted
 from xr_nscov.readers.archives import File, refusing_damage
 from xr_nscov.readers.encodings import BLOCK, count, next_block, open_text, warn_if_foreign, western
-from xr_nscov.readers.header import find_header, head_of, is_filler, name_columns, usual_width
-from xr_nscov.readers.lines import SPACES, split
+from xr_nscov.readers.header import find_header, head_of, is_filler, name_columns, usual_width, warn_of_notes
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import CODED_TEXT, HEAD_ROWS, MAX_ROWS, Table, check_rows
 
@@ -22,6 +21,11 @@ _SEPARATORS = ("\t", ";", "|", ",")
 _HEAD_CHARACTERS = 500_000
 _MOST_NOTES = 30
 _DATUM = re.compile(r"\s*[-+]?\d[\d\s.,:/T-]*")
+
+SPACES = " "
+
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_LEADING_NUMBERS = re.compile(r"\s*(?:[-+]?\d[\d.,]*(?:\s+|$))*")
 
 
 def text_table(file: File, request: Request) -> Table:
@@ -162,8 +166,34 @@ def _data(cells: Sequence[str]) -> bool:
     return any(_DATUM.fullmatch(cell) for cell in cells)
 
 
-def warn_of_notes(notes: Sequence[str], name: str) -> None:
-    """Say which lines were passed over."""
-    if notes:
-        quoted = listed([note.strip()[:60] for note in notes], 3)
-        warn(f"Skipped {counted(len(notes), 'line')} of {name!r} with no whole record: {quoted}.")
+def split(lines: list[str], separator: str, width: int | None = None) -> Iterator[tuple[int, list[str]]]:
+    """Give each row's cells, after the number of lines read so far. ``width`` is that of the header."""
+    if separator == SPACES:
+        for number, line in enumerate(lines, 1):
+            yield number, _words(line) if width is None else _aligned(line, width)
+        return
+    # A quote in a comment opens no cell.
+    tamed = (line.replace('"', "'") if line.startswith("#") and line.count('"') % 2 else line for line in lines)
+    reader = csv.reader((line + "\n" for line in tamed), delimiter=separator, skipinitialspace=True)
+    for cells in reader:
+        yield reader.line_num, cells
+
+
+def _words(line: str) -> list[str]:
+    return [quoted or bare for quoted, bare in _WORD.findall(line)]
+
+
+def _aligned(line: str, width: int) -> list[str]:
+    """Split a line of a fixed-width table, in which names may hold single spaces.
+
+    >>> _aligned("00433 19480101   48 52.4675 Bad Tölz     Bayern   ", 7)
+    ['00433', '19480101', '48', '52.4675', 'Bad Tölz', 'Bayern', '']
+    """
+    numbers = leading[0] if (leading := _LEADING_NUMBERS.match(line)) else ""
+    rest = re.split(r"\s{2,}", line[len(numbers) :].strip())
+    cells = [*numbers.split(), *filter(None, rest)]
+    if len(cells) == width and '"' not in line:
+        return cells
+    if numbers.strip() and len(rest) > 1 and not re.search(r"\d", rest[-1]):
+        return cells + [""] * (width - len(cells))
+    return _words(line)

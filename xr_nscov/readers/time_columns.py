@@ -5,8 +5,9 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from xr_nscov.readers import aliases
+from xr_nscov.readers.columns import called, key, one_of, require
 from xr_nscov.readers.date_formats import is_date
-from xr_nscov.readers.header import called, key, one_of, require
 from xr_nscov.readers.numbers import holds_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import Table
@@ -37,19 +38,19 @@ def find_time(table: Table, request: Request, taken: Sequence[str] = ()) -> Time
     if name is None:
         # Unreadable dates must not pass for a snapshot, but a 'Datum' may be a geodetic one.
         numeric = [name for name in columns if _mostly(table.head[name], lambda cell: cell[0].isdigit())]
-        usual = called(columns, names.TIME, _STEPS) or called(numeric, *names.FILE_TIME, names.START)
+        usual = called(columns, names.TIME, _STEPS) or called(numeric, *aliases.FILE_TIME, aliases.START)
         name = one_of("time", usual, table)
     return None if name is None else _with_clock(name, table, columns)
 
 
 def named_time(table: Table, columns: Sequence[str]) -> TimeColumns | None:
     """Find the time by the columns' names, if their cells bear those out."""
-    universal = [called(columns, usual) for usual in names.UNIVERSAL_TIME]
+    universal = [called(columns, usual) for usual in aliases.UNIVERSAL_TIME]
     if all(universal):
         return TimeColumns((universal[0][0], universal[1][0]), lambda day, clock: f"{_at(day, clock)} UTC")
-    usual = called(columns, set().union(*names.FILE_TIME, names.START))
+    usual = called(columns, set().union(*aliases.FILE_TIME, aliases.START))
     dated = [name for name in usual if _mostly(table.head[name], _is_date_or_packed)]
-    candidates = called(dated, *names.FILE_TIME, names.START)
+    candidates = called(dated, *aliases.FILE_TIME, aliases.START)
     # A column of dates beside one of whole times says nothing more.
     timed = [name for name in candidates if _mostly(table.head[name], lambda cell: ":" in cell)]
     if name := one_of("time", timed or candidates, table):
@@ -71,12 +72,12 @@ def _given(columns: list[str], table: Table) -> TimeColumns:
 
 
 def _with_clock(date: str, table: Table, columns: Sequence[str]) -> TimeColumns:
-    clocks = [name for name in called(columns, names.CLOCK) if _mostly(table.head[name], _TIME_OF_DAY.fullmatch)]
+    clocks = [name for name in called(columns, aliases.CLOCK) if _mostly(table.head[name], _TIME_OF_DAY.fullmatch)]
     whole_days = _mostly(table.head[date], lambda cell: _is_date_or_packed(cell) and _is_whole_day(cell))
     if not whole_days or not (clocks := [name for name in clocks if name != date]):
         return TimeColumns((date,))
     clock = next((name for name in clocks if ":" in "".join(table.head[name])), clocks[0])
-    if minutes := called(columns, names.CALENDAR["minute"]) if ":" not in "".join(table.head[clock]) else []:
+    if minutes := called(columns, aliases.CALENDAR["minute"]) if ":" not in "".join(table.head[clock]) else []:
         return TimeColumns((date, clock, minutes[0]), lambda day, hour, minute: _at(day, f"{hour}:{minute:0>2}"))
     # Where some are as large as 100, 30 is half past midnight.
     digits = 4 if any(cell.isdigit() and len(cell) > 2 for cell in table.head[clock]) else 0
@@ -84,7 +85,7 @@ def _with_clock(date: str, table: Table, columns: Sequence[str]) -> TimeColumns:
 
 
 def _from_calendar(columns: Sequence[str], table: Table) -> TimeColumns | None:
-    found = {part: each[0] for part, usual in names.CALENDAR.items() if (each := called(columns, usual))}
+    found = {part: each[0] for part, usual in aliases.CALENDAR.items() if (each := called(columns, usual))}
     if "year" not in found or not holds_numbers(table.head[found["year"]]):
         return None
     if "day of year" in found and "day" not in found:

@@ -17,7 +17,7 @@ from xr_nscov.readers.archives import refusing_damage
 from xr_nscov.readers.header import find_header, head_of, is_filler, name_columns
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import HEAD_ROWS, POINT, Table, as_text, check_rows
-from xr_nscov.stations.places import point_coordinates
+from xr_nscov.stations.records import point_coordinates
 
 _BATCH_ROWS = 250_000
 

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from xr_nscov.messages import counted, listed, warn
-from xr_nscov.readers.cells import folded, in_use, matching
-from xr_nscov.readers.header import key
+from xr_nscov.readers import aliases
+from xr_nscov.readers.columns import key
 from xr_nscov.readers.records import COVARIATE, Records
 from xr_nscov.readers.request import Request
+from xr_nscov.readers.table import folded, in_use, matching
 from xr_nscov.stations import names
-from xr_nscov.stations.readings import MISSING_CODES
+from xr_nscov.stations.records import MISSING_CODES
 
 _NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
 # Usual codes for a missing value, besides the two that are taken so unasked.
@@ -40,7 +41,7 @@ def screened(records: Records, request: Request) -> Records:
     quantity = _only(records, "quantity", "quantities")
     _only(records, "averaging", "averaging times")
     # A column called 'value' says less than the name of the pollutant beside it.
-    generic = records.name is None or key(records.name) in names.VALUE
+    generic = records.name is None or key(records.name) in aliases.VALUE
     return replace(records, long_name=records.long_name or (quantity if generic and not quantity.isdigit() else None))
 
 

@@ -1,10 +1,15 @@
 """Station data in one checked form, whatever form they came in."""
 
-from xr_nscov.stations.areas import as_readings
-from xr_nscov.stations.convert import as_network
-from xr_nscov.stations.network import Network
-from xr_nscov.stations.records import MAX_STATION_TIMES, MAX_STATIONS
-from xr_nscov.stations.usable import MIN_STATIONS, check_fittable, usable_stations, working_stations
+from xr_nscov.stations.convert import as_network, as_readings
+from xr_nscov.stations.network import (
+    MAX_STATION_TIMES,
+    MAX_STATIONS,
+    MIN_STATIONS,
+    Network,
+    check_fittable,
+    usable_stations,
+    working_stations,
+)
 
 __all__ = [
     "MAX_STATIONS",

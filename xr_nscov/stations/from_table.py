@@ -8,10 +8,8 @@ import pandas as pd
 from xr_nscov.arrays import Floats
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.stations import names
-from xr_nscov.stations.labels import holds_dates
 from xr_nscov.stations.names import Roles, among, only, only_value
-from xr_nscov.stations.places import point_coordinates
-from xr_nscov.stations.records import Layout, Source
+from xr_nscov.stations.records import Layout, Source, holds_dates, point_coordinates
 
 Columns = dict[Hashable, pd.Index]
 

@@ -1,4 +1,4 @@
-"""The checked form of station data."""
+"""A network of stations, and the checks of its size, places and readings that a fit needs."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,6 +7,17 @@ import pandas as pd
 import pyproj
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.messages import counted, listed, warn
+
+MIN_STATIONS = 4
+LONG_RECORD = 10
+# A gauge that reads zero is believed until the others have had this many wet readings each.
+LONGEST_DRY_SPELL = 30
+# Loose enough to catch one quantity in two units, stored in single precision.
+COLLINEAR_WITHIN = 1e-4
+MAX_STATIONS = 5_000
+MAX_STATION_TIMES = 200_000_000
+_NEAR_ANTIMERIDIAN = 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,3 +89,207 @@ class Network:
 
 def _copy(values: Floats) -> Floats:
     return np.array(values, dtype=np.float64, order="C")
+
+
+def usable_stations(network: Network) -> Network:
+    """Leave out empty and stuck stations with a warning, and refuse data that cannot be fitted."""
+    counts = np.count_nonzero(~np.isnan(network.values), axis=0)
+    if (empty := counts == 0).any():
+        warn(f"Left out {named(network.stations[empty])} with no data.")
+    usable = working_stations(network)
+    check_fittable(usable)
+    if (brief := ~empty & (counts <= 2)).any() and np.median(counts[~empty]) >= LONG_RECORD:
+        warn(
+            f"Kept {named(network.stations[brief])} with only one or two readings; "
+            "estimates there rest mostly on the other stations."
+        )
+    return usable
+
+
+def working_stations(network: Network) -> Network:
+    """Leave out empty stations, and with a warning stuck ones."""
+    counts = np.count_nonzero(~np.isnan(network.values), axis=0)
+    if (stuck := _stuck(network.values, counts)).any():
+        warn(f"Left out {named(network.stations[stuck])} whose readings never change while the others do.")
+    return network.take(np.flatnonzero((counts > 0) & ~stuck))
+
+
+def check_fittable(network: Network) -> None:
+    """Refuse too few places, readings that are all alike, and covariates that cannot be told apart."""
+    _check_spread(network)
+    _check_covariates({name: values for name, values in network.covariates.items() if values.ndim == 1})
+
+
+def _stuck(values: Floats, counts: Integers) -> Booleans:
+    """Mark constant stations from which the others differ nearly always, or very many times."""
+    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+    varying = lowest < highest
+    suspects = (lowest == highest) & (counts >= LONG_RECORD)
+    stuck = np.zeros_like(suspects)
+    if not suspects.any() or not varying.any():
+        return stuck
+    others = values[:, varying]
+    reporting = ~np.isnan(others)
+    for level in np.unique(lowest[suspects]):
+        share_differing = (reporting & (others != level)).sum(axis=1) / reporting.sum(axis=1).clip(min=1)
+        group = suspects & (lowest == level)
+        differences = share_differing @ ~np.isnan(values[:, group])
+        # Dry gauges vouch for each other: the same reading at many stations is no fault.
+        differences *= varying.sum() / (varying.sum() + group.sum() - 1)
+        stuck[group] = differences >= np.minimum(LONGEST_DRY_SPELL, 0.75 * counts[group])
+    return stuck
+
+
+def _check_spread(network: Network) -> None:
+    places = len(set(zip(network.x, network.y, strict=True)))
+    if places < MIN_STATIONS:
+        raise ValueError(
+            f"There are usable readings at only {counted(places, 'distinct place')}; a fit needs at least "
+            f"{MIN_STATIONS}. Add stations, or widen the selection."
+        )
+    if (lowest := np.nanmin(network.values)) == np.nanmax(network.values):
+        raise ValueError(
+            f"Every reading equals {lowest:g}, so there is no variation to model. "
+            "Check that these are the right values, or select a longer period."
+        )
+
+
+def _check_covariates(covariates: dict[str, Floats]) -> None:
+    earlier: dict[str, Floats] = {}
+    for name, values in covariates.items():
+        if np.ptp(values) <= 1e-12 * np.abs(values).max():
+            raise ValueError(
+                f"The covariate {name!r} is {values[0]:g} at every station, so its effect cannot be told "
+                "from the mean. Remove it from covariates=."
+            )
+        standard = (values - values.mean()) / values.std()
+        if earlier:
+            design = np.column_stack(list(earlier.values()))
+            if np.std(standard - design @ np.linalg.lstsq(design, standard)[0]) < COLLINEAR_WITHIN:
+                raise ValueError(
+                    f"The covariate {name!r} is collinear with {listed(earlier)}, so their effects cannot "
+                    "be told apart. Remove it from covariates=."
+                )
+        earlier[name] = standard
+
+
+def named(stations: pd.Index) -> str:
+    """Count and name stations.
+
+    >>> named(pd.Index(["a", "b"]))
+    "2 stations ('a', 'b')"
+    """
+    return f"{counted(len(stations), 'station')} ({listed(stations)})"
+
+
+def check_size(times: int, stations: int) -> None:
+    """Refuse more stations, or station-times, than can be fitted."""
+    if stations > MAX_STATIONS:
+        raise ValueError(
+            f"The data have {stations:,} stations; the limit is {MAX_STATIONS:,}. Select a region or a "
+            "sample of them. If these are repeated readings at fewer stations, pass time= and station=."
+        )
+    if times * stations > MAX_STATION_TIMES:
+        raise ValueError(
+            f"{counted(stations, 'station')} at {times:,} times exceed the limit of {MAX_STATION_TIMES:,} "
+            "station-times. Select a shorter period, or average to a coarser time step."
+        )
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """How the caller mends coordinates, which depends on where they came from."""
+
+    unswap: str = "pass x='lat', y='lon', or rebuild the points with the longitude first"
+    set_crs: str = "data.rio.write_crs('EPSG:32616'), or frame.set_crs('EPSG:32616', allow_override=True)"
+    settle: str = "Give each station one location, or a new id after each move."
+
+
+def could_be_degrees(x: Floats, y: Floats) -> bool:
+    """Tell whether most coordinates are small enough to be degrees, in either order."""
+    return bool(np.mean((np.abs(x) > 360) | (np.abs(y) > 360)) < 0.5)
+
+
+IN_MEMORY = Remedies()
+
+
+def check_places(x: Floats, y: Floats, crs: pyproj.CRS, stations: pd.Index, remedies: Remedies) -> None:
+    """Refuse coordinates that cannot be right, and warn of those that look like a slip."""
+    if (missing := np.isnan(x) | np.isnan(y)).any():
+        raise ValueError(
+            f"Coordinates are missing at {named(stations[missing])}. Fill them in, or drop those stations."
+        )
+    _check_origin(x, y, stations)
+    if crs.is_geographic:
+        _check_degrees(x, y, stations, remedies)
+    elif crs.is_projected:
+        _check_projected(x, y, stations, crs, remedies)
+
+
+def _check_origin(x: Floats, y: Floats, stations: pd.Index) -> None:
+    zero = (x == 0) & (y == 0)
+    if not zero.any() or np.count_nonzero(~zero) < 3:
+        return
+    margin = np.hypot(np.ptp(x[~zero]), np.ptp(y[~zero])) / 2
+    if not (_within(x[zero], x[~zero], margin) & _within(y[zero], y[~zero], margin)).any():
+        raise ValueError(
+            f"The coordinates of {named(stations[zero])} are (0, 0), far from all others, which usually "
+            "stands for an unknown location. Correct them, or drop those stations."
+        )
+
+
+def _check_degrees(x: Floats, y: Floats, stations: pd.Index, remedies: Remedies) -> None:
+    if not could_be_degrees(x, y):
+        raise ValueError(
+            f"The coordinates are taken as degrees but reach {np.abs([x, y]).max():,.0f}, so they look like "
+            f"metres or feet. Set the CRS they are in, as in {remedies.set_crs}."
+        )
+    for name, degrees, limit in (("longitude", x, 360), ("latitude", y, 90)):
+        if (outside := np.abs(degrees) > limit).any():
+            unswap = f"If longitude and latitude are swapped, exchange them: {remedies.unswap}."
+            swappable = (np.abs(x[outside]) <= 90).all() and (np.abs(y[outside]) <= 360).all()
+            raise ValueError(
+                f"The {name} is outside [-{limit}, {limit}] at {named(stations[outside])}; the first is "
+                f"{degrees[outside][0]:g}. {unswap if swappable else 'Correct it, or drop those stations.'}"
+            )
+    _warn_of_slips(x, y, stations)
+
+
+def _warn_of_slips(x: Floats, y: Floats, stations: pd.Index) -> None:
+    """Name far-off stations that a common slip of the hand would explain."""
+    distance = np.hypot(x - np.median(x), y - np.median(y))
+    far = distance > 5 * np.quantile(distance, 0.75)
+
+    def fit_as(east: Floats, north: Floats) -> Booleans:
+        return far & _within(east, x[~far]) & _within(north, y[~far])
+
+    if (swapped := fit_as(y, x)).any():
+        warn(
+            f"Longitude and latitude look swapped at {named(stations[swapped])}: far from the other "
+            "stations as given, and among them if exchanged. Check those coordinates."
+        )
+    # Across 180°, both signs of longitude are neighbours.
+    if (unsigned := (fit_as(-x, y) & (np.abs(x) < _NEAR_ANTIMERIDIAN)) | fit_as(x, -y)).any():
+        warn(
+            f"A coordinate may have the wrong sign at {named(stations[unsigned])}: far from the other "
+            "stations as given, and among them with the other sign. Check those coordinates."
+        )
+
+
+def _check_projected(x: Floats, y: Floats, stations: pd.Index, crs: pyproj.CRS, remedies: Remedies) -> None:
+    to_degrees = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)
+    longitudes, _ = to_degrees.transform(x.tolist(), y.tolist())
+    if (nowhere := ~np.isfinite(longitudes)).any():
+        raise ValueError(
+            f"The coordinates of {named(stations[nowhere])} are not on the Earth in {crs.name!r}. "
+            f"Correct them, or set the CRS they are in, as in {remedies.set_crs}."
+        )
+    if np.abs(x).max() <= 360 and np.abs(y).max() <= 90:
+        warn(
+            f"The coordinates look like degrees, but their CRS, {crs.name!r}, is projected. "
+            "If they are longitudes and latitudes, set the CRS to 'EPSG:4326'."
+        )
+
+
+def _within(values: Floats, others: Floats, margin: float = 0) -> Booleans:
+    return (values >= others.min() - margin) & (values <= others.max() + margin)

@@ -1,20 +1,35 @@
-"""Where each of the caller's records belongs in a (time, station) table."""
+"""Tabulating records as (time, station): their labels, readings, covariates and places."""
 
+import datetime
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyproj
-from numpy.typing import NDArray
+import shapely
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.messages import counted, listed
-from xr_nscov.stations.labels import encode_stations, encode_times
+from xr_nscov.messages import counted, listed, warn
+from xr_nscov.stations.network import (
+    IN_MEMORY,
+    Remedies,
+    check_places,
+    check_size,
+    named,
+)
 
-MAX_STATIONS = 5_000
-MAX_STATION_TIMES = 200_000_000
+ISO_DATE = r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d.*)?)?|\d{8}(?:T\d\d.*)?"
+UTC_OFFSET = r"[T ]\d\d.*(?:Z|[+-]\d\d(?::?\d\d)?)$"
+
+MISSING_CODES = (-999, -9999)
+# A code is an ordinary value where some other value lies within this fraction of it.
+ORDINARY_WITHIN = 0.25
 
 
 @dataclass(frozen=True)
@@ -83,24 +98,198 @@ class Source:
     attrs: dict[Hashable, Any]
 
 
-def named(stations: pd.Index) -> str:
-    """Count and name stations.
-
-    >>> named(pd.Index(["a", "b"]))
-    "2 stations ('a', 'b')"
-    """
-    return f"{counted(len(stations), 'station')} ({listed(stations)})"
+def encode_stations(labels: pd.Index) -> tuple[Integers, pd.Index]:
+    """Give each label's position among the distinct ids, and those ids in order of first appearance."""
+    codes, stations = _factorize(labels, "station id")
+    return codes, stations.rename("station")
 
 
-def check_size(times: int, stations: int) -> None:
-    """Refuse more stations, or station-times, than can be fitted."""
-    if stations > MAX_STATIONS:
+def encode_times(labels: pd.Index) -> tuple[Integers, pd.Index]:
+    """Give each label's position among the distinct times, and those times in order."""
+    codes, distinct = _factorize(labels, "time")
+    # Two spellings can be one time, so the parsed labels are told apart again.
+    ranks, times = _parse_times(distinct).factorize(sort=True)
+    return ranks[codes], (xr.CFTimeIndex(times) if times.dtype == object else times).rename("time")
+
+
+def holds_dates(labels: pd.Index) -> bool:
+    """Tell whether the labels are dates of some kind, judging by the first few."""
+    sample = _plain(labels[:100].dropna())
+    if sample.empty:
+        return False
+    if sample.inferred_type == "string":
+        # Eight digits alone are as likely to be an id.
+        return bool((sample.str.fullmatch(ISO_DATE) & ~sample.str.isdigit()).all())
+    return isinstance(sample[0], datetime.date | pd.Period) or hasattr(sample[0], "calendar")
+
+
+def _factorize(labels: pd.Index, noun: str) -> tuple[Integers, pd.Index]:
+    codes, distinct = labels.factorize()
+    if missing := int(np.count_nonzero(codes < 0)):
         raise ValueError(
-            f"The data have {stations:,} stations; the limit is {MAX_STATIONS:,}. Select a region or a "
-            "sample of them. If these are repeated readings at fewer stations, pass time= and station=."
+            f"The {noun} is missing for {counted(missing, 'record')} (first at position {codes.argmin()}). "
+            "Fill it in, or drop those records."
         )
-    if times * stations > MAX_STATION_TIMES:
+    return codes, _plain(distinct)
+
+
+def _plain(labels: pd.Index) -> pd.Index:
+    """Undo categories, bytes and nullable types."""
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+        return labels
+    return pd.Index([_decode(label) if isinstance(label, bytes) else label for label in labels.tolist()])
+
+
+def _decode(label: bytes) -> str:
+    # NetCDF pads character arrays to one width.
+    return label.decode(errors="backslashreplace").rstrip(" \0")
+
+
+def _parse_times(labels: pd.Index) -> pd.Index:
+    if isinstance(labels, pd.DatetimeIndex):
+        return labels
+    if isinstance(labels, pd.PeriodIndex):
+        return labels.to_timestamp()
+    if labels.dtype.kind in "iuf" and np.isfinite(labels).all():
+        return labels
+    if all(hasattr(label, "calendar") for label in labels):
+        return labels
+    if all(isinstance(label, datetime.date) for label in labels):
+        return _parse_text(pd.Index([label.isoformat() for label in labels]))
+    if labels.inferred_type == "string":
+        return _parse_text(labels.str.strip())
+    raise ValueError(
+        f"Times must be dates or finite numbers, not {listed(labels, 2)}. "
+        "Convert them, for example with pd.to_datetime, or name the right ones with time=."
+    )
+
+
+def _parse_text(labels: pd.Index) -> pd.Index:
+    zoned = labels.str.contains(UTC_OFFSET)
+    if zoned.any() and not zoned.all():
         raise ValueError(
-            f"{counted(stations, 'station')} at {times:,} times exceed the limit of {MAX_STATION_TIMES:,} "
-            "station-times. Select a shorter period, or average to a coarser time step."
+            f"Some times have a time zone ({labels[zoned][0]!r}) and some have none ({labels[~zoned][0]!r}). "
+            "Give all of them one, or none; in Python, use pd.to_datetime(times, format='ISO8601', utc=True)."
         )
+    times = pd.to_datetime(labels, format="ISO8601", utc=bool(zoned.any()), errors="coerce")
+    unread = times.isna() | ~labels.str.fullmatch(ISO_DATE)
+    if unread.any():
+        raise ValueError(
+            f"These times are not ISO dates (YYYY-MM-DD): {listed(labels[unread], 2)}. "
+            "Write them that way; in Python, convert them with pd.to_datetime(times, format='%m/%d/%Y')."
+        )
+    return times
+
+
+def as_numbers(records: NDArray[Any], what: str, layout: Layout) -> Floats:
+    """Copy records as floats, refusing text and infinities."""
+    if records.dtype.kind not in "biuf":
+        missing = pd.isna(records)
+        numeric = np.vectorize(lambda record: isinstance(record, Real | Decimal), otypes=[bool])
+        wrong = ~missing if records.dtype != object else ~missing & ~numeric(records)
+        if wrong.any():
+            raise ValueError(
+                f"{what} is not numeric at {named(layout.stations_with(wrong))}: found "
+                f"{str(records[wrong][0])!r}. Store it as numbers; in Python, pd.to_numeric converts text."
+            )
+        records = np.where(missing, np.nan, records.astype(object))
+    numbers = records.astype(np.float64)
+    if (infinite := np.isinf(numbers)).any():
+        raise ValueError(
+            f"{what} is infinite at {named(layout.stations_with(infinite))}. "
+            "Correct those values, or replace them with NaN."
+        )
+    return numbers
+
+
+def check_duplicates_option(duplicates: str) -> None:
+    """Refuse an unknown way to treat repeated readings."""
+    if duplicates not in ("mean", "raise"):
+        raise ValueError(f"duplicates must be 'mean' or 'raise', not {duplicates!r}.")
+
+
+def clean_values(records: NDArray[Any], what: str, layout: Layout, duplicates: str) -> Floats:
+    """Tabulate the readings as (time, station)."""
+    values, repeated = layout.tabulate(_without_codes(as_numbers(records, what, layout), what, layout))
+    if np.isnan(values).all():
+        raise ValueError(f"{what} has no data: every value is missing. Check the selection that produced it.")
+    if repeated.any():
+        count, stations = counted(int(repeated.sum()), "station-time"), named(layout.stations[repeated.any(axis=0)])
+        cause = f"{what} has more than one reading for {count}, at {stations}."
+        hint = " If they were taken at different times, pass time=." if layout.times is None else ""
+        if duplicates == "raise":
+            raise ValueError(f"{cause} Remove the repeats, or pass duplicates='mean' to average them.{hint}")
+        warn(f"{cause} They were averaged; duplicates='raise' refuses them instead.{hint}")
+    return values
+
+
+def clean_covariate(records: NDArray[Any], name: str, layout: Layout, values: Floats) -> Floats:
+    """Give a covariate as (station,), or as (time, station) if it varies in time."""
+    what = f"The covariate {name!r}"
+    numbers = _without_codes(as_numbers(records, what, layout), what, layout)
+    table, _ = layout.tabulate(numbers)
+    lacking = (np.isnan(table) & ~np.isnan(values)).any(axis=0)
+    if lacking.any():
+        raise ValueError(
+            f"{what} is missing where there is a reading, at {named(layout.stations[lacking])}. "
+            "Fill it in, or drop those readings."
+        )
+    fixed, varies = layout.by_station(numbers)
+    if not varies.any():
+        return fixed
+    return table if len(table) > 1 else table[0]
+
+
+def clean_errors(records: NDArray[Any], layout: Layout) -> Floats:
+    """Give one standard deviation of measurement error a station."""
+    errors, varies = layout.by_station(as_numbers(records, "measurement_error", layout))
+    if varies.any():
+        raise ValueError(
+            f"measurement_error changes over time at {named(layout.stations[varies])}. "
+            "Give one standard deviation a station."
+        )
+    if (wrong := ~(errors >= 0)).any():
+        raise ValueError(
+            f"measurement_error is missing or negative at {named(layout.stations[wrong])}. "
+            "Give each station a standard deviation of zero or more."
+        )
+    return errors
+
+
+def _without_codes(numbers: Floats, what: str, layout: Layout) -> Floats:
+    """Turn missing-value codes into NaN, unless the other values make them plausible."""
+    for code in MISSING_CODES:
+        coded = numbers == code
+        if coded.any() and not (~coded & (np.abs(numbers / code - 1) <= ORDINARY_WITHIN)).any():
+            warn(
+                f"{what} has {counted(coded.sum(), 'value')} of {code}, far from the rest, at "
+                f"{named(layout.stations_with(coded))}. Such values were taken as missing."
+            )
+            numbers = np.where(coded, np.nan, numbers)
+    return numbers
+
+
+def point_coordinates(geometries: ArrayLike) -> tuple[Floats, Floats]:
+    """Give the x and y of points; NaN for missing and empty ones."""
+    points = np.array(geometries, dtype=object)
+    points[shapely.is_empty(points)] = None
+    others = ~np.isin(shapely.get_type_id(points), [shapely.GeometryType.MISSING, shapely.GeometryType.POINT])
+    if others.any():
+        raise ValueError(
+            f"Stations must be points, but the geometry holds a {points[others][0].geom_type}. "
+            "Replace each shape with a point, such as its centroid."
+        )
+    return shapely.get_x(points), shapely.get_y(points)
+
+
+def clean_places(source: Source, remedies: Remedies = IN_MEMORY) -> tuple[Floats, Floats]:
+    """Give each station's checked x and y."""
+    layout, stations = source.layout, source.layout.stations
+    x, x_varies = layout.by_station(as_numbers(source.x, "The x coordinate", layout))
+    y, y_varies = layout.by_station(as_numbers(source.y, "The y coordinate", layout))
+    if (moved := x_varies | y_varies).any():
+        raise ValueError(f"The location changes between records at {named(stations[moved])}. {remedies.settle}")
+    check_places(x, y, source.crs, stations, remedies)
+    return x, y

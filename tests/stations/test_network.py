@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 from xr_nscov.messages import NscovWarning
 from xr_nscov.stations import as_network, usable_stations
@@ -44,3 +45,48 @@ def test_useless_covariates(array):
         usable_stations(as_network(array, covariates="flat"))
     with pytest.raises(ValueError, match="'feet' is collinear with 'height'"):
         usable_stations(as_network(array, covariates=["height", "feet"]))
+
+
+def moved(array, lon, lat):
+    here = array.station == "b"
+    return array.assign_coords(lon=array.lon.where(~here, lon), lat=array.lat.where(~here, lat))
+
+
+def test_collocated_stations_are_kept(array):
+    assert len(as_network(moved(array, array.lon.values[0], array.lat.values[0])).stations) == 6
+
+
+@pytest.mark.parametrize(
+    ("lon", "lat", "message"),
+    [(np.nan, 40, "missing"), (0, 0, r"\(0, 0\)"), (40, -95, "swapped"), (-999, -999, "outside")],
+)
+def test_a_misplaced_station_is_named(array, lon, lat, message):
+    with pytest.raises(ValueError, match=message) as error:
+        as_network(moved(array, lon, lat))
+    assert "1 station ('b')" in str(error.value)
+
+
+def test_swapped_coordinates(array):
+    swapped = array.rename(lon="lat", lat="lon")
+    with pytest.raises(ValueError, match="x='lat', y='lon'"):
+        as_network(swapped)
+    assert_array_equal(as_network(swapped, x="lat", y="lon").x, array.lon)
+    european = array.assign_coords(lon=("station", [8, 12, 50, 9, 11, 10]), lat=("station", [48, 52, 10, 51, 49, 50]))
+    with pytest.warns(NscovWarning, match="look swapped at 1 station"):
+        as_network(european)
+
+
+def test_the_origin_can_be_a_real_place(array):
+    as_network(moved(array.assign_coords(lon=array.lon + 96, lat=array.lat - 38), 0, 0))
+
+
+def test_units_of_coordinates(array, table):
+    with pytest.raises(ValueError, match="look like metres"):
+        as_network(table.to_crs(5070).set_crs(4326, allow_override=True))
+    with pytest.warns(NscovWarning, match="look like degrees"):
+        as_network(table.set_crs(5070, allow_override=True))
+    assert as_network(array.rio.write_crs(32616)).crs.is_geographic
+    metres = array.assign_coords(x=array.lon * -5e3, y=array.lat * 1e5).rio.write_crs(32616)
+    assert as_network(metres).crs == "EPSG:32616"
+    with pytest.raises(ValueError, match="not on the Earth"):
+        as_network(metres.assign_coords(x=metres.x * 1e4))

@@ -1,16 +1,17 @@
 """What ``.nscov`` offers on station data, whatever holds them."""
 
 import inspect
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn, TypeAlias
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_nscov.column_names import with_columns
 from xr_nscov.covariance.matern import Matern
@@ -18,21 +19,38 @@ from xr_nscov.diagnostics.cross_validation import ValidationPlan, compare, cross
 from xr_nscov.diagnostics.dispersions import dispersions
 from xr_nscov.diagnostics.point_variogram import point_variograms
 from xr_nscov.diagnostics.stationarity import stationarity_test
+from xr_nscov.docstrings import BOOTSTRAP, FITTING, PREDICTION, RASTER, STATION_DATA, VALIDATION, documented
 from xr_nscov.estimation.pipeline import Method
 from xr_nscov.export import write_csv, write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.state import LAYOUT, FitOptions, check_arguments
+from xr_nscov.fitted.state import LAYOUT, FitOptions
+from xr_nscov.geo.features import Features
+from xr_nscov.geo.grid import Bounds
 from xr_nscov.methods import PointVariogram
-from xr_nscov.model import Model
+from xr_nscov.model import Duplicates, MeasurementError, Model, StationData, Support, Target, among
+from xr_nscov.predict.covariates import Covariates
+from xr_nscov.predict.dask_graph import Chunks
 from xr_nscov.stations import Network, as_readings, usable_stations
 
+MethodName: TypeAlias = Literal[
+    "adaptive",
+    "stationary",
+    "deformation",
+    "extension",
+    "point-variogram",
+    "convolution",
+    "bayesian-deformation",
+    "bayesian-convolution",
+]
+Mean: TypeAlias = Literal["auto", "constant"]
+Transform: TypeAlias = Literal["auto", "none", "sqrt", "log"] | None
+
+# Arguments are passed on by name. A new option of `fit` needs a field in FitOptions, an entry in docstrings.py,
+# and a line in the signatures of fit, krige, cross_validate and compare.
 _ABOUT_DATA = (*LAYOUT, "covariates", "measurement_error")
 _ABOUT_MODEL = tuple(field.name for field in fields(FitOptions))
 
 _SUFFIX = "_nscov"
-
-
-# geopandas has no hook of its own, so this lands on every DataFrame and checks the type.
 
 
 class StationAccessor:
@@ -41,158 +59,311 @@ class StationAccessor:
     def __init__(self, data: Any) -> None:
         self._data = data
 
+    @documented(FITTING, STATION_DATA)
     def fit(
         self,
-        method: str | Method = "adaptive",
+        method: MethodName | Method = "adaptive",
         *,
         covariance: Matern | None = None,
-        mean: str = "auto",
-        covariates: str | Sequence[str] = (),
-        transform: str | None = "auto",
-        measurement_error: Any = None,
+        mean: Mean = "auto",
+        transform: Transform = "auto",
         crs: Any = None,
         seed: int = 0,
         autoregressive: bool = False,
-        support: str = "point",
-        areas: Any = None,
+        covariates: str | Sequence[str] = (),
+        measurement_error: MeasurementError = None,
+        support: Support = "point",
+        areas: StationData | None = None,
         value: str | None = None,
         time: str | None = None,
         station: str | None = None,
         x: str | None = None,
         y: str | None = None,
-        duplicates: str = "mean",
+        duplicates: Duplicates = "mean",
         progress: bool = False,
     ) -> Model:
-        """Learn a covariance from the whole record.
+        """Estimate the mean and the covariance from the whole record.
+
+        Returns
+        -------
+        Model
+            The fitted model, which holds the readings too. Print it to see what was fitted.
+
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.isel(station=slice(0, None, 5)).nscov.fit(transform=None)
+
+        Textbook ordinary kriging, with a covariance of your own:
+
+        >>> exponential = ns.Matern(sill=270, range=150_000, nugget=30)
+        >>> model = ozone.nscov.fit(covariance=exponential, mean="constant", transform=None)
+        >>> model.covariance(model.stations[:1]).round().item()
+        270.0
+        """
+        options, network = _options(locals()), self._network(locals())
+        return Model(fit_network(network, options, progress))
+
+    @documented(RASTER, PREDICTION, FITTING, STATION_DATA)
+    def krige(
+        self,
+        *,
+        resolution: float | None = None,
+        like: xr.DataArray | xr.Dataset | None = None,
+        bounds: Bounds | None = None,
+        mask: Features | None = None,
+        chunks: Chunks = None,
+        support: Support = "point",
+        time: Any = None,
+        period: str | None = None,
+        target: Target = "field",
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
+        covariates: Covariates = None,
+        method: MethodName | Method = "adaptive",
+        covariance: Matern | None = None,
+        mean: Mean = "auto",
+        transform: Transform = "auto",
+        crs: Any = None,
+        seed: int = 0,
+        autoregressive: bool = False,
+        measurement_error: MeasurementError = None,
+        areas: StationData | None = None,
+        value: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        duplicates: Duplicates = "mean",
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Fit and map in one step: `fit`, then `Model.krige`.
 
         Parameters
         ----------
-        method
-            The name of a way to estimate the covariance, or its options object.
-        covariance
-            A `Matern` to use instead of estimating one.
-        mean
-            ``"auto"`` gives each station a level and seasonal terms, and kriges those, if the record
-            is long enough. ``"constant"`` estimates a constant at each time, as ordinary kriging does.
+        time
+            Selects times as ``.sel(time=...)`` does, unless it is the name of the data's dimension or column of times.
         covariates
-            Names of coordinates, variables or columns, fixed or varying in time.
-        transform
-            None, ``"sqrt"``, ``"log"``, or ``"auto"`` to choose by cross-validation.
-        measurement_error
-            Known standard deviations, in the data's units, on top of the nugget: a number, a name,
-            or a Series or DataArray indexed by station.
-        crs
-            The projected CRS to work in; by default an equal-area one fitted to the stations.
-        seed
-            For the folds and draws that fitting makes.
-        autoregressive
-            Whether the times before and after a gap help to fill it.
-        support
-            ``"cell"`` takes a raster's values as averages over its cells. Polygons are always averages.
-        areas
-            A raster or a table of polygons, whose averages are fitted together with the stations.
-        value, time, station, x, y
-            Names of the parts of the data, needed only where they are ambiguous.
-        duplicates
-            ``"mean"`` averages repeats of a station and time, with a warning; ``"raise"`` refuses them.
+            Maps names of coordinates, variables or columns in the data to rasters of them, in any CRS.
         progress
-            Whether to show a progress bar.
-        """
-        options = FitOptions(method, covariance, mean, transform, crs, seed, autoregressive)
-        layout = {"value": value, "time": time, "station": station, "x": x, "y": y, "duplicates": duplicates}
-        network = self._network(
-            covariates=covariates, measurement_error=measurement_error, support=support, areas=areas, **layout
-        )
-        return Model(fit_network(network, options, progress))
+            Whether to show the fit's progress bar.
 
-    def krige(self, **arguments: Any) -> xr.Dataset:
-        """Call `fit` and then `Model.krige`, giving each the arguments that it takes.
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction`` and ``std_error`` over (time, y, x), in the data's units: georeferenced dask arrays.
 
-        ``covariates`` and ``support`` are those of `Model.krige`; the keys of ``covariates`` name those to
-        fit with. ``time`` selects times, unless it is the name of a part of the data.
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> maps = ozone.nscov.krige(resolution=20_000, covariance=ns.Matern(sill=270, range=150_000, nugget=30))
+        >>> list(maps.data_vars), maps.sizes["time"]
+        (['prediction', 'std_error'], 89)
         """
-        rasters, time = arguments.get("covariates"), arguments.get("time")
-        if not isinstance(rasters, Mapping | None):
+        if not isinstance(covariates, Mapping | None):
             raise TypeError("covariates must map names in the data to rasters, such as {'elevation': raster}.")
-        names = {*_ABOUT_DATA, *_ABOUT_MODEL} - {"covariates", "support", "time"}
+        for_map = among(locals(), _arguments_of(Model.krige))
+        for_fit = among(locals(), _arguments_of(StationAccessor.fit) - for_map.keys())
         if isinstance(time, str) and time in getattr(self._data, "coords", self._data):
-            names.add("time")
-        for_fit = {name: arguments.pop(name) for name in names & arguments.keys()}
-        check_arguments("krige", arguments, [*inspect.signature(Model.krige).parameters][1:])
-        return self.fit(covariates=[str(name) for name in rasters or ()], **for_fit).krige(**arguments)
+            for_fit["time"] = for_map.pop("time")
+        return self.fit(covariates=[str(name) for name in covariates or ()], **for_fit).krige(**for_map)
 
+    @documented(VALIDATION, FITTING, STATION_DATA)
     def cross_validate(
         self,
-        method: str | Method = "adaptive",
+        method: MethodName | Method = "adaptive",
         *,
-        folds: Any = 5,
-        by: str = "station",
+        folds: int | pd.Series | xr.DataArray = 5,
+        by: Literal["station", "block"] = "station",
         level: float = 0.9,
+        covariance: Matern | None = None,
+        mean: Mean = "auto",
+        transform: Transform = "auto",
+        crs: Any = None,
+        seed: int = 0,
+        autoregressive: bool = False,
+        covariates: str | Sequence[str] = (),
+        measurement_error: MeasurementError = None,
+        support: Support = "point",
+        areas: StationData | None = None,
+        value: str | None = None,
+        time: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        duplicates: Duplicates = "mean",
         progress: bool = False,
-        **arguments: Any,
     ) -> xr.Dataset:
         """Predict each station's readings from a model fitted without it, and score the predictions.
 
-        Parameters
-        ----------
-        folds
-            How many groups of stations to hold out in turn, or a Series or DataArray of each station's group.
-        by
-            ``"station"`` groups them at random, ``"block"`` into compact regions.
-        level
-            The nominal coverage of the intervals.
-        **arguments
-            As for `fit`.
+        Returns
+        -------
+        xarray.Dataset
+            Over (time, station): ``observed``, ``prediction``, ``std_error``, the interval's ``lower`` and ``upper``
+            ends, ``inside``, ``standardised_error`` and ``reading_crps``. The scores ``rmse``, ``crps``, ``bias``,
+            ``coverage``, ``standardised_rmse`` and ``skill``: overall, and as ``rmse_by_station``, ``rmse_by_time``,
+            ``rmse_by_season`` and so on. By station: ``suspect``, ``suspect_reason`` and ``fold``.
+
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 5))
+        >>> exponential = ns.Matern(sill=270, range=150_000, nugget=30)
+        >>> scores = ozone.nscov.cross_validate(covariance=exponential, mean="constant", folds=3)
+        >>> round(scores["rmse"].item())
+        12
         """
-        network, options = self._split(arguments | {"method": method})
+        options, network = _options(locals()), self._network(locals())
         return cross_validate(network, options, ValidationPlan(folds, by, level, progress))
 
+    @documented(VALIDATION, FITTING, STATION_DATA)
     def compare(
         self,
-        methods: Iterable[str | Method] = ("adaptive", "stationary"),
+        methods: Iterable[MethodName | Method] = ("adaptive", "stationary"),
         *,
-        folds: Any = 5,
-        by: str = "station",
+        folds: int | pd.Series | xr.DataArray = 5,
+        by: Literal["station", "block"] = "station",
         level: float = 0.9,
+        covariance: Matern | None = None,
+        mean: Mean = "auto",
+        transform: Transform = "auto",
+        crs: Any = None,
+        seed: int = 0,
+        autoregressive: bool = False,
+        covariates: str | Sequence[str] = (),
+        measurement_error: MeasurementError = None,
+        support: Support = "point",
+        areas: StationData | None = None,
+        value: str | None = None,
+        time: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        duplicates: Duplicates = "mean",
         progress: bool = False,
-        **arguments: Any,
     ) -> xr.Dataset:
-        """Cross-validate methods on the same folds, giving their scores along ``method``, the best first."""
-        network, options = self._split(arguments)
+        """Cross-validate several methods on the same folds.
+
+        Parameters
+        ----------
+        methods
+            Their names, or their options objects.
+
+        Returns
+        -------
+        xarray.Dataset
+            The overall scores of `cross_validate` along ``method``, the lowest CRPS first. ``crps_behind`` is each
+            one's CRPS less the best, and ``crps_behind_std_error`` tells whether that could be chance.
+        """
+        options, network = _options(locals()), self._network(locals())
         return compare(network, methods, options, ValidationPlan(folds, by, level, progress))
 
+    @documented(FITTING, STATION_DATA)
     def point_variogram(
-        self, options: PointVariogram | None = None, *, level: float = 0.95, crs: Any = None, **layout: Any
+        self,
+        options: PointVariogram | None = None,
+        *,
+        level: float = 0.95,
+        crs: Any = None,
+        covariates: str | Sequence[str] = (),
+        measurement_error: MeasurementError = None,
+        support: Support = "point",
+        areas: StationData | None = None,
+        value: str | None = None,
+        time: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        duplicates: Duplicates = "mean",
     ) -> xr.Dataset:
-        """Return each station's semivariances to the others, with confidence bands and a fitted curve.
+        """Estimate each station's variogram against all the others, with confidence bands and a fitted curve.
 
-        ``layout`` takes the arguments of `fit` that name the parts of the data, here and below.
+        Parameters
+        ----------
+        options
+            An ``ns.PointVariogram``, which chooses the curve and the spline means. Its bandwidth plays no part.
+        level
+            The bands' confidence, for each pair on its own.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (station, other): ``distance``, ``semivariance`` of the standardised residuals, ``lower``, ``upper``,
+            ``overlap``, ``degrees_of_freedom`` and ``collocated``. Over (station, lag): ``fitted``. By station:
+            ``nugget``, ``sill``, ``spline_size``, ``standard_deviation`` and, for Matérn curves, ``range`` and
+            ``smoothness``.
         """
-        return point_variograms(self._network(**layout), options=options, level=level, crs=crs)
+        return point_variograms(self._network(locals()), options=options, level=level, crs=crs)
 
+    @documented(BOOTSTRAP, FITTING, STATION_DATA)
     def dispersions(
-        self, *, resamples: int = 499, block: int | None = None, crs: Any = None, seed: int = 0, **layout: Any
+        self,
+        *,
+        resamples: int = 499,
+        block: int | None = None,
+        crs: Any = None,
+        seed: int = 0,
+        covariates: str | Sequence[str] = (),
+        measurement_error: MeasurementError = None,
+        support: Support = "point",
+        areas: StationData | None = None,
+        value: str | None = None,
+        time: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        duplicates: Duplicates = "mean",
     ) -> xr.Dataset:
-        """Return ``var(Z(s) − Z(u))`` for each pair of stations, with block-bootstrap standard errors.
+        """Estimate ``var(Z(s) − Z(u))``, twice the semivariance, for each pair of stations.
 
-        ``block`` is in time steps, and by default follows the autocorrelation.
+        Returns
+        -------
+        xarray.Dataset
+            Over (station, other): ``distance`` in metres, ``dispersion``, its block-bootstrap ``std_error``, and the
+            ``count`` of times that the two have in common.
         """
-        return dispersions(self._network(**layout), resamples=resamples, block=block, crs=crs, seed=seed)
+        return dispersions(self._network(locals()), resamples=resamples, block=block, crs=crs, seed=seed)
 
+    @documented(BOOTSTRAP, FITTING, STATION_DATA)
     def test_stationarity(
-        self, *, resamples: int = 499, block: int | None = None, crs: Any = None, seed: int = 0, **layout: Any
+        self,
+        *,
+        resamples: int = 499,
+        block: int | None = None,
+        crs: Any = None,
+        seed: int = 0,
+        covariates: str | Sequence[str] = (),
+        measurement_error: MeasurementError = None,
+        support: Support = "point",
+        areas: StationData | None = None,
+        value: str | None = None,
+        time: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        duplicates: Duplicates = "mean",
     ) -> xr.Dataset:
-        """Test whether one anisotropic covariance suits the whole network; a small ``p_value`` says no."""
-        return stationarity_test(self._network(**layout), resamples=resamples, block=block, crs=crs, seed=seed)
+        """Test whether one covariance, with geometric anisotropy, suits the whole network.
 
-    def _split(self, arguments: dict[str, Any]) -> tuple[Network, FitOptions]:
-        check_arguments("Validation", arguments, _ABOUT_DATA + _ABOUT_MODEL)
-        about_data = {name: value for name, value in arguments.items() if name in _ABOUT_DATA}
-        options = FitOptions(**{name: value for name, value in arguments.items() if name not in about_data})
-        return self._network(**about_data), options
+        Returns
+        -------
+        xarray.Dataset
+            A small ``p_value`` says that it does not. ``statistic`` is the root mean square misfit of the log
+            dispersions, and ``bootstrap_statistic`` what sampling error alone makes of it in each resample. ``block``
+            and ``pairs`` say what was used.
 
-    def _network(self, **arguments: Any) -> Network:
-        return usable_stations(as_readings(self._data, **arguments))
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 5))
+        >>> ozone.nscov.test_stationarity(resamples=99)["p_value"].item() < 0.05
+        True
+        """
+        return stationarity_test(self._network(locals()), resamples=resamples, block=block, crs=crs, seed=seed)
+
+    def _network(self, arguments: Mapping[str, Any]) -> Network:
+        return usable_stations(as_readings(self._data, **among(arguments, _ABOUT_DATA)))
 
 
 @xr.register_dataarray_accessor("nscov")
@@ -200,35 +371,71 @@ class StationAccessor:
 class XarrayAccessor(StationAccessor):
     """Fitting on station data, and export of results."""
 
+    @documented()
     def to_geotiff(self, folder: str | PathLike[str], *, cog: bool = False, progress: bool = False) -> list[Path]:
-        """Stream maps into a folder, a GeoTIFF and a QGIS style for each quantity and a band for each time.
+        """Stream maps into a folder: a GeoTIFF and a QGIS style for each quantity, with a band for each time.
 
-        Files from an earlier call are replaced only once all the new ones are whole.
-        ``cog=True`` makes them Cloud Optimized GeoTIFFs, to be read over the web.
+        Parameters
+        ----------
+        folder
+            Where to write. Files from an earlier call are replaced only once all the new ones are whole.
+        cog
+            Whether to make Cloud Optimized GeoTIFFs, to be read over the web.
 
         Returns
         -------
-        list of Path
+        list of pathlib.Path
             The GeoTIFFs.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> exponential = ns.Matern(sill=270, range=150_000, nugget=30)
+        >>> maps = ozone.nscov.krige(resolution=50_000, time="1987-06-18", covariance=exponential, mean="constant")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     [path.name for path in maps.nscov.to_geotiff(folder)]
+        ['prediction.tif', 'std_error.tif']
         """
         return write_geotiffs(self._dataset(), folder, cog=cog, progress=progress)
 
+    @documented()
     def to_netcdf(self, path: str | PathLike[str], *, progress: bool = False) -> Path:
-        """Stream a result into a compressed CF NetCDF file that keeps its CRS, and return the path.
+        """Stream a result into a compressed CF NetCDF file that keeps its CRS. Times with a zone are stored in UTC.
 
-        An earlier file is replaced only once the new one is whole. Times with a zone are stored in UTC.
+        Returns
+        -------
+        pathlib.Path
+            The file.
         """
         return write_netcdf(self._dataset(), path, progress=progress)
 
+    @documented()
     def to_zarr(self, path: str | PathLike[str], *, progress: bool = False) -> Path:
-        """Stream a result into a local Zarr store with the contents that `to_netcdf` gives, and return the path.
+        """Stream a result into a local Zarr store, with the contents that `to_netcdf` gives.
 
-        An earlier store is replaced only once the new one is whole, and a folder of other files never is.
+        Parameters
+        ----------
+        path
+            The store to write. An earlier one is replaced only once the new one is whole, and a folder of other
+            files never is.
+
+        Returns
+        -------
+        pathlib.Path
+            The store.
         """
         return write_zarr(self._dataset(), path, progress=progress)
 
     def block_average(self, *_: object, **__: object) -> NoReturn:
-        """Refuse: a raster does not hold what the standard error of an area's mean needs."""
+        """Refuse: a raster does not hold what the standard error of an area's mean needs.
+
+        Raises
+        ------
+        TypeError
+            Always. Use `Model.block_average`.
+        """
         raise TypeError(
             "A raster cannot be averaged with a right standard error, as it does not record how its cells' errors "
             "go together. Use model.block_average(polygons), or polygons.nscov.block_average(model)."
@@ -239,6 +446,7 @@ class XarrayAccessor(StationAccessor):
         return data.to_dataset(name=data.name or "values") if isinstance(data, xr.DataArray) else data
 
 
+# geopandas has no hook of its own, so this lands on every DataFrame and checks the type.
 @pd.api.extensions.register_dataframe_accessor("nscov")
 class GeoDataFrameAccessor(StationAccessor):
     """Fitting on a long table of readings, and results as tables of points or polygons."""
@@ -251,35 +459,100 @@ class GeoDataFrameAccessor(StationAccessor):
             )
         super().__init__(data)
 
+    @documented(PREDICTION)
     def predict(
-        self, model: Model, *, time: Any = None, period: str | None = None, **arguments: Any
+        self,
+        model: Model,
+        *,
+        time: Any = None,
+        period: str | None = None,
+        target: Target = "field",
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
+        covariates: Covariates = None,
     ) -> gpd.GeoDataFrame:
-        """Call `Model.predict`, giving these points with their columns and CRS, a row for each point and time."""
-        result = _checked(model).predict(self._data, time=time, period=period, **arguments)
+        """Krige at these points, as `Model.predict` does, giving a table.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            The points with their columns and CRS, a row for each point and ``time``, with ``prediction`` and
+            ``std_error``. Quantiles and exceedances are columns such as ``quantiles_0.05`` and ``exceedance_70``.
+        """
+        result = _checked(model).predict(self._data, **among(locals(), _arguments_of(Model.predict)))
         return _joined(self._data, result, "point", model._select(time, period).result_labels)
 
+    @documented(PREDICTION)
     def block_average(
-        self, model: Model, *, time: Any = None, period: str | None = None, **arguments: Any
+        self,
+        model: Model,
+        *,
+        time: Any = None,
+        period: str | None = None,
+        quantiles: ArrayLike | None = None,
+        exceed: ArrayLike | None = None,
+        covariates: Covariates = None,
+        progress: bool = False,
     ) -> gpd.GeoDataFrame:
-        """Call `Model.block_average`, giving these polygons with their columns and CRS, a row for each time."""
-        result = _checked(model).block_average(self._data, time=time, period=period, **arguments)
+        """Estimate the mean over these polygons, as `Model.block_average` does, giving a table.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            The polygons with their columns and CRS, a row for each polygon and ``time``, with ``prediction``,
+            ``std_error``, ``area``, ``total`` and ``total_std_error``. Quantiles and exceedances are columns such as
+            ``quantiles_0.05`` and ``exceedance_70``.
+
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+        >>> states = ns.datasets.us_states().set_index("code").loc[["IL", "IN"]]
+        >>> states.nscov.block_average(model, time="1987-06-18")["prediction"].round().to_dict()
+        {'IL': 81.0, 'IN': 79.0}
+        """
+        result = _checked(model).block_average(self._data, **among(locals(), _arguments_of(Model.block_average)))
         return _joined(self._data, result, "polygon", model._select(time, period).result_labels)
 
+    @documented()
     def to_csv(self, path: str | PathLike[str]) -> Path:
         """Write this table for a spreadsheet, with ISO dates and points' coordinates but no polygons.
 
         Text that a spreadsheet would run as a formula, such as ``=1+1``, gets a leading apostrophe.
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
         """
         return write_csv(self._data, path)
 
+    @documented()
     def to_geopackage(self, path: str | PathLike[str], *, stations: Model | None = None) -> Path:
-        """Write this table as a GeoPackage's layer ``results``, and a model's stations as its layer ``stations``.
+        """Write this table as a GeoPackage's layer ``results``. An earlier file loses all its layers.
 
-        An earlier file is replaced, with all its layers, only once the new one is whole.
+        Parameters
+        ----------
+        stations
+            A model, whose stations become the layer ``stations``.
+
+        Returns
+        -------
+        pathlib.Path
+            The file.
         """
         if stations is None:
             return write_geopackage({"results": self._data}, path)
         return write_geopackage({"results": self._data, "stations": _checked(stations, "stations=").stations}, path)
+
+
+def _options(arguments: Mapping[str, Any]) -> FitOptions:
+    return FitOptions(**among(arguments, _ABOUT_MODEL))
+
+
+def _arguments_of(method: Callable[..., object]) -> set[str]:
+    return set(inspect.signature(method).parameters) - {"self"}
 
 
 def _checked(model: Model, argument: str = "The first argument") -> Model:

@@ -1,19 +1,21 @@
 """The fitted model that users hold."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import geopandas as gpd
+import pandas as pd
 import pyproj
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_nscov.diagnostics.monitors import check_monitors
+from xr_nscov.docstrings import NETWORK_DESIGN, PREDICTION, RASTER, STATION_DATA, documented
 from xr_nscov.fitted.fit import with_network
-from xr_nscov.fitted.state import LAYOUT, FittedModel, check_arguments, check_whole_number
+from xr_nscov.fitted.state import LAYOUT, FittedModel, check_whole_number
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.summary import summarise
 from xr_nscov.fitted.times import TimeSelection
@@ -34,7 +36,13 @@ from xr_nscov.report import write_report
 from xr_nscov.stations import as_readings
 from xr_nscov.storage.model_file import read_model, write_model
 
-# The fewest that give 95% limits.
+StationData: TypeAlias = xr.DataArray | xr.Dataset | gpd.GeoDataFrame
+MeasurementError: TypeAlias = float | str | pd.Series | xr.DataArray | None
+Duplicates: TypeAlias = Literal["mean", "raise"]
+Support: TypeAlias = Literal["point", "cell"]
+Target: TypeAlias = Literal["field", "measurement"]
+
+# The fewest posterior draws that give 95% limits.
 _DRAWS_FOR_MAPS = 39
 
 
@@ -42,23 +50,16 @@ _DRAWS_FOR_MAPS = 39
 class Model:
     """An immutable fitted model, from ``data.nscov.fit()`` or `load_model`.
 
-    Results hold ``prediction`` and ``std_error`` in the data's units. These arguments mean the
-    same in every method that takes them:
+    Print it to see what was fitted. `krige`, `predict` and `block_average` give ``prediction`` and ``std_error``, in
+    the data's units, on a raster, at points and over polygons.
 
-    time
-        Selects as ``.sel(time=...)`` does; by default, every time.
-    period
-        Averages the selected times over each period, as ``.resample(time=period)`` groups them:
-        ``"MS"`` for months, ``"QS-DEC"`` for seasons, or ``"all"``.
-    target
-        ``"field"`` leaves out the nugget; ``"measurement"`` is what a new instrument would read.
-    quantiles
-        Probabilities, which add ``quantiles`` along ``level``.
-    exceed
-        Thresholds, which add ``exceedance``, the probability of a higher value, along ``threshold``.
-    covariates
-        Maps the names of the model's covariates to rasters in any CRS, with a time dimension if
-        they vary in time. Points and polygons may carry them as columns instead.
+    Examples
+    --------
+    >>> import xr_nscov as ns
+    >>> ozone = ns.datasets.midwest_ozone()
+    >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+    >>> len(model.stations)
+    153
     """
 
     _fitted: FittedModel
@@ -68,24 +69,50 @@ class Model:
 
     @property
     def crs(self) -> pyproj.CRS:
-        """The CRS in which distances are measured and maps are laid out."""
+        """The CRS in which distances are measured and maps are laid out.
+
+        Returns
+        -------
+        pyproj.CRS
+            A projected CRS: the one given to ``fit``, or an equal-area one fitted to the stations.
+        """
         return self._fitted.frame.plane.crs
 
     @property
     def stations(self) -> gpd.GeoDataFrame:
-        """The stations by id, in the data's CRS: ``readings``, ``first``, ``last``, ``mean`` and fixed covariates."""
+        """The stations that the model is conditioned on.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            A row for each station id, in the data's CRS: the number of ``readings``, their ``first`` and ``last``
+            time, their ``mean``, and the covariates that are fixed in time.
+        """
         return station_table(self._fitted)
 
     @property
     def posterior(self) -> xr.DataTree:
-        """A Bayesian model's chains, in the groups ``posterior`` and ``sample_stats`` that ArviZ reads."""
+        """A Bayesian model's chains. For any other model it is an error.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups ``posterior`` and ``sample_stats``, as ArviZ reads them.
+        """
         return posterior_tree(self._fitted)
 
     @property
     def plot(self) -> Plots:
-        """Pictures of the model, such as ``model.plot.prediction(time)`` and ``model.plot.ellipses()``."""
+        """Pictures of the model.
+
+        Returns
+        -------
+        Plots
+            Its methods draw them, as ``model.plot.prediction(time)`` and ``model.plot.ellipses()`` do.
+        """
         return Plots(self._fitted)
 
+    @documented(PREDICTION)
     @single_threaded()
     def predict(
         self,
@@ -93,15 +120,34 @@ class Model:
         *,
         time: Any = None,
         period: str | None = None,
-        target: str = "field",
+        target: Target = "field",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
         covariates: Covariates = None,
     ) -> xr.Dataset:
-        """Krige at points in any CRS, giving a (time, point) Dataset labelled by their index."""
+        """Krige at points.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction``, the predictive mean, and ``std_error`` over (time, point), in the data's units. The points
+            are labelled by their index.
+
+        Examples
+        --------
+        >>> import geopandas as gpd
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+        >>> chicago = gpd.GeoSeries.from_xy([-87.63], [41.88], crs="EPSG:4326")
+        >>> result = model.predict(chicago, time="1987-06-18", quantiles=[0.05, 0.95])
+        >>> round(result["prediction"].item()), result["quantiles"].dims
+        (105, ('level', 'point'))
+        """
         request = Request.of(target, quantiles, exceed)
         return predict_points(self._fitted, points, covariates, self._select(time, period), request)
 
+    @documented(RASTER, PREDICTION)
     def krige(
         self,
         *,
@@ -111,34 +157,34 @@ class Model:
         mask: Features | None = None,
         covariates: Covariates = None,
         chunks: Chunks = None,
-        support: str = "point",
+        support: Support = "point",
         time: Any = None,
         period: str | None = None,
-        target: str = "field",
+        target: Target = "field",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
     ) -> xr.Dataset:
-        """Krige onto a raster, giving a lazy, georeferenced (time, y, x) Dataset.
+        """Krige onto a raster. Nothing is computed until values are asked for.
 
-        Parameters
-        ----------
-        resolution
-            The side of a cell in metres; by default, a round number that gives about 500 a side.
-        like
-            A template raster in any CRS, in place of ``resolution`` and ``bounds``.
-        bounds
-            ``(xmin, ymin, xmax, ymax)`` in the units of `crs`, or features to cover. By default,
-            the mask's extent, or else the stations'.
-        mask
-            Polygons; cells whose centres lie outside them are NaN.
-        chunks
-            Cells a side, or sizes by dimension such as ``{"time": 30, "y": 512, "x": 512}``.
-        support
-            ``"point"`` predicts at the cells' centres, ``"cell"`` the means over the cells.
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction``, the predictive mean, and ``std_error`` over (time, y, x), in the data's units:
+            georeferenced dask arrays. ``.nscov.to_geotiff(folder)`` writes them.
+
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+        >>> maps = model.krige(resolution=20_000, time=slice("1987-06-18", "1987-06-20"))
+        >>> maps["prediction"].dims, maps.rio.resolution()
+        (('time', 'y', 'x'), (20000.0, -20000.0))
         """
         area, request = MapLayout(resolution, like, bounds, mask, chunks), Request.of(target, quantiles, exceed)
         return krige_raster(self._fitted, area, covariates, self._select(time, period), request, support)
 
+    @documented(PREDICTION)
     @single_threaded()
     def block_average(
         self,
@@ -151,18 +197,39 @@ class Model:
         covariates: Covariates = None,
         progress: bool = False,
     ) -> xr.Dataset:
-        """Krige the field's mean over polygons, giving a (time, polygon) Dataset labelled by their index.
+        """Estimate the field's mean over polygons, by block kriging.
 
-        It adds ``area`` in m², and ``total`` and ``total_std_error``, which are the mean's times the area.
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction`` and ``std_error`` over (time, polygon), labelled by the polygons' index; ``area`` in m²;
+            and ``total`` and ``total_std_error``, which are the mean's times the area.
+
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+        >>> states = ns.datasets.us_states().set_index("code").loc[["IL", "IN"]]
+        >>> model.block_average(states, time="1987-06-18")["prediction"].round().to_numpy()
+        array([81., 79.])
         """
         request = Request.of("field", quantiles, exceed)
         return average_polygons(self._fitted, polygons, covariates, self._select(time, period), request, progress)
 
+    @documented(PREDICTION)
     @single_threaded()
     def block_covariance(self, polygons: Features, *, time: Any = None, covariates: Covariates = None) -> xr.DataArray:
-        """Return the (time, polygon_a, polygon_b) covariance of `block_average`'s errors, for sums and contrasts."""
+        """Return the covariance of `block_average`'s errors, for sums and contrasts of polygons.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over (time, polygon_a, polygon_b), in the data's units squared.
+        """
         return polygon_covariance(self._fitted, polygons, covariates, self._select(time))
 
+    @documented(RASTER, PREDICTION)
     @single_threaded()
     def simulate(
         self,
@@ -178,15 +245,31 @@ class Model:
         mask: Features | None = None,
         chunks: Chunks = None,
     ) -> xr.Dataset:
-        """Draw fields that agree with the stations, as ``simulation`` along ``realisation``.
+        """Draw fields that agree with the stations, by conditional simulation.
 
         Parameters
         ----------
         features
-            Points to draw at, or polygons to average over. Without them, the result is a lazy
-            raster, laid out as by `krige`.
+            Points to draw at, or polygons to average over. Without them, the result is a lazy raster, laid out
+            as by `krige`.
+        realisations
+            How many fields to draw.
         seed
             One seed and realisation are one field, wherever and in whatever chunks it is evaluated.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``simulation``, in the data's units, over realisation, time, and point, polygon or (y, x).
+
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+        >>> fields = model.simulate(resolution=50_000, time="1987-06-18", realisations=10)
+        >>> fields["simulation"].dims
+        ('realisation', 'y', 'x')
         """
         check_whole_number("realisations", realisations, least=1)
         check_whole_number("seed", seed, least=0)
@@ -199,6 +282,7 @@ class Model:
         simulate = simulate_polygons if polygonal else simulate_points
         return simulate(self._fitted, features, covariates, selection, realisations, seed)
 
+    @documented(PREDICTION)
     def covariance(
         self,
         a: Features,
@@ -207,15 +291,27 @@ class Model:
         covariates: Covariates = None,
         quantiles: ArrayLike | None = None,
     ) -> xr.DataArray:
-        """Return the anomalies' covariance between two sets of points, as (point_a, point_b).
+        """Return the anomalies' covariance between two sets of points.
 
-        It is that of a typical time, on the transformed scale and without the nugget. ``b`` defaults to ``a``.
-        With a Bayesian model, ``quantiles`` gives credible limits along ``level`` instead.
+        Parameters
+        ----------
+        a
+            A GeoDataFrame or GeoSeries of points, in any CRS.
+        b
+            Other points; by default, ``a``.
+        quantiles
+            With a Bayesian model, probabilities at which to give credible limits instead, along ``level``.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over (point_a, point_b): at a typical time, on the transformed scale and without the nugget.
         """
         return over_draws(
             self._fitted, lambda fitted: covariance_between(fitted, a, a if b is None else b, covariates), quantiles
         )
 
+    @documented(RASTER, PREDICTION)
     def local_parameters(
         self,
         *,
@@ -227,10 +323,20 @@ class Model:
         chunks: Chunks = None,
         quantiles: ArrayLike | None = None,
     ) -> xr.Dataset:
-        """Map the anomalies' ``variance``, ``nugget``, ``range``, ``anisotropy`` and ``direction``, lazily.
+        """Map the anomalies' variance, nugget, effective range and anisotropy.
 
-        The raster is laid out as by `krige`. With a Bayesian model, ``quantiles`` gives credible limits along
-        ``level`` instead, of all but the direction.
+        Parameters
+        ----------
+        quantiles
+            With a Bayesian model, probabilities at which to give credible limits instead, along ``level``, of
+            all but the direction.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy (y, x) maps of ``variance`` and ``nugget``, on the transformed scale; ``range``, in metres, of the
+            exponential correlation that falls to 0.8 as soon; ``anisotropy``, the ratio of that contour's axes; and
+            the long axis's ``direction``, in degrees clockwise from north.
         """
         area = MapLayout(resolution, like, bounds, mask, chunks)
         maps = over_draws(
@@ -238,26 +344,87 @@ class Model:
         )
         return maps if quantiles is None else area.grid(self._fitted).georeference(maps.drop_vars("direction"))
 
-    def with_data(self, data: Any, **layout: Any) -> "Model":
-        """Return this model for other readings from some or all of its stations, without refitting.
+    @documented(STATION_DATA)
+    def with_data(
+        self,
+        data: StationData,
+        *,
+        support: Support | None = None,
+        areas: StationData | None = None,
+        value: str | None = None,
+        time: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        duplicates: Duplicates = "mean",
+    ) -> "Model":
+        """Condition the model on other readings from some or all of its stations, without refitting.
 
-        ``data`` replaces the model's record. ``layout`` takes the arguments of ``fit`` that describe it.
+        Parameters
+        ----------
+        data
+            Readings in any form that ``fit`` takes. They replace the model's record, and are matched to its
+            stations by id.
+        support
+            ``"cell"`` takes a raster's values as averages over its cells, and is the default for a model of areas
+            alone. Polygons are always averages.
+
+        Returns
+        -------
+        Model
+            A new model, with the same covariance and mean.
+
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+        >>> august = model.with_data(ozone.sel(time="1987-08"))
+        >>> august.krige(resolution=50_000).sizes["time"]
+        30
         """
-        check_arguments("with_data", layout, LAYOUT)
-        if self._fitted.network.areal.all() and isinstance(data, xr.DataArray | xr.Dataset):
-            layout.setdefault("support", "cell")
-        return Model(with_network(self._fitted, as_readings(data, covariates=self._fitted.frame.varying, **layout)))
+        if support is None:
+            gridded = self._fitted.network.areal.all() and isinstance(data, xr.DataArray | xr.Dataset)
+            support = "cell" if gridded else "point"
+        network = as_readings(data, covariates=self._fitted.frame.varying, **among(locals(), LAYOUT))
+        return Model(with_network(self._fitted, network))
 
-    def check_monitors(self, monitors: Any, *, level: float = 0.9, **layout: Any) -> xr.Dataset:
-        """Tell whether other stations' readings fall inside the model's intervals for them, and score it.
+    @documented(STATION_DATA)
+    def check_monitors(
+        self,
+        monitors: StationData,
+        *,
+        level: float = 0.9,
+        measurement_error: MeasurementError = None,
+        support: Support = "point",
+        areas: StationData | None = None,
+        value: str | None = None,
+        time: str | None = None,
+        station: str | None = None,
+        x: str | None = None,
+        y: str | None = None,
+        duplicates: Duplicates = "mean",
+    ) -> xr.Dataset:
+        """Score the model at other stations, and tell whether their readings fall inside its intervals.
 
-        The result is laid out as ``cross_validate``'s. ``layout`` takes the arguments of ``fit`` that
-        describe the monitors, their ``measurement_error`` among them.
+        Parameters
+        ----------
+        monitors
+            Readings that the model has not seen, in any form that ``fit`` takes.
+        level
+            The nominal coverage of the prediction intervals.
+
+        Returns
+        -------
+        xarray.Dataset
+            The predictions and scores that ``data.nscov.cross_validate`` gives, at the times that the monitors share
+            with the model.
         """
-        check_arguments("check_monitors", layout, (*LAYOUT, "measurement_error"))
+        layout = among(locals(), (*LAYOUT, "measurement_error"))
         network = as_readings(monitors, covariates=self._fitted.frame.covariates, **layout)
         return check_monitors(self._fitted, network, level)
 
+    @documented(NETWORK_DESIGN, PREDICTION)
     @single_threaded()
     def propose_stations(
         self,
@@ -269,26 +436,27 @@ class Model:
         covariates: Covariates = None,
         time: Any = None,
     ) -> gpd.GeoDataFrame:
-        """Find the places for ``count`` new stations that lower the average error variance most.
-
-        Each row has its ``order``, the share of the present variance that it removes after those before it
-        (``reduction``) and with them (``total_reduction``), and the ``variance`` left, on the transformed scale.
+        """Find the places for new stations that lower the average kriging variance most.
 
         Parameters
         ----------
-        region
-            Polygons to average over; by default, the stations' convex hull.
+        count
+            How many stations to add.
         candidates
             Points to choose from, whose index and columns are kept; by default, a lattice in the region.
-        weights
-            A raster of weight per unit area, or the column of ``region`` with each polygon's whole weight.
-        time
-            The network is the stations that report at any of these times.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            A row for each new station: its ``order``, the share of the present variance that it removes after those
+            before it (``reduction``) and with them (``total_reduction``), and the ``variance`` left, on the
+            transformed scale.
         """
         return propose_stations(
             self._fitted, count, candidates, DesignCriterion(region, weights, covariates, self._select(time))
         )
 
+    @documented(NETWORK_DESIGN, PREDICTION)
     @single_threaded()
     def rank_stations(
         self,
@@ -298,13 +466,17 @@ class Model:
         covariates: Covariates = None,
         time: Any = None,
     ) -> gpd.GeoDataFrame:
-        """List `stations` in the ``order`` in which closing them raises the average error variance least.
+        """List the stations in the order in which closing them raises the average kriging variance least.
 
-        ``rise_alone`` is the relative rise without that station only; ``total_rise`` and ``variance`` are without
-        those before it too. The arguments are those of `propose_stations`.
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            The rows of `stations`, with their ``order``. ``rise_alone`` is the variance's relative rise without that
+            station only; ``total_rise`` and ``variance`` are without those before it too.
         """
         return rank_stations(self._fitted, DesignCriterion(region, weights, covariates, self._select(time)))
 
+    @documented(PREDICTION)
     def report(
         self,
         path: str | PathLike[str],
@@ -317,16 +489,49 @@ class Model:
         title: str | None = None,
         progress: bool = False,
     ) -> Path:
-        """Write one HTML page on which a reviewer can judge the model, and return its path.
+        """Write one HTML page on which a reviewer can judge the model.
 
-        ``polygons``, named by their column ``label``, are averaged over and outline the maps. Cross-validation refits
-        this model and the stationary one for each of the ``folds``; 0 skips it.
+        Parameters
+        ----------
+        polygons
+            Polygons in any CRS, which are averaged over and outline the maps.
+        label
+            The column of ``polygons`` that names them.
+        time
+            Selects the times to map and average, as ``.sel(time=...)`` does.
+        folds
+            Cross-validation refits this model and the stationary one so many times; 0 skips it.
+        title
+            The page's heading.
+
+        Returns
+        -------
+        pathlib.Path
+            The page, which needs no other file and no network.
         """
         shown: dict[str, Any] = {"polygons": polygons, "label": label, "time": time, "covariates": covariates}
         return write_report(self._fitted, path, **shown, folds=folds, title=title, progress=progress)
 
+    @documented()
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model and its record to one NetCDF file, which every later release can load."""
+        """Write the model and its record to one NetCDF file, which every later release can load.
+
+        Returns
+        -------
+        None
+            `load_model` reads the file.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     model.save(f"{folder}/ozone.nc")
+        ...     ns.load_model(f"{folder}/ozone.nc").crs == model.crs
+        True
+        """
         write_model(self._fitted, path)
 
     def _select(self, time: Any, period: str | None = None) -> TimeSelection:
@@ -337,5 +542,21 @@ class Model:
 
 
 def load_model(path: str | PathLike[str]) -> Model:
-    """Read a model that `Model.save` wrote."""
+    """Read a saved model.
+
+    Parameters
+    ----------
+    path
+        A file that `Model.save` wrote, in this release or an earlier one.
+
+    Returns
+    -------
+    Model
+        The model, with its record.
+    """
     return Model(read_model(path))
+
+
+def among(arguments: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """Pick some of a call's ``locals()`` to pass on, so that a long signature is not written out twice."""
+    return {name: value for name, value in arguments.items() if name in names}

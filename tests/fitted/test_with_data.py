@@ -58,5 +58,5 @@ def test_a_stuck_station_is_left_out_as_in_a_fit(data, model):
 
 
 def test_options_that_need_a_fit_are_refused(data, model):
-    with pytest.raises(TypeError, match="no argument 'measurement_error'"):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'measurement_error'"):
         model.with_data(data, measurement_error=5)

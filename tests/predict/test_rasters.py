@@ -143,5 +143,5 @@ def test_one_step_passes_each_argument_to_its_call(data):
     options = {"covariance": ns.Matern(sill=1, range=1e5), "mean": "constant"}
     renamed = data.rename(time="when").nscov.krige(time="when", resolution=60_000, **options)
     xr.testing.assert_identical(renamed, data.nscov.fit(**options).krige(resolution=60_000))
-    with pytest.raises(TypeError, match="no argument 'resolutoin'"):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'resolutoin'"):
         data.nscov.krige(resolutoin=60_000)

@@ -20,6 +20,11 @@ def midwest_ozone() -> xr.DataArray:
     Measured by US ozone monitors, and distributed with the R package fields as ``ozone2``
     (Nychka, Cox and Piegorsch 1998).
 
+    Returns
+    -------
+    xarray.DataArray
+        Over (time, station), with the coordinates ``lon`` and ``lat``, and NaN in gaps.
+
     Examples
     --------
     >>> dict(midwest_ozone().sizes)
@@ -37,6 +42,11 @@ def colorado_tmax() -> xr.DataArray:
 
     About a quarter of the values are missing. The ``elevation`` coordinate is in metres. Measured by
     US weather stations, and distributed with the R package fields as ``COmonthlyMet``.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over (time, station), with the coordinates ``lon``, ``lat`` and ``elevation``, and NaN in gaps.
     """
     tmax = _read_network("colorado_tmax", "tmax")
     tmax["elevation"].attrs.update(units="m", long_name="Elevation")
@@ -49,6 +59,11 @@ def colorado_elevation() -> xr.DataArray:
     """Load elevation, in metres, on a longitude and latitude grid that covers `colorado_tmax`.
 
     Distributed with the R package fields as ``RMelevation``.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over (y, x), in EPSG:4326.
     """
     elevation = xr.load_dataarray(DATA / "colorado_elevation.tif", engine="rasterio")
     elevation = elevation.squeeze("band", drop=True).rename("elevation")
@@ -61,6 +76,11 @@ def us_states() -> gpd.GeoDataFrame:
     """Load the outlines of the 48 contiguous US states, with ``name`` and ``code``, in EPSG:4326.
 
     Distributed with libpysal as ``us48``.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        A row for each state.
     """
     features = json.loads(gzip.decompress((DATA / "us_states.geojson.gz").read_bytes()))
     return gpd.GeoDataFrame.from_features(features, crs="EPSG:4326", columns=["name", "code", "geometry"])

@@ -1,6 +1,6 @@
 """The fixed conversion between a network's labelled terms and the numerical layer's."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, Self
@@ -64,12 +64,6 @@ def check_whole_number(name: str, value: object, least: int) -> None:
     """Refuse an argument that is not a whole number, or is too small."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
-
-
-def check_arguments(call: str, given: Iterable[str], known: Collection[str]) -> None:
-    """Refuse keyword arguments that a call does not take."""
-    if unknown := [name for name in given if name not in known]:
-        raise TypeError(f"{call} takes no argument {unknown[0]!r}. Besides its own, it takes {', '.join(known)}.")
 
 
 def footprints(network: Network, plane: Plane, xy: Floats, fine: bool) -> Footprints | None:

@@ -1,11 +1,12 @@
 """``model.plot``. Matplotlib is slow to import, so each picture imports it on first use."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
 
+from xr_nscov.docstrings import PLOTTING, PREDICTION, RASTER, documented
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
@@ -20,15 +21,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plots:
-    """Pictures of a model, each of which returns its axes.
+    """Pictures of a model, each of which returns its matplotlib axes.
 
-    Maps are in kilometres in the model's CRS, whatever its own unit. Those of the covariance hold
-    any covariates at the stations' mean. These arguments mean the same in every picture:
-
-    ax
-        The matplotlib axes to draw on, as many as the picture has panels. By default, a new figure's.
-    outlines
-        Polygons or lines in any CRS, to draw over a map.
+    Maps are in kilometres in the model's CRS, whatever its own unit. Those of the covariance hold any covariates
+    at the stations' mean.
     """
 
     _fitted: FittedModel
@@ -36,6 +32,7 @@ class Plots:
     def __repr__(self) -> str:
         return f"<xr_nscov plots: {', '.join(name for name in vars(Plots) if not name.startswith('_'))}>"
 
+    @documented(PLOTTING, RASTER, PREDICTION)
     def prediction(
         self,
         time: Any = None,
@@ -44,11 +41,22 @@ class Plots:
         bounds: Bounds | None = None,
         mask: Features | None = None,
         covariates: Covariates = None,
-        target: str = "field",
+        target: Literal["field", "measurement"] = "field",
         outlines: Features | None = None,
         ax: Any = None,
     ) -> np.ndarray:
-        """Map one time and its standard error, on two axes. The arguments are those of `Model.krige`."""
+        """Map one time's prediction and its standard error.
+
+        Parameters
+        ----------
+        time
+            The time to map, as for ``.sel(time=...)``. A model of one time needs none.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+            The prediction's axes, then the standard error's.
+        """
         from xr_nscov.plot.maps import draw_prediction
 
         chosen = TimeSelection.of(self._fitted.network.times, time)
@@ -64,6 +72,7 @@ class Plots:
         maps = krige_raster(self._fitted, area, covariates, single, Request.of(target, None, None))
         return draw_prediction(self._fitted, maps, int(chosen.rows[0]), outlines, ax)
 
+    @documented(PLOTTING)
     def correlation(
         self, site: Any, *, common: bool = True, outlines: Features | None = None, ax: "Axes | None" = None
     ) -> "Axes":
@@ -75,55 +84,110 @@ class Plots:
             A station's id, or a GeoSeries or GeoDataFrame of one point.
         common
             False takes out the signal common to all places, as the local range does.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The map.
         """
         from xr_nscov.plot.maps import draw_correlation
 
         return draw_correlation(self._fitted, site, common, outlines, ax)
 
+    @documented(PLOTTING)
     def ellipses(self, *, outlines: Features | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Map the local range and anisotropy as ellipses, long in the direction of strongest correlation."""
+        """Map the local range and anisotropy as ellipses, long in the direction of strongest correlation.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The map.
+        """
         from xr_nscov.plot.maps import draw_ellipses
 
         return draw_ellipses(self._fitted, outlines, ax)
 
+    @documented(PLOTTING)
     def deformed_grid(self, *, outlines: Features | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Draw a square grid on the deformed plane. Cells grow where the correlation falls off quickly."""
+        """Draw a square grid on the deformed plane. Cells grow where the correlation falls off quickly.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The deformed plane.
+        """
         from xr_nscov.plot.deformation import draw_deformed_grid
 
         return draw_deformed_grid(self._fitted, outlines, ax)
 
+    @documented(PLOTTING)
     def biorthogonal_grid(self, *, outlines: Features | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Map the curves along which the deformation stretches most and least (Sampson and Guttorp 1992)."""
+        """Map the curves along which the deformation stretches most and least (Sampson and Guttorp 1992).
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The map.
+        """
         from xr_nscov.plot.deformation import draw_biorthogonal_grid
 
         return draw_biorthogonal_grid(self._fitted, outlines, ax)
 
+    @documented(PLOTTING)
     def dispersions(self, *, ax: Any = None) -> np.ndarray:
-        """Draw the pairs' dispersions against map and deformed distance, on two axes."""
+        """Draw the dispersions of pairs of stations against their distance.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+            Two axes: distance on the map, then on the deformed plane.
+        """
         from xr_nscov.plot.deformation import draw_dispersions
 
         return draw_dispersions(self._fitted, ax)
 
+    @documented(PLOTTING)
     def point_variograms(self, variograms: xr.Dataset, *, stations: Any = None, ax: Any = None) -> np.ndarray:
-        """Draw the result of ``data.nscov.point_variogram()``, on one axes for each station.
+        """Draw some stations' point variograms, with their bands and fitted curves.
 
         Parameters
         ----------
+        variograms
+            The Dataset that ``data.nscov.point_variogram()`` gives.
         stations
             Their ids. By default six, or one for each of ``ax``, from the lowest semivariances to the highest.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+            One for each station.
         """
         from xr_nscov.plot.variograms import draw_point_variograms
 
         return draw_point_variograms(variograms, stations, ax)
 
+    @documented(PLOTTING)
     def cross_validation(self, result: xr.Dataset, *, ax: Any = None) -> np.ndarray:
-        """Draw the result of ``data.nscov.cross_validate()`` on two axes: against the readings, and over time."""
+        """Draw held-out predictions and their errors.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+            Two axes: predictions against readings, then errors over time, or by station for a snapshot.
+        """
         from xr_nscov.plot.validation import draw_cross_validation
 
         return draw_cross_validation(result, ax)
 
+    @documented(PLOTTING)
     def coverage(self, result: xr.Dataset, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw how often the intervals of ``data.nscov.cross_validate()`` hold the readings, over time."""
+        """Draw how often the held-out prediction intervals hold the readings, over time.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The chart.
+        """
         from xr_nscov.plot.validation import draw_coverage
 
         return draw_coverage(result, ax)

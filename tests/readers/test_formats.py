@@ -109,8 +109,8 @@ def test_wide_tables(clean, sites, write, check):
     assert found.wind[:, 2].values.tolist() == list(range(6))
     with pytest.warns(ns.NscovWarning, match=r"Left out 1 station \('wind'\)"):
         check(ns.read_stations(write(wide.to_csv()), sites=sites.set_index("station")))
-    with pytest.raises(ValueError, match=r"column '0120'.*'<5'"):
-        ns.read_stations(write(wide.drop(columns="wind").assign(**{"0120": "<5"}).to_csv()), sites=sites)
+    with pytest.raises(ValueError, match=r"column '0120'.*'off'"):
+        ns.read_stations(write(wide.drop(columns="wind").assign(**{"0120": "off"}).to_csv()), sites=sites)
     with pytest.raises(ValueError, match="sites="):
         ns.read_stations(write(wide.to_csv()))
     by_station = sites.join(clean.T.to_pandas().rename(columns=lambda time: f"{time:%Y-%m-%d}"), on="station")

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from xr_nscov.messages import NscovWarning
-from xr_nscov.stations import as_network
+from xr_nscov.stations import as_network, as_readings
 
 
 def assert_matches(network, array):
@@ -199,3 +199,28 @@ def test_a_sparse_table_is_refused_before_pivoting():
     points = gpd.points_from_xy(rows % 5000 / 100, rows * 0 + 40)
     with pytest.raises(ValueError, match="station-times"):
         as_network(gpd.GeoDataFrame({"time": rows, "ozone": 1.0}, geometry=points, crs=4326))
+
+
+def test_detection_limits(array, table):
+    assert as_network(array).detection_limit is None
+    assert_array_equal(as_network(array, detection_limit=2).detection_limit, np.full((12, 6), 2))
+    by_station = as_network(array, detection_limit="height")
+    assert_array_equal(by_station.take([4, 1]).detection_limit, np.tile(array.height[[4, 1]], (12, 1)))
+    limits = array.where(array < 45).values
+    labelled = array.assign_coords(detection_limit=(array.dims, limits))
+    for data in (
+        labelled,
+        labelled.T,
+        labelled.reset_coords("detection_limit"),
+        table.assign(detection_limit=limits.ravel()),
+    ):
+        assert_array_equal(as_network(data).detection_limit, limits)
+    with pytest.raises(ValueError, match="number or a name"):
+        as_network(array, detection_limit=[1, 2])
+
+
+def test_detection_limits_beside_areas(array):
+    boxes = [shapely.box(-99, 36, -98, 37)]
+    areas = gpd.GeoDataFrame({"time": array.time[:1], "station": "box", "ozone": 40.0}, geometry=boxes, crs=4326)
+    limits = as_readings(array, areas=areas, detection_limit=2).detection_limit
+    assert_array_equal(limits, np.tile([2] * 6 + [np.nan], (12, 1)))

@@ -90,3 +90,13 @@ def test_units_of_coordinates(array, table):
     assert as_network(metres).crs == "EPSG:32616"
     with pytest.raises(ValueError, match="not on the Earth"):
         as_network(metres.assign_coords(x=metres.x * 1e4))
+
+
+@pytest.mark.parametrize("station", range(6))
+def test_a_slip_is_named_at_any_station(array, station):
+    lon, lat = np.array([75.1, 76, 77.2, 78, 78.9, 77]), np.array([28, 26.1, 27, 29.8, 28.2, 27.5])
+    slips = [(lat, lon, "swapped"), (-lon, lat, "wrong sign"), (lon, -lat, "wrong sign"), (-lon, -lat, "wrong sign")]
+    for x, y, message in slips:
+        x, y = np.where(np.arange(6) == station, [x, y], [lon, lat])
+        with pytest.warns(NscovWarning, match=f"{message} at 1 station .'{array.station.values[station]}'"):
+            as_network(array.assign_coords(lon=("station", x), lat=("station", y)))

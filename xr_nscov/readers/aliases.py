@@ -56,3 +56,13 @@ VALIDITY = {"validity"}
 EVENT = {"eventtype"}
 # Numbers that describe a reading, and are never the reading.
 ANCILLARY_PATTERN = r"poc|fid|objectid|index|unnamed\d+|qn\d*|qc|quality|verification|.*(flags?|attributes|code)"
+DETECTION_LIMIT = {
+    "detectionlimit",
+    "limitofdetection",
+    "nachweisgrenze",
+    "limitededetection",
+    "limitededeteccion",
+    "detectiegrens",
+}
+# Columns that put '<' beside a censored reading.
+SIGN_PATTERN = r"remark|qualifier|sign$|symbol|operator|censor|vorzeichen"

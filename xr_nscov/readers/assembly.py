@@ -9,12 +9,13 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.grid import with_crs
-from xr_nscov.messages import warn
+from xr_nscov.messages import counted, warn
 from xr_nscov.readers.records import COVARIATE, Records
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.sampling_times import record_times
 from xr_nscov.readers.table import POINT
 from xr_nscov.readers.validity import units_of, warn_of_codes
+from xr_nscov.stations.names import DETECTION_LIMIT
 from xr_nscov.stations.network import Remedies, named
 from xr_nscov.stations.records import Layout, Source, clean_covariate, clean_places, clean_values
 
@@ -42,6 +43,7 @@ def as_array(records: Records, request: Request) -> xr.DataArray:
             raise ValueError(
                 f"The files have no column {given!r}. Correct it in covariates=, or pass sites= that has it."
             )
+    coords |= _censoring(rows, layout, values, name)
     attrs = {key: text for key, text in (("units", units), ("long_name", records.long_name)) if text}
     coords["station"] = layout.stations.to_numpy(object)
     if layout.times is None:
@@ -102,6 +104,21 @@ def _descriptions(rows: pd.DataFrame, layout: Layout) -> dict[str, Any]:
         if not varies.any() and np.isfinite(elevation).any():
             coords["elevation"] = ("station", elevation)
     return coords
+
+
+def _censoring(rows: pd.DataFrame, layout: Layout, values: Floats, name: str) -> dict[str, Any]:
+    """Give the limits of the readings that are censored, if any are."""
+    if DETECTION_LIMIT not in rows:
+        return {}
+    limits, _ = layout.tabulate(rows[DETECTION_LIMIT].where(rows["value"].notna()).to_numpy()[None])
+    if not (censored := values <= limits).any():
+        return {}
+    warn(
+        f"{name!r} has {counted(censored.sum(), 'censored reading')}, below a detection limit or a trace. "
+        "They are kept, as readings at or below their limit; that of a trace is 0."
+    )
+    limits[~censored] = np.nan
+    return {DETECTION_LIMIT: ("station", limits[0]) if layout.times is None else (("time", "station"), limits)}
 
 
 def _add_covariate(coords: dict[str, Any], name: str, covariate: Floats) -> None:

@@ -5,19 +5,21 @@ import re
 import numpy as np
 import pandas as pd
 
+from xr_nscov.arrays import Floats
 from xr_nscov.readers import aliases
 from xr_nscov.readers.columns import REPEAT, called, choices, key, lookup, require, units_in
 from xr_nscov.readers.date_formats import is_date
 from xr_nscov.readers.header import without_notes
-from xr_nscov.readers.numbers import parse_numbers
+from xr_nscov.readers.numbers import BELOW, parse_numbers, parse_readings
 from xr_nscov.readers.records import Records, described
 from xr_nscov.readers.request import Request
-from xr_nscov.readers.roles import Description, describe, station_columns, station_ids, value_column
+from xr_nscov.readers.roles import Description, censoring_columns, describe, station_columns, station_ids, value_column
 from xr_nscov.readers.sites import Sites
-from xr_nscov.readers.table import Table, combined, folded, repeated
+from xr_nscov.readers.table import Table, combined, folded, matching, repeated
 from xr_nscov.readers.time_columns import TimeColumns, find_time
 from xr_nscov.stations import names
 from xr_nscov.stations.from_table import Columns, find_station, number_places, snapshot_ids
+from xr_nscov.stations.names import DETECTION_LIMIT
 from xr_nscov.stations.network import check_size
 
 _LABELS = names.LABEL.union(*aliases.STATION_NAME)
@@ -73,7 +75,9 @@ def _long(
     if value in about.covariates.values():
         raise ValueError(f"{value!r} cannot be its own covariate. Remove it from covariates=.")
     labels = [] if station else called(table.head, _LABELS)
-    cells = table.load([*station, *labels, *times, *about.columns, value, *extras.values()], ids=station)
+    censoring = censoring_columns(table, value)
+    wanted = [*station, *labels, *times, *about.columns, value, *extras.values(), *filter(None, censoring)]
+    cells = table.load(wanted, ids=station)
     cells, units = without_notes(cells, (*times, about.y or value)[0], [value], table.name)
     if picks:
         cells = _picked(cells, [extras[part] for part in sorted(picks)], str(request.value), table)
@@ -84,9 +88,26 @@ def _long(
     rows["units"] = repeated(units or units_in(value), len(rows))
     for part, column in extras.items():
         rows[part] = cells[column]
-    rows["value"] = parse_numbers(cells[[value]], table, request, "readings")
+    rows = rows.assign(**_readings(cells, value, censoring, table, request))
     name = request.value if picks else value
     return Records(table.name, rows, name, about.crs, (about.x, about.y), _quoted(times))
+
+
+def _readings(
+    cells: pd.DataFrame, value: str, censoring: tuple[str | None, str | None], table: Table, request: Request
+) -> dict[str, Floats]:
+    """Parse the readings, which columns of signs such as '<' and of detection limits may show to be censored."""
+    signs, stated = censoring
+    limits = None if stated is None else parse_numbers(cells[[stated]], table, request)
+    parsed = parse_readings(cells[[value]], table, request, limits)
+    values = parsed["value"]
+    if signs is not None and (below := matching(cells[signs], BELOW)).any():
+        # Some laboratories leave the result of a non-detect empty.
+        values = values if limits is None else np.where(below & np.isnan(values), limits, values)
+        parsed = {"value": values, DETECTION_LIMIT: np.where(below, values, parsed.get(DETECTION_LIMIT, np.nan))}
+    if limits is not None and (below := values <= limits).any():
+        parsed[DETECTION_LIMIT] = np.where(below, limits, parsed.get(DETECTION_LIMIT, np.nan))
+    return parsed
 
 
 def _column_a_station(table: Table, time: TimeColumns, sites: Sites, request: Request) -> Records:
@@ -135,8 +156,7 @@ def _melted(
     """Repeat the rows for each of the wide columns, whose ``labels`` play this ``part``."""
     long = rows.iloc[np.tile(np.arange(len(rows)), len(labels))].reset_index(drop=True)
     long[part] = pd.Categorical(labels).repeat(len(rows))
-    long["value"] = parse_numbers(wide, table, request, "readings")
-    return long
+    return long.assign(**parse_readings(wide, table, request))
 
 
 def _ids(

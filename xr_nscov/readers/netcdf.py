@@ -17,7 +17,7 @@ from xr_nscov.readers.roles import no_crs
 from xr_nscov.readers.table import check_rows, repeated
 from xr_nscov.stations import names
 from xr_nscov.stations.from_xarray import GridError, MissingCRSError, dataset_source
-from xr_nscov.stations.names import Roles, among
+from xr_nscov.stations.names import DETECTION_LIMIT, Roles, among
 from xr_nscov.stations.ragged import as_long
 from xr_nscov.stations.records import Source, as_numbers, encode_stations
 
@@ -62,8 +62,9 @@ def _decoded(stored: xr.Dataset, name: str, request: Request) -> tuple[xr.Datase
         data = xr.decode_cf(stored, decode_times=False, decode_timedelta=False, decode_coords="all")
     data = data.drop_vars([each.encoding["bounds"] for each in data.variables.values() if "bounds" in each.encoding])
     covariates = tuple(each for each in request.covariates if each in data.variables)
+    limits = (DETECTION_LIMIT,) if DETECTION_LIMIT in data.variables else ()
     time, station = (next(iter(given), None) for given in (request.time, request.station))
-    roles = Roles(request.value, time, station, request.x, request.y, covariates)
+    roles = Roles(request.value, time, station, request.x, request.y, covariates + limits)
     _check_not_gridded(data, name)
     data, roles = as_long(_with_station_dimension(data, name), roles)
     flags = {each for variable in data.values() for each in variable.attrs.get("ancillary_variables", "").split()}
@@ -137,7 +138,8 @@ def _rows(data: xr.Dataset, source: Source, roles: Roles, request: Request) -> p
         "value": numbers(source.read(source.value), repr(source.value)),
         "units": repeated(str(source.attrs.get("units", "")), int(np.prod(shape))),
     }
-    columns |= {COVARIATE + each: numbers(source.read(each), f"The covariate {each!r}") for each in roles.extras}
+    for extra in roles.extras:
+        columns[extra if extra == DETECTION_LIMIT else COVARIATE + extra] = numbers(source.read(extra), repr(extra))
     if layout.times is not None:
         columns["time"] = pd.Categorical.from_codes(flat(layout.rows), pd.Index(layout.times.to_numpy()))
     listings = [

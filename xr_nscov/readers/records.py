@@ -3,22 +3,21 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 import pyproj
 
 from xr_nscov.messages import listed
-from xr_nscov.readers.numbers import parse_numbers
+from xr_nscov.readers.numbers import parse_degrees, parse_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import Description
 from xr_nscov.readers.table import Table, repeated, stacked
-from xr_nscov.stations.names import plain
+from xr_nscov.stations.names import DETECTION_LIMIT, plain
 
 # Keeps the caller's names for covariates apart from ours.
 COVARIATE = "covariate "
-_OPTIONAL = ("station_name", "elevation", "units", "end", "quantity", "averaging", "validity", "event")
+_OPTIONAL = ("station_name", "elevation", "units", "end", "quantity", "averaging", "validity", "event", DETECTION_LIMIT)
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,11 @@ class Records:
 def described(cells: pd.DataFrame, about: Description, table: Table, request: Request) -> pd.DataFrame:
     """Parse the columns that describe stations."""
     columns = {}
-    if about.crs is not None:
-        kind: Literal["degrees", "other"] = "degrees" if about.crs.is_geographic else "other"
-        columns["x"], columns["y"] = (parse_numbers(cells[[name]], table, request, kind) for name in (about.x, about.y))
+    if about.crs is not None and about.crs.is_geographic:
+        columns["x"] = parse_degrees(cells[[about.x]], table, request, "longitude")
+        columns["y"] = parse_degrees(cells[[about.y]], table, request, "latitude")
+    elif about.crs is not None:
+        columns["x"], columns["y"] = (parse_numbers(cells[[name]], table, request) for name in (about.x, about.y))
     for given, name in about.covariates.items():
         columns[COVARIATE + given] = parse_numbers(cells[[name]], table, request)
     if about.elevation:

@@ -10,7 +10,7 @@ import pyproj
 from xr_nscov.messages import warn
 from xr_nscov.readers import aliases
 from xr_nscov.readers.columns import called, choices, key, lookup, one_of, require
-from xr_nscov.readers.numbers import MISSING_MARKS, holds_numbers
+from xr_nscov.readers.numbers import BELOW, MISSING_MARKS, holds_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import HEAD_ROWS, POINT, Table, combined, no_rows
 from xr_nscov.stations import names
@@ -26,6 +26,7 @@ _NEVER_READINGS = _DEGREES.union(
         names.LABEL,
         aliases.UNITS,
         aliases.VALIDITY,
+        aliases.DETECTION_LIMIT,
         aliases.END,
         aliases.CLOCK,
     ),
@@ -125,6 +126,26 @@ def value_column(table: Table, given: str | None, taken: list[str]) -> str:
             f"Found no column of readings in {table.name!r}, among {choices(table.head)}. Name it with value=."
         )
     return name
+
+
+def censoring_columns(table: Table, value: str) -> tuple[str | None, str | None]:
+    """Give the column of signs such as '<' next to the readings, and the column of their detection limits."""
+    columns = list(table.head)
+    position = columns.index(value)
+    signs = [name for name in columns if all(re.fullmatch(f"{BELOW}|[>=]?", cell) for cell in table.head[name])]
+    signs = [name for name in signs if any(table.head[name]) or re.search(aliases.SIGN_PATTERN, key(name))]
+    if len(signs) > 1:
+        # Each quantity has its own, and all are on one side of their numbers: after them if the last column is one.
+        step = (
+            1
+            if columns[-1] == signs[-1] or not holds_numbers(table.head[columns[columns.index(signs[-1]) + 1]])
+            else -1
+        )
+        signs = [name for name in signs if columns.index(name) == position + step]
+    elif key(value) not in aliases.VALUE:
+        signs = [name for name in signs if abs(columns.index(name) - position) == 1]
+    limits = [name for name in called(columns, aliases.DETECTION_LIMIT) if name != value]
+    return next(iter(signs), None), next(iter(limits), None)
 
 
 def no_crs(what: str) -> ValueError:

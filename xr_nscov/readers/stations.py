@@ -82,6 +82,8 @@ def read_stations(
     xarray.DataArray
         The readings over ``(time, station)``, with NaN for gaps. Its coordinates are ``lon`` and ``lat``, or
         ``x`` and ``y`` with a CRS; the covariates; and ``station_name`` and ``elevation`` where the files have them.
+        If some readings are censored, ``detection_limit`` has their limits, and NaN elsewhere: ``<0.5`` is read
+        as 0.5 with that limit, and a trace (``T``) as 0 with a limit of 0.
 
     Examples
     --------

@@ -17,7 +17,7 @@ from xr_nscov.geo.projection import transform
 from xr_nscov.messages import counted, listed
 from xr_nscov.stations.from_table import table_source
 from xr_nscov.stations.from_xarray import UNNAMED, array_source, dataset_source, station_ids
-from xr_nscov.stations.names import Roles
+from xr_nscov.stations.names import DETECTION_LIMIT, Roles
 from xr_nscov.stations.network import MAX_STATIONS, Network
 from xr_nscov.stations.ragged import as_long
 from xr_nscov.stations.records import (
@@ -25,6 +25,7 @@ from xr_nscov.stations.records import (
     check_duplicates_option,
     clean_covariate,
     clean_errors,
+    clean_limits,
     clean_places,
     clean_values,
     encode_stations,
@@ -41,6 +42,7 @@ def as_network(
     y: str | None = None,
     covariates: str | Iterable[str] = (),
     measurement_error: float | str | pd.Series | xr.DataArray | None = None,
+    detection_limit: float | str | None = None,
     duplicates: Literal["mean", "raise"] = "mean",
 ) -> Network:
     """Check station data and put them in one form. No station or time is dropped.
@@ -55,12 +57,17 @@ def as_network(
         Names of coordinates, variables or columns.
     measurement_error
         A standard deviation: one number, a name, or one for each station id.
+    detection_limit
+        One number, or the name of limits by station or by reading; by default, ``"detection_limit"`` if the
+        data have it. Readings at or below their limit are censored there.
     duplicates
         Whether to average or refuse several readings for one station and time.
     """
     check_duplicates_option(duplicates)
     covariates = _covariate_names(covariates)
-    extras = (*covariates, measurement_error) if isinstance(measurement_error, str) else covariates
+    if detection_limit is None and value != DETECTION_LIMIT and _has(obj, DETECTION_LIMIT):
+        detection_limit = DETECTION_LIMIT
+    extras = (*covariates, *(name for name in (measurement_error, detection_limit) if isinstance(name, str)))
     source = _source(obj, Roles(value, time, station, x, y, extras))
     if source.value in covariates:
         raise ValueError(f"{source.value!r} cannot be its own covariate. Remove it from covariates=.")
@@ -77,6 +84,7 @@ def as_network(
         measurement_error=None if measurement_error is None else _errors(measurement_error, source, station),
         name=name,
         attrs={key: str(source.attrs[key]) for key in ("units", "long_name") if key in source.attrs},
+        detection_limit=None if detection_limit is None else _limits(detection_limit, source),
     )
 
 
@@ -88,6 +96,12 @@ def _covariate_names(covariates: str | Iterable[str]) -> tuple[str, ...]:
             "data.assign_coords(elevation=('station', ...)), and pass covariates='elevation'."
         )
     return names
+
+
+def _has(obj: object, name: str) -> bool:
+    if isinstance(obj, xr.DataArray):
+        return name in obj.coords
+    return isinstance(obj, xr.Dataset | pd.DataFrame) and name in obj
 
 
 def _source(obj: object, roles: Roles) -> Source:
@@ -120,10 +134,22 @@ def _errors(given: float | str | pd.Series | xr.DataArray, source: Source, stati
     return clean_errors(given.set_axis(ids).reindex(layout.stations).to_numpy()[layout.columns], layout)
 
 
+def _limits(given: float | str, source: Source) -> Floats | None:
+    if isinstance(given, str):
+        return clean_limits(source.read(given), source.layout)
+    if not isinstance(given, Real) or isinstance(given, bool) or not np.isfinite(given):
+        raise ValueError(
+            "detection_limit must be a finite number or a name. For limits that vary, add them to the data, as in "
+            "data.assign_coords(detection_limit=('station', ...))."
+        )
+    return np.full(source.layout.shape, float(given))
+
+
 def as_readings(obj: Any, *, support: str = "point", areas: Any = None, **layout: Any) -> Network:
     """Do as `as_network`, taking polygons and, with ``support="cell"``, a raster's cells as averages.
 
     ``areas`` holds more readings, of polygons or cells, whose parts have the same names as ``obj``'s.
+    ``detection_limit`` describes ``obj`` alone; the areas' own are found under that name.
     """
     if support not in ("point", "cell"):
         raise ValueError(f"support must be 'point' or 'cell', not {support!r}.")
@@ -207,6 +233,10 @@ def _joined(stations: Network, areas: Network) -> Network:
 
     x, y = transform(stations.x, stations.y, stations.crs, areas.crs)
     error = stations.measurement_error
+    limits = [
+        np.full(each.values.shape, np.nan) if each.detection_limit is None else each.detection_limit
+        for each in (stations, areas)
+    ]
     return Network(
         beside(stations.values, areas.values),
         times,
@@ -219,6 +249,7 @@ def _joined(stations: Network, areas: Network) -> Network:
         stations.name,
         areas.attrs | stations.attrs,
         ("",) * len(x) + (areas.outlines or ()),
+        None if stations.detection_limit is None and areas.detection_limit is None else beside(*limits),
     )
 
 

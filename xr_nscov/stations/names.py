@@ -17,12 +17,14 @@ STATION = {"station", "stations", "stationid", "stationsid", "site", "sites", "s
 LABEL = {"id", "code", "name", "stationname", "sitename", "sensor", "monitor", "gauge", "location"}
 
 
+DETECTION_LIMIT = "detection_limit"
+
 MOST_CHOICES = 20
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The names that the caller gave. `extras` are those of covariates and measurement errors."""
+    """The names that the caller gave. `extras` are those of covariates, measurement errors and limits."""
 
     value: str | None
     time: str | None

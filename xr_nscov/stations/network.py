@@ -17,7 +17,10 @@ LONGEST_DRY_SPELL = 30
 COLLINEAR_WITHIN = 1e-4
 MAX_STATIONS = 5_000
 MAX_STATION_TIMES = 200_000_000
-_NEAR_ANTIMERIDIAN = 160
+# A station is far off beyond this many times the radius that holds three quarters of the network.
+_FAR_IN_RADII = 5
+# An outermost station can lie this many times as far out as the next, and still belong.
+_NEAR_IN_RADII = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ class Network:
         The quantity's name, and its ``units`` and ``long_name``.
     outlines
         Where some readings are averages: each one's polygon in `crs` as hexadecimal WKB, or "" for a station.
+    detection_limit
+        (time, station), with NaN where there is none. A reading at or below its limit is censored there.
     """
 
     values: Floats
@@ -55,6 +60,7 @@ class Network:
     name: str | None = None
     attrs: dict[str, str] = field(default_factory=dict)
     outlines: tuple[str, ...] | None = None
+    detection_limit: Floats | None = None
 
     def __post_init__(self) -> None:
         copies = {
@@ -63,6 +69,7 @@ class Network:
             "y": _copy(self.y),
             "covariates": {name: _copy(values) for name, values in self.covariates.items()},
             "measurement_error": None if self.measurement_error is None else _copy(self.measurement_error),
+            "detection_limit": None if self.detection_limit is None else _copy(self.detection_limit),
             "attrs": dict(self.attrs),
         }
         for name, copy in copies.items():
@@ -84,6 +91,7 @@ class Network:
             covariates={name: values[..., stations] for name, values in self.covariates.items()},
             measurement_error=None if self.measurement_error is None else self.measurement_error[stations],
             outlines=self.outlines and tuple(self.outlines[station] for station in stations),
+            detection_limit=None if self.detection_limit is None else self.detection_limit[:, stations],
         )
 
 
@@ -257,19 +265,26 @@ def _check_degrees(x: Floats, y: Floats, stations: pd.Index, remedies: Remedies)
 
 def _warn_of_slips(x: Floats, y: Floats, stations: pd.Index) -> None:
     """Name far-off stations that a common slip of the hand would explain."""
-    distance = np.hypot(x - np.median(x), y - np.median(y))
-    far = distance > 5 * np.quantile(distance, 0.75)
+    # Across 180°, or in degrees east up to 360, a longitude has neighbours a whole turn away.
+    middle = np.quantile(x, 0.5, method="lower"), np.median(y)
+
+    def distance(east: Floats, north: Floats) -> Floats:
+        return np.hypot((east - middle[0] + 180) % 360 - 180, north - middle[1])
+
+    given = distance(x, y)
+    far = given > _FAR_IN_RADII * np.quantile(given, 0.75, method="lower")
 
     def fit_as(east: Floats, north: Floats) -> Booleans:
-        return far & _within(east, x[~far]) & _within(north, y[~far])
+        """Mark those that would be near the network, where an outermost station lies beyond all the others."""
+        mended = distance(east, north)
+        return far & (mended <= _NEAR_IN_RADII * given[~far].max()) & (mended < given / 2)
 
     if (swapped := fit_as(y, x)).any():
         warn(
             f"Longitude and latitude look swapped at {named(stations[swapped])}: far from the other "
             "stations as given, and among them if exchanged. Check those coordinates."
         )
-    # Across 180°, both signs of longitude are neighbours.
-    if (unsigned := (fit_as(-x, y) & (np.abs(x) < _NEAR_ANTIMERIDIAN)) | fit_as(x, -y)).any():
+    if (unsigned := fit_as(-x, y) | fit_as(x, -y) | fit_as(-x, -y)).any():
         warn(
             f"A coordinate may have the wrong sign at {named(stations[unsigned])}: far from the other "
             "stations as given, and among them with the other sign. Check those coordinates."

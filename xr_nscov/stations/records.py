@@ -293,3 +293,10 @@ def clean_places(source: Source, remedies: Remedies = IN_MEMORY) -> tuple[Floats
         raise ValueError(f"The location changes between records at {named(stations[moved])}. {remedies.settle}")
     check_places(x, y, source.crs, stations, remedies)
     return x, y
+
+
+def clean_limits(records: NDArray[Any], layout: Layout) -> Floats | None:
+    """Tabulate detection limits as (time, station), or give None if there is none."""
+    what = "The detection limit"
+    limits, _ = layout.tabulate(_without_codes(as_numbers(records, what, layout), what, layout))
+    return None if np.isnan(limits).all() else limits

@@ -69,6 +69,8 @@ def _to_format_3(model: Node) -> None:
     kept = [[topic, note] for topic, note in notes.items() if topic not in _DERIVED_SINCE_3]
     model["fields"]["notes"] = {"mapping": kept + ([["transform", comparison[1]]] if comparison else [])}
     for node in _objects(model):
+        if node["kind"] == "network":
+            node["fields"]["detection_limit"] = None
         if node["kind"] == "root":
             node["kind"] = {1: "censored_identity", 2: "square_root"}[node["fields"].pop("degree")]
         node["kind"], names = _RENAMED_IN_3.get(node["kind"], (node["kind"], {}))

@@ -42,7 +42,9 @@ KINDS: dict[str, Kind] = {
     # The model, with its labels.
     "model": _kind(FittedModel, "process network frame notes seed options options_known"),
     "options": _kind(FitOptions, "method covariance mean transform crs seed autoregressive"),
-    "network": _kind(Network, "values times stations x y crs covariates measurement_error name attrs outlines"),
+    "network": _kind(
+        Network, "values times stations x y crs covariates measurement_error name attrs outlines detection_limit"
+    ),
     "frame": _kind(Frame, "plane fixed varying centres spreads step mixed_support"),
     "plane": _kind(Plane, "crs"),
     # The process.

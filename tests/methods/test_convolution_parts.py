@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.convolution import Convolved, NodeGrid
+from xr_nscov.covariance.convolution import KernelConvolution, NodeGrid
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
 from xr_nscov.methods.convolution.observed import ObservedBlock
@@ -26,7 +26,7 @@ def covariance():
     rng, grid = np.random.default_rng(0), NodeGrid.over(XY, (2, 6))
     sills, ranges, nuggets = np.exp(rng.normal(np.log([[1], [5e4], [0.1]]), 0.7, (3, 12)))
     stretch = np.array([[1.25, 0.75], [0.75, 1.25]])
-    return Convolved(grid, sills, ranges, np.geomspace(0.2, 4, 12), nuggets, stretch, 0.5, 2e5, 0.3)
+    return KernelConvolution(grid, sills, ranges, np.geomspace(0.2, 4, 12), nuggets, stretch, 0.5, 2e5, 0.3)
 
 
 def family_and_parameters(drift_terms=0, smoothness=None):
@@ -54,7 +54,7 @@ def test_the_covariance_is_the_weighted_sum_of_bessel_forms(covariance):
 @pytest.mark.parametrize("smoothness", [0.2, 0.31, 0.5, 1, 1.9, 3.3, 4])
 def test_the_table_is_accurate_at_every_distance(smoothness):
     one, distance = np.ones(1), np.geomspace(1e-8, 1e3, 3000)
-    single = Convolved(NodeGrid.over(XY, 1), one, one, smoothness * one, one, np.eye(2), 0, 1, 0)
+    single = KernelConvolution(NodeGrid.over(XY, 1), one, one, smoothness * one, one, np.eye(2), 0, 1, 0)
     single = replace(single, grid=replace(single.grid, first=np.zeros(2)))
     found = single.between(Sites.at(np.zeros((1, 2))), Sites.at(np.outer(distance, [1, 0])))[0]
     np.testing.assert_allclose(found, synthetic.matern(distance, smoothness), rtol=0, atol=1e-7)

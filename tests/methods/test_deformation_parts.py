@@ -107,10 +107,10 @@ def test_mixture_finds_the_nugget_and_respects_the_variance():
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])
-def test_waves_average_to_the_covariance(dimensions):
+def test_fourier_features_average_to_the_covariance(dimensions):
     rng = np.random.default_rng(3)
     mixture, places = GaussianMixture(0.1, np.array([0.3, 0.7]), np.array([0.3, 2.0])), rng.random((8, dimensions))
-    waves = np.hstack([mixture.waves(places, rng) for _ in range(200)])
+    waves = np.hstack([mixture.fourier_features(places, rng) for _ in range(200)])
     squared = cdist(places, places, "sqeuclidean")
     expected = 0.3 * np.exp(-squared / 0.09) + 0.7 * np.exp(-squared / 4)
     np.testing.assert_allclose(waves @ waves.T / 200, expected, atol=0.02)

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.point_variogram import LocalMixture, Shapes
+from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
 from xr_nscov.methods.point_variogram.curves import SMOOTHNESSES, Cloud, Curve, Span, fit_matern, fit_shapes
 from xr_nscov.methods.point_variogram.empirical import bands, semivariances
 from xr_nscov.methods.point_variogram.means import fit_splines
@@ -140,7 +140,7 @@ def test_fits_keep_within_the_floor_and_ceiling():
 def test_the_shared_shapes_can_stand_in_for_any_matern_fit(smoothness):
     shapes = SPAN.matern_shapes()
     for scale in SPAN.ranges(smoothness, 25):
-        curve = Curve(0.02, np.array([0.7]), Shapes(np.array([scale]), np.array([smoothness]), np.empty(0)))
+        curve = Curve(0.02, np.array([0.7]), CorrelationBasis(np.array([scale]), np.array([smoothness]), np.empty(0)))
         written = Curve(0.02, curve.in_shapes(shapes, SPAN, 1.0), shapes)
         np.testing.assert_allclose(written(DISTANCE), curve(DISTANCE), rtol=0.05)
 
@@ -148,7 +148,7 @@ def test_the_shared_shapes_can_stand_in_for_any_matern_fit(smoothness):
 @pytest.fixture
 def mixture():
     rng = np.random.default_rng(0)
-    shapes = Shapes(np.array([0.1, 0.3]), np.array([0.5, 2.5]), np.array([9.0]))
+    shapes = CorrelationBasis(np.array([0.1, 0.3]), np.array([0.5, 2.5]), np.array([9.0]))
     return LocalMixture(rng.random((12, 2)), 0.2, shapes, rng.random(12), rng.random((12, 3)), rng.random(12))
 
 

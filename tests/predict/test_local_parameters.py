@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 import xr_nscov as ns
 from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.ellipses import Geometry
+from xr_nscov.covariance.ellipses import LocalCorrelation
 from xr_nscov.covariance.matern import MaternMixture, MaternTerm
 from xr_nscov.kriging.process import ScalePrior
 from xr_nscov.predict.local_parameters import local_parameters
@@ -94,24 +94,24 @@ def test_a_fixed_exponential_gives_back_its_parameters(fitted):
 @pytest.mark.parametrize("scale", [300, 5e4, 5e6])
 @pytest.mark.parametrize(("ratio", "bearing"), [(1.5, 20), (8, 105)])
 def test_a_common_signal_does_not_hide_the_ellipse(common, scale, ratio, bearing):
-    found = Geometry.of(Known(scale, ratio, bearing, common=common), STATIONS).ellipses(STATIONS.xy[:3])
+    found = LocalCorrelation.of(Known(scale, ratio, bearing, common=common), STATIONS).ellipses(STATIONS.xy[:3])
     assert_allclose(np.transpose(found), [[scale, ratio, bearing]] * 3, rtol=1e-4)
 
 
 def test_a_smooth_field_has_the_range_of_the_exponential_with_its_contour():
-    found = Geometry.of(Known(ratio=3, bearing=60, smoothness=1.5), STATIONS).ellipses(STATIONS.xy[:1])
+    found = LocalCorrelation.of(Known(ratio=3, bearing=60, smoothness=1.5), STATIONS).ellipses(STATIONS.xy[:1])
     distance = 5e4 * brentq(lambda h: (1 + h) * np.exp(-h) - 0.8, 0, 5) / -np.log(0.8)
     assert_allclose(np.ravel(found), [distance, 3, 60], rtol=0.02)
 
 
 def test_the_range_follows_the_local_scale_of_a_warp():
-    found = Geometry.of(Known(range=1e4, growth=4e-6), STATIONS).smooth_ellipses(STATIONS.xy)
+    found = LocalCorrelation.of(Known(range=1e4, growth=4e-6), STATIONS).smooth_ellipses(STATIONS.xy)
     assert_allclose(found.range, 1e4 * np.exp(-4e-6 * STATIONS.xy[:, 0]), rtol=0.01)
     assert_allclose(found.anisotropy, 1, rtol=0.01)
 
 
 def test_the_lattice_agrees_with_direct_measurement():
-    geometry = Geometry.of(warped(STATIONS), STATIONS)
+    geometry = LocalCorrelation.of(warped(STATIONS), STATIONS)
     assert_allclose(geometry.smooth_ellipses(STATIONS.xy)[:2], geometry.ellipses(STATIONS.xy)[:2], rtol=0.02)
 
 

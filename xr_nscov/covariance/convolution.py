@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.matern import FREQUENCIES, fourier_features
+from xr_nscov.covariance.matern import FOURIER_FREQUENCIES, fourier_features
 from xr_nscov.covariance.matern_table import add_terms, curves, log_distances
 
 BROAD_SMOOTHNESS = 1.5
@@ -69,7 +69,7 @@ def _axis_weights(position: Floats, count: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Convolved:
+class KernelConvolution:
     """``C(s, u) = common + broad(s − u) + Σₘ wₘ(s) wₘ(u) sillₘ Matérn(|(s − u) stretch| / rangeₘ; νₘ)``.
 
     Attributes
@@ -117,11 +117,11 @@ class Convolved:
         """
         plane, amplitudes = self._plane(sites), self._amplitudes(sites)
         groups = np.unique(self.grid.indices % (2 * _REACH), axis=0, return_inverse=True)[1].ravel()
-        local = np.zeros((groups.max() + 1, len(sites), 2 * FREQUENCIES))
+        local = np.zeros((groups.max() + 1, len(sites), 2 * FOURIER_FREQUENCIES))
         for node, group in enumerate(groups):
             near = np.flatnonzero(amplitudes[node])
             waves = fourier_features(plane[near] / self.ranges[node], self.smoothness[node], rng)
-            local[group, near] = amplitudes[node, near, None] * waves * rng.choice([-1, 1], 2 * FREQUENCIES)
+            local[group, near] = amplitudes[node, near, None] * waves * rng.choice([-1, 1], 2 * FOURIER_FREQUENCIES)
         broad = amplitudes[-1, :, None] * fourier_features(plane / self.broad_range, BROAD_SMOOTHNESS, rng)
         return np.hstack([np.full((len(sites), 1), np.sqrt(self.common)), broad, *local])
 

@@ -24,7 +24,7 @@ def thin_plate_kernel(a: Floats, b: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class ThinPlate:
+class ThinPlateSpline:
     """``f(s) = (1, p) · affine + Σᵢ bendingᵢ · kernel(p, knotᵢ)``, with ``p = (s − origin) / radius``.
 
     ``affine`` is (3, axis) and ``bending`` (knot, axis). An affine map has no knots.
@@ -69,7 +69,7 @@ class GaussianMixture:
         """Return the variance of the difference between two instruments."""
         return 2 * (self.nugget + self.sills.sum() - self.covariance(distance**2))
 
-    def waves(self, coordinates: Floats, rng: np.random.Generator) -> Floats:
+    def fourier_features(self, coordinates: Floats, rng: np.random.Generator) -> Floats:
         """Return random (site, feature) columns whose outer product averages to the covariance.
 
         As for the Matérn, each spectrum is cut into strata of falling mass so that short waves are drawn.
@@ -102,7 +102,7 @@ class DeviationField:
 class DeformedCovariance:
     """``C(s, u) = σ(s) σ(u) [common + Σₖ sillₖ exp(−|f(s) − f(u)|² / rangeₖ²)]``, with noise ``σ²(s) · nugget``."""
 
-    spline: ThinPlate
+    spline: ThinPlateSpline
     mixture: GaussianMixture
     deviation: DeviationField
     common: float
@@ -128,15 +128,15 @@ class DeformedCovariance:
 
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
         """Return random features for simulation."""
-        columns = [np.full(len(sites), np.sqrt(self.common)), self.mixture.waves(self.deform(sites), rng)]
+        columns = [np.full(len(sites), np.sqrt(self.common)), self.mixture.fourier_features(self.deform(sites), rng)]
         return self.deviation(sites.xy)[:, None] * np.column_stack(columns)
 
 
 @dataclass(frozen=True)
-class BentMatern(MaternMixture):
+class DeformedMatern(MaternMixture):
     """``C(s, u) = σ(s) σ(u) [common + Matérn(|f(s) − f(u)| / range)]``, with noise ``σ²(s) · nugget``."""
 
-    spline: ThinPlate
+    spline: ThinPlateSpline
     deviation: DeviationField
     range: float
     smoothness: float

@@ -50,7 +50,7 @@ class Ellipses(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Geometry:
+class LocalCorrelation:
     """A covariance over a network with this centre, root mean square radius and number of covariates."""
 
     covariance: Covariance

@@ -24,7 +24,7 @@ _CLOSED_FORMS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3)}
 # A cubic table in log distance is within 1e-11 of the Bessel form and many times quicker.
 _TABLE_START, _TABLE_STEP, _TABLE_SIZE = -34.0, 0.004, 10_000
 
-FREQUENCIES = 256
+FOURIER_FREQUENCIES = 256
 _SMALLEST_TAIL = 1e-6
 
 
@@ -130,12 +130,12 @@ def fourier_features(coordinates: Floats, smoothness: float, rng: np.random.Gene
     rarely draws. So the spectrum is cut into strata of geometrically falling mass, one wave to each.
     """
     dimensions = coordinates.shape[1]
-    edges = np.append(np.geomspace(1, _SMALLEST_TAIL, FREQUENCIES), 0)
+    edges = np.append(np.geomspace(1, _SMALLEST_TAIL, FOURIER_FREQUENCIES), 0)
     mass = -np.diff(edges)
     # 1 / (1 + frequency²) follows a beta distribution under the Matérn spectrum.
-    beta = betaincinv(smoothness, dimensions / 2, edges[:-1] - mass * rng.random(FREQUENCIES))
+    beta = betaincinv(smoothness, dimensions / 2, edges[:-1] - mass * rng.random(FOURIER_FREQUENCIES))
     frequency = np.sqrt(1 / np.maximum(beta, 1e-18) - 1)
-    direction = rng.standard_normal((dimensions, FREQUENCIES))
+    direction = rng.standard_normal((dimensions, FOURIER_FREQUENCIES))
     direction *= frequency / np.linalg.norm(direction, axis=0) / (2 * np.pi)
 
     turns = coordinates @ direction

@@ -24,7 +24,7 @@ def kernel_weights(xy: Floats, centres: Floats, bandwidth: float) -> Floats:
 
 
 @dataclass(frozen=True)
-class Shapes:
+class CorrelationBasis:
     """Isotropic correlations: a Matérn for each range and smoothness, then ``sin(ωh) / ωh`` for each frequency."""
 
     ranges: Floats
@@ -36,10 +36,10 @@ class Shapes:
         materns = [matern(distance / scale, order) for scale, order in zip(self.ranges, self.smoothness, strict=True)]
         return 1 - np.column_stack([*materns, np.sinc(np.outer(distance, self.frequencies) / np.pi)])
 
-    def only(self, kept: Booleans) -> "Shapes":
+    def only(self, kept: Booleans) -> "CorrelationBasis":
         """Return some of the shapes."""
         materns, waves = np.split(kept, [len(self.ranges)])
-        return Shapes(self.ranges[materns], self.smoothness[materns], self.frequencies[waves])
+        return CorrelationBasis(self.ranges[materns], self.smoothness[materns], self.frequencies[waves])
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class LocalMixture:
 
     centres: Floats
     bandwidth: float
-    shapes: Shapes
+    shapes: CorrelationBasis
     common: Floats
     sills: Floats
     nuggets: Floats

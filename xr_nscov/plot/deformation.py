@@ -15,7 +15,7 @@ from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features
 from xr_nscov.plot import canvas
 from xr_nscov.plot.canvas import KILOMETRE
-from xr_nscov.plot.maps import covariate_caveat, local_geometry
+from xr_nscov.plot.maps import covariate_caveat, local_correlation
 from xr_nscov.plot.principal_curves import principal_curves
 
 _GRID_LINES = 16
@@ -112,7 +112,7 @@ def _deformation(fitted: FittedModel) -> Callable[[Sites], Floats]:
 
 
 def _map_deformation(fitted: FittedModel) -> Callable[[Floats], Floats]:
-    deform, geometry = _deformation(fitted), local_geometry(fitted)
+    deform, geometry = _deformation(fitted), local_correlation(fitted)
     return lambda xy: deform(geometry.sites(xy))
 
 

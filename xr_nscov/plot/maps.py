@@ -12,7 +12,7 @@ from matplotlib.collections import EllipseCollection
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.ellipses import Geometry
+from xr_nscov.covariance.ellipses import LocalCorrelation
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features, project_points
 from xr_nscov.messages import counted, listed
@@ -60,7 +60,7 @@ def draw_correlation(fitted: FittedModel, site: Any, common: bool, outlines: Fea
     (xy, name), paths, box = _locate(fitted, site), canvas.outline_paths(fitted, outlines), canvas.network_box(fitted)
     margin = 0.05 * np.max(box[1] - box[0])
     box = np.array([np.minimum(box[0], xy - margin), np.maximum(box[1], xy + margin)])
-    nodes, geometry = canvas.lattice(box, _CONTOUR_CELLS), local_geometry(fitted)
+    nodes, geometry = canvas.lattice(box, _CONTOUR_CELLS), local_correlation(fitted)
     values = np.array([geometry.correlation(xy[None], row, common=common)[0] for row in nodes]).clip(-1, 1)
     # Levels reach one even if the correlation falls off within a cell.
     lowest = min(values.min(), 0.99)
@@ -85,7 +85,7 @@ def draw_ellipses(fitted: FittedModel, outlines: Features | None, ax: Axes | Non
     stations = KDTree(fitted.stations_xy)
     reach = max(1.5 * spacing, np.median(stations.query(fitted.stations_xy, k=2)[0][:, 1]))
     xy = xy[stations.query(xy)[0] < reach]
-    ranges, ratios, directions = local_geometry(fitted).ellipses(xy)
+    ranges, ratios, directions = local_correlation(fitted).ellipses(xy)
     long, short = 2 * ranges * np.sqrt(ratios), 2 * ranges / np.sqrt(ratios)
     shrinkage = float(f"{np.quantile(long, 0.95) / spacing:.2g}")
 
@@ -109,9 +109,9 @@ def draw_ellipses(fitted: FittedModel, outlines: Features | None, ax: Axes | Non
     return ax
 
 
-def local_geometry(fitted: FittedModel) -> Geometry:
+def local_correlation(fitted: FittedModel) -> LocalCorrelation:
     """Return the anomalies' covariance, ready to be measured anywhere."""
-    return Geometry.of(fitted.process.anomalies.covariance, fitted.process.anomalies.stations)
+    return LocalCorrelation.of(fitted.process.anomalies.covariance, fitted.process.anomalies.stations)
 
 
 def covariate_caveat(fitted: FittedModel) -> str:

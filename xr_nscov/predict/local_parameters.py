@@ -11,7 +11,7 @@ import shapely
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.ellipses import Geometry
+from xr_nscov.covariance.ellipses import LocalCorrelation
 from xr_nscov.fitted.state import FittedModel, Frame
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.grid import Grid
@@ -43,7 +43,7 @@ def local_parameters(fitted: FittedModel, area: MapLayout, covariates: Covariate
     grid = area.grid(fitted)
     chunks = chunk_sizes(area.chunks, (1, *grid.shape))[1:]
     mask = None if area.mask is None else mask_geometry(area.mask, grid)
-    geometry = Geometry.of(anomalies.covariance, anomalies.stations)
+    geometry = LocalCorrelation.of(anomalies.covariance, anomalies.stations)
     maps = da.map_blocks(
         _Survey(geometry, fitted.process.scale_prior.mean, frame, grid, mask),
         *(resample_raster(rasters[name], grid, chunks) for name in frame.fixed),
@@ -71,7 +71,7 @@ def _variance_attributes(fitted: FittedModel) -> dict[str, str]:
 class _Survey:
     """The work of a chunk, given its (y, x) covariates."""
 
-    geometry: Geometry
+    geometry: LocalCorrelation
     level: float
     frame: Frame
     grid: Grid

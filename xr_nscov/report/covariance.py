@@ -7,7 +7,7 @@ from xr_nscov.diagnostics.dispersions import FEWEST_TIMES
 from xr_nscov.diagnostics.stationarity import stationarity_test
 from xr_nscov.messages import listed
 from xr_nscov.plot import canvas
-from xr_nscov.plot.maps import draw_ellipses, draw_raster, local_geometry, raster_box
+from xr_nscov.plot.maps import draw_ellipses, draw_raster, local_correlation, raster_box
 from xr_nscov.predict.local_parameters import local_parameters
 from xr_nscov.report.blocks import Block, Figure, Heading, Omission, Panel, Section, Table
 from xr_nscov.report.pictures import map_axes, panel
@@ -50,7 +50,7 @@ def _at_stations(subject: Subject) -> dict[str, Floats]:
     fitted, scale = subject.fitted, _scale(subject)
     covariance, level = fitted.process.anomalies.covariance, fitted.process.scale_prior.mean
     sites = fitted.frame.without_varying().targets(fitted.stations_xy, fitted.network.covariates, 1).sites
-    ellipses = local_geometry(fitted).smooth_ellipses(fitted.stations_xy)
+    ellipses = local_correlation(fitted).smooth_ellipses(fitted.stations_xy)
     return {
         "Range (km)": ellipses.range / canvas.KILOMETRE,
         "Anisotropy (ratio)": ellipses.anisotropy,

@@ -10,11 +10,17 @@ from typing import NamedTuple
 from xr_nscov import methods
 from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Footprints, Sites, WeightedSum
-from xr_nscov.covariance.convolution import Convolved, NodeGrid
-from xr_nscov.covariance.deformation import BentMatern, DeformedCovariance, DeviationField, GaussianMixture, ThinPlate
+from xr_nscov.covariance.convolution import KernelConvolution, NodeGrid
+from xr_nscov.covariance.deformation import (
+    DeformedCovariance,
+    DeformedMatern,
+    DeviationField,
+    GaussianMixture,
+    ThinPlateSpline,
+)
 from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.covariance.matern import Matern
-from xr_nscov.covariance.point_variogram import LocalMixture, Shapes
+from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
 from xr_nscov.geo.projection import Plane
 from xr_nscov.kriging.ar1 import Autoregression, GapSmoother
@@ -77,14 +83,14 @@ KINDS: dict[str, Kind] = {
     ),
     "basis": _kind(RadialBasis, "origin radius centres components"),
     "deformed_covariance": _kind(DeformedCovariance, "spline mixture deviation common"),
-    "bent_matern": _kind(BentMatern, "spline deviation range smoothness common nugget"),
-    "thin_plate": _kind(ThinPlate, "origin radius knots affine bending"),
+    "bent_matern": _kind(DeformedMatern, "spline deviation range smoothness common nugget"),
+    "thin_plate": _kind(ThinPlateSpline, "origin radius knots affine bending"),
     "gaussian_mixture": _kind(GaussianMixture, "nugget sills ranges"),
     "deviation_field": _kind(DeviationField, "basis level variation"),
     "extended_covariance": _kind(ExtendedCovariance, "stations matrix centres bandwidth parts"),
     "local_mixture": _kind(LocalMixture, "centres bandwidth shapes common sills nuggets"),
-    "local_shapes": _kind(Shapes, "ranges smoothness frequencies"),
-    "convolved": _kind(Convolved, "grid sills ranges smoothness nuggets stretch broad_sill broad_range common"),
+    "local_shapes": _kind(CorrelationBasis, "ranges smoothness frequencies"),
+    "convolved": _kind(KernelConvolution, "grid sills ranges smoothness nuggets stretch broad_sill broad_range common"),
     "node_grid": _kind(NodeGrid, "first spacing rows columns"),
     # The methods' options.
     "method adaptive": _kind(methods.Adaptive, "flexibility"),

@@ -1,4 +1,4 @@
-"""The parameters of a `BentMatern`, their priors, and the chain rule back to them."""
+"""The parameters of a `DeformedMatern`, their priors, and the chain rule back to them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.deformation import BentMatern, DeviationField
+from xr_nscov.covariance.deformation import DeformedMatern, DeviationField
 from xr_nscov.covariance.matern import matern, matern_decay
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Replicates
 from xr_nscov.estimation.reml import Prior, Pullback
@@ -46,10 +46,10 @@ class BentFamily:
         }
         return Prior({name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()})
 
-    def covariance(self, parameters: Parameters) -> BentMatern:
+    def covariance(self, parameters: Parameters) -> DeformedMatern:
         """Return the covariance that some parameters stand for; a new instrument has the average nugget."""
         spline, metres = self.warps.spline(_shape(parameters["anisotropy"]), parameters["warps"])
-        return BentMatern(
+        return DeformedMatern(
             spline=spline,
             deviation=DeviationField(self.basis, parameters["level"].item(), parameters["variation"]),
             range=metres * np.exp(parameters["log_range"]).item(),

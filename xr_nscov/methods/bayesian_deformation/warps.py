@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
-from xr_nscov.covariance.deformation import ThinPlate, thin_plate_kernel
+from xr_nscov.covariance.deformation import ThinPlateSpline, thin_plate_kernel
 
 
 @dataclass(frozen=True)
@@ -48,15 +48,15 @@ class Warps:
 
     def __call__(self, xy: Floats) -> Floats:
         """Return the (site, warp) displacements, in network radii."""
-        return ThinPlate(self.origin, self.radius, self.knots, self.affine, self.bending)(xy)
+        return ThinPlateSpline(self.origin, self.radius, self.knots, self.affine, self.bending)(xy)
 
-    def spline(self, shape: Floats, weights: Floats) -> tuple[ThinPlate, float]:
+    def spline(self, shape: Floats, weights: Floats) -> tuple[ThinPlateSpline, float]:
         """Return ``position · shape + warps · weights`` with the anchors put back, and its metres to a unit."""
         affine, bending = self.affine @ weights + np.vstack([[0, 0], shape]), self.bending @ weights
-        images = ThinPlate(self.origin, self.radius, self.knots, affine, bending)(self.anchors)
+        images = ThinPlateSpline(self.origin, self.radius, self.knots, affine, bending)(self.anchors)
         # A quotient of complex numbers is the turn and change of scale that take one chord to another.
         turn = complex(*(self.anchors[1] - self.anchors[0])) / complex(*(images[1] - images[0]))
         similarity = np.array([[turn.real, turn.imag], [-turn.imag, turn.real]])
         affine = affine @ similarity
         affine[0] += self.anchors[0] - images[0] @ similarity
-        return ThinPlate(self.origin, self.radius, self.knots, affine, bending @ similarity), abs(turn)
+        return ThinPlateSpline(self.origin, self.radius, self.knots, affine, bending @ similarity), abs(turn)

@@ -1,4 +1,4 @@
-"""The parameters of a `Convolved` covariance, their priors, and the chain rule back to them."""
+"""The parameters of a `KernelConvolution` covariance, their priors, and the chain rule back to them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.convolution import BROAD_SMOOTHNESS, Convolved, NodeGrid
+from xr_nscov.covariance.convolution import BROAD_SMOOTHNESS, KernelConvolution, NodeGrid
 from xr_nscov.covariance.matern_table import LOG_HALF_WIDTH, LOG_MIDDLE, add_terms, curves, log_distances, pull_terms
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Prior, Pullback
@@ -94,11 +94,11 @@ class ConvolvedFamily:
         variations = (fields - levels) @ np.linalg.pinv(self.basis).T
         return parameters | dict(zip(FIELDS + VARIATIONS, [*levels, *variations], strict=True))
 
-    def covariance(self, parameters: Parameters) -> Convolved:
+    def covariance(self, parameters: Parameters) -> KernelConvolution:
         """Return the covariance that some parameters stand for."""
         terms, (mean, along, diagonal) = self._terms(parameters), _metric(parameters["anisotropy"])
         ranges = np.exp(terms.log_ranges)
-        return Convolved(
+        return KernelConvolution(
             grid=self.grid,
             sills=terms.sills[:-1],
             ranges=ranges[:-1],

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, Delaunay
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.deformation import ThinPlate
+from xr_nscov.covariance.deformation import ThinPlateSpline
 
 _DIVISIONS = 4
 _LATTICE = np.array([(i, j, _DIVISIONS - i - j) for i in range(_DIVISIONS + 1) for j in range(_DIVISIONS + 1 - i)])
@@ -13,7 +13,7 @@ _OUTLINE_POINTS = 240
 _LEAST_AREA = 1e-4
 
 
-def folds(spline: ThinPlate, xy: Floats) -> bool:
+def folds(spline: ThinPlateSpline, xy: Floats) -> bool:
     """Tell whether the stations' convex hull is turned over somewhere, or curls round to overlap itself.
 
     A surface in three dimensions is judged as seen from above, which errs toward finding a fold.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.covariance.deformation import GaussianMixture, ThinPlate
+from xr_nscov.covariance.deformation import GaussianMixture, ThinPlateSpline
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, Dispersions
 from xr_nscov.methods.deformation.scaling import Configuration, Scaling
 from xr_nscov.methods.deformation.smoothing import Smoother
@@ -28,7 +28,7 @@ class Setting(NamedTuple):
 class Curves(NamedTuple):
     """The two halves of a dispersion model: the deformation, and the variogram on its image."""
 
-    spline: ThinPlate
+    spline: ThinPlateSpline
     mixture: GaussianMixture
 
 
@@ -50,7 +50,7 @@ class Fitter:
         """Return the unsmoothed positions."""
         return self._flat if dimensions == 2 else self._lifted
 
-    def spline(self, setting: Setting) -> ThinPlate:
+    def spline(self, setting: Setting) -> ThinPlateSpline:
         """Return the deformation."""
         return self._smoother(self.configuration(setting.dimensions).positions, setting.smoothing)
 

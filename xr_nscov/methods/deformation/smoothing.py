@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space, orthogonal_procrustes
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.deformation import ThinPlate, thin_plate_kernel
+from xr_nscov.covariance.deformation import ThinPlateSpline, thin_plate_kernel
 
 
 class Smoother:
@@ -29,15 +29,15 @@ class Smoother:
         possible = softness > 1e-13
         self._softness, self._modes = softness[possible, None], free @ modes[:, possible]
 
-    def __call__(self, positions: Floats, smoothing: float) -> ThinPlate:
+    def __call__(self, positions: Floats, smoothing: float) -> ThinPlateSpline:
         """Return the spline, moved to lie over the map. Zero interpolates, and infinity gives an affine map."""
         bending = self._modes @ (self._modes.T @ positions / (self._softness + smoothing))
         affine = self._to_affine @ (positions - self._kernel @ bending)
         used = slice(0 if np.isinf(smoothing) else None)
-        return _aligned(ThinPlate(self._origin, self._radius, self._knots[used], affine, bending[used]), self._xy)
+        return _aligned(ThinPlateSpline(self._origin, self._radius, self._knots[used], affine, bending[used]), self._xy)
 
 
-def _aligned(spline: ThinPlate, xy: Floats) -> ThinPlate:
+def _aligned(spline: ThinPlateSpline, xy: Floats) -> ThinPlateSpline:
     """Give the image the stations' centroid and radius, and turn it to match them best."""
     image = spline(xy)
     centre, flat = image.mean(axis=0), np.pad(xy, [(0, 0), (0, image.shape[1] - 2)])

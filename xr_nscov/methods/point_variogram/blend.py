@@ -3,7 +3,7 @@
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.point_variogram import LocalMixture, Shapes
+from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
 from xr_nscov.methods.point_variogram.curves import Curve, nonnegative_fit
 from xr_nscov.methods.point_variogram.empirical import semivariances
 from xr_nscov.methods.point_variogram.nugget import collocated_nuggets
@@ -16,7 +16,7 @@ _MICROSCALE = 0.1
 _NEGLIGIBLE = 1e-4
 
 
-def blend(variograms: StationVariograms, curves: list[Curve], shapes: Shapes, xy: Floats) -> LocalMixture:
+def blend(variograms: StationVariograms, curves: list[Curve], shapes: CorrelationBasis, xy: Floats) -> LocalMixture:
     """Return the curves on the anomalies' scale, in shared shapes, with an infinite bandwidth."""
     stations, span, ceiling = variograms.fitted, variograms.span, variograms.ceiling
     variance, whole = variograms.deviation[stations] ** 2, semivariances(variograms.anomalies)[0]
@@ -31,14 +31,16 @@ def blend(variograms: StationVariograms, curves: list[Curve], shapes: Shapes, xy
         relative = whole / np.outer(variograms.deviation, variograms.deviation)
         error = np.maximum(collocated_nuggets(relative, variograms.collocated)[stations] * variance, known)
     sills = np.column_stack([np.maximum(nuggets - error, 0), sills])
-    shapes = Shapes(np.r_[_MICROSCALE * span.spacing, shapes.ranges], np.r_[0.5, shapes.smoothness], shapes.frequencies)
+    shapes = CorrelationBasis(
+        np.r_[_MICROSCALE * span.spacing, shapes.ranges], np.r_[0.5, shapes.smoothness], shapes.frequencies
+    )
 
     near = sills * shapes.variograms(np.array([span.spacing]))
     kept = np.any(near > _NEGLIGIBLE * (error + near.sum(axis=1))[:, None], axis=0)
     return LocalMixture(xy[stations], np.inf, shapes.only(kept), common, sills[:, kept], np.maximum(error - known, 0))
 
 
-def _slow_curve(variograms: StationVariograms, whole: Floats, shapes: Shapes) -> Curve:
+def _slow_curve(variograms: StationVariograms, whole: Floats, shapes: CorrelationBasis) -> Curve:
     """Fit what the splines took from the semivariances, as it is kriged along with the rest.
 
     A spline has too few coefficients to support a curve for each station, so all share this one.

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.matern import matern
-from xr_nscov.covariance.point_variogram import Shapes
+from xr_nscov.covariance.point_variogram import CorrelationBasis
 
 SMOOTHNESSES = (0.5, 1.0, 1.5, 2.5)
 
@@ -28,14 +28,16 @@ class Span(NamedTuple):
         """Spread Matérn ranges over those that the network can tell apart."""
         return np.geomspace(self.spacing / 2, self.extent, count) / np.sqrt(2 * smoothness)
 
-    def matern_shapes(self) -> Shapes:
+    def matern_shapes(self) -> CorrelationBasis:
         """Return rough and smooth shapes whose sums come close to any of the Matérn fits."""
         ranges = np.r_[self.ranges(0.5, 3), self.ranges(2.5, 9)]
-        return Shapes(ranges, np.repeat([0.5, 2.5], [3, 9]), np.empty(0))
+        return CorrelationBasis(ranges, np.repeat([0.5, 2.5], [3, 9]), np.empty(0))
 
-    def wave_shapes(self) -> Shapes:
+    def wave_shapes(self) -> CorrelationBasis:
         """Return the shapes of the Shapiro–Botha fit."""
-        return Shapes(np.empty(0), np.empty(0), np.geomspace(1.5 / self.extent, np.pi / self.spacing, _FREQUENCIES))
+        return CorrelationBasis(
+            np.empty(0), np.empty(0), np.geomspace(1.5 / self.extent, np.pi / self.spacing, _FREQUENCIES)
+        )
 
 
 class Cloud(NamedTuple):
@@ -53,13 +55,13 @@ class Curve(NamedTuple):
 
     nugget: float
     sills: Floats
-    shapes: Shapes
+    shapes: CorrelationBasis
 
     def __call__(self, distance: Floats) -> Floats:
         """Return the semivariance between two instruments."""
         return self.nugget + self.shapes.variograms(distance) @ self.sills
 
-    def in_shapes(self, shapes: Shapes, span: Span, ceiling: float) -> Floats:
+    def in_shapes(self, shapes: CorrelationBasis, span: Span, ceiling: float) -> Floats:
         """Return the sills with which other shapes come closest to this curve, in relative terms."""
         distance = np.geomspace(span.spacing / 4, span.extent, 40)
         target = self(distance)
@@ -77,7 +79,7 @@ def fit_matern(cloud: Cloud, span: Span, smoothnesses: tuple[float, ...]) -> Cur
         fitted = nugget[:, None] + sill[:, None] * rises
     # Least squares reweighted by the fit minimises this, and unlike the weighted squares it favours no high curve.
     best = int(np.argmin((cloud.semivariance / fitted + np.log(fitted)) @ cloud.weight))
-    shape = Shapes(ranges.ravel()[[best]], np.array([smoothnesses[best // _RANGES]]), np.empty(0))
+    shape = CorrelationBasis(ranges.ravel()[[best]], np.array([smoothnesses[best // _RANGES]]), np.empty(0))
     return Curve(float(nugget[best]), sill[[best]], shape)
 
 
@@ -92,7 +94,7 @@ def _fit_lines(cloud: Cloud, rises: Floats, weights: Floats) -> tuple[Floats, Fl
     return np.clip(level - sill * rise, cloud.floor, cloud.ceiling - sill), sill
 
 
-def fit_shapes(cloud: Cloud, shapes: Shapes) -> Curve:
+def fit_shapes(cloud: Cloud, shapes: CorrelationBasis) -> Curve:
     """Fit a nugget and a non-negative sill for every shape, as Shapiro and Botha (1991) do."""
     design = np.column_stack([np.ones(len(cloud.distance)), shapes.variograms(cloud.distance)])
     fitted, target = np.maximum(cloud.semivariance, cloud.floor), cloud.semivariance - cloud.floor

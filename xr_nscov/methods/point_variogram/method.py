@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from xr_nscov.covariance.point_variogram import Shapes
+from xr_nscov.covariance.point_variogram import CorrelationBasis
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.messages import counted, warn
 from xr_nscov.methods.point_variogram.bandwidth import cross_validated
@@ -66,7 +66,7 @@ class PointVariogram:
         return replace(estimate, notes=_notes(variograms, self) | estimate.notes)
 
 
-def fit_curves(variograms: StationVariograms, options: PointVariogram) -> tuple[list[Curve], Shapes]:
+def fit_curves(variograms: StationVariograms, options: PointVariogram) -> tuple[list[Curve], CorrelationBasis]:
     """Return a curve for each station that can have one, and the shapes that they can all be written in."""
     span = variograms.span
     if options.variogram == "shapiro-botha":

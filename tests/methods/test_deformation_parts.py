@@ -8,7 +8,6 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import procrustes
 from scipy.spatial.distance import cdist, pdist
 
-from xr_nscov.covariance.deformation import GaussianMixture
 from xr_nscov.methods.deformation.dispersions import Dispersions
 from xr_nscov.methods.deformation.folding import folds
 from xr_nscov.methods.deformation.scaling import Scaling
@@ -104,16 +103,6 @@ def test_mixture_finds_the_nugget_and_respects_the_variance():
     assert fit_mixture(dispersions, XY, True).nugget == pytest.approx(0.2, rel=0.01)
     bounded = fit_mixture(replace(dispersions, variance=1.0), XY, True)
     assert bounded.nugget + bounded.sills.sum() == pytest.approx(1, abs=1e-4)
-
-
-@pytest.mark.parametrize("dimensions", [2, 3])
-def test_fourier_features_average_to_the_covariance(dimensions):
-    rng = np.random.default_rng(3)
-    mixture, places = GaussianMixture(0.1, np.array([0.3, 0.7]), np.array([0.3, 2.0])), rng.random((8, dimensions))
-    waves = np.hstack([mixture.fourier_features(places, rng) for _ in range(200)])
-    squared = cdist(places, places, "sqeuclidean")
-    expected = 0.3 * np.exp(-squared / 0.09) + 0.7 * np.exp(-squared / 4)
-    np.testing.assert_allclose(waves @ waves.T / 200, expected, atol=0.02)
 
 
 def test_deviation_field_smooths_noise_and_stays_bounded():

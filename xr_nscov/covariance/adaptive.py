@@ -1,4 +1,11 @@
-"""A mixture whose warps, amplitudes and nugget are smooth functions of place."""
+"""The default covariance: a weighted sum of stationary fields (Fuentes 2001) on a deformed plane.
+
+    C(s, u) = a₀(s) a₀(u) + Σⱼ bⱼ² xⱼ(s) xⱼ(u) + Σₖ aₖ(s) aₖ(u) Matérnₖ(|fₖ(s) − fₖ(u)|)
+
+The first term is a signal common to all places, and the second holds random slopes on the covariates ``x``. The
+warp ``fₖ`` is a spatial deformation (Sampson and Guttorp 1992), then a geometric anisotropy. The deformation, the
+logarithms of the ``a`` and that of the nugget are expansions in one radial basis; without it, this is stationary.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,17 +14,23 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.base import Sites, network_radius
 from xr_nscov.covariance.matern import MaternMixture, MaternTerm
+
+# Components of the radial basis with less variance than this would only magnify rounding errors.
+_LEAST_EIGENVALUE = 1e-6
+# A covariate's effect levels off beyond this many standard deviations, so that a summit far above every
+# station does not get an absurd variance.
+_COVARIATE_SATURATION = 2
 
 
 @dataclass(frozen=True)
 class RadialBasis:
-    """Smooth, bounded functions of place, on a plane scaled to the size of the network.
+    """Smooth, bounded functions of place, on a plane scaled to the network's radius.
 
-    They are the principal components of bumps on ``centres``, so a ridge on their coefficients is a
-    Gaussian-process prior: broad variation is cheap and fine variation dear. Far from the network
-    they fade, and the covariance returns to a stationary one.
+    They are the principal components of inverse quadratic radial basis functions on ``centres``. A ridge penalty
+    on their coefficients is then a low-rank Gaussian-process prior, which favours broad variation over fine.
+    Far from the network they fade, and the covariance returns to a stationary one.
     """
 
     origin: Floats
@@ -27,12 +40,11 @@ class RadialBasis:
 
     @classmethod
     def around(cls, xy: Floats, size: int) -> Self:
-        """Spread at most ``size`` bumps over the stations."""
-        origin = xy.mean(axis=0)
-        radius = float(np.sqrt(np.mean(np.sum((xy - origin) ** 2, axis=1))))
-        centres = _spread_out((xy - origin) / radius, size)
-        eigenvalues, eigenvectors = np.linalg.eigh(_radial_basis(centres, centres))
-        kept = eigenvalues > 1e-6
+        """Centre at most ``size`` radial basis functions on well-separated stations."""
+        origin, radius = xy.mean(axis=0), network_radius(xy)
+        centres = _farthest_points((xy - origin) / radius, size)
+        eigenvalues, eigenvectors = np.linalg.eigh(_inverse_quadratic(centres, centres))
+        kept = eigenvalues > _LEAST_EIGENVALUE
         return cls(origin, radius, centres, eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]))
 
     def position(self, sites: Sites) -> Floats:
@@ -40,19 +52,19 @@ class RadialBasis:
         return (sites.xy - self.origin) / self.radius
 
     def __call__(self, sites: Sites) -> Floats:
-        """Return the (site, function) values: the bumps' components, then each covariate."""
-        smooth = _radial_basis(self.position(sites), self.centres) @ self.components
-        # Saturating keeps a summit far above every station from getting an absurd variance.
-        return np.hstack([smooth, np.tanh(sites.covariates / 2)])
+        """Return the (site, function) values: the principal components, then each covariate."""
+        smooth = _inverse_quadratic(self.position(sites), self.centres) @ self.components
+        return np.hstack([smooth, np.tanh(sites.covariates / _COVARIATE_SATURATION)])
 
 
-def _radial_basis(positions: Floats, centres: Floats) -> Floats:
+def _inverse_quadratic(positions: Floats, centres: Floats) -> Floats:
     return 1 / (1 + cdist(positions, centres, "sqeuclidean"))
 
 
-def _spread_out(positions: Floats, size: int) -> Floats:
-    """Choose distinct positions, each as far as possible from those before it."""
+def _farthest_points(positions: Floats, size: int) -> Floats:
+    """Choose distinct positions by farthest-point sampling: each as far as possible from those before it."""
     chosen: list[int] = []
+    # The offset exceeds any distance, so this only picks the first: the position farthest from the centroid.
     gap = np.linalg.norm(positions, axis=1) + 1e6
     while len(chosen) < size and gap.max() > 0:
         chosen.append(int(gap.argmax()))
@@ -62,7 +74,7 @@ def _spread_out(positions: Floats, size: int) -> Floats:
 
 @dataclass(frozen=True)
 class AdaptiveCovariance(MaternMixture):
-    """Fuentes's weighted sum of stationary fields, on Sampson and Guttorp's deformed plane.
+    """A weighted sum of Matérn fields on a deformed plane.
 
     Attributes
     ----------
@@ -97,8 +109,8 @@ class AdaptiveCovariance(MaternMixture):
         functions = self.basis(sites)
         deviations = np.exp(self.levels + functions @ self.variation).T
         planes = (self.basis.position(sites) + functions @ self.displacement) @ self.stretch
-        heights = sites.covariates * self.covariate_stretch[:, None]
-        coordinates = np.concatenate([planes, heights], axis=2)
+        covariate_axes = sites.covariates * self.covariate_stretch[:, None]
+        coordinates = np.concatenate([planes, covariate_axes], axis=2)
         loadings = np.column_stack([deviations[0], sites.covariates * self.slopes])
         return loadings, list(map(MaternTerm, deviations[1:-1], coordinates, self.smoothness))
 

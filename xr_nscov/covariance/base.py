@@ -75,6 +75,11 @@ class Sites:
         return (matrix.T if transpose else matrix) @ values
 
 
+def network_radius(xy: Floats) -> float:
+    """Return the root mean square distance of some places from their centroid."""
+    return float(np.sqrt(np.mean(np.sum((xy - xy.mean(axis=0)) ** 2, axis=1))))
+
+
 class Covariance(Protocol):
     """The covariance of a field, and the variance of an instrument's noise."""
 

@@ -1,4 +1,10 @@
-"""Fuentes and Smith's kernel-weighted sum of Matérn fields, one to each node of a grid."""
+"""The kernel convolution of Fuentes and Smith (2001), on a grid of nodes as in Barber (2002, chapter 4).
+
+    C(s, u) = common + broad(s − u) + Σₘ wₘ(s) wₘ(u) sillₘ Matérn(|(s − u) A| / rangeₘ; νₘ)
+
+Each node ``m`` has a stationary Matérn field of its own. The weights ``wₘ`` are a triweight kernel along each axis,
+scaled so that their squares sum to one. ``A`` is a geometric anisotropy that all the fields share.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +18,13 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import FOURIER_FREQUENCIES, fourier_features
 from xr_nscov.covariance.matern_table import add_terms, curves, log_distances
 
+# The broad field is smooth, which leaves variation over short distances to the nodes' fields.
 BROAD_SMOOTHNESS = 1.5
 
-# How many node spacings the kernel reaches along each axis.
-_REACH = 2
+# The kernel's half-width in node spacings. Neighbouring nodes overlap well, yet a place feels at most 16.
+_HALF_WIDTH = 2
+# The grid is at least this share of its length wide, so that stations along a line still get cells with an area.
+_LEAST_ASPECT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class NodeGrid:
     def over(cls, xy: Floats, nodes: int | tuple[int, int]) -> Self:
         """Divide the places' bounding box into (rows, columns), or into squarish cells with so many along it."""
         extent = np.ptp(xy, axis=0)
-        extent = np.maximum(extent, 1e-3 * extent.max())
+        extent = np.maximum(extent, _LEAST_ASPECT * extent.max())
         wanted = nodes[::-1] if isinstance(nodes, tuple) else np.rint(nodes * extent / extent.max())
         counts = np.maximum(wanted, 1).astype(int)
         spacing, middle = extent / counts, (xy.min(axis=0) + xy.max(axis=0)) / 2
@@ -61,23 +70,24 @@ class NodeGrid:
 
 
 def _axis_weights(position: Floats, count: int) -> Floats:
+    """Return the (node, site) triweight kernel along one axis, given positions in node spacings."""
     # From here outward only the last node has any weight, so holding the position makes no kink.
-    position = np.clip(position, 1 - _REACH, count - 2 + _REACH)
-    root = np.maximum(1 - ((position - np.arange(count)[:, None]) / _REACH) ** 2, 0)
+    position = np.clip(position, 1 - _HALF_WIDTH, count - 2 + _HALF_WIDTH)
+    root = np.maximum(1 - ((position - np.arange(count)[:, None]) / _HALF_WIDTH) ** 2, 0)
     kernel = root * root * root
     return kernel / np.linalg.norm(kernel, axis=0)
 
 
 @dataclass(frozen=True)
 class KernelConvolution:
-    """``C(s, u) = common + broad(s − u) + Σₘ wₘ(s) wₘ(u) sillₘ Matérn(|(s − u) stretch| / rangeₘ; νₘ)``.
+    """A kernel-weighted sum of the nodes' Matérn fields, a broad field and a common signal.
 
     Attributes
     ----------
     sills, ranges, smoothness, nuggets
         Of each node. Ranges are in metres.
     stretch
-        A (2, 2) map of determinant one, which holds the anisotropy.
+        ``A``, a (2, 2) map of determinant one.
     broad_sill, broad_range
         Of a stationary Matérn field, which carries correlation further than the kernels reach.
     common
@@ -111,17 +121,17 @@ class KernelConvolution:
         return self.nuggets @ self.grid.weights(sites.xy) ** 2
 
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
-        """Return random features for simulation.
+        """Return random Fourier features for simulation.
 
-        Nodes too far apart to meet share columns, with random signs to keep their fields uncorrelated.
+        Nodes whose kernels do not overlap share columns, with random signs to keep their fields uncorrelated.
         """
         plane, amplitudes = self._plane(sites), self._amplitudes(sites)
-        groups = np.unique(self.grid.indices % (2 * _REACH), axis=0, return_inverse=True)[1].ravel()
+        groups = np.unique(self.grid.indices % (2 * _HALF_WIDTH), axis=0, return_inverse=True)[1].ravel()
         local = np.zeros((groups.max() + 1, len(sites), 2 * FOURIER_FREQUENCIES))
         for node, group in enumerate(groups):
             near = np.flatnonzero(amplitudes[node])
-            waves = fourier_features(plane[near] / self.ranges[node], self.smoothness[node], rng)
-            local[group, near] = amplitudes[node, near, None] * waves * rng.choice([-1, 1], 2 * FOURIER_FREQUENCIES)
+            fourier = fourier_features(plane[near] / self.ranges[node], self.smoothness[node], rng)
+            local[group, near] = amplitudes[node, near, None] * fourier * rng.choice([-1, 1], 2 * FOURIER_FREQUENCIES)
         broad = amplitudes[-1, :, None] * fourier_features(plane / self.broad_range, BROAD_SMOOTHNESS, rng)
         return np.hstack([np.full((len(sites), 1), np.sqrt(self.common)), broad, *local])
 

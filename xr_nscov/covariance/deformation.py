@@ -1,4 +1,11 @@
-"""Sampson and Guttorp's covariance: an isotropic correlation on a deformed map, times a variance field."""
+"""Spatial deformation (Sampson and Guttorp 1992): a correlation that is isotropic on a deformed map.
+
+    C(s, u) = σ(s) σ(u) [common + ρ(|f(s) − f(u)|)],   with the nugget σ²(s) · nugget
+
+The deformation ``f`` is a thin-plate spline, and ``σ`` a smooth standard deviation. In `DeformedCovariance`, ``ρ`` is
+that paper's mixture of Gaussian correlations. In `DeformedMatern` it is a Matérn, for the Bayesian method of
+Damian, Sampson and Guttorp (2001).
+"""
 
 from dataclasses import dataclass
 
@@ -9,11 +16,14 @@ from scipy.special import gammainccinv
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.matern import MaternMixture, MaternTerm, matern
+from xr_nscov.covariance.matern import MaternMixture, MaternTerm, matern, spectral_strata
 
+# Keeps the logarithm finite at a knot, where the kernel is zero.
 _TINY = np.finfo(float).tiny
 
-_WAVES = 96
+# Frequencies simulated for each Gaussian of the mixture. Its spectrum is narrower than a Matérn's, and needs fewer.
+_FREQUENCIES = 96
+# The spectrum's last stratum holds this share of the variance, too little to matter beside a kriging variance.
 _SMALLEST_TAIL = 1e-5
 
 
@@ -25,7 +35,7 @@ def thin_plate_kernel(a: Floats, b: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ThinPlateSpline:
-    """``f(s) = (1, p) · affine + Σᵢ bendingᵢ · kernel(p, knotᵢ)``, with ``p = (s − origin) / radius``.
+    """The map ``f(s) = (1, p) · affine + Σᵢ bendingᵢ · kernel(p, knotᵢ)``, with ``p = (s − origin) / radius``.
 
     ``affine`` is (3, axis) and ``bending`` (knot, axis). An affine map has no knots.
     """
@@ -45,8 +55,8 @@ class ThinPlateSpline:
         """Return the (site, map axis, image axis) derivatives."""
         position = (xy - self.origin) / self.radius
         slope = (np.log(cdist(position, self.knots, "sqeuclidean") + _TINY) + 1) / (8 * np.pi)
-        bends = [(slope * (position[:, [axis]] - self.knots[:, axis])) @ self.bending for axis in range(2)]
-        return (self.affine[1:] + np.stack(bends, axis=1)) / self.radius
+        nonlinear = [(slope * (position[:, [axis]] - self.knots[:, axis])) @ self.bending for axis in range(2)]
+        return (self.affine[1:] + np.stack(nonlinear, axis=1)) / self.radius
 
 
 @dataclass(frozen=True)
@@ -60,9 +70,9 @@ class GaussianMixture:
     def covariance(self, squared_distance: Floats) -> Floats:
         """Return the covariance, without the nugget."""
         total = np.zeros_like(squared_distance)
-        for sill, reach in zip(self.sills, self.ranges, strict=True):
+        for sill, range_ in zip(self.sills, self.ranges, strict=True):
             # The exponential correlation is a quicker exp(-x) than NumPy's.
-            total += sill * matern(squared_distance * reach**-2.0, 0.5)
+            total += sill * matern(squared_distance * range_**-2.0, 0.5)
         return total
 
     def dispersion(self, distance: Floats) -> Floats:
@@ -70,15 +80,11 @@ class GaussianMixture:
         return 2 * (self.nugget + self.sills.sum() - self.covariance(distance**2))
 
     def fourier_features(self, coordinates: Floats, rng: np.random.Generator) -> Floats:
-        """Return random (site, feature) columns whose outer product averages to the covariance.
-
-        As for the Matérn, each spectrum is cut into strata of falling mass so that short waves are drawn.
-        """
-        dimensions, shape = coordinates.shape[1], (len(self.sills), _WAVES)
-        edges = np.append(np.geomspace(1, _SMALLEST_TAIL, _WAVES), 0)
-        mass = -np.diff(edges)
+        """Return (site, feature) random Fourier features, whose outer product averages to the covariance."""
+        dimensions, shape = coordinates.shape[1], (len(self.sills), _FREQUENCIES)
+        tail, mass = spectral_strata(_FREQUENCIES, _SMALLEST_TAIL)
         # (frequency · range / 2)² follows a gamma distribution under a Gaussian's spectrum.
-        gamma = gammainccinv(dimensions / 2, edges[:-1] - mass * rng.random(shape))
+        gamma = gammainccinv(dimensions / 2, tail - mass * rng.random(shape))
         frequency = (2 * np.sqrt(gamma) / self.ranges[:, None]).ravel()
         direction = rng.standard_normal((dimensions, frequency.size))
         angle = coordinates @ (direction * frequency / np.linalg.norm(direction, axis=0))
@@ -100,7 +106,7 @@ class DeviationField:
 
 @dataclass(frozen=True)
 class DeformedCovariance:
-    """``C(s, u) = σ(s) σ(u) [common + Σₖ sillₖ exp(−|f(s) − f(u)|² / rangeₖ²)]``, with noise ``σ²(s) · nugget``."""
+    """A deformation whose correlation is ``ρ(h) = Σₖ sillₖ exp(−h² / rangeₖ²)``."""
 
     spline: ThinPlateSpline
     mixture: GaussianMixture
@@ -127,14 +133,14 @@ class DeformedCovariance:
         return self.deviation(sites.xy) ** 2 * self.mixture.nugget
 
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
-        """Return random features for simulation."""
+        """Return random Fourier features for simulation."""
         columns = [np.full(len(sites), np.sqrt(self.common)), self.mixture.fourier_features(self.deform(sites), rng)]
         return self.deviation(sites.xy)[:, None] * np.column_stack(columns)
 
 
 @dataclass(frozen=True)
 class DeformedMatern(MaternMixture):
-    """``C(s, u) = σ(s) σ(u) [common + Matérn(|f(s) − f(u)| / range)]``, with noise ``σ²(s) · nugget``."""
+    """A deformation whose correlation is ``ρ(h) = Matérn(h / range)``."""
 
     spline: ThinPlateSpline
     deviation: DeviationField

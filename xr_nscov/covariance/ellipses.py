@@ -1,7 +1,12 @@
-"""The local range and anisotropy of any covariance, read from the contour where the correlation is 0.8.
+"""The local effective range and geometric anisotropy of any covariance, from its ellipses of equal correlation.
 
-A signal common to all places holds the correlation up at every distance, so it is taken out first.
-Covariates are held at the stations' mean, which leaves the part that the map alone explains.
+Around each place, rays are followed out to where the correlation falls to 0.8. An ellipse is fitted to their ends
+by least squares, as to a rose diagram of ranges (Isaaks and Srivastava 1989). With semi-axes ``a ≥ b``,
+
+    range = √(a b) / −log 0.8,   anisotropy = a / b
+
+so an exponential correlation gives back its own range. A signal common to all places holds the correlation up at
+every distance, so it is taken out first. Covariates are held at the stations' mean.
 """
 
 from dataclasses import dataclass
@@ -11,19 +16,26 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Covariance, Sites
+from xr_nscov.covariance.base import Covariance, Sites, network_radius
 
 # A lower contour would span much of a network, and say little about one place.
 _CONTOUR = 0.8
 
-# Lengths are in network radii.
+# In network radii: so far out that only the common signal is still correlated.
 _FAR = 1e4
+# In network radii: the distances tried along a ray. Each doubles the last, and the contour is interpolated between.
 _DISTANCES = np.geomspace(2.0**-9, 2.0**5, 15)
+# In network radii: the lattice's step at the centre, finer than a fitted covariance varies.
 _LATTICE_STEP = 0.125
+# Twelve rays give six diameters, twice as many as an ellipse has parameters.
 _ANGLES = np.arange(12) * np.pi / 6
 _RAYS = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
+# A contour that is no ellipse can fit as a hyperbola, so the ratio of the axes is capped.
 _LARGEST_RATIO = 30.0
+# A covariance gives whole matrices, of which only each place's own rays are wanted, so small batches waste least.
 _PLACES_AT_ONCE = 24
+# Axes whose log ratio is under this differ by rounding alone: the contour is a circle, and has no direction.
+CIRCULAR = 1e-6
 
 
 class Ellipses(NamedTuple):
@@ -43,15 +55,15 @@ class Ellipses(NamedTuple):
 
     @classmethod
     def from_logarithms(cls, log_range: Floats, north: Floats, north_east: Floats) -> Self:
-        """Convert from a form that can be averaged: the log ratio is split by the doubled direction."""
+        """Convert from a form that can be averaged: the log ratio times the cosine and sine of twice the direction."""
         log_ratio = np.hypot(north, north_east)
         direction = np.degrees(np.arctan2(north_east, north)) / 2 % 180
-        return cls(np.exp(log_range), np.exp(log_ratio), np.where(log_ratio > 1e-6, direction, np.nan))
+        return cls(np.exp(log_range), np.exp(log_ratio), np.where(log_ratio > CIRCULAR, direction, np.nan))
 
 
 @dataclass(frozen=True)
 class LocalCorrelation:
-    """A covariance over a network with this centre, root mean square radius and number of covariates."""
+    """A covariance's correlation around places, in a network with this centre, radius and number of covariates."""
 
     covariance: Covariance
     centre: Floats
@@ -61,7 +73,7 @@ class LocalCorrelation:
     @classmethod
     def of(cls, covariance: Covariance, stations: Sites) -> Self:
         """Take the centre and the scale from the stations."""
-        radius = float(np.sqrt(stations.xy.var(axis=0).sum()))
+        radius = network_radius(stations.xy)
         return cls(covariance, stations.xy.mean(axis=0), radius, stations.covariates.shape[1])
 
     def sites(self, xy: Floats) -> Sites:
@@ -101,7 +113,6 @@ class LocalCorrelation:
     def _rings(self, xy: Floats, distance: float) -> Floats:
         """Return the (place, ray) correlations at one distance from each place."""
         rings = np.empty((len(xy), len(_RAYS)))
-        # The protocol gives whole matrices, so small batches waste the least.
         for start in range(0, len(xy), _PLACES_AT_ONCE):
             places = xy[start : start + _PLACES_AT_ONCE]
             around = (places[:, None] + distance * self.radius * _RAYS).reshape(-1, 2)
@@ -109,35 +120,35 @@ class LocalCorrelation:
             rings[start : start + len(places)] = np.einsum("ppr->pr", every)
         return rings
 
-    def _profiles(self, xy: Floats) -> Floats:
+    def _correlograms(self, xy: Floats) -> Floats:
         """Return (place, ray, distance) correlations, going in and out only until the contour is passed."""
-        profiles, middle = np.zeros((len(xy), len(_RAYS), len(_DISTANCES))), len(_DISTANCES) // 2
-        profiles[..., :middle] = 1
-        profiles[..., middle] = self._rings(xy, _DISTANCES[middle])
-        for rung in reversed(range(middle)):
-            unfinished = profiles[..., rung + 1].min(axis=1) <= _CONTOUR
-            profiles[unfinished, :, rung] = self._rings(xy[unfinished], _DISTANCES[rung])
-        for rung in range(middle + 1, len(_DISTANCES)):
-            unfinished = profiles[..., rung - 1].max(axis=1) >= _CONTOUR
-            profiles[unfinished, :, rung] = self._rings(xy[unfinished], _DISTANCES[rung])
-        return profiles
+        correlograms, middle = np.zeros((len(xy), len(_RAYS), len(_DISTANCES))), len(_DISTANCES) // 2
+        correlograms[..., :middle] = 1
+        correlograms[..., middle] = self._rings(xy, _DISTANCES[middle])
+        for index in reversed(range(middle)):
+            unfinished = correlograms[..., index + 1].min(axis=1) <= _CONTOUR
+            correlograms[unfinished, :, index] = self._rings(xy[unfinished], _DISTANCES[index])
+        for index in range(middle + 1, len(_DISTANCES)):
+            unfinished = correlograms[..., index - 1].max(axis=1) >= _CONTOUR
+            correlograms[unfinished, :, index] = self._rings(xy[unfinished], _DISTANCES[index])
+        return correlograms
 
     def _measure(self, xy: Floats) -> Floats:
         """Return the (3, place) arguments of `Ellipses.from_logarithms`."""
         # An exponential correlation's contour lies at this share of its range.
         share = -np.log(_CONTOUR)
-        return _fit_ellipses(_crossings(self._profiles(xy)) + np.log(self.radius / share))
+        return _fit_ellipses(_crossings(self._correlograms(xy)) + np.log(self.radius / share))
 
 
-def _crossings(profiles: Floats) -> Floats:
+def _crossings(correlograms: Floats) -> Floats:
     """Return the log distance at which each (place, ray, distance) correlation first falls to the contour."""
     # On this scale, exponential and Gaussian correlations are straight lines in log distance.
-    height = np.log(-np.log(np.clip(profiles, 1e-300, 1 - 1e-15))) - np.log(-np.log(_CONTOUR))
+    height = np.log(-np.log(np.clip(correlograms, 1e-300, 1 - 1e-15))) - np.log(-np.log(_CONTOUR))
     height = np.maximum.accumulate(height, axis=-1)
-    rung = np.clip(np.sum(height < 0, axis=-1) - 1, 0, len(_DISTANCES) - 2)
-    before, after = (np.take_along_axis(height, rung[..., None] + step, axis=-1)[..., 0] for step in (0, 1))
+    index = np.clip(np.sum(height < 0, axis=-1) - 1, 0, len(_DISTANCES) - 2)
+    before, after = (np.take_along_axis(height, index[..., None] + step, axis=-1)[..., 0] for step in (0, 1))
     share = np.clip(-before / np.maximum(after - before, 1e-9), -5, 5)
-    return np.log(_DISTANCES[rung]) + share * np.log(_DISTANCES[1] / _DISTANCES[0])
+    return np.log(_DISTANCES[index]) + share * np.log(_DISTANCES[1] / _DISTANCES[0])
 
 
 def _fit_ellipses(log_distances: Floats) -> Floats:

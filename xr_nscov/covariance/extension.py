@@ -1,4 +1,11 @@
-"""A covariance matrix at the stations, carried to the whole plane by local covariances."""
+"""Nott and Dunsmuir's (2002, equation 3) extension of the stations' covariance matrix ``Γ`` to the whole plane.
+
+    C(s, u) = w(s)ᵀ Γ w(u) + Σᵢ √(vᵢ(s) vᵢ(u)) Δᵢ(s, u)
+
+Each centre ``i`` has a local stationary covariance ``Cᵢ``, and a kernel weight ``vᵢ``. The vector ``w`` is the weighted
+mean of their simple kriging weights, and ``Δᵢ`` is the covariance of the simple kriging errors under ``Cᵢ``. Those
+errors vanish at the stations, so there ``C`` is ``Γ``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,24 +23,28 @@ from xr_nscov.covariance.base import Covariance, Sites
 _JITTER = 1e-12
 
 
-class _Projection(NamedTuple):
-    """Some sites as the local covariances krige them from the stations.
+class _SimpleKriging(NamedTuple):
+    """Simple kriging of some sites from the stations, under the local covariances.
 
-    ``weights`` is (site, station), blended over the centres. ``explained`` has a (site, station) array for
-    each centre, whose outer product is the covariance that kriging removes, times the centre's share.
+    Attributes
+    ----------
+    shares
+        The (centre, site) kernel weights ``v``.
+    weights
+        The (site, station) kriging weights ``w``, averaged over the centres.
+    reduction_roots
+        For each centre, a (site, station) array whose outer product is the covariance that kriging removes,
+        times the centre's share.
     """
 
     shares: Floats
     weights: Floats
-    explained: Sequence[Floats]
+    reduction_roots: Sequence[Floats]
 
 
 @dataclass(frozen=True)
 class ExtendedCovariance:
-    """Equation (3) of Nott and Dunsmuir (2002).
-
-    ``C(s, u) = w(s)ᵀ Γ w(u) + Σᵢ √(vᵢ(s) vᵢ(u)) Δᵢ(s, u)``, where ``w`` blends the local covariances' simple
-    kriging weights in the shares ``vᵢ``, and ``Δᵢ`` is the covariance of one's kriging errors.
+    """The stations' covariance matrix, extended by local covariances.
 
     Attributes
     ----------
@@ -61,10 +72,10 @@ class ExtendedCovariance:
         """Return the field's covariance, without noise."""
         if (columns := self._as_stations(b)) is not None:
             return self._to_stations(a)[:, columns]
-        one = self._project(a)
-        other = one if b is a else self._project(b)
+        one = self._krige(a)
+        other = one if b is a else self._krige(b)
         total = one.weights @ self.matrix @ other.weights.T
-        total -= np.hstack(one.explained) @ np.hstack(other.explained).T
+        total -= np.hstack(one.reduction_roots) @ np.hstack(other.reduction_roots).T
         for part, root_a, root_b in zip(self.parts, np.sqrt(one.shares), np.sqrt(other.shares), strict=True):
             local = part.between(a, b)
             local *= root_a[:, None]
@@ -84,11 +95,11 @@ class ExtendedCovariance:
         return to_stations.take(columns, axis=1), variance
 
     def _to_stations_and_variance(self, sites: Sites) -> tuple[Floats, Floats]:
-        shares, weights, explained = self._project(sites)
+        shares, weights, reduction_roots = self._krige(sites)
         to_stations = weights @ self.matrix
         total = np.einsum("ij,ij->i", to_stations, weights)
-        for part, share, white in zip(self.parts, shares, explained, strict=True):
-            total += share * part.variance(sites) - np.einsum("ij,ij->i", white, white)
+        for part, share, whitened in zip(self.parts, shares, reduction_roots, strict=True):
+            total += share * part.variance(sites) - np.einsum("ij,ij->i", whitened, whitened)
         return to_stations, total
 
     def noise(self, sites: Sites) -> Floats:
@@ -99,54 +110,54 @@ class ExtendedCovariance:
         """Return a root of ``Γ`` kriged to the sites, beside each local field's kriging errors."""
         both = Sites(np.vstack([self.stations.xy, sites.xy]), np.vstack([self.stations.covariates, sites.covariates]))
         blend, errors = np.zeros((len(sites), len(self.stations))), []
-        for part, whiten, share in zip(self.parts, self._whiteners, self.shares(sites), strict=True):
-            weights = part.between(sites, self.stations) @ whiten.T @ whiten
+        for part, inverse, share in zip(self.parts, self._inverse_choleskys, self.shares(sites), strict=True):
+            weights = part.between(sites, self.stations) @ inverse.T @ inverse
             at_stations, at_sites = np.vsplit(part.features(both, rng), [len(self.stations)])
             blend += share[:, None] * weights
             errors.append(np.sqrt(share)[:, None] * (at_sites - weights @ at_stations))
         return np.hstack([blend @ self._root, *errors])
 
-    def _project(self, sites: Sites) -> _Projection:
+    def _krige(self, sites: Sites) -> _SimpleKriging:
         shares = self.shares(sites)
-        weights, explained = np.zeros((len(sites), len(self.stations))), []
-        for part, whiten, root in zip(self.parts, self._whiteners, np.sqrt(shares)[..., None], strict=True):
-            white = part.between(sites, self.stations) @ whiten.T
-            white *= root
-            weights += (root * white) @ whiten
-            explained.append(white)
-        return _Projection(shares, weights, explained)
+        weights, reduction_roots = np.zeros((len(sites), len(self.stations))), []
+        for part, inverse, root in zip(self.parts, self._inverse_choleskys, np.sqrt(shares)[..., None], strict=True):
+            whitened = part.between(sites, self.stations) @ inverse.T
+            whitened *= root
+            weights += (root * whitened) @ inverse
+            reduction_roots.append(whitened)
+        return _SimpleKriging(shares, weights, reduction_roots)
 
     def _to_stations(self, sites: Sites) -> Floats:
         """Return ``w(s)ᵀ Γ``: kriging errors vanish at the stations, so one product for each centre is enough."""
         if (rows := self._as_stations(sites)) is not None:
             return self.matrix[rows]
         total = np.zeros((len(sites), len(self.stations)))
-        for part, carrier, share in zip(self.parts, self._carriers, self.shares(sites), strict=True):
-            total += (share[:, None] * part.between(sites, self.stations)) @ carrier
+        for part, solved, share in zip(self.parts, self._solved_matrices, self.shares(sites), strict=True):
+            total += (share[:, None] * part.between(sites, self.stations)) @ solved
         return total
 
     def _as_stations(self, sites: Sites) -> list[int] | None:
         """Return which station each site is, or None unless they all are."""
         try:
-            return [self._numbers[row.tobytes()] for row in np.hstack([sites.xy, sites.covariates])]
+            return [self._station_numbers[row.tobytes()] for row in np.hstack([sites.xy, sites.covariates])]
         except KeyError:
             return None
 
     @cached_property
-    def _numbers(self) -> dict[bytes, int]:
+    def _station_numbers(self) -> dict[bytes, int]:
         rows = np.hstack([self.stations.xy, self.stations.covariates])
         return {row.tobytes(): number for number, row in enumerate(rows)}
 
     @cached_property
-    def _whiteners(self) -> list[Floats]:
-        """For each centre, ``W`` with ``WᵀW = Cᵢ⁻¹``."""
+    def _inverse_choleskys(self) -> list[Floats]:
+        """For each centre, ``L⁻¹``, where ``L Lᵀ = Cᵢ`` at the stations."""
         matrices = [part.between(self.stations, self.stations) for part in self.parts]
         return [np.linalg.inv(np.linalg.cholesky(each + _JITTER * np.diag(each.diagonal()))) for each in matrices]
 
     @cached_property
-    def _carriers(self) -> list[Floats]:
+    def _solved_matrices(self) -> list[Floats]:
         """For each centre, ``Cᵢ⁻¹ Γ``."""
-        return [whiten.T @ (whiten @ self.matrix) for whiten in self._whiteners]
+        return [inverse.T @ (inverse @ self.matrix) for inverse in self._inverse_choleskys]
 
     @cached_property
     def _root(self) -> Floats:

@@ -1,4 +1,11 @@
-"""The textbook covariance."""
+"""The Matérn covariance (Stein 1999), alone and in sums over warped coordinates.
+
+    ρ(h) = 2^(1−ν) / Γ(ν) · h^ν · K_ν(h)
+
+Here ``h`` is distance in ranges and ``ν`` the smoothness, as in gstat. `matern` evaluates it: in closed form for
+ν = 1/2, 3/2 and 5/2, and otherwise from a table. `fourier_features` simulates it by the spectral method, as
+random Fourier features (Rahimi and Recht 2007).
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,15 +23,24 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
 from xr_nscov.performance import compiled
 
+# By here the correlation is close to the Gaussian one, and the Bessel function soon overflows.
 MAX_SMOOTHNESS = 20.0
 
 # For these smoothnesses the correlation is (1 + a·h + b·h²) · exp(-h), with this a and b.
 _CLOSED_FORMS = {0.5: (0.0, 0.0), 1.5: (1.0, 0.0), 2.5: (1.0, 1 / 3)}
+# Beyond this many ranges the closed forms are under 1e-14, so distances are capped to keep the series accurate.
+_FARTHEST = 40.0
 
-# A cubic table in log distance is within 1e-11 of the Bessel form and many times quicker.
-_TABLE_START, _TABLE_STEP, _TABLE_SIZE = -34.0, 0.004, 10_000
+# The table is a cubic spline in log distance. It starts at 2e-15 ranges, about the rounding error of a distance.
+_TABLE_START = -34.0
+# This step keeps it within 1e-11 of the Bessel form.
+_TABLE_STEP = 0.004
+# It then ends at 400 ranges, where the correlation is nil for any smoothness.
+_TABLE_SIZE = 10_000
 
+# Frequencies in a simulated field. More bring it closer to Gaussian, at a cost in proportion.
 FOURIER_FREQUENCIES = 256
+# The spectrum's last stratum holds this share of the variance, too little to matter beside a kriging variance.
 _SMALLEST_TAIL = 1e-6
 
 
@@ -64,11 +80,12 @@ def matern_decay(distance: Floats, correlation: Floats, smoothness: float) -> Fl
 def _closed_form(distance: Floats, linear: float, quadratic: float) -> None:
     """Turn distances into correlations in place, to within 1e-13.
 
-    The library's exponential does not vectorise, and takes three times as long as this one: a series for
-    ``exp(-h/256) - 1``, then eight squarings. The first two keep the one apart, to spare its digits.
+    The exponential is found by scaling and squaring, as the library's does not vectorise and takes three times
+    as long: a Taylor series for ``exp(-h/256) - 1``, then eight squarings. The first two work on that difference
+    from one, whose digits would be lost if the one were added sooner.
     """
     for i in range(len(distance)):
-        h = 40.0 if distance[i] > 40 else distance[i]
+        h = _FARTHEST if distance[i] > _FARTHEST else distance[i]
         x = h * (-1 / 256)
         x2 = x * x
         series = x + x2 * (1 / 2 + x * (1 / 6) + x2 * (1 / 24 + x * (1 / 120) + x2 * (1 / 720 + x * (1 / 5040))))
@@ -84,6 +101,7 @@ def _closed_form(distance: Floats, linear: float, quadratic: float) -> None:
 def _add_closed_form(
     total: Floats, a: Floats, b: Floats, scale_a: Floats, scale_b: Floats, linear: float, quadratic: float
 ) -> None:
+    """Do `add_matern` a row at a time, with no temporary matrix. Here ``b`` is (axis, site)."""
     row = np.empty(b.shape[1])
     for i in range(len(a)):
         row[:] = 0
@@ -98,6 +116,7 @@ def _add_closed_form(
 
 
 def _look_up(distance: Floats, smoothness: float) -> Floats:
+    """Interpolate the correlation, which is many times quicker than calling the Bessel function."""
     with np.errstate(divide="ignore"):
         position = (np.log(distance) - _TABLE_START) / _TABLE_STEP
     np.clip(position, 0, _TABLE_SIZE - 1, out=position)
@@ -114,6 +133,7 @@ def _look_up(distance: Floats, smoothness: float) -> Floats:
 
 @lru_cache(maxsize=64)
 def _table(smoothness: float) -> Floats:
+    """Return the spline's (power, interval) coefficients, the highest power first."""
     steps = np.arange(_TABLE_SIZE + 1)
     log_distance = _TABLE_START + _TABLE_STEP * steps
     distance = np.exp(log_distance)
@@ -123,17 +143,22 @@ def _table(smoothness: float) -> Floats:
     return CubicSpline(steps, correlation).c
 
 
-def fourier_features(coordinates: Floats, smoothness: float, rng: np.random.Generator) -> Floats:
-    """Return (site, 2 · WAVES) features whose outer product averages to the Matérn correlation.
+def spectral_strata(count: int, smallest: float) -> tuple[Floats, Floats]:
+    """Cut a spectrum into strata of geometrically falling mass; return the mass from each one up, and within it.
 
-    What the stations cannot predict lies in the short waves, which plain sampling from the spectrum
-    rarely draws. So the spectrum is cut into strata of geometrically falling mass, one wave to each.
+    What the stations cannot predict lies at high frequencies, which plain sampling from the spectrum rarely
+    draws. Stratified sampling draws one frequency from each stratum, and weights it by the stratum's mass.
     """
+    edges = np.append(np.geomspace(1, smallest, count), 0)
+    return edges[:-1], -np.diff(edges)
+
+
+def fourier_features(coordinates: Floats, smoothness: float, rng: np.random.Generator) -> Floats:
+    """Return (site, 2 · frequency) random Fourier features, whose outer product averages to the correlation."""
     dimensions = coordinates.shape[1]
-    edges = np.append(np.geomspace(1, _SMALLEST_TAIL, FOURIER_FREQUENCIES), 0)
-    mass = -np.diff(edges)
+    tail, mass = spectral_strata(FOURIER_FREQUENCIES, _SMALLEST_TAIL)
     # 1 / (1 + frequency²) follows a beta distribution under the Matérn spectrum.
-    beta = betaincinv(smoothness, dimensions / 2, edges[:-1] - mass * rng.random(FOURIER_FREQUENCIES))
+    beta = betaincinv(smoothness, dimensions / 2, tail - mass * rng.random(FOURIER_FREQUENCIES))
     frequency = np.sqrt(1 / np.maximum(beta, 1e-18) - 1)
     direction = rng.standard_normal((dimensions, FOURIER_FREQUENCIES))
     direction *= frequency / np.linalg.norm(direction, axis=0) / (2 * np.pi)
@@ -146,7 +171,7 @@ def fourier_features(coordinates: Floats, smoothness: float, rng: np.random.Gene
 
 
 class MaternTerm(NamedTuple):
-    """One field of a mixture at some sites: its standard deviation, and coordinates in ranges."""
+    """One Matérn field of a sum, at some sites: its standard deviation, and (site, axis) coordinates in ranges."""
 
     amplitude: Floats
     coordinates: Floats
@@ -154,7 +179,11 @@ class MaternTerm(NamedTuple):
 
 
 class MaternMixture(ABC):
-    """``C(s, u) = l(s) · l(u) + Σₖ aₖ(s) aₖ(u) Matérnₖ(|fₖ(s) − fₖ(u)|)``."""
+    """A sum of Matérn fields, each with its own standard deviation ``aₖ`` and its own warp ``fₖ`` of the map.
+
+    ``C(s, u) = l(s) · l(u) + Σₖ aₖ(s) aₖ(u) Matérnₖ(|fₖ(s) − fₖ(u)|)``. The loadings ``l`` are on factors that do not
+    fade with distance: first the signal common to all places, then any random slopes on covariates.
+    """
 
     @abstractmethod
     def terms(self, sites: Sites) -> tuple[Floats, list[MaternTerm]]:
@@ -182,10 +211,10 @@ class MaternMixture(ABC):
         return _variance(*self.terms(sites))
 
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
-        """Return random features for simulation."""
+        """Return random Fourier features for simulation."""
         loadings, terms = self.terms(sites)
-        waves = [term.amplitude[:, None] * fourier_features(term.coordinates, term.smoothness, rng) for term in terms]
-        return np.hstack([loadings, *waves])
+        columns = [term.amplitude[:, None] * fourier_features(term.coordinates, term.smoothness, rng) for term in terms]
+        return np.hstack([loadings, *columns])
 
 
 def _variance(loadings: Floats, terms: list[MaternTerm]) -> Floats:

@@ -1,7 +1,10 @@
-"""Matérn correlations of any smoothness, and their derivatives, from one table.
+"""Matérn correlations and their gradients by tensor-product interpolation, for fits that estimate the smoothness.
 
-The table is a cubic spline in log distance and a Chebyshev series in log smoothness. A new
-smoothness costs one small matrix product and no Bessel function. It is accurate to 1e-7.
+    ρ(h; ν) ≈ Σⱼ Σₖ cⱼₖ · Tⱼ(log ν) · Bₖ(log h)
+
+The ``Tⱼ`` are Chebyshev polynomials (Trefethen 2013) and the ``Bₖ`` cubic B-splines. A new smoothness then costs
+one small matrix product and no Bessel function. The result is accurate to 1e-7; for a fixed smoothness,
+`matern.matern` is more accurate.
 """
 
 from functools import cache
@@ -15,14 +18,22 @@ from scipy.special import gammaln, kve
 from xr_nscov.arrays import Floats
 from xr_nscov.performance import compiled
 
+# From much rougher than the exponential covariance to smoother than stations can tell apart.
 SMOOTHNESS_LIMITS = (0.2, 4.0)
 LOG_MIDDLE = float(np.log(SMOOTHNESS_LIMITS).mean())
 LOG_HALF_WIDTH = float(np.log(SMOOTHNESS_LIMITS[1]) - LOG_MIDDLE)
 
-_START, _STEP, _SIZE = -20.0, 0.04, 600
+# The first knot's log distance: 2e-9 ranges, closer than any two distinct places.
+_START = -20.0
+# This step between knots gives the stated accuracy in distance.
+_STEP = 0.04
+# The last knot is then at 55 ranges, where the correlation is nil.
+_SIZE = 600
+# This many Chebyshev polynomials give the stated accuracy in smoothness.
 _DEGREES = np.arange(24)
 # The spline filter's end effects die away within this many knots.
 _MARGIN = 20
+# A log distance under this is `log_distances`' stand-in for zero, where the correlation is exactly one.
 _COINCIDENT = -300.0
 
 
@@ -40,6 +51,7 @@ def log_distances(squared: Floats) -> Floats:
 
 @cache
 def _table() -> Floats:
+    """Return the (degree, knot) coefficients of the correlation, and of its derivative by log smoothness."""
     points = chebpts1(len(_DEGREES))
     order = np.exp(LOG_MIDDLE + LOG_HALF_WIDTH * points)[:, None]
     log_distance = _START + _STEP * np.arange(-1 - _MARGIN, _SIZE + 3 + _MARGIN)
@@ -80,7 +92,7 @@ def pull_terms(
     curve: Floats,
     curve_slope: Floats,
 ) -> None:
-    """Carry a symmetric gradient with respect to the sum of the terms back to what they are made of.
+    """Apply the chain rule to `add_terms`, given a symmetric gradient with respect to its total.
 
     The rows of ``by_term`` receive the gradient by log variance, log range and log smoothness, and the
     lower triangle of ``by_log_distance`` that by each pair's log distance.
@@ -108,6 +120,7 @@ def pull_terms(
 
 @register_jitable
 def _locate(offset: float) -> tuple[int, float]:
+    """Return the interval that lies this far in log distance from the first knot, and the fraction of it."""
     position = offset * (1 / _STEP)
     # Written so that NaN lands inside the table too.
     position = min(position, float(_SIZE)) if position > 0 else 0.0
@@ -116,17 +129,17 @@ def _locate(offset: float) -> tuple[int, float]:
 
 @register_jitable
 def _spline(knots: Floats, k: int, t: float) -> float:
-    a, b, c, d = _four(knots, k)
+    a, b, c, d = _four_knots(knots, k)
     return (a + 4 * b + c + t * (3 * (c - a) + t * (3 * (a + c) - 6 * b + t * (d - a + 3 * (b - c))))) * (1 / 6)
 
 
 @register_jitable
 def _spline_slope(knots: Floats, k: int, t: float) -> float:
-    a, b, c, d = _four(knots, k)
+    a, b, c, d = _four_knots(knots, k)
     return (c - a + t * (2 * (a + c) - 4 * b + t * (d - a + 3 * (b - c)))) * (0.5 / _STEP)
 
 
 @register_jitable
-def _four(knots: Floats, k: int) -> tuple[float, float, float, float]:
+def _four_knots(knots: Floats, k: int) -> tuple[float, float, float, float]:
     # Unsigned indices spare the compiler a test for negative ones.
     return knots[np.uintp(k)], knots[np.uintp(k + 1)], knots[np.uintp(k + 2)], knots[np.uintp(k + 3)]

@@ -1,4 +1,11 @@
-"""Stationary covariances that each hold near one station, blended by a kernel."""
+"""Barber's (2002) point variograms, each of which holds near one station, blended by a kernel.
+
+    C(s, u) = Σₖ aₖ(s) aₖ(u) Rₖ(|s − u|),   aₖ²(s) = Σᵢ wᵢ²(s) sillᵢₖ
+
+Every station's variogram is a nested model in the same few correlations ``Rₖ``: Matérns, or the hole effects
+``sin(ωh) / ωh`` of Shapiro and Botha's (1991) nonparametric fit. The cost is then that of the basis, not of the
+stations. The weights ``wᵢ`` are a Gaussian kernel, scaled so that their squares sum to one.
+"""
 
 from dataclasses import dataclass
 from math import factorial
@@ -13,7 +20,9 @@ from xr_nscov.performance import compiled
 
 # Far from every station this is all that is left of the kernel, so the local fits count equally there.
 _KERNEL_FLOOR = 0.01
+# A hole effect has one frequency, so its simulation draws only directions; this many cover the sphere well.
 _DIRECTIONS = 64
+# Nine terms of the Taylor series of sin(x) / x are within 1e-13 for |x| up to π/2.
 _SINE_SERIES = np.array([(-1) ** term / factorial(2 * term + 1) for term in reversed(range(9))])
 
 
@@ -32,21 +41,19 @@ class CorrelationBasis:
     frequencies: Floats
 
     def variograms(self, distance: Floats) -> Floats:
-        """Return one less each correlation, as (distance, shape)."""
+        """Return the (distance, correlation) semivariograms of unit sill."""
         materns = [matern(distance / scale, order) for scale, order in zip(self.ranges, self.smoothness, strict=True)]
         return 1 - np.column_stack([*materns, np.sinc(np.outer(distance, self.frequencies) / np.pi)])
 
     def only(self, kept: Booleans) -> "CorrelationBasis":
-        """Return some of the shapes."""
-        materns, waves = np.split(kept, [len(self.ranges)])
-        return CorrelationBasis(self.ranges[materns], self.smoothness[materns], self.frequencies[waves])
+        """Return some of the correlations."""
+        materns, holes = np.split(kept, [len(self.ranges)])
+        return CorrelationBasis(self.ranges[materns], self.smoothness[materns], self.frequencies[holes])
 
 
 @dataclass(frozen=True)
 class LocalMixture:
-    """``C(s, u) = Σₖ aₖ(s) aₖ(u) Rₖ(|s − u|)``, where ``aₖ(s)²`` is a kernel average of the stations' sills.
-
-    The stations' fits are all written in the same few shapes ``Rₖ``, so the cost is that of the shapes.
+    """A nested model whose partial sills and nugget are kernel averages of the stations' own.
 
     Attributes
     ----------
@@ -54,10 +61,12 @@ class LocalMixture:
         (station, 2) places of the local fits.
     bandwidth
         In metres. Infinity gives the stationary average of the fits.
+    shapes
+        The correlations ``Rₖ``.
     common, nuggets
         Each fit's variance that is shared at any distance, and that is not shared at all.
     sills
-        (station, shape) variances.
+        (station, correlation) partial sills.
     """
 
     centres: Floats
@@ -69,15 +78,15 @@ class LocalMixture:
 
     def between(self, a: Sites, b: Sites) -> Floats:
         """Return the field's covariance, without noise."""
-        common_a, materns_a, waves_a = a.remembered(self, self._amplitudes)
-        common_b, materns_b, waves_b = b.remembered(self, self._amplitudes)
+        common_a, materns_a, holes_a = a.remembered(self, self._amplitudes)
+        common_b, materns_b, holes_b = b.remembered(self, self._amplitudes)
         total, shapes = np.dot(common_a.T, common_b), self.shapes
         for scale, order, one, other in zip(shapes.ranges, shapes.smoothness, materns_a, materns_b, strict=True):
             add_matern(total, a.xy / scale, b.xy / scale, one, other, order)
         if len(shapes.frequencies):
             distance = cdist(a.xy, b.xy)
-            for frequency, one, other in zip(shapes.frequencies, waves_a, waves_b, strict=True):
-                _add_wave(total, distance, frequency, np.ascontiguousarray(one), np.ascontiguousarray(other))
+            for frequency, one, other in zip(shapes.frequencies, holes_a, holes_b, strict=True):
+                _add_hole_effect(total, distance, frequency, np.ascontiguousarray(one), np.ascontiguousarray(other))
         return total
 
     def variance(self, sites: Sites) -> Floats:
@@ -89,26 +98,26 @@ class LocalMixture:
         return self._average(sites, self.nuggets)
 
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
-        """Return random features for simulation."""
-        (common, materns, waves), shapes = self._amplitudes(sites), self.shapes
+        """Return random Fourier features for simulation."""
+        (common, materns, holes), shapes = self._amplitudes(sites), self.shapes
         columns = [common.T]
         for scale, order, amplitude in zip(shapes.ranges, shapes.smoothness, materns, strict=True):
             columns.append(amplitude[:, None] * fourier_features(sites.xy / scale, order, rng))
-        for frequency, amplitude in zip(shapes.frequencies, waves, strict=True):
-            columns.append(amplitude[:, None] * _spherical_waves(sites.xy * frequency, rng))
+        for frequency, amplitude in zip(shapes.frequencies, holes, strict=True):
+            columns.append(amplitude[:, None] * _hole_effect_features(sites.xy * frequency, rng))
         return np.hstack(columns)
 
     def _average(self, sites: Sites, values: Floats) -> Floats:
         return kernel_weights(sites.xy, self.centres, self.bandwidth) ** 2 @ values
 
     def _amplitudes(self, sites: Sites) -> list[Floats]:
-        """Return the (shape, site) standard deviations of the common signal, the Matérn shapes and the waves."""
+        """Return the (correlation, site) standard deviations of the common signal, the Matérns and the hole effects."""
         variances = self._average(sites, np.column_stack([self.common, self.sills]))
         return np.split(np.sqrt(variances).T, [1, 1 + len(self.shapes.ranges)])
 
 
 @compiled
-def _add_wave(total: Floats, distance: Floats, frequency: float, scale_a: Floats, scale_b: Floats) -> None:
+def _add_hole_effect(total: Floats, distance: Floats, frequency: float, scale_a: Floats, scale_b: Floats) -> None:
     """Add ``sin(ωh) / ωh``, scaled on both sides, to within 1e-13."""
     # The library's sine does not vectorise, and this series does.
     for i in range(len(scale_a)):
@@ -123,8 +132,8 @@ def _add_wave(total: Floats, distance: Floats, frequency: float, scale_a: Floats
             total[i, j] += scale_a[i] * scale_b[j] * sign * rest * series / angle
 
 
-def _spherical_waves(coordinates: Floats, rng: np.random.Generator) -> Floats:
-    """Return waves of frequency one from all directions in space, whose correlation is ``sin(h) / h``."""
+def _hole_effect_features(coordinates: Floats, rng: np.random.Generator) -> Floats:
+    """Return random Fourier features of ``sin(h) / h``, whose spectrum is uniform on the unit sphere."""
     direction = rng.standard_normal((3, _DIRECTIONS))
     angle = coordinates @ (direction[:2] / np.linalg.norm(direction, axis=0))
     return np.hstack([np.cos(angle), np.sin(angle)]) / np.sqrt(_DIRECTIONS)

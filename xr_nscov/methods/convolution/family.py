@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import network_radius
 from xr_nscov.covariance.convolution import BROAD_SMOOTHNESS, KernelConvolution, NodeGrid
 from xr_nscov.covariance.matern_table import LOG_HALF_WIDTH, LOG_MIDDLE, add_terms, curves, log_distances, pull_terms
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Parameters, Replicates
@@ -163,7 +164,7 @@ class ConvolvedFamily:
 
     @cached_property
     def _scales(self) -> tuple[float, float]:
-        return self.sample.contrast() ** 2, float(np.sqrt(self.sample.stations.xy.var(axis=0).sum()))
+        return self.sample.contrast() ** 2, network_radius(self.sample.stations.xy)
 
     def _block(self, stations: Integers) -> _Block:
         if (key := stations.tobytes()) not in self._blocks:

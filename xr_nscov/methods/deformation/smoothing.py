@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import null_space, orthogonal_procrustes
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import network_radius
 from xr_nscov.covariance.deformation import ThinPlateSpline, thin_plate_kernel
 
 
@@ -17,7 +18,7 @@ class Smoother:
 
     def __init__(self, xy: Floats, weights: Floats) -> None:
         self._xy, self._origin = xy, xy.mean(axis=0)
-        self._radius = _radius(xy)
+        self._radius = network_radius(xy)
         self._knots = (xy - self._origin) / self._radius
         self._roots = np.sqrt(weights / weights.sum())[:, None]
         self._kernel = thin_plate_kernel(self._knots, self._knots)
@@ -41,13 +42,11 @@ def _aligned(spline: ThinPlateSpline, xy: Floats) -> ThinPlateSpline:
     """Give the image the stations' centroid and radius, and turn it to match them best."""
     image = spline(xy)
     centre, flat = image.mean(axis=0), np.pad(xy, [(0, 0), (0, image.shape[1] - 2)])
-    turn = orthogonal_procrustes(image - centre, flat - flat.mean(axis=0))[0] * _radius(xy) / _radius(image)
+    turn = (
+        orthogonal_procrustes(image - centre, flat - flat.mean(axis=0))[0] * network_radius(xy) / network_radius(image)
+    )
     if image.shape[1] == 3 and np.sum(((image - centre) @ turn[:, 2]) ** 3) < 0:
         # Up and down fit alike, so let the stations that stand out stand above.
         turn[:, 2] *= -1
     affine = np.vstack([(spline.affine[0] - centre) @ turn + flat.mean(axis=0), spline.affine[1:] @ turn])
     return replace(spline, affine=affine, bending=spline.bending @ turn)
-
-
-def _radius(coordinates: Floats) -> float:
-    return float(np.sqrt(coordinates.var(axis=0).sum()))

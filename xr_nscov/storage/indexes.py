@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_nscov.storage.time_zones import named_zone, zone_name
+
 _CFTIME_UNITS = "microseconds since 2000-01-01"
 
 
@@ -16,9 +18,9 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
         ticks = np.asarray(cftime.date2num(index.to_numpy(), _CFTIME_UNITS), dtype=np.int64)
         return {"values": ticks, "calendar": index.calendar}
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        zone = getattr(index, "tz", None)
+        zone = None if getattr(index, "tz", None) is None else zone_name(index)
         plain = index if zone is None else index.tz_convert(None)
-        return {"values": plain.to_numpy().view(np.int64), "dtype": str(plain.dtype), "zone": zone and str(zone)}
+        return {"values": plain.to_numpy().view(np.int64), "dtype": str(plain.dtype), "zone": zone}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf":
         return {"values": index.to_numpy()}
     return {"values": tuple(label if isinstance(label, int | float) else str(label) for label in index.tolist())}
@@ -33,4 +35,4 @@ def decode_index(
     if dtype is None:
         return pd.Index(values)
     index = pd.Index(values.view(dtype))
-    return index if zone is None else index.tz_localize("UTC").tz_convert(zone)
+    return index if zone is None else index.tz_localize("UTC").tz_convert(named_zone(zone, index))

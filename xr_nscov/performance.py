@@ -9,7 +9,7 @@ import mmap
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar, cast
 
 import numba
@@ -27,10 +27,14 @@ _controller = cache(ThreadpoolController)
 
 
 def compiled(loop: _Loop) -> _Loop:
-    """Compile a loop on first use, keep it on disk, and let it run without the interpreter's lock."""
+    """Compile a loop on first use, keep it on disk if possible, and let it run without the interpreter's lock."""
     # Reordering sums lets the compiler vectorise them; NaN and infinity keep their meaning.
-    fastmath = {"contract", "reassoc", "nsz"}
-    return cast(_Loop, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(loop))
+    jit = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+    try:
+        return cast(_Loop, jit(cache=True)(loop))
+    except RuntimeError:
+        # Numba found no folder to write in, as in a read-only install with no home. Each process then compiles anew.
+        return cast(_Loop, jit()(loop))
 
 
 @contextmanager

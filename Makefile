@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow test-oldest lint benchmark
 
 demo: .venv/installed
 	$(BIN)/nscov demo
@@ -13,6 +13,10 @@ test: .venv/installed-test
 # pytest exits with 5 where it selects no test.
 test-slow: .venv/installed-test
 	$(BIN)/python $(PYTEST) -m slow || [ $$? -eq 5 ]
+
+# TESTS=tests/export runs only some.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python $(PYTEST) -m "not slow" $(TESTS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -32,4 +36,11 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Each "name>=version" in pyproject.toml becomes the constraint name==version.
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '"[][a-z0-9_-]+>=[0-9.]+"' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[test]"
 	touch $@

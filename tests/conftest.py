@@ -1,3 +1,7 @@
+import os
+import subprocess
+from pathlib import Path
+
 import numpy as np
 import pytest
 import synthetic
@@ -11,6 +15,40 @@ def one_blas_thread():
     """The tests' own small matrices are quicker on one thread."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session")
+def validate_geopackage():
+    """GDAL's own validator, at its strictest."""
+    validator = Path("/usr/lib/python3/dist-packages/osgeo_utils/samples/validate_gpkg.py")
+    if not validator.exists():
+        pytest.skip("needs Debian's python3-gdal")
+
+    def validate(path):
+        command = ["/usr/bin/python3", validator, "--extra", "--warning-as-error", path]
+        done = subprocess.run(command, env={"PATH": os.defpath}, capture_output=True, text=True)
+        assert (done.returncode, done.stdout + done.stderr) == (0, "")
+
+    return validate
+
+
+@pytest.fixture
+def hold_open(monkeypatch):
+    """Act as Windows does while another program has a file open: refuse to move, replace or delete it."""
+
+    def hold(path):
+        def refusing(call):
+            def guarded(*paths, **options):
+                if any(Path(each).absolute() == path.absolute() for each in paths):
+                    raise PermissionError(13, "The file is being used by another process")
+                return call(*paths, **options)
+
+            return guarded
+
+        for name in ("rename", "replace", "unlink"):
+            monkeypatch.setattr(os, name, refusing(getattr(os, name)))
+
+    return hold
 
 
 @pytest.fixture(scope="session")

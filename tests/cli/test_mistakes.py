@@ -1,8 +1,10 @@
 from pathlib import Path
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pytest
+import synthetic
 
 from xr_nscov.cli import main, source
 
@@ -139,3 +141,28 @@ def test_every_option_has_help_and_a_line_in_the_manual(nscov, name):
         assert option.help
         assert option.opts[-1] in text
         assert option.opts[-1] in manual
+
+
+@pytest.mark.parametrize("name", ["std_error.tif", "stations.gpkg"])
+def test_a_file_that_qgis_holds_is_named_before_the_fit(nscov, refused, hold_open, name):
+    nscov("map model.nc -o out --resolution 50000")
+    hold_open(Path("out", name))
+    assert "close it in QGIS" in refused("map pm25.csv -o out --overwrite")
+
+
+def test_a_map_and_its_stations_are_replaced_together(nscov, refused, hold_open):
+    nscov("map model.nc -o out --resolution 50000")
+    Path("out/stations.gpkg-wal").touch()
+    hold_open(Path("out/stations.gpkg-wal"))
+    assert "close it in QGIS" in refused("map model.nc -o out --resolution 40000 --overwrite -q")
+    assert not list(Path("out").glob(".*"))
+
+
+def test_more_times_than_a_geotiff_holds_are_refused_before_the_fit(refused):
+    values = np.random.default_rng(0).standard_normal((66_000, 6))
+    synthetic.series(values, synthetic.places(6), freq="h").to_netcdf("hourly.nc")
+    assert "66,000 times" in (message := refused("map hourly.nc"))
+    assert "--time, average them with --period D" in message
+    for remedy in ("--time 2001", "--period D", "-o maps.nc"):
+        with pytest.raises(pytest.fail.Exception, match="The fit began"):
+            refused(f"map hourly.nc {remedy}")

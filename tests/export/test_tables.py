@@ -1,6 +1,7 @@
 """CSV files and GeoPackages, read back with the standard library."""
 
 import csv
+import datetime
 import sqlite3
 from contextlib import closing
 from decimal import Decimal
@@ -36,11 +37,30 @@ def fields(path):
         return {name: list(values) for name, values in list(columns)[2:]}
 
 
-@pytest.mark.parametrize("text", ["=1+1", "+x", "-x", "@x", "\tx", "\r=1", " =1", '=A1,"b"\n'])
+@pytest.mark.parametrize("text", ["=1+1", "+x", "-x", "@x", "\tx", " =1", '=A1,"b"\n'])
 def test_text_is_never_a_formula(tmp_path, text):
     frame = pd.DataFrame({text: [text], "kind": pd.Categorical([text]), -1: [-1.5]}, pd.Index([text], name=text + "i"))
     safe = "'" + text
     assert rows(write_csv(frame, tmp_path / "a.csv")) == [[safe + "i", safe, "kind", "-1"], [safe, safe, safe, "-1.5"]]
+
+
+@pytest.mark.parametrize(
+    ("text", "safe"),
+    [
+        ("x;=1+1", "x;'=1+1"),
+        ("\r=1", "'\r'=1"),
+        ('a,b;"@SUM(1)";\t+1', "a,b;'\"@SUM(1)\";\t'+1"),
+        ("two\n -lines", "two\n' -lines"),
+        ("north; south-east", "north; south-east"),
+    ],
+)
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_no_cell_is_a_formula_wherever_a_spreadsheet_splits_the_row(tmp_path, text, safe, separator):
+    path = write_csv(pd.DataFrame({"id": ["a"], text: [text]}), tmp_path / "a.csv")
+    assert rows(path) == [["id", safe], ["a", safe]]
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        cells = [cell.strip() for row in csv.reader(file, delimiter=separator) for cell in row]
+    assert not [cell for cell in cells if cell.startswith(("=", "+", "-", "@"))]
 
 
 def test_numbers_and_ordinary_text_are_unchanged(tmp_path):
@@ -166,3 +186,19 @@ def test_whole_numbers_beside_a_gap_keep_their_digits(tmp_path):
         assert repr(file.execute("select county, long from results").fetchall()) == repr(
             [(17031, 2**60 + 1), (None, None)]
         )
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.to_datetime(["2020-01-02", None]),
+        pd.date_range("1850-01-02 03:00:00.25", periods=2, freq="h"),
+        pd.date_range("2020-01-02", periods=2, tz="Asia/Kolkata"),
+        [datetime.datetime(2020, 1, 2, 3), None],
+    ],
+)
+def test_gdal_validates_a_geopackage_with_dates(tmp_path, small_model, validate_geopackage, times):
+    frame = table({"time": pd.Series(times, dtype=object if isinstance(times, list) else None), "wet": [True, False]})
+    path = frame.nscov.to_geopackage(tmp_path / "a.gpkg", stations=small_model)
+    validate_geopackage(path)
+    assert pd.Timestamp(fields(path)["time"][0]) == pd.to_datetime(times[0], utc=True)

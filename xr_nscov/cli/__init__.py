@@ -8,12 +8,17 @@ from xr_nscov.cli.average import average
 from xr_nscov.cli.demo import demo
 from xr_nscov.cli.fit import fit
 from xr_nscov.cli.map import map_
-from xr_nscov.cli.messages import in_one_line, without_usage
+from xr_nscov.cli.messages import escape_unprintable, in_one_line, without_usage
 from xr_nscov.cli.report import report
 from xr_nscov.cli.validate import validate
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **settings: Any) -> Any:
+        """Run the command, whatever characters the console has."""
+        escape_unprintable()
+        return super().main(*arguments, **settings)
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Report an unknown option in one line, but answer no arguments with the help."""
         try:

@@ -1,6 +1,7 @@
 """``nscov demo``: the main job, on the Midwest ozone network."""
 
 import shlex
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -8,7 +9,8 @@ import geopandas as gpd
 import xarray as xr
 
 from xr_nscov import datasets
-from xr_nscov.atomic import atomic_path
+from xr_nscov.atomic import atomic_files, check_replaceable
+from xr_nscov.cli import options
 from xr_nscov.cli.outputs import prepare_folder
 from xr_nscov.export import write_csv, write_geopackage
 from xr_nscov.messages import listed
@@ -17,47 +19,58 @@ _STATES = ["IA", "IL", "IN", "KY", "MI", "MO", "OH", "WI"]
 _DAY = "1987-06-18"
 _RESOLUTION = 2_500
 _OUTPUTS = ("prediction.tif", "std_error.tif", "states.gpkg", "ozone.png")
+_READINGS, _OUTLINES = "ozone.csv", "midwest.gpkg"
 
 
 @click.command()
 @click.argument("folder", default="nscov-demo", type=click.Path(file_okay=False, path_type=Path))
-def demo(folder: Path) -> None:
+@options.quiet
+def demo(folder: Path, quiet: bool) -> None:
     """Map a summer of Midwest ozone into FOLDER (default: nscov-demo).
 
     Writes GeoTIFFs for QGIS, a GeoPackage of state means and a picture, replacing those of an earlier demo. It
     also leaves its inputs, ozone.csv and midwest.gpkg, unless they exist, to try the other commands on.
     """
-    from matplotlib.figure import Figure  # Slow to import.
-
     _check_folder(folder)
     prepare_folder(folder)
     ozone, states = datasets.midwest_ozone(), datasets.us_states()
-    states = states[states["code"].isin(_STATES)]
+    states = states[states["code"].isin(_STATES)].reset_index(drop=True)
+    say = (lambda _: None) if quiet else click.echo
 
-    click.echo(f"[1/4] Fitting {ozone.sizes['station']} stations over {ozone.sizes['time']} days")
+    with atomic_files(folder) as staging:
+        _write_results(ozone, states, staging, say, progress=not quiet)
+        if not (folder / _READINGS).exists():
+            table = ozone.to_dataframe().dropna().reset_index()[["station", "lon", "lat", "time", "ozone"]]
+            write_csv(table.assign(units=ozone.attrs["units"]), staging / _READINGS)
+        if not (folder / _OUTLINES).exists():
+            write_geopackage({"states": states}, staging / _OUTLINES)
+
+    say("Done. Open the .tif and .gpkg files in QGIS:")
+    for name in _OUTPUTS:
+        click.echo(f"{'' if quiet else '  '}{(folder / name).resolve()}")
+    command = ["nscov", "map", str(folder / _READINGS), "--mask", str(folder / _OUTLINES)]
+    say(f"To do the same from files: {shlex.join(command)}")
+
+
+def _write_results(
+    ozone: xr.DataArray, states: gpd.GeoDataFrame, folder: Path, say: Callable[[object], None], progress: bool
+) -> None:
+    from matplotlib.figure import Figure  # Slow to import.
+
+    say(f"[1/4] Fitting {ozone.sizes['station']} stations over {ozone.sizes['time']} days")
     model = ozone.nscov.fit()
-    click.echo(model)
+    say(model)
 
-    click.echo(f"[2/4] Kriging every day at {_RESOLUTION / 1000:g} km")
-    written = model.krige(resolution=_RESOLUTION, mask=states).nscov.to_geotiff(folder, progress=True)
+    say(f"[2/4] Kriging every day at {_RESOLUTION / 1000:g} km")
+    model.krige(resolution=_RESOLUTION, mask=states).nscov.to_geotiff(folder, progress=progress)
 
-    click.echo(f"[3/4] Averaging over {len(states)} states")
-    written.append(folder / "states.gpkg")
-    with atomic_path(written[-1]) as temporary:
-        states.nscov.block_average(model).to_file(temporary, layer="state_means", index=False)
+    say(f"[3/4] Averaging over {len(states)} states")
+    write_geopackage({"state_means": states.nscov.block_average(model).reset_index(drop=True)}, folder / "states.gpkg")
 
-    click.echo(f"[4/4] Drawing {_DAY}")
-    written.append(folder / "ozone.png")
+    say(f"[4/4] Drawing {_DAY}")
     figure = Figure(figsize=(12.4, 4.9), layout="constrained")
     model.plot.prediction(_DAY, resolution=_RESOLUTION, mask=states, outlines=states, ax=figure.subplots(1, 2))
-    with atomic_path(written[-1]) as temporary:
-        figure.savefig(temporary, dpi=110)
-
-    click.echo("Done. Open the .tif and .gpkg files in QGIS:")
-    for path in written:
-        click.echo(f"  {path.resolve()}")
-    readings, outlines = _write_inputs(ozone, states, folder)
-    click.echo(f"To do the same from files: nscov map {shlex.join([str(readings), '--mask', str(outlines)])}")
+    figure.savefig(folder / "ozone.png", dpi=110)
 
 
 def _check_folder(folder: Path) -> None:
@@ -65,13 +78,4 @@ def _check_folder(folder: Path) -> None:
     present = [name for name in _OUTPUTS if (folder / name).exists()]
     if 0 < len(present) < len(_OUTPUTS):
         raise FileExistsError(f"The demo would replace {listed(present)} in {str(folder)!r}. Give another folder.")
-
-
-def _write_inputs(ozone: xr.DataArray, states: gpd.GeoDataFrame, folder: Path) -> tuple[Path, Path]:
-    readings, outlines = folder / "ozone.csv", folder / "midwest.gpkg"
-    if not readings.exists():
-        table = ozone.to_dataframe().dropna().reset_index()[["station", "lon", "lat", "time", "ozone"]]
-        write_csv(table.assign(units=ozone.attrs["units"]), readings)
-    if not outlines.exists():
-        write_geopackage({"states": states.reset_index(drop=True)}, outlines)
-    return readings, outlines
+    check_replaceable(folder / name for name in present)

@@ -3,6 +3,7 @@
 import zipfile
 from pathlib import Path
 
+import click
 import geopandas as gpd
 import numpy as np
 import rioxarray
@@ -13,6 +14,7 @@ from shapely.errors import GEOSException
 from xr_nscov.geo.features import POLYGON_TYPES
 from xr_nscov.geo.grid import AXIS_NAMES, with_crs
 from xr_nscov.messages import listed
+from xr_nscov.netcdf_paths import readable_netcdf
 
 _MEND_CRS = "Assign the right projection in QGIS and save it; a Shapefile keeps that in its .prj file."
 _NO_POLYGONS = "{!r} has no polygons. Give a file of areas, such as counties or catchments."
@@ -100,7 +102,10 @@ def _axes(array: xr.DataArray) -> tuple[str, str] | None:
 
 
 def _variable(path: Path, name: str | None) -> xr.DataArray:
-    dataset = xr.open_dataset(path, engine="netcdf4", decode_coords="all", chunks={})
+    # The values are read lazily, so the path must last as long as the command.
+    readable = click.get_current_context().with_resource(readable_netcdf(path))
+    dataset = xr.open_dataset(readable, engine="netcdf4", decode_coords="all", chunks={})
+    click.get_current_context().call_on_close(dataset.close)
     tables = [each for each in dataset if dataset[each].ndim >= 2]
     names = [each for each in tables if _axes(dataset[each])] or tables
     if name in names:

@@ -8,12 +8,15 @@ import geopandas as gpd
 import shapely
 import xarray as xr
 
+from xr_nscov.atomic import atomic_files
 from xr_nscov.cli import options
 from xr_nscov.cli.extent_checks import check_covariates, probes, warn_if_far
 from xr_nscov.cli.layers import optional_polygons, read_raster
 from xr_nscov.cli.outputs import prepare_folder
 from xr_nscov.cli.source import Source
 from xr_nscov.export import write_geopackage, write_geotiffs, write_netcdf, write_zarr
+from xr_nscov.export.geotiff import check_band_count
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.messages import counted
 from xr_nscov.predict.rasters import MapLayout
 from xr_nscov.predict.results import Request
@@ -69,6 +72,8 @@ def map_(
     wanted: dict[str, Any] = {"target": target, "quantiles": quantiles or None, "exceed": exceed or None}
     chosen, rasters = source.time(time, period), source.rasters(required=True)
     Request.of(**wanted)
+    if not write_whole:
+        check_band_count(len(TimeSelection.of(source.network.times, chosen).in_periods(period)))
     grid = area.grid_on(source.plane, source.stations_xy)
     warn_if_far("map lies", source.plane.project(*probes(grid), grid.crs), source.stations_xy)
     check_covariates(rasters or {}, grid)
@@ -79,9 +84,11 @@ def map_(
     if write_whole:
         click.echo(write_whole(maps, output, progress=source.progress))
         return
-    written = write_geotiffs(maps, output, cog=cog, progress=source.progress)
     layers = {"stations": source.model.stations} | ({} if polygons is None else {"mask": polygons})
-    click.echo("\n".join(map(str, [*written, write_geopackage(layers, output / _STATIONS)])))
+    with atomic_files(output) as staging:
+        stations = write_geopackage(layers, staging / _STATIONS)
+        written = write_geotiffs(maps, staging, cog=cog, progress=source.progress)
+    click.echo("\n".join(str(output / path.name) for path in [*written, stations]))
 
 
 def _check_output(output: Path, cog: bool) -> Any:

@@ -1,6 +1,7 @@
 """The library's warnings and errors, as single lines in the command's own terms."""
 
 import ast
+import io
 import re
 import shlex
 import sys
@@ -58,6 +59,13 @@ def without_usage(error: click.UsageError) -> click.UsageError:
     """Return the error with a pointer to the help, in place of the lines of usage."""
     advice = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
     return click.UsageError(" ".join(error.format_message().split()) + advice)
+
+
+def escape_unprintable() -> None:
+    """Print a character that the console's code page lacks as its escape, rather than fail after the work is done."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def warnings_so_far() -> list[str]:

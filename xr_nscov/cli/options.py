@@ -50,9 +50,11 @@ def _fitting(*names: str, **settings: Any) -> Decorator:
     return click.option(*names, cls=_Option, section="Fitting (these refit a saved model)", **settings)
 
 
+quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary of the model.")
+
 _shared = _together(
     click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
-    click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary of the model."),
+    quiet,
     _reading("--value", metavar="NAME", help="The column of readings, or the pollutant to keep."),
     _reading("--station", metavar="NAME", multiple=True, help="The column of ids; repeat for an id in parts."),
     _reading("--time-column", metavar="NAME", multiple=True, help="The column of times; repeat for a time in parts."),

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
+from xr_nscov.atomic import STAGING_PREFIX, check_replaceable
 from xr_nscov.readers.archives import find_paths
 
 _SUFFIXES = r"csv|tsv|txt|dat|xlsx|parquet|gpkg|shp|geojson|json|nc4?|zip|gz|bz2|xz"
@@ -22,12 +23,14 @@ def default_name(source: str, ending: str) -> Path:
 def check_free(path: Path, inputs: Iterable[str | Path], overwrite: bool) -> None:
     """Refuse to destroy an input, or an earlier output unasked."""
     # An export that was killed leaves its hidden staging folder behind.
-    if not path.exists() or (path.is_dir() and all(each.name.startswith(".writing-") for each in path.iterdir())):
+    if not path.exists() or (path.is_dir() and all(each.name.startswith(STAGING_PREFIX) for each in path.iterdir())):
         return
     if any(path.samefile(file) for each in inputs for file in _files(each)):
         raise FileExistsError(f"{str(path)!r} is one of the inputs. Give another --output.")
     if not overwrite:
         raise FileExistsError(f"{str(path)!r} already exists. Pass --overwrite, or give another --output.")
+    if path.is_file():
+        check_replaceable([path])
 
 
 def prepare_folder(folder: Path) -> None:

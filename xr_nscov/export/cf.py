@@ -17,6 +17,7 @@ from xr_nscov.export.geotransform import with_current_transform
 from xr_nscov.export.streaming import block_sizes, progress_bar, stream_blocks
 from xr_nscov.export.tables import holds_dates
 from xr_nscov.messages import listed
+from xr_nscov.netcdf_paths import writable_netcdf
 
 # The first version to allow 64-bit integers, in which xarray stores times.
 CONVENTIONS = "CF-1.9"
@@ -119,7 +120,7 @@ def _storable_attributes(attributes: Mapping[Hashable, Any]) -> dict[str, Any]:
 def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str], *, progress: bool = False) -> Path:
     """Stream a result into a compressed NetCDF-4 file, which takes its name only when it is whole."""
     contents = Contents.of(result)
-    with atomic_path(path, sidecars=[".aux.xml"]) as temporary:
+    with atomic_path(path) as hidden, writable_netcdf(hidden) as temporary:
         with explained(_FORMAT, RuntimeError):
             contents.labels.to_netcdf(temporary, engine="netcdf4")
         with _appending(temporary) as file, progress_bar(contents.arrays.values(), progress) as bar:

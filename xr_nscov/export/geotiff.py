@@ -4,10 +4,8 @@ import itertools
 import math
 import os
 import re
-import secrets
-import shutil
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +20,7 @@ from rasterio.windows import Window
 from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats
-from xr_nscov.atomic import explained
+from xr_nscov.atomic import atomic_files, check_replaceable, explained
 from xr_nscov.column_names import free_name
 from xr_nscov.export.geotransform import Placement, north_up
 from xr_nscov.export.qml import write_qml
@@ -32,8 +30,7 @@ from xr_nscov.export.streaming import block_edges, progress_bar, stream_blocks
 MOST_OPEN_FILES = 200
 # By default GDAL holds written tiles back until they fill a twentieth of the machine's memory.
 GDAL_SETTINGS = {"GDAL_CACHEMAX": 64 * 2**20, "GDAL_NUM_THREADS": "ALL_CPUS", "ZLEVEL_OVERVIEW": 1}
-# GDAL trusts these over the file that they lie beside.
-SIDECARS = (".tif.aux.xml", ".tif.ovr", ".tif.msk")
+
 
 MOST_BANDS = 65_535
 LONGEST_STEM = 60
@@ -72,7 +69,8 @@ def write_geotiffs(
 ) -> list[Path]:
     """Write one GeoTIFF a quantity, with one band a time and a QGIS style beside it.
 
-    Lazy maps are computed once, a few chunks at a time. No file takes its name until all are complete.
+    Lazy maps are computed once, a few chunks at a time. The files take their names together once all are
+    complete; if one cannot, none does.
 
     Parameters
     ----------
@@ -94,32 +92,26 @@ def write_geotiffs(
     maps, grid = north_up(maps)
     layers, folder = split_layers(maps), Path(folder).expanduser()
     paths = [folder / f"{layer.stem}.tif" for layer in layers]
-    _check_destination(folder, paths)
-    with _staging(folder) as staging, rasterio.Env(**GDAL_SETTINGS):
-        with progress_bar((layer.values for layer in layers), progress) as bar:
-            for start in range(0, len(layers), MOST_OPEN_FILES):
-                _write_layers(layers[start : start + MOST_OPEN_FILES], grid, staging, cog, bar)
-        _publish(staging, paths)
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{str(folder)!r} is a file. Give a folder to write the GeoTIFFs into.")
+    check_replaceable([*paths, *(path.with_suffix(".qml") for path in paths)])
+    with (
+        atomic_files(folder) as staging,
+        rasterio.Env(**GDAL_SETTINGS),
+        progress_bar((layer.values for layer in layers), progress) as bar,
+    ):
+        for start in range(0, len(layers), MOST_OPEN_FILES):
+            _write_layers(layers[start : start + MOST_OPEN_FILES], grid, staging, cog, bar)
     return paths
 
 
-def _check_destination(folder: Path, paths: Sequence[Path]) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{str(folder)!r} is a file. Give a folder to write the GeoTIFFs into.")
-    for path in (*paths, *(path.with_suffix(".qml") for path in paths)):
-        if path.is_dir():
-            raise IsADirectoryError(f"Cannot write {str(path)!r}: it is a folder. Move it, or write elsewhere.")
-
-
-@contextmanager
-def _staging(folder: Path) -> Iterator[Path]:
-    """Give a hidden folder on the same file system, which also catches GDAL's own sidecars."""
-    staging = folder / f".writing-{secrets.token_hex(6)}"
-    staging.mkdir(parents=True)
-    try:
-        yield staging
-    finally:
-        shutil.rmtree(staging)
+def check_band_count(times: int) -> None:
+    """Refuse more times than a GeoTIFF has bands."""
+    if times > MOST_BANDS:
+        raise ValueError(
+            f"The maps have {times:,} times, and a GeoTIFF holds at most {MOST_BANDS:,} bands. "
+            "Choose fewer with time=, average them with period='D', or write a NetCDF file (.nc)."
+        )
 
 
 def _write_layers(layers: Sequence[Layer], grid: Placement, folder: Path, cog: bool, bar: tqdm) -> None:
@@ -135,14 +127,6 @@ def _write_layers(layers: Sequence[Layer], grid: Placement, folder: Path, cog: b
             lowest = min(band.minimum for band in writer.statistics)
             highest = max(band.maximum for band in writer.statistics)
             write_qml(writer.path.with_suffix(".qml"), layer.variable, layer.units, layer.times, lowest, highest)
-
-
-def _publish(staging: Path, paths: Sequence[Path]) -> None:
-    for path in paths:
-        for suffix in SIDECARS:
-            path.with_suffix(suffix).unlink(missing_ok=True)
-    for file in sorted(staging.iterdir()):
-        file.replace(staging.parent / file.name)
 
 
 def split_layers(maps: xr.Dataset) -> list[Layer]:
@@ -169,11 +153,7 @@ def _check_variable(variable: xr.DataArray) -> None:
             f"{variable.name!r} holds {variable.dtype}, not numbers. "
             f"Leave it out, as in maps.drop_vars({variable.name!r})."
         )
-    if (bands := variable.sizes.get("time", 1)) > MOST_BANDS:
-        raise ValueError(
-            f"The maps have {bands:,} times, and a GeoTIFF holds at most {MOST_BANDS:,} bands. "
-            "Write shorter periods to separate folders."
-        )
+    check_band_count(variable.sizes.get("time", 1))
 
 
 def _times(variable: xr.DataArray) -> pd.Index | None:

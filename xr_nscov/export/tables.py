@@ -19,13 +19,14 @@ from xr_nscov.atomic import atomic_path, explained
 from xr_nscov.column_names import free_name
 from xr_nscov.messages import warn
 
-# A spreadsheet takes text that begins so for a formula, even in quotes.
+# A spreadsheet takes a cell that begins so for a formula, even in quotes.
 FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
+# Where the decimal mark is a comma, it splits a row at semicolons. Quotes are then out of place and protect
+# nothing, so a cell may also begin within the text, after a semicolon, a tab or a line break.
+INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=(?:[^\S\t\r\n]|")*[=+\-@])')
 
 # GDAL before 3.7 warns about the version that is now the default.
 VERSION = "1.2"
-# SQLite would apply an earlier file's journal to the new one.
-SIDECARS = ("-wal", "-shm", "-journal", ".aux.xml")
 
 Columns = list[tuple[Any, pd.Series]]
 
@@ -33,7 +34,7 @@ Columns = list[tuple[Any, pd.Series]]
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     """Write a table with its index, ISO dates, and points as coordinates. Other shapes are left out.
 
-    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    Text that a spreadsheet would run as a formula gets an apostrophe before the formula.
     """
     columns = [(name, values) for name, values in flat_columns(frame) if values.dtype.name != "geometry"]
     columns += new_columns(_coordinates(frame), columns)
@@ -67,14 +68,14 @@ def _inert(cell: Any) -> Any:
     if isinstance(cell, numbers.Number):
         return cell
     text = str(cell)
-    return f"'{text}" if FORMULA.match(text) else text
+    return ("'" if FORMULA.match(text) else "") + INNER_FORMULA.sub("'", text)
 
 
 def write_geopackage(layers: Mapping[str, gpd.GeoDataFrame], path: str | os.PathLike[str]) -> Path:
     """Write each table, with its index, as a layer of a file that takes its name only when it is whole."""
     path = Path(path).expanduser()
     _check(layers, path)
-    with atomic_path(path, sidecars=SIDECARS) as destination, _plainly_named(destination) as temporary:
+    with atomic_path(path) as destination, _plainly_named(destination) as temporary:
         for name, table in layers.items():
             storable = _storable(table)
             with explained("The GeoPackage", RuntimeError):
@@ -119,11 +120,12 @@ def _field(values: pd.Series) -> pd.Series:
     if pd.api.types.infer_dtype(values) == "integer" and values.dtype.kind in "Ou":
         return _whole_numbers(values)
     values = values.infer_objects()
-    if isinstance(values.dtype, pd.DatetimeTZDtype):
-        return values.dt.tz_convert("UTC")
+    if values.dtype.kind == "M":
+        # The standard's only form of date and time ends in Z. Times without a zone keep their clock time.
+        return pd.to_datetime(values, utc=True)
     if values.dtype == "float16":
         return values.astype("float32")
-    if values.dtype.kind in "biufM":
+    if values.dtype.kind in "biuf":
         return values
     if holds_dates(values):
         return iso_dates(values)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.messages import counted, listed, warn
+from xr_nscov.netcdf_paths import readable_netcdf
 from xr_nscov.readers import aliases
 from xr_nscov.readers.archives import find_paths
 from xr_nscov.readers.assembly import as_array
@@ -164,4 +165,6 @@ def _each_file(sources: Sources, sites: Sites | None, request: Request) -> Itera
             absences.append(str(error))
     if absences and len(absences) == len(sources.tables):
         raise ValueError(absences[0])
-    yield from (netcdf_records(path, name, request) for name, path in sources.netcdf.items())
+    for name, path in sources.netcdf.items():
+        with readable_netcdf(path) as readable:
+            yield netcdf_records(readable, name, request)

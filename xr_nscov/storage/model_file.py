@@ -21,6 +21,7 @@ import xarray as xr
 
 from xr_nscov.atomic import atomic_path
 from xr_nscov.fitted.state import FittedModel
+from xr_nscov.netcdf_paths import readable_netcdf, writable_netcdf
 from xr_nscov.storage.indexes import decode_index, encode_index
 from xr_nscov.storage.migrations import migrate
 from xr_nscov.storage.schema import FORMAT_VERSION, KINDS
@@ -35,7 +36,7 @@ def write_model(fitted: FittedModel, path: str | PathLike[str]) -> None:
     variables = {name: ([f"{name}_axis{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()}
     attributes = {"xr_nscov_format": FORMAT_VERSION, "structure": structure, "sha256": _digest(structure, arrays)}
     dataset = xr.Dataset(variables, attrs={"title": "xr-nscov model"} | attributes)
-    with atomic_path(path) as temporary:
+    with atomic_path(path) as hidden, writable_netcdf(hidden) as temporary:
         encoding = {name: {"zlib": array.size > 1000, "_FillValue": None} for name, array in arrays.items()}
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
 
@@ -70,13 +71,14 @@ def is_model_file(path: str | PathLike[str]) -> bool:
 
 @contextmanager
 def _opened(file: Path) -> Iterator[xr.Dataset]:
-    try:
-        with xr.open_dataset(file, engine="netcdf4", decode_cf=False) as dataset:
-            yield dataset
-    except PermissionError:
-        raise
-    except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
-        raise _damaged(file) from error
+    with readable_netcdf(file) as readable:
+        try:
+            with xr.open_dataset(readable, engine="netcdf4", decode_cf=False) as dataset:
+                yield dataset
+        except PermissionError:
+            raise
+        except (OSError, RuntimeError, AttributeError, UnicodeError) as error:
+            raise _damaged(file) from error
 
 
 def _damaged(file: Path) -> ValueError:

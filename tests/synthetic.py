@@ -97,3 +97,9 @@ LEVELS = (np.arange(50) + 0.5) / 50
 def held_out_crps(model, targets, observed):
     quantiles = model.predict(targets, target="measurement", quantiles=LEVELS)["quantiles"].values
     return 2 * np.nanmean(((observed < quantiles) - LEVELS[:, None, None]) * (quantiles - observed))
+
+
+def axes(degrees):
+    """Return the unit vector at a bearing, and the one across it."""
+    east, north = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
+    return np.array([east, north]), np.array([north, -east])

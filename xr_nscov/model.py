@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 from xr_nscov.diagnostics.monitors import check_monitors
 from xr_nscov.docstrings import NETWORK_DESIGN, PREDICTION, RASTER, STATION_DATA, documented
 from xr_nscov.fitted.fit import with_network
+from xr_nscov.fitted.parameters import parameters
 from xr_nscov.fitted.state import LAYOUT, FittedModel, check_whole_number
 from xr_nscov.fitted.station_table import station_table
-from xr_nscov.fitted.summary import summarise
+from xr_nscov.fitted.summary import summarise, summarise_as_html
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import POLYGON_TYPES, Features, checked_geometry
 from xr_nscov.geo.grid import Bounds
@@ -66,6 +67,38 @@ class Model:
 
     def __repr__(self) -> str:
         return summarise(self._fitted)
+
+    def _repr_html_(self) -> str:
+        return summarise_as_html(self._fitted)
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """The fitted covariance as a nested variogram model at each station, and the drift.
+
+        Variances are those of a typical time, as in `covariance`. They and the drift are on the transformed scale,
+        which ``attrs["transform"]`` names. Each structure has its own range, as in gstat's ``vgm``, whereas
+        `local_parameters` maps one effective range for them all. For ``convolution``, ``extension`` and
+        ``point-variogram``, a station's numbers are a blend of the local fits around it.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (structure, station): the partial ``sill``; the ``range`` in metres along the major axis; the Matérn
+            ``smoothness``; ``anisotropy``, the major range over the minor; and the major axis's ``direction``, in
+            degrees clockwise from north. By station: ``nugget`` and ``common_variance``, which all places share.
+            The drift is ``intercept`` and, per unit of each covariate, ``slope_<name>``. Each has ``units`` and a
+            ``long_name``.
+
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+        >>> first = model.parameters.isel(station=0).sel(structure="matern")
+        >>> first["sill"].item(), first["sill"].attrs["units"], first["range"].item()
+        (270.0, '(ppb)^2', 150000.0)
+        """
+        return parameters(self._fitted)
 
     @property
     def crs(self) -> pyproj.CRS:

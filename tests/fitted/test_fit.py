@@ -163,7 +163,7 @@ def test_the_repr_says_what_was_fitted_and_chosen(data, model):
         "30 stations × 40 times",
         "adaptive",
         "flexibility",
-        "a kriged level [automatic]",
+        "kriged station means [automatic]",
         "none [automatic]",
     ):
         assert phrase in text

@@ -136,4 +136,6 @@ def test_a_flag_on_one_station(data):
 
 def test_a_covariate_made_from_a_coordinate_is_not_taken_for_one(data):
     data = data.assign_coords(north=data.y.assign_attrs(standard_name="projection_y_coordinate"))
-    assert "with north" in repr(data.nscov.fit(covariance=ns.Matern(sill=1, range=1e5), covariates="north"))
+    assert re.search(
+        r"with \S+ × north", repr(data.nscov.fit(covariance=ns.Matern(sill=1, range=1e5), covariates="north"))
+    )

@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites, network_radius
 from xr_nscov.covariance.matern import MaternMixture, MaternTerm
+from xr_nscov.covariance.structures import NestedModel
 
 # Components of the radial basis with less variance than this would only magnify rounding errors.
 _LEAST_EIGENVALUE = 1e-6
@@ -117,6 +118,15 @@ class AdaptiveCovariance(MaternMixture):
     def noise(self, sites: Sites) -> Floats:
         """Return the nugget."""
         return np.exp(2 * (self.levels[-1] + self.basis(sites) @ self.variation[:, -1]))
+
+    def nested_model(self, sites: Sites) -> NestedModel:
+        """Return the terms' structures, with their ranges along the covariates and the slopes' variances."""
+        model, at_each_site = super().nested_model(sites), np.ones_like(sites.covariates)
+        structures = {
+            name: structure._replace(covariate_ranges=at_each_site / stretch)
+            for (name, structure), stretch in zip(model.structures.items(), self.covariate_stretch, strict=True)
+        }
+        return NestedModel(structures, model.common, at_each_site * self.slopes**2)
 
     def deform(self, sites: Sites) -> Floats:
         """Return (site, 2) metres on the deformed plane, with the terms' anisotropies averaged by their variances."""

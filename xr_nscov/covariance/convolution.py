@@ -17,6 +17,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import FOURIER_FREQUENCIES, fourier_features
 from xr_nscov.covariance.matern_table import add_terms, curves, log_distances
+from xr_nscov.covariance.structures import NestedModel, Structure, blend
 
 # The broad field is smooth, which leaves variation over short distances to the nodes' fields.
 BROAD_SMOOTHNESS = 1.5
@@ -134,6 +135,19 @@ class KernelConvolution:
             local[group, near] = amplitudes[node, near, None] * fourier * rng.choice([-1, 1], 2 * FOURIER_FREQUENCIES)
         broad = amplitudes[-1, :, None] * fourier_features(plane / self.broad_range, BROAD_SMOOTHNESS, rng)
         return np.hstack([np.full((len(sites), 1), np.sqrt(self.common)), broad, *local])
+
+    def nested_model(self, sites: Sites) -> NestedModel:
+        """Return the broad field, and one structure that blends the fields of the nodes around each site."""
+        one = np.ones(len(sites))
+        unit = Structure.from_jacobian(one, one[:, None, None] * self.stretch, 1.0)
+
+        def scaled(sill: float, range_: float, smoothness: float) -> Structure:
+            return unit._replace(sill=sill * one, range=range_ * unit.range, smoothness=smoothness * one)
+
+        nodes = list(map(scaled, self.sills, self.ranges, self.smoothness))
+        local = blend(nodes, self.grid.weights(sites.xy) ** 2)
+        broad = scaled(self.broad_sill, self.broad_range, BROAD_SMOOTHNESS)
+        return NestedModel({"broad": broad, "local": local}, self.common * one)
 
     @cached_property
     def _curves(self) -> Floats:

@@ -17,6 +17,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import MaternMixture, MaternTerm, matern, spectral_strata
+from xr_nscov.covariance.structures import NestedModel, Structure
 
 # Keeps the logarithm finite at a knot, where the kernel is zero.
 _TINY = np.finfo(float).tiny
@@ -136,6 +137,15 @@ class DeformedCovariance:
         """Return random Fourier features for simulation."""
         columns = [np.full(len(sites), np.sqrt(self.common)), self.mixture.fourier_features(self.deform(sites), rng)]
         return self.deviation(sites.xy)[:, None] * np.column_stack(columns)
+
+    def nested_model(self, sites: Sites) -> NestedModel:
+        """Return a structure for each Gaussian of the mixture. They share the deformation's anisotropy."""
+        variance, jacobian = self.deviation(sites.xy) ** 2, self.spline.jacobian(sites.xy)
+        structures = {
+            f"gaussian {number}": Structure.from_jacobian(sill * variance, jacobian / range_, np.inf)
+            for number, (sill, range_) in enumerate(zip(self.mixture.sills, self.mixture.ranges, strict=True), 1)
+        }
+        return NestedModel(structures, self.common * variance)
 
 
 @dataclass(frozen=True)

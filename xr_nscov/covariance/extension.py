@@ -10,7 +10,7 @@ errors vanish at the stations, so there ``C`` is ``Γ``.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -18,6 +18,7 @@ from scipy.special import softmax
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Covariance, Sites
+from xr_nscov.covariance.structures import Nested, NestedModel, blend
 
 # This share of the variance on the diagonal lets stations coincide.
 _JITTER = 1e-12
@@ -109,13 +110,21 @@ class ExtendedCovariance:
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
         """Return a root of ``Γ`` kriged to the sites, beside each local field's kriging errors."""
         both = Sites(np.vstack([self.stations.xy, sites.xy]), np.vstack([self.stations.covariates, sites.covariates]))
-        blend, errors = np.zeros((len(sites), len(self.stations))), []
+        blended, errors = np.zeros((len(sites), len(self.stations))), []
         for part, inverse, share in zip(self.parts, self._inverse_choleskys, self.shares(sites), strict=True):
             weights = part.between(sites, self.stations) @ inverse.T @ inverse
             at_stations, at_sites = np.vsplit(part.features(both, rng), [len(self.stations)])
-            blend += share[:, None] * weights
+            blended += share[:, None] * weights
             errors.append(np.sqrt(share)[:, None] * (at_sites - weights @ at_stations))
-        return np.hstack([blend @ self._root, *errors])
+        return np.hstack([blended @ self._root, *errors])
+
+    def nested_model(self, sites: Sites) -> NestedModel:
+        """Blend the local covariances' structures. ``Γ`` departs from them, in ways that no few parameters tell."""
+        shares, models = self.shares(sites), [cast(Nested, part).nested_model(sites) for part in self.parts]
+        structures = {name: blend([each.structures[name] for each in models], shares) for name in models[0].structures}
+        common = np.sum(shares * [each.common for each in models], axis=0)
+        slopes = [each.slope_variances for each in models if each.slope_variances is not None]
+        return NestedModel(structures, common, np.einsum("ks,ksc->sc", shares, slopes) if slopes else None)
 
     def _krige(self, sites: Sites) -> _SimpleKriging:
         shares = self.shares(sites)

@@ -20,7 +20,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import betaincinv, gammaln, kve
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.base import Sites, network_radius
+from xr_nscov.covariance.structures import NestedModel, Structure
 from xr_nscov.performance import compiled
 
 # By here the correlation is close to the Gaussian one, and the Bessel function soon overflows.
@@ -42,6 +43,9 @@ _TABLE_SIZE = 10_000
 FOURIER_FREQUENCIES = 256
 # The spectrum's last stratum holds this share of the variance, too little to matter beside a kriging variance.
 _SMALLEST_TAIL = 1e-6
+
+# A warp is differentiated over this many network radii, which keeps both curvature and rounding under 1e-8.
+_DIFFERENCE_STEP = 1e-4
 
 
 def matern(distance: Floats, smoothness: float) -> Floats:
@@ -216,6 +220,22 @@ class MaternMixture(ABC):
         columns = [term.amplitude[:, None] * fourier_features(term.coordinates, term.smoothness, rng) for term in terms]
         return np.hstack([loadings, *columns])
 
+    def nested_model(self, sites: Sites) -> NestedModel:
+        """Return a structure for each term, from its amplitude and the Jacobian of its coordinates."""
+        loadings, terms = self.terms(sites)
+        step = _DIFFERENCE_STEP * (network_radius(sites.xy) or 1.0)
+
+        def coordinates(shift: Floats) -> Floats:
+            return np.array([term.coordinates for term in self.terms(Sites(sites.xy + shift, sites.covariates))[1]])
+
+        slopes = [(coordinates(shift) - coordinates(-shift)) / (2 * step) for shift in step * np.eye(2)]
+        structures = [
+            Structure.from_jacobian(term.amplitude**2, jacobian, term.smoothness)
+            for term, jacobian in zip(terms, np.stack(slopes, axis=2), strict=True)
+        ]
+        names = ("matern",) if len(terms) == 1 else ("smooth", "rough")
+        return NestedModel(dict(zip(names, structures, strict=True)), np.sum(loadings[:, :1] ** 2, axis=1))
+
 
 def _variance(loadings: Floats, terms: list[MaternTerm]) -> Floats:
     return np.sum(loadings**2, axis=1) + sum(term.amplitude**2 for term in terms)
@@ -269,3 +289,8 @@ class Matern(MaternMixture):
     def noise(self, sites: Sites) -> Floats:
         """Return the nugget."""
         return np.full(len(sites), float(self.nugget))
+
+    def nested_model(self, sites: Sites) -> NestedModel:
+        """Return the parameters exactly as they were given."""
+        structure = Structure.isotropic(np.full(len(sites), float(self.sill)), self.range, self.smoothness)
+        return NestedModel({"matern": structure}, np.zeros(len(sites)))

@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import add_matern, fourier_features, matern
+from xr_nscov.covariance.structures import NestedModel, Structure
 from xr_nscov.performance import compiled
 
 # Far from every station this is all that is left of the kernel, so the local fits count equally there.
@@ -106,6 +107,17 @@ class LocalMixture:
         for frequency, amplitude in zip(shapes.frequencies, holes, strict=True):
             columns.append(amplitude[:, None] * _hole_effect_features(sites.xy * frequency, rng))
         return np.hstack(columns)
+
+    def nested_model(self, sites: Sites) -> NestedModel:
+        """Return a structure for each correlation of the basis, with the kernel average of the stations' sills."""
+        (common, materns, holes), shapes, structures = self._amplitudes(sites), self.shapes, {}
+        for number, amplitude in enumerate(materns):
+            range_, smoothness = shapes.ranges[number], shapes.smoothness[number]
+            structures[f"matern {number + 1}"] = Structure.isotropic(amplitude**2, range_, smoothness)
+        for number, amplitude in enumerate(holes):
+            range_ = 1 / shapes.frequencies[number]
+            structures[f"hole effect {number + 1}"] = Structure.isotropic(amplitude**2, range_, np.nan)
+        return NestedModel(structures, common[0] ** 2)
 
     def _average(self, sites: Sites, values: Floats) -> Floats:
         return kernel_weights(sites.xy, self.centres, self.bandwidth) ** 2 @ values

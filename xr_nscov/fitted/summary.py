@@ -1,13 +1,16 @@
-"""What a model says about itself."""
+"""What a model says about itself: a line for each topic, shown as its repr, in notebooks and in its report."""
 
 import textwrap
+from html import escape
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Sites
-from xr_nscov.fitted.state import FittedModel, Frame
+from xr_nscov.fitted.parameters import covariance_parameters, drift_parameters
+from xr_nscov.fitted.state import FittedModel
+from xr_nscov.kriging.distribution import Log, SquareRoot
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import counted
 from xr_nscov.methods import as_method
@@ -15,35 +18,60 @@ from xr_nscov.stations import Network
 
 AUTOMATIC = " [automatic]"
 
+# Up to this many structures get a line each; more share one.
+_MOST_STRUCTURES = 2
+# A structure with less than this share of the sill at every station does not widen the ranges on that one line.
+_NEGLIGIBLE_SILL = 0.05
+# The slopes on fixed covariates take a solve, which beyond this many stations would make printing a model slow.
+_MOST_STATIONS_FOR_SLOPES = 500
+
+# No colour is set but a translucent grey, so the notebook's own theme shows through, light or dark.
+_CELL = "text-align:left;vertical-align:top;padding:0.3em 1em 0.3em 0;border-top:1px solid #8885;color:inherit"
+
 
 def describe(fitted: FittedModel) -> dict[str, str]:
     """Return a line for each topic, marking what was chosen from the data."""
-    process, frame, options = fitted.process, fitted.frame, fitted.options
-    choices = {topic: note for topic, note in fitted.notes.items() if topic != "transform"}
-    notes = {"covariance": f"{options.covariance}, as given"}
+    process, options = fitted.process, fitted.options
+    lines = _covariance(fitted) | {topic: note for topic, note in fitted.notes.items() if topic != "transform"}
     if options.covariance is None:
-        notes = {"covariance": f"{as_method(options.method).name}; {_anomalies(process)}", **choices}
-        notes["errors"] = _errors(process)
+        lines["errors"] = _errors(process)
     if process.autoregression is not None:
-        use = "informs gaps and period means" if process.anomalies.gap_smoother else "informs period means"
-        notes["persistence"] = (
-            f"{_span(process.autoregression(process.anomalies.stations).round(2))} from step to step; {use}"
-        )
-    return notes | {
-        "mean": _mean(process, frame) + AUTOMATIC * (options.mean == "auto"),
+        use = "gaps and period means" if process.anomalies.gap_smoother else "period means"
+        correlation = process.autoregression(process.anomalies.stations).round(2)
+        lines["time"] = f"lag-one autocorrelation {_span(correlation)}, used for {use}"
+    return lines | {
+        "mean": _mean(fitted) + AUTOMATIC * (options.mean == "auto"),
         "transform": _transform(fitted) + AUTOMATIC * (options.transform == "auto"),
-        "crs": frame.plane.name + AUTOMATIC * (options.crs is None),
+        "crs": fitted.frame.plane.name + AUTOMATIC * (options.crs is None),
     }
 
 
 def summarise(fitted: FittedModel) -> str:
     """Return the model's repr."""
-    network = fitted.network
-    units = f" ({network.attrs['units']})" if "units" in network.attrs else ""
-    lines = [f"<xr_nscov.Model of {network.name or 'values'}{units}>"]
-    for topic, note in ({"data": _data(network)} | describe(fitted)).items():
+    lines = [f"<{_title(fitted.network)}>"]
+    for topic, note in ({"data": _data(fitted.network)} | describe(fitted)).items():
         lines += textwrap.wrap(note, 100, initial_indent=f"  {topic:<11} ", subsequent_indent=" " * 14)
     return "\n".join(lines)
+
+
+def summarise_as_html(fitted: FittedModel) -> str:
+    """Return the same as a table for notebooks, with no script and nothing to fetch."""
+    rows = "".join(
+        f'<tr style="background:none"><th scope="row" style="{_CELL};white-space:nowrap">{escape(topic)}</th>'
+        f'<td style="{_CELL}">{escape(note)}</td></tr>'
+        for topic, note in ({"data": _data(fitted.network)} | describe(fitted)).items()
+    )
+    # The classes keep MathJax from reading dollar signs in names and units as formulae.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore" style="max-width:60em">'
+        f'<div style="font-weight:bold;padding:0.3em 0">{escape(_title(fitted.network))}</div>'
+        f'<table style="border-collapse:collapse;table-layout:auto;margin:0;color:inherit">{rows}</table></div>'
+    )
+
+
+def _title(network: Network) -> str:
+    units = f" ({network.attrs['units']})" if "units" in network.attrs else ""
+    return f"xr_nscov.Model of {network.name or 'values'}{units}"
 
 
 def _data(network: Network) -> str:
@@ -56,23 +84,60 @@ def _data(network: Network) -> str:
     return f"{stations} × {counted(len(network.times), 'time')}, {first} to {last}, {gaps:.0%} gaps"
 
 
-def _anomalies(process: Process) -> str:
-    """Describe any covariance by how a station differs from places at growing distances."""
-    covariance, stations = process.anomalies.covariance, process.anomalies.stations
-    stations = stations[:: -(-len(stations) // 100)]
-    extent = np.ptp(stations.xy, axis=0).max()
-    distance = float(f"{extent / 10:.1g}")
-    level = process.scale_prior.mean
-    differences = []
-    for step in distance * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]]):
-        moved = Sites(stations.xy + step, stations.covariates)
-        shared = covariance.between(stations, moved).diagonal()
-        differences.append(covariance.variance(stations) + covariance.variance(moved) - 2 * shared)
-    apart, noise = (np.sqrt(level * np.mean(differences, axis=0).clip(0)), np.sqrt(level * covariance.noise(stations)))
-    return (
-        f"on the Gaussian scale, anomalies {distance / 1000:,g} km apart differ by {_span(apart)} "
-        f"and noise is {_span(noise)} (standard deviations)"
-    )
+def _covariance(fitted: FittedModel) -> dict[str, str]:
+    """Give the lowest and highest over the stations of each parameter: a line of totals, then the structures."""
+    options, fit, units = fitted.options, covariance_parameters(fitted), _variance_units(fitted)
+    totals = [f"sill {_span(fit['sill'].sum('structure'))}{units}"]
+    # Averages over areas say nothing of the nugget.
+    if not fitted.network.areal.all():
+        totals.append(f"nugget {_span(fit['nugget'][~fitted.network.areal])}{units}")
+    if fit["common_variance"].any():
+        totals.append(f"common variance {_span(fit['common_variance'])}{units}")
+    source = as_method(options.method).name if options.covariance is None else "as given"
+    scale = ", on the transformed scale" * _is_transformed(fitted)
+    return {"covariance": f"{source}; {', '.join(totals)}{scale}"} | _structures(fit, units)
+
+
+def _structures(fit: xr.Dataset, units: str) -> dict[str, str]:
+    count, lines = fit.sizes["structure"], {}
+    if count == 1:
+        return {"structure": f"{_family(fit)}: {_shape(fit)}"}
+    if count > _MOST_STRUCTURES:
+        least = min(_NEGLIGIBLE_SILL, 1 / (2 * count)) * fit["sill"].sum("structure")
+        main = fit.sel(structure=(fit["sill"] >= least).any("station"))
+        return {"structures": f"{count} nested, {_family(fit)}: {_shape(main)}"}
+    for number, name in enumerate(fit["structure"].to_numpy(), 1):
+        one = fit.sel(structure=name)
+        # A name such as "gaussian 2" would only repeat the family and the number.
+        label = f"{name} {_family(one)}" if name.isalpha() else _family(one)
+        lines[f"structure {number}"] = f"{label}: sill {_span(one['sill'])}{units}, {_shape(one)}"
+    return lines
+
+
+def _family(structures: xr.Dataset) -> str:
+    tests = {"Matérn": np.isfinite, "Gaussian": np.isinf, "hole effect": np.isnan}
+    return " and ".join(name for name, test in tests.items() if test(structures["smoothness"]).any())
+
+
+def _shape(structures: xr.Dataset) -> str:
+    """Give the range, any anisotropy, and the smoothness of those that are Matérns."""
+    parts, smoothness = [f"range {_span(structures['range'] / 1000)} km"], structures["smoothness"].to_numpy()
+    if (anisotropy := _span(structures["anisotropy"], digits=2)) != "1":
+        parts.append(f"anisotropy {anisotropy}")
+    if np.isfinite(smoothness).any():
+        parts.append(f"smoothness {_span(smoothness[np.isfinite(smoothness)], digits=2)}")
+    return ", ".join(parts)
+
+
+def _is_transformed(fitted: FittedModel) -> bool:
+    return isinstance(fitted.process.distribution.transform, SquareRoot | Log)
+
+
+def _variance_units(fitted: FittedModel) -> str:
+    units = fitted.network.attrs.get("units")
+    if not units or units == "1" or _is_transformed(fitted):
+        return ""
+    return f" {units}²" if units.isalpha() else f" ({units})²"
 
 
 def _errors(process: Process) -> str:
@@ -80,18 +145,24 @@ def _errors(process: Process) -> str:
     if len(process.phases) == 1:
         return tails + AUTOMATIC
     scales = process.anomalies.scales
-    return f"{tails}, scaled by {_span(np.sqrt(scales / scales.mean()))} from time to time{AUTOMATIC}"
+    factors = _span(np.sqrt(scales / scales.mean()), digits=2)
+    return f"{tails}; standard deviations scaled by {factors} from time to time{AUTOMATIC}"
 
 
-def _mean(process: Process, frame: Frame) -> str:
+def _mean(fitted: FittedModel) -> str:
+    process, frame = fitted.process, fitted.frame
     text = "a constant" + " at each time" * (len(process.phases) > 1)
     if process.mean_fields:
         harmonics = process.seasons.harmonics
-        text = "a kriged level" + f" and {counted(harmonics, 'annual harmonic')}" * (harmonics > 0)
+        text = "kriged station means" + f" and {counted(harmonics, 'annual harmonic')}" * (harmonics > 0)
+    terms = [f"a slope on {name}" for name in frame.fixed]
+    if terms and len(process.anomalies.stations.nodes) <= _MOST_STATIONS_FOR_SLOPES:
+        drift = drift_parameters(fitted)
+        terms = [f"{float(drift[f'slope_{name}']):.3g} × {name}" for name in frame.fixed]
     slopes = process.slopes / frame.spreads[len(frame.fixed) :]
-    covariates = [*frame.fixed, *(f"{slope:.3g} × {name}" for slope, name in zip(slopes, frame.varying, strict=True))]
-    covariates += ["an offset for the areas"] * frame.mixed_support
-    return text + (f", with {', '.join(covariates)}" if covariates else "")
+    terms += [f"{slope:.3g} × {name}" for slope, name in zip(slopes, frame.varying, strict=True)]
+    terms += ["an offset for the areas"] * frame.mixed_support
+    return text + (f", with {', '.join(terms)}" if terms else "")
 
 
 def _transform(fitted: FittedModel) -> str:
@@ -99,6 +170,11 @@ def _transform(fitted: FittedModel) -> str:
     return fitted.process.distribution.transform.name + (f" ({comparison})" if comparison else "")
 
 
-def _span(values: Floats) -> str:
-    low, high = f"{values.min():.3g}", f"{values.max():.3g}"
-    return low if low == high else f"{low} to {high}"
+def _span(values: ArrayLike, digits: int = 3) -> str:
+    """Give the lowest and the highest of some values that are not negative.
+
+    >>> _span([0.01234, 1617.0]), _span([150, 150.01])
+    ('0.0123–1,620', '150')
+    """
+    ends = (float(f"{end:.{digits}g}") for end in (np.min(np.asarray(values)), np.max(np.asarray(values))))
+    return "–".join(dict.fromkeys(f"{end:,g}" for end in ends))

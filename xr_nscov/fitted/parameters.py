@@ -1,0 +1,115 @@
+"""``model.parameters``: the fitted numbers at the stations, in a geostatistician's words and with their units."""
+
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import xarray as xr
+
+from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.structures import Nested, NestedModel
+from xr_nscov.fitted.state import FittedModel
+from xr_nscov.kriging.distribution import Log, SquareRoot
+from xr_nscov.kriging.field import LatentField
+from xr_nscov.performance import single_threaded
+from xr_nscov.solvers.dense import System, determines_drift
+
+_BY_STRUCTURE = ("structure", "station")
+_SHAPE = {
+    "range": ("range along the major axis", "m"),
+    "smoothness": ("Matérn smoothness", "1"),
+    "anisotropy": ("major range over minor range", "1"),
+    "direction": ("direction of the major axis, clockwise from grid north", "degree"),
+}
+
+
+class Units(NamedTuple):
+    """The units of a value on the transformed scale, and of its variance."""
+
+    value: str
+    variance: str
+
+
+def parameters(fitted: FittedModel) -> xr.Dataset:
+    """Return the anomalies' nested model and the drift."""
+    return covariance_parameters(fitted).assign(drift_parameters(fitted))
+
+
+def covariance_parameters(fitted: FittedModel) -> xr.Dataset:
+    """Return the nested model at each station, at the usual scale of the anomalies. It needs no solve."""
+    process, units = fitted.process, _units(fitted)
+    covariance, stations, scale = process.anomalies.covariance, process.anomalies.stations, process.scale_prior.mean
+    # An area is described at its centre.
+    points = Sites(stations.xy, stations.covariates)
+    model = cast(Nested, covariance).nested_model(points)
+
+    def stacked(name: str) -> Floats:
+        return np.reshape([getattr(each, name) for each in model.structures.values()], (-1, len(points)))
+
+    variables = {"sill": _variable(_BY_STRUCTURE, scale * stacked("sill"), "partial sill", units.variance)}
+    variables |= {name: _variable(_BY_STRUCTURE, stacked(name), *texts) for name, texts in _SHAPE.items()}
+    variables["nugget"] = _variable("station", scale * covariance.noise(points), "nugget", units.variance)
+    variables["common_variance"] = _variable(
+        "station", scale * model.common, "variance common to all places", units.variance
+    )
+    coords = {"structure": list(model.structures), "station": fitted.network.stations.to_numpy()}
+    attrs = {"transform": process.distribution.transform.name}
+    return xr.Dataset(variables | _covariates_in_covariance(fitted, model), coords, attrs)
+
+
+def _covariates_in_covariance(fitted: FittedModel, model: NestedModel) -> dict[str, xr.Variable]:
+    """Return the range along each fixed covariate and the variance of its slope, for a covariance that has them."""
+    frame, variables = fitted.frame, {}
+    ranges = [each.covariate_ranges for each in model.structures.values() if each.covariate_ranges is not None]
+    if model.slope_variances is None:
+        return {}
+    for column, (name, spread) in enumerate(zip(frame.fixed, frame.spreads, strict=False)):
+        variables[f"range_{name}"] = _variable(
+            _BY_STRUCTURE, spread * np.array(ranges)[..., column], f"range along {name}", f"unit of {name}"
+        )
+        variables[f"slope_variance_{name}"] = _variable(
+            "station",
+            fitted.process.scale_prior.mean * model.slope_variances[:, column] / spread**2,
+            f"variance from time to time of the slope on {name}",
+            f"{_units(fitted).variance} per (unit of {name})^2",
+        )
+    return variables
+
+
+def drift_parameters(fitted: FittedModel) -> dict[str, xr.Variable]:
+    """Return the intercept and the slopes, undoing the standardisation of the covariates."""
+    process, frame, units = fitted.process, fitted.frame, _units(fitted).value
+    # The first mean field holds the stations' means over time. Without one, each time has a drift of its own.
+    constant, *fixed = _generalised_least_squares((*process.mean_fields, process.anomalies)[0])
+    slopes = np.r_[fixed[: len(frame.fixed)], process.slopes] / frame.spreads
+    intercept = constant - slopes @ frame.centres
+    variables = {"intercept": _variable((), intercept, "drift where every covariate is zero", units)}
+    for name, slope in zip(frame.covariates, slopes, strict=True):
+        variables[f"slope_{name}"] = _variable(
+            (), slope, f"slope of the drift on {name}", f"{units} per unit of {name}"
+        )
+    if frame.mixed_support:
+        variables["area_offset"] = _variable((), fixed[-1], "drift of the areas less that of the stations", units)
+    return variables
+
+
+@single_threaded()
+def _generalised_least_squares(field: LatentField) -> Floats:
+    """Return the drift's coefficients, averaged over the rows that have the stations to estimate them."""
+    values = field.values[determines_drift(np.isfinite(field.values), field.drift())]
+    if not len(values):
+        return np.full(field.drift_terms, np.nan)
+    return System(field.matrix(), field.drift(), np.isfinite(values)).solve(values)[1].mean(axis=0)
+
+
+def _units(fitted: FittedModel) -> Units:
+    transform, units = fitted.process.distribution.transform, fitted.network.attrs.get("units")
+    if isinstance(transform, Log):
+        return Units("1", "1")
+    if not units:
+        return Units("unknown", "unknown")
+    return Units(f"({units})^0.5", units) if isinstance(transform, SquareRoot) else Units(units, f"({units})^2")
+
+
+def _variable(dims: str | tuple[str, ...], values: Any, long_name: str, units: str) -> xr.Variable:
+    return xr.Variable(dims, values, {"long_name": long_name, "units": units})

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import xr_nscov as ns
+from xr_nscov.plot.biorthogonal_grid import principal_curves
 from xr_nscov.plot.plots import Plots
-from xr_nscov.plot.principal_curves import principal_curves
 
 MATERN = ns.Matern(sill=270, range=150_000, nugget=30)
 FIXED = {"covariance": MATERN, "transform": None}

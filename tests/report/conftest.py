@@ -8,7 +8,7 @@ import synthetic
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import xr_nscov as ns
-from xr_nscov.report import pictures, subject, write_report
+from xr_nscov.report import panels, subject, write_report
 
 
 class Page(HTMLParser):
@@ -75,7 +75,7 @@ def page(reported_model, halves, tmp_path_factory):
     path, warned = tmp_path_factory.mktemp("report") / "report.html", ["<i>Left out</i> a station."]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(subject, "_MOST_CELLS", 20)
-        patch.setattr(pictures, "_DOTS_PER_INCH", 40)
+        patch.setattr(panels, "_DOTS_PER_INCH", 40)
         write_report(reported_model._fitted, path, polygons=halves, folds=2, title="</title>&", fit_warnings=warned)
     return Page(path)
 

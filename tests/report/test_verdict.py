@@ -7,9 +7,9 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from xr_nscov.fitted.state import FitOptions
-from xr_nscov.report import evidence as gathering
-from xr_nscov.report.blocks import Omission
-from xr_nscov.report.evidence import Evidence, gather_evidence
+from xr_nscov.report import cross_validation as gathering
+from xr_nscov.report.cross_validation import Evidence, gather_evidence
+from xr_nscov.report.elements import Omission
 from xr_nscov.report.subject import Subject
 from xr_nscov.report.verdict import Grade, reach_verdict
 

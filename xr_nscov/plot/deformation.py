@@ -14,9 +14,9 @@ from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, Dispersions, o
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features
 from xr_nscov.plot import canvas
+from xr_nscov.plot.biorthogonal_grid import principal_curves
 from xr_nscov.plot.canvas import KILOMETRE
 from xr_nscov.plot.maps import covariate_caveat, local_correlation
-from xr_nscov.plot.principal_curves import principal_curves
 
 _GRID_LINES = 16
 _STEPS_IN_A_CELL = 6

@@ -13,17 +13,17 @@ from typing import Any
 import jinja2
 
 from xr_nscov.messages import NscovWarning, warn
-from xr_nscov.report.covariance import covariance_section
-from xr_nscov.report.evidence import gather_evidence
-from xr_nscov.report.fit import fit_section
-from xr_nscov.report.maps import krige_views, maps_section
-from xr_nscov.report.network import network_section, stations_section
-from xr_nscov.report.pictures import page_style
-from xr_nscov.report.polygons import polygons_section
+from xr_nscov.report.cross_validation import gather_evidence
+from xr_nscov.report.formatting import time_labels
+from xr_nscov.report.panels import page_style
+from xr_nscov.report.sections.covariance import covariance_section
+from xr_nscov.report.sections.fit import fit_section
+from xr_nscov.report.sections.maps import krige_views, maps_section
+from xr_nscov.report.sections.network import network_section, stations_section
+from xr_nscov.report.sections.polygons import polygons_section
+from xr_nscov.report.sections.validation import suspects_section, validation_section
 from xr_nscov.report.subject import Subject
-from xr_nscov.report.validation import suspects_section, validation_section
 from xr_nscov.report.verdict import reach_verdict
-from xr_nscov.report.wording import time_labels
 
 
 def make_page(

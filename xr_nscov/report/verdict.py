@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 
 from xr_nscov.messages import counted, listed
 from xr_nscov.plot.canvas import KILOMETRE
-from xr_nscov.report.blocks import Omission
-from xr_nscov.report.evidence import LEVEL, Evidence
+from xr_nscov.report.cross_validation import LEVEL, Evidence
+from xr_nscov.report.elements import Omission
+from xr_nscov.report.formatting import number, percent
 from xr_nscov.report.subject import Subject
-from xr_nscov.report.wording import number, percent
 
 # A long record shows misses of coverage that are too small to matter.
 _COVERAGE_TOLERANCE = 0.03

@@ -9,7 +9,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.messages import counted
-from xr_nscov.report.wording import time_labels
+from xr_nscov.report.formatting import time_labels
 
 _MOST_TIMES = 3
 

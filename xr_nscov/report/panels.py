@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from xr_nscov.arrays import Floats
-from xr_nscov.report.blocks import Panel
+from xr_nscov.report.elements import Panel
 
 _WIDTH = 4.6
 _DOTS_PER_INCH = 160

@@ -9,9 +9,9 @@ from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.summary import describe
 from xr_nscov.messages import counted
 from xr_nscov.methods import as_method
-from xr_nscov.report.blocks import Block, Bullets, Code, Facts, Heading, Omission, Section
+from xr_nscov.report.elements import Block, Bullets, Code, Facts, Heading, Omission, Section
+from xr_nscov.report.formatting import span
 from xr_nscov.report.subject import Subject
-from xr_nscov.report.wording import span
 
 _LIBRARIES = ("xr-nscov", "numpy", "scipy", "xarray", "pyproj")
 _MOST_WARNINGS = 20

@@ -9,7 +9,7 @@ import xarray as xr
 from xr_nscov.diagnostics.cross_validation import ValidationPlan, cross_validate, std_error_of_mean
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.methods import Stationary, as_method
-from xr_nscov.report.blocks import Omission
+from xr_nscov.report.elements import Omission
 
 LEVEL = 0.9
 

@@ -5,13 +5,13 @@ import xarray as xr
 
 from xr_nscov.messages import counted
 from xr_nscov.plot.validation import draw_calibration, draw_coverage, draw_cross_validation
-from xr_nscov.report.blocks import Block, Figure, Heading, Omission, Section, Table
-from xr_nscov.report.evidence import LEVEL, Evidence
-from xr_nscov.report.network import MOST_STATIONS, station_columns
-from xr_nscov.report.pictures import chart_axes, panel
+from xr_nscov.report.cross_validation import LEVEL, Evidence
+from xr_nscov.report.elements import Block, Figure, Heading, Omission, Section, Table
+from xr_nscov.report.formatting import column, number, percent, span
+from xr_nscov.report.panels import chart_axes, panel
+from xr_nscov.report.sections.network import MOST_STATIONS, station_columns
 from xr_nscov.report.subject import Subject
 from xr_nscov.report.verdict import comparison, intervals
-from xr_nscov.report.wording import column, number, percent, span
 
 
 def validation_section(subject: Subject, evidence: Evidence | Omission, folds: int) -> Section:

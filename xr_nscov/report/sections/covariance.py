@@ -9,10 +9,10 @@ from xr_nscov.messages import listed
 from xr_nscov.plot import canvas
 from xr_nscov.plot.maps import draw_ellipses, draw_raster, local_correlation, raster_box
 from xr_nscov.predict.local_parameters import local_parameters
-from xr_nscov.report.blocks import Block, Figure, Heading, Omission, Panel, Section, Table
-from xr_nscov.report.pictures import map_axes, panel
+from xr_nscov.report.elements import Block, Figure, Heading, Omission, Panel, Section, Table
+from xr_nscov.report.formatting import number, span
+from xr_nscov.report.panels import map_axes, panel
 from xr_nscov.report.subject import Subject
-from xr_nscov.report.wording import number, span
 
 _SIGNIFICANCE = 0.05
 # Parameters that differ by less than this share are the same to a reader.

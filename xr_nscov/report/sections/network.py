@@ -9,11 +9,11 @@ from xr_nscov.fitted.times import elapsed, usual_step
 from xr_nscov.messages import counted
 from xr_nscov.plot.canvas import KILOMETRE, network_box
 from xr_nscov.plot.network import draw_gaps, draw_network, draw_series
-from xr_nscov.report.blocks import Block, Facts, Figure, Omission, Section, Table
-from xr_nscov.report.evidence import LEVEL, Evidence
-from xr_nscov.report.pictures import chart_axes, map_axes, panel
+from xr_nscov.report.cross_validation import LEVEL, Evidence
+from xr_nscov.report.elements import Block, Facts, Figure, Omission, Section, Table
+from xr_nscov.report.formatting import column, number, percent, span, time_labels
+from xr_nscov.report.panels import chart_axes, map_axes, panel
 from xr_nscov.report.subject import Subject
-from xr_nscov.report.wording import column, number, percent, span, time_labels
 
 MOST_STATIONS = 300
 _COMPLETE = 0.75

@@ -9,11 +9,11 @@ from xr_nscov.messages import listed
 from xr_nscov.performance import single_threaded
 from xr_nscov.predict.polygons import average_polygons
 from xr_nscov.predict.results import Request
-from xr_nscov.report.blocks import Block, Omission, Section, Table
-from xr_nscov.report.evidence import LEVEL
+from xr_nscov.report.cross_validation import LEVEL
+from xr_nscov.report.elements import Block, Omission, Section, Table
+from xr_nscov.report.formatting import MISSING, column
 from xr_nscov.report.subject import Subject
 from xr_nscov.report.views import View
-from xr_nscov.report.wording import MISSING, column
 
 MOST_POLYGONS = 300
 _TITLE = "Means over polygons"

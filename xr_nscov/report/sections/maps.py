@@ -9,11 +9,11 @@ from xr_nscov.plot import canvas
 from xr_nscov.plot.maps import draw_raster, raster_box
 from xr_nscov.predict.rasters import krige_raster
 from xr_nscov.predict.results import Request
-from xr_nscov.report.blocks import Block, Figure, Omission, Section
-from xr_nscov.report.pictures import map_axes, panel
+from xr_nscov.report.elements import Block, Figure, Omission, Section
+from xr_nscov.report.formatting import span
+from xr_nscov.report.panels import map_axes, panel
 from xr_nscov.report.subject import Subject
 from xr_nscov.report.views import View
-from xr_nscov.report.wording import span
 
 
 def krige_views(subject: Subject) -> list[xr.Dataset] | Omission:

@@ -5,8 +5,9 @@ import synthetic
 import xarray as xr
 
 import xr_nscov as ns
-from xr_nscov.report import network, polygons, write_report
 from xr_nscov.report import page as assembly
+from xr_nscov.report import write_report
+from xr_nscov.report.sections import network, polygons
 from xr_nscov.report.views import choose_views
 
 

@@ -1,0 +1,1 @@
+"""The sections of the page. Each turns a `Subject` into elements."""

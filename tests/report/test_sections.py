@@ -8,7 +8,7 @@ import xr_nscov as ns
 from xr_nscov.report import page as assembly
 from xr_nscov.report import write_report
 from xr_nscov.report.sections import network, polygons
-from xr_nscov.report.views import choose_views
+from xr_nscov.report.subject import choose_views
 
 
 @pytest.fixture(scope="module")

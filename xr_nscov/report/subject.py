@@ -12,6 +12,7 @@ import xarray as xr
 from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.station_table import station_table
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import POLYGON_TYPES, Features, check_types, checked_geometry
 from xr_nscov.geo.grid import map_extent
 from xr_nscov.messages import counted, listed
@@ -19,10 +20,48 @@ from xr_nscov.methods import as_method
 from xr_nscov.plot.canvas import outline_paths, with_units
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.rasters import MapLayout
-from xr_nscov.report.views import View, choose_views
+from xr_nscov.report.formatting import time_labels
+
+_MOST_TIMES = 3
 
 # Cells along a map's longer side: fewer for a mean of so many times that they would pass the budget.
 _MOST_CELLS, _FEWEST_CELLS, _CELLS_TIMES_BUDGET = 250, 80, 2e7
+
+
+@dataclass(frozen=True)
+class View:
+    """One result, with a short title and a phrase that follows the quantity's name."""
+
+    selection: TimeSelection
+    title: str
+    phrase: str = ""
+
+
+def choose_views(fitted: FittedModel, time: Any) -> tuple[list[View], str]:
+    """Return each of a few selected times, or else their mean and the highest of them; and how they were chosen."""
+    times = fitted.network.times
+    chosen = TimeSelection.of(times, time)
+    if times is None:
+        return [View(chosen, "Prediction")], ""
+    rows, labels = np.unique(chosen.rows), time_labels(times)
+
+    def at(row: int, remark: str = "") -> View:
+        return View(TimeSelection(np.array([row]), times[[row]], single=True), labels[row], f", {labels[row]}{remark}")
+
+    if len(rows) <= _MOST_TIMES:
+        return [at(row) for row in rows], ""
+    peak = at(rows[_highest(fitted.network.values[rows])], ", the time with the highest network mean")
+    if fitted.process.autoregression is None:
+        return [peak], "The model was fitted to one time and cannot tell how errors last, so no mean is shown."
+    phrase = f", mean of {counted(len(rows), 'time')} from {labels[rows[0]]} to {labels[rows[-1]]}"
+    return [View(chosen.in_periods("all"), f"Mean of {counted(len(rows), 'time')}", phrase), peak], ""
+
+
+def _highest(values: Floats) -> int:
+    """Find the row with the highest mean, of those with half the usual readings: a few stations are no network."""
+    counts = np.isfinite(values).sum(axis=1)
+    means = np.nansum(values, axis=1) / counts.clip(min=1)
+    return int(np.argmax(np.where(counts >= max(np.median(counts) / 2, 1), means, -np.inf)))
 
 
 @dataclass(frozen=True, eq=False)

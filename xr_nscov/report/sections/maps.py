@@ -12,8 +12,7 @@ from xr_nscov.predict.results import Request
 from xr_nscov.report.elements import Block, Figure, Omission, Section
 from xr_nscov.report.formatting import span
 from xr_nscov.report.panels import map_axes, panel
-from xr_nscov.report.subject import Subject
-from xr_nscov.report.views import View
+from xr_nscov.report.subject import Subject, View
 
 
 def krige_views(subject: Subject) -> list[xr.Dataset] | Omission:

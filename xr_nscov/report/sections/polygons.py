@@ -12,8 +12,7 @@ from xr_nscov.predict.results import Request
 from xr_nscov.report.cross_validation import LEVEL
 from xr_nscov.report.elements import Block, Omission, Section, Table
 from xr_nscov.report.formatting import MISSING, column
-from xr_nscov.report.subject import Subject
-from xr_nscov.report.views import View
+from xr_nscov.report.subject import Subject, View
 
 MOST_POLYGONS = 300
 _TITLE = "Means over polygons"

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import xr_nscov as ns
-from xr_nscov.plot.biorthogonal_grid import principal_curves
+from xr_nscov.plot.biorthogonal_grid import biorthogonal_grid
 from xr_nscov.plot.plots import Plots
 
 MATERN = ns.Matern(sill=270, range=150_000, nugget=30)
@@ -133,7 +133,7 @@ def test_pictures_of_a_deformation(ozone, states, dimensions):
 
 def test_the_biorthogonal_grid_of_a_linear_map_follows_its_axes():
     stretches, directions = np.linalg.eigh(SHEAR)
-    families = principal_curves(lambda xy: xy @ SHEAR, np.array([[0.0, 0], [3e5, 2e5]]))
+    families = biorthogonal_grid(lambda xy: xy @ SHEAR, np.array([[0.0, 0], [3e5, 2e5]]))
     for (segments, stretch), expected, across in zip(families, stretches[::-1], directions.T, strict=True):
         assert_allclose(stretch, expected)
         assert_allclose((segments[:, 1] - segments[:, 0]) @ across, 0, atol=1e-3)

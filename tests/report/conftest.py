@@ -87,3 +87,8 @@ def sketch(monkeypatch, tmp_path):
     monkeypatch.setattr(subject, "_MOST_CELLS", 8)
     monkeypatch.setattr(subject, "_FEWEST_CELLS", 8)
     return lambda model, **options: Page(write_report(model._fitted, tmp_path / "report.html", **options))
+
+
+@pytest.fixture(scope="module")
+def small():
+    return synthetic.network(stations=8, times=6, gaps=0)

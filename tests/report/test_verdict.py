@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.fitted.state import FitOptions
 from xr_nscov.report import cross_validation as gathering
-from xr_nscov.report.cross_validation import Evidence, gather_evidence
+from xr_nscov.report.cross_validation import CrossValidation, cross_validate_model
 from xr_nscov.report.elements import Omission
 from xr_nscov.report.subject import Subject
 from xr_nscov.report.verdict import Grade, reach_verdict
@@ -50,7 +50,7 @@ def held_out(coverage=0.9, crps=1.0, skill=0.5, seed=0):
     ],
 )
 def test_the_headline_follows_the_numbers(subject, scores, grade, words):
-    verdict = reach_verdict(subject, Evidence(held_out(**scores), held_out(seed=1)), Omission("No maps."), 0)
+    verdict = reach_verdict(subject, CrossValidation(held_out(**scores), held_out(seed=1)), Omission("No maps."), 0)
     assert verdict.grade == grade
     assert words in verdict.headline
 
@@ -60,28 +60,31 @@ def test_a_map_far_from_the_stations_is_called_untested(subject):
     xy = subject.fitted.stations_xy
     apart, cells = cdist(xy[::2], xy[1::2]), synthetic.cell_points(maps).get_coordinates()
     beyond = np.mean(cdist(cells, xy).min(axis=1) > np.quantile([apart.min(axis=0), apart.min(axis=1)], 0.95))
-    assert f"{beyond:.0%} of the map is far" in reach_verdict(subject, Evidence(held_out(), None), [maps], 0).headline
+    assert (
+        f"{beyond:.0%} of the map is far"
+        in reach_verdict(subject, CrossValidation(held_out(), None), [maps], 0).headline
+    )
 
 
 def test_the_gain_has_the_standard_error_of_the_stations_means():
     result, reference = held_out(crps=1.8), held_out(crps=2, seed=1)
     gains = (reference.reading_crps - result.reading_crps).mean("time").to_numpy() / 2
-    assert Evidence(result, reference).gain == pytest.approx((0.1, gains.std(ddof=1) / np.sqrt(STATIONS)))
+    assert CrossValidation(result, reference).gain == pytest.approx((0.1, gains.std(ddof=1) / np.sqrt(STATIONS)))
 
 
 def test_each_model_is_validated_once(subject, monkeypatch):
     stationary = replace(subject.fitted, options=FitOptions("stationary"))
     calls = []
     monkeypatch.setattr(gathering, "cross_validate", lambda _, options, design: calls.append((options, design)))
-    gather_evidence(subject.fitted, 3, False)
+    cross_validate_model(subject.fitted, 3, False)
     (own, design), (other, same_design) = calls
     assert (own, design) == (subject.fitted.options, same_design)
     assert (other.method, other.covariance, other.transform, other.seed) == ("stationary", None, None, own.seed)
-    gather_evidence(stationary, 99, False)
+    cross_validate_model(stationary, 99, False)
     assert [design.folds for _, design in calls] == [3, 3, STATIONS]
 
 
 def test_times_in_a_zone_are_validated(subject):
     network = replace(subject.fitted.network, times=xr.date_range("2001", periods=2, tz="Europe/Berlin"))
     fitted = replace(subject.fitted, network=network, options=FitOptions("stationary", transform=None))
-    assert gather_evidence(fitted, 2, False).result["prediction"].count() == 2 * STATIONS
+    assert cross_validate_model(fitted, 2, False).result["prediction"].count() == 2 * STATIONS

@@ -86,7 +86,7 @@ def _data(network: Network) -> str:
 
 def _covariance(fitted: FittedModel) -> dict[str, str]:
     """Give the lowest and highest over the stations of each parameter: a line of totals, then the structures."""
-    options, fit, units = fitted.options, covariance_parameters(fitted), _variance_units(fitted)
+    options, fit, units = fitted.options, covariance_parameters(fitted), variance_units(fitted)
     totals = [f"sill {_span(fit['sill'].sum('structure'))}{units}"]
     # Averages over areas say nothing of the nugget.
     if not fitted.network.areal.all():
@@ -94,7 +94,7 @@ def _covariance(fitted: FittedModel) -> dict[str, str]:
     if fit["common_variance"].any():
         totals.append(f"common variance {_span(fit['common_variance'])}{units}")
     source = as_method(options.method).name if options.covariance is None else "as given"
-    scale = ", on the transformed scale" * _is_transformed(fitted)
+    scale = ", on the transformed scale" * is_transformed(fitted)
     return {"covariance": f"{source}; {', '.join(totals)}{scale}"} | _structures(fit, units)
 
 
@@ -129,13 +129,15 @@ def _shape(structures: xr.Dataset) -> str:
     return ", ".join(parts)
 
 
-def _is_transformed(fitted: FittedModel) -> bool:
+def is_transformed(fitted: FittedModel) -> bool:
+    """Tell whether the parameters are on another scale than the data."""
     return isinstance(fitted.process.distribution.transform, SquareRoot | Log)
 
 
-def _variance_units(fitted: FittedModel) -> str:
+def variance_units(fitted: FittedModel) -> str:
+    """Return what follows a variance in a sentence."""
     units = fitted.network.attrs.get("units")
-    if not units or units == "1" or _is_transformed(fitted):
+    if not units or units == "1" or is_transformed(fitted):
         return ""
     return f" {units}²" if units.isalpha() else f" ({units})²"
 

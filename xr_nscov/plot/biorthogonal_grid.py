@@ -13,7 +13,7 @@ _CURVES_A_SIDE = 14
 _STEPS_A_SIDE = 100
 
 
-def principal_curves(deform: Callable[[Floats], Floats], box: Floats) -> list[tuple[Floats, Floats]]:
+def biorthogonal_grid(deform: Callable[[Floats], Floats], box: Floats) -> list[tuple[Floats, Floats]]:
     """Return (segment, end, 2) segments and the stretch along each, for the most stretch and then the least."""
     side, angles = np.max(box[1] - box[0]), _axis_angles(deform, box)
     seeds = lattice(box, 2 * _CURVES_A_SIDE)[1:-1, 1:-1].reshape(-1, 2)

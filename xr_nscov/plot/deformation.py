@@ -14,7 +14,7 @@ from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, Dispersions, o
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features
 from xr_nscov.plot import canvas
-from xr_nscov.plot.biorthogonal_grid import principal_curves
+from xr_nscov.plot.biorthogonal_grid import biorthogonal_grid
 from xr_nscov.plot.canvas import KILOMETRE
 from xr_nscov.plot.maps import covariate_caveat, local_correlation
 
@@ -58,7 +58,7 @@ def draw_deformed_grid(fitted: FittedModel, outlines: Features | None, ax: Axes 
 def draw_biorthogonal_grid(fitted: FittedModel, outlines: Features | None, ax: Axes | None) -> Axes:
     """Draw the curves on the map along which the deformation stretches most and least."""
     deform, box, paths = _map_deformation(fitted), canvas.network_box(fitted), canvas.outline_paths(fitted, outlines)
-    families = principal_curves(deform, box)
+    families = biorthogonal_grid(deform, box)
     stretches = np.concatenate([stretch for _, stretch in families])
     norm = canvas.parameter_scale(stretches)
     ax = canvas.one_axes(ax)

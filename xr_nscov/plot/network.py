@@ -34,7 +34,7 @@ def draw_network(
 
 
 def draw_gaps(network: Network, ax: Axes) -> None:
-    """Draw a row for each station, dark where it has no reading. Large records are averaged in blocks."""
+    """Draw a row for each station, dark where it has no reading. Large records are averaged in bins."""
     missing = np.isnan(network.values)
     missing = missing[:, np.argsort(missing.sum(axis=0), kind="stable")]
     columns, rows = (

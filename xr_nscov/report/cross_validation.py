@@ -1,4 +1,4 @@
-"""Held-out predictions of the model and of the stationary one, and what they show."""
+"""Cross-validation of the model, and of the stationary one on the same folds."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,11 +11,12 @@ from xr_nscov.fitted.state import FittedModel
 from xr_nscov.methods import Stationary, as_method
 from xr_nscov.report.elements import Omission
 
+# The nominal coverage of every interval on the page.
 LEVEL = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class CrossValidation:
     """Results of cross-validation on the same folds. A model that is the stationary one has no ``reference``."""
 
     result: xr.Dataset
@@ -46,7 +47,7 @@ class Evidence:
         return float(gains.mean()), std_error_of_mean(gains)
 
 
-def gather_evidence(fitted: FittedModel, folds: int, progress: bool) -> Evidence | Omission:
+def cross_validate_model(fitted: FittedModel, folds: int, progress: bool) -> CrossValidation | Omission:
     """Cross-validate each model once, with a fold for each place if there are fewer places than folds."""
     if folds == 0:
         return Omission("Cross-validation was skipped (folds=0).")
@@ -63,4 +64,4 @@ def gather_evidence(fitted: FittedModel, folds: int, progress: bool) -> Evidence
     except ValueError as refusal:
         # This is how a fit refuses the stations that a fold leaves it.
         return Omission(f"Cross-validation is not possible. {refusal}")
-    return Evidence(result, reference)
+    return CrossValidation(result, reference)

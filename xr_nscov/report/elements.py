@@ -1,4 +1,4 @@
-"""What a page is made of. All text is plain, and the template escapes it."""
+"""The HTML elements that a page is made of. All text is plain, and the template escapes it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -73,7 +73,7 @@ class Omission:
 
 
 # A string is a paragraph.
-Block: TypeAlias = str | Figure | Table | Facts | Bullets | Heading | Code | Omission
+Element: TypeAlias = str | Figure | Table | Facts | Bullets | Heading | Code | Omission
 
 
 @dataclass(frozen=True)
@@ -82,4 +82,4 @@ class Section:
 
     anchor: str
     title: str
-    blocks: Sequence[Block]
+    elements: Sequence[Element]

@@ -13,7 +13,7 @@ from typing import Any
 import jinja2
 
 from xr_nscov.messages import NscovWarning, warn
-from xr_nscov.report.cross_validation import gather_evidence
+from xr_nscov.report.cross_validation import cross_validate_model
 from xr_nscov.report.formatting import time_labels
 from xr_nscov.report.panels import page_style
 from xr_nscov.report.sections.covariance import covariance_section
@@ -33,15 +33,15 @@ def make_page(
     with page_style(), _noting_warnings() as raised:
         maps, polygons = krige_views(subject), polygons_section(subject, progress)
         covariance = covariance_section(subject)
-        evidence = gather_evidence(subject.fitted, folds, progress)
+        validation = cross_validate_model(subject.fitted, folds, progress)
         network, pictured = network_section(subject), maps_section(subject, maps)
-        checks = [validation_section(subject, evidence, folds), suspects_section(subject, evidence)]
+        checks = [validation_section(subject, validation, folds), suspects_section(subject, validation)]
     fit = fit_section(subject, fit_warnings, raised)
     return _render(
         title=f"{subject.quantity}: kriging report" if title is None else title,
         summary=_summary(subject),
-        verdict=reach_verdict(subject, evidence, maps, len(raised) + len(fit_warnings or ())),
-        sections=[network, fit, covariance, *checks, pictured, polygons, stations_section(subject, evidence)],
+        verdict=reach_verdict(subject, validation, maps, len(raised) + len(fit_warnings or ())),
+        sections=[network, fit, covariance, *checks, pictured, polygons, stations_section(subject, validation)],
     )
 
 
@@ -78,7 +78,7 @@ def _render(**content: Any) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters["kind"] = lambda block: type(block).__name__
+    environment.filters["kind"] = lambda element: type(element).__name__
     # The page's security policy allows the one style sheet that has this digest.
     digest = b64encode(sha256(style.encode()).digest()).decode()
     return environment.from_string(template).render(style=style, style_digest=digest, **content)

@@ -22,10 +22,15 @@ from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.rasters import MapLayout
 from xr_nscov.report.formatting import time_labels
 
+# More times than this would crowd the page, and are shown as their mean and the highest of them.
 _MOST_TIMES = 3
 
-# Cells along a map's longer side: fewer for a mean of so many times that they would pass the budget.
-_MOST_CELLS, _FEWEST_CELLS, _CELLS_TIMES_BUDGET = 250, 80, 2e7
+# Cells along a map's longer side: as many as a panel can show.
+_MOST_CELLS = 250
+# With fewer, a map looks coarse.
+_FEWEST_CELLS = 80
+# Between the two, a mean over many times gets as many as keep cells × times under this, to bound the wait.
+_CELLS_TIMES_BUDGET = 2e7
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,21 @@ from scipy.spatial import KDTree
 
 from xr_nscov.messages import counted, listed
 from xr_nscov.plot.canvas import KILOMETRE
-from xr_nscov.report.cross_validation import LEVEL, Evidence
+from xr_nscov.report.cross_validation import LEVEL, CrossValidation
 from xr_nscov.report.elements import Omission
 from xr_nscov.report.formatting import number, percent
 from xr_nscov.report.subject import Subject
 
 # A long record shows misses of coverage that are too small to matter.
 _COVERAGE_TOLERANCE = 0.03
+# A model that removes less than this share of a plain mean's squared error is as good as all nugget.
 _LEAST_SKILL = 0.05
+# The usual rule of thumb for the fewest stations that determine a variogram.
 _FEW_STATIONS = 30
-_TESTED_SHARE, _MOST_UNTESTED = 0.95, 0.25
-
+# Cross-validation tests distances from a station up to this quantile of the held-out stations' own.
+_TESTED_SHARE = 0.95
+# Corners and edges always lie beyond that, so only a larger share of the map draws a caution.
+_MOST_UNTESTED = 0.25
 # A smaller share of the CRPS is of no use, however sure it is.
 _LEAST_GAIN = 0.005
 
@@ -55,18 +59,18 @@ class Verdict:
 
 
 def reach_verdict(
-    subject: Subject, evidence: Evidence | Omission, maps: Sequence[xr.Dataset] | Omission, warned: int
+    subject: Subject, validation: CrossValidation | Omission, maps: Sequence[xr.Dataset] | Omission, warned: int
 ) -> Verdict:
     """Grade each check, and sum them up."""
-    if isinstance(evidence, Omission):
-        findings = [Finding(Grade.CAUTION, "Accuracy", "validation", evidence.text)]
+    if isinstance(validation, Omission):
+        findings = [Finding(Grade.CAUTION, "Accuracy", "validation", validation.text)]
     else:
-        findings = [_accuracy(subject, evidence), intervals(evidence), comparison(evidence)]
-        findings.append(_suspects(subject, evidence))
+        findings = [_accuracy(subject, validation), intervals(validation), comparison(validation)]
+        findings.append(_suspects(subject, validation))
     if isinstance(maps, Omission):
         findings.append(Finding(Grade.NOTE, "Maps", "maps", maps.text))
-    elif isinstance(evidence, Evidence) and not subject.fitted.network.areal.any():
-        findings.append(_reach(subject, evidence, maps[0]))
+    elif isinstance(validation, CrossValidation) and not subject.fitted.network.areal.any():
+        findings.append(_reach(subject, validation, maps[0]))
     if (subject.stations["readings"] > 0).sum() < _FEW_STATIONS:
         text = f"With only {subject.size}, the fit and these checks are rough."
         findings.append(Finding(Grade.CAUTION, "Network", "network", text, "the network is small"))
@@ -74,7 +78,7 @@ def reach_verdict(
         text = f"Read the {counted(warned, 'warning')} raised."
         findings.append(Finding(Grade.CAUTION, "Warnings", "fit", text, "there are warnings"))
     grade = max(finding.grade for finding in findings)
-    return Verdict(grade, _headline(grade, findings, isinstance(evidence, Evidence)), findings)
+    return Verdict(grade, _headline(grade, findings, isinstance(validation, CrossValidation)), findings)
 
 
 def _headline(grade: Grade, findings: list[Finding], validated: bool) -> str:
@@ -88,8 +92,8 @@ def _headline(grade: Grade, findings: list[Finding], validated: bool) -> str:
     return f"Held-out readings support this model and its standard errors{', though ' * bool(concerns)}{concerns}."
 
 
-def _accuracy(subject: Subject, evidence: Evidence) -> Finding:
-    skill, error = evidence.score("skill"), number(evidence.score("rmse")) + subject.units
+def _accuracy(subject: Subject, validation: CrossValidation) -> Finding:
+    skill, error = validation.score("skill"), number(validation.score("rmse")) + subject.units
     text = f"Readings at held-out {subject.noun}s are predicted with a root mean squared error of {error}"
     plain = f"the plain mean of the other {subject.noun}s"
     if skill > _LEAST_SKILL:
@@ -99,9 +103,9 @@ def _accuracy(subject: Subject, evidence: Evidence) -> Finding:
     return Finding(Grade.FAIL, "Accuracy", "validation", text, "it predicts little or no better than a plain mean")
 
 
-def intervals(evidence: Evidence) -> Finding:
+def intervals(validation: CrossValidation) -> Finding:
     """Judge whether the intervals hold as many readings as they claim."""
-    coverage, error = evidence.score("coverage"), evidence.coverage_error
+    coverage, error = validation.score("coverage"), validation.coverage_error
     miss = coverage - LEVEL
     concern = f"its {LEVEL:.0%} intervals hold {percent(coverage)} of the readings"
     if abs(miss) <= _COVERAGE_TOLERANCE:
@@ -111,7 +115,9 @@ def intervals(evidence: Evidence) -> Finding:
         meaning = "That misses their claim, but by no more than chance could."
     elif miss < 0:
         grade, meaning = Grade.FAIL, "They are too narrow: the standard errors understate the uncertainty."
-    elif (zeros := float((evidence.result["observed"] == 0).sum() / evidence.result["observed"].count())) > 1 - LEVEL:
+    elif (
+        zeros := float((validation.result["observed"] == 0).sum() / validation.result["observed"].count())
+    ) > 1 - LEVEL:
         grade = Grade.NOTE
         meaning = f"That is more than they claim, but {percent(zeros)} of the readings are zero, on an interval's edge."
     else:
@@ -120,11 +126,11 @@ def intervals(evidence: Evidence) -> Finding:
     return Finding(grade, "Intervals", "validation", f"{text} {meaning}", concern)
 
 
-def comparison(evidence: Evidence) -> Finding:
+def comparison(validation: CrossValidation) -> Finding:
     """Judge the model against the stationary one, by two standard errors of their difference."""
-    if evidence.gain is None:
+    if validation.gain is None:
         return Finding(Grade.NOTE, "Comparison", "validation", "This is the stationary model; no other was tried.")
-    gain, error = evidence.gain
+    gain, error = validation.gain
     if gain > max(2 * error, _LEAST_GAIN):
         grade, relation = Grade.PASS, "better than"
     elif gain < -max(2 * error, _LEAST_GAIN):
@@ -140,8 +146,8 @@ def comparison(evidence: Evidence) -> Finding:
     return Finding(grade, "Comparison", "validation", text, concern)
 
 
-def _suspects(subject: Subject, evidence: Evidence) -> Finding:
-    flagged, topic = evidence.result["station"][evidence.result["suspect"]].to_numpy(), f"Suspect {subject.noun}s"
+def _suspects(subject: Subject, validation: CrossValidation) -> Finding:
+    flagged, topic = validation.result["station"][validation.result["suspect"]].to_numpy(), f"Suspect {subject.noun}s"
     if not len(flagged):
         return Finding(Grade.PASS, topic, "suspects", f"No {subject.noun} stands out from its neighbours.")
     some = counted(len(flagged), subject.noun)
@@ -149,9 +155,9 @@ def _suspects(subject: Subject, evidence: Evidence) -> Finding:
     return Finding(Grade.CAUTION, topic, "suspects", text, f"{some} should be checked")
 
 
-def _reach(subject: Subject, evidence: Evidence, maps: xr.Dataset) -> Finding:
+def _reach(subject: Subject, validation: CrossValidation, maps: xr.Dataset) -> Finding:
     """Find how much of the map is further from the stations than the held-out stations were."""
-    fitted, folds = subject.fitted, evidence.result["fold"].to_numpy()
+    fitted, folds = subject.fitted, validation.result["fold"].to_numpy()
     xy = fitted.stations_xy[subject.stations["readings"].to_numpy() > 0]
     held_out = [KDTree(xy[folds != fold]).query(xy[folds == fold])[0] for fold in np.unique(folds)]
     tested = np.quantile(np.concatenate(held_out), _TESTED_SHARE)

@@ -5,15 +5,17 @@ import numpy as np
 from xr_nscov.arrays import Floats
 from xr_nscov.diagnostics.dispersions import FEWEST_TIMES
 from xr_nscov.diagnostics.stationarity import stationarity_test
+from xr_nscov.fitted.summary import is_transformed, variance_units
 from xr_nscov.messages import listed
 from xr_nscov.plot import canvas
 from xr_nscov.plot.maps import draw_ellipses, draw_raster, local_correlation, raster_box
 from xr_nscov.predict.local_parameters import local_parameters
-from xr_nscov.report.elements import Block, Figure, Heading, Omission, Panel, Section, Table
+from xr_nscov.report.elements import Element, Figure, Heading, Omission, Panel, Section, Table
 from xr_nscov.report.formatting import number, span
 from xr_nscov.report.panels import map_axes, panel
 from xr_nscov.report.subject import Subject
 
+# The customary level of a test.
 _SIGNIFICANCE = 0.05
 # Parameters that differ by less than this share are the same to a reader.
 _UNIFORM_WITHIN = 0.01
@@ -24,46 +26,44 @@ def covariance_section(subject: Subject) -> Section:
     parameters = _at_stations(subject)
     levels = {"Lowest": 0, "Median": 0.5, "Highest": 1}
     columns = {name: [number(np.quantile(each, at)) for each in parameters.values()] for name, at in levels.items()}
-    blocks: list[Block] = [
+    elements: list[Element] = [
         "A stationary model has one covariance everywhere; a nonstationary one lets it change from place to place. "
-        "The range tells how far a reading informs its surroundings, and the anisotropy how many times further in "
-        "one direction than across it. The anomalies are what nearby places share at a typical time, and the noise "
-        "is what no neighbour can predict.",
+        "The effective range is that of the exponential correlation that falls off as quickly, and the anisotropy "
+        "is the longest range over the shortest. The variance is that of the anomalies at a typical time: the sill, "
+        "plus any variance common to all places. The nugget is the variance that no neighbour can predict.",
         Table(f"The fitted covariance at the {subject.noun}s.", {"Parameter": list(parameters)} | columns),
     ]
     if all(np.ptp(each) <= _UNIFORM_WITHIN * each.max() for each in parameters.values()):
-        blocks.append("The fitted covariance is the same throughout the network, so there is nothing to map.")
+        elements.append("The fitted covariance is the same throughout the network, so there is nothing to map.")
     else:
-        blocks += _maps(subject)
-    return Section("covariance", "Where the covariance varies", [*blocks, Heading("Stationarity test"), _test(subject)])
+        elements += _maps(subject)
+    return Section(
+        "covariance", "Where the covariance varies", [*elements, Heading("Stationarity test"), _test(subject)]
+    )
 
 
-def _scale(subject: Subject) -> str:
-    """Return the units of the anomalies, or the transform's name if they have none."""
-    distribution = subject.fitted.process.distribution
-    probe = np.array([2.0, 3.0])
-    plain = np.array_equal(distribution.transform.forward(probe), probe)
-    return subject.units.strip() if plain else "transformed scale"
+def _variance_units(subject: Subject) -> str:
+    return "transformed scale" if is_transformed(subject.fitted) else variance_units(subject.fitted).strip()
 
 
 def _at_stations(subject: Subject) -> dict[str, Floats]:
-    fitted, scale = subject.fitted, _scale(subject)
+    fitted, units = subject.fitted, _variance_units(subject)
     covariance, level = fitted.process.anomalies.covariance, fitted.process.scale_prior.mean
     sites = fitted.frame.without_varying().targets(fitted.stations_xy, fitted.network.covariates, 1).sites
     ellipses = local_correlation(fitted).smooth_ellipses(fitted.stations_xy)
     return {
-        "Range (km)": ellipses.range / canvas.KILOMETRE,
+        "Effective range (km)": ellipses.range / canvas.KILOMETRE,
         "Anisotropy (ratio)": ellipses.anisotropy,
-        canvas.with_units("Standard deviation of anomalies", scale): np.sqrt(level * covariance.variance(sites)),
-        canvas.with_units("Standard deviation of noise", scale): np.sqrt(level * covariance.noise(sites)),
+        canvas.with_units("Variance", units): level * covariance.variance(sites),
+        canvas.with_units("Nugget", units): level * covariance.noise(sites),
     }
 
 
-def _maps(subject: Subject) -> list[Block]:
+def _maps(subject: Subject) -> list[Element]:
     fitted = subject.fitted
     draw_ellipses(fitted, subject.polygons, ax := map_axes(canvas.network_box(fitted)))
     ellipses = panel(ax, "Map of ellipses that show the local range and the direction of strongest correlation.")
-    caption = "The local covariance. An ellipse is long in the direction in which readings stay alike furthest."
+    caption = "The local covariance. An ellipse is long in the direction of the longest range."
     if absent := subject.without_rasters(fitted.frame.fixed):
         reason = f"Maps of the other parameters need a raster of {listed(absent)}, and none was given."
         return [Figure(caption, [ellipses]), Omission(reason)]
@@ -79,9 +79,9 @@ def _rasters(subject: Subject) -> list[Panel]:
     if not local["variance"].count():
         return []
     layers = {
-        "Range": (local["range"] / canvas.KILOMETRE, "range", "km"),
-        "Anomalies": (local["variance"] ** 0.5, "standard deviation", _scale(subject)),
-        "Noise": (local["nugget"] ** 0.5, "standard deviation", _scale(subject)),
+        "Effective range": (local["range"] / canvas.KILOMETRE, "range", "km"),
+        "Variance": (local["variance"], "variance", _variance_units(subject)),
+        "Nugget": (local["nugget"], "nugget", _variance_units(subject)),
     }
     for title, (raster, quantity, units) in layers.items():
         ax, norm = map_axes(raster_box(fitted, local)), canvas.parameter_scale(raster.to_numpy())
@@ -91,7 +91,7 @@ def _rasters(subject: Subject) -> list[Panel]:
     return panels
 
 
-def _test(subject: Subject) -> Block:
+def _test(subject: Subject) -> Element:
     fitted = subject.fitted
     if (times := len(fitted.network.values)) < FEWEST_TIMES:
         return Omission(f"The test needs {FEWEST_TIMES} times, and the record has {times}.")

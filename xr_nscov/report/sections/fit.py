@@ -9,42 +9,43 @@ from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.summary import describe
 from xr_nscov.messages import counted
 from xr_nscov.methods import as_method
-from xr_nscov.report.elements import Block, Bullets, Code, Facts, Heading, Omission, Section
+from xr_nscov.report.elements import Bullets, Code, Element, Facts, Heading, Omission, Section
 from xr_nscov.report.formatting import span
 from xr_nscov.report.subject import Subject
 
 _LIBRARIES = ("xr-nscov", "numpy", "scipy", "xarray", "pyproj")
 _MOST_WARNINGS = 20
-_TOPICS = {"crs": "Projection"}
+_TOPICS = {"crs": "Projection", "time": "Dependence in time"}
 
 
 def fit_section(subject: Subject, fit_warnings: Sequence[str] | None, later_warnings: Sequence[str]) -> Section:
-    """Describe the model in its own words."""
+    """Give the model's summary, the call that repeats it, and the warnings."""
     fitted = subject.fitted
     notes = {_TOPICS.get(topic, topic.capitalize()): note for topic, note in describe(fitted).items()}
     if (known := fitted.network.measurement_error) is not None:
         notes["Measurement error"] = f"given as standard deviations of {span(known)}{subject.units}"
     versions = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
-    blocks: list[Block] = [
-        "A reading is taken to be a mean for its place, plus an anomaly that nearby places share, plus noise. The "
-        "covariance says how far anomalies are shared, and kriging uses it to weigh the readings around each "
-        "place. What is marked [automatic] was chosen from the data.",
+    elements: list[Element] = [
+        "A reading is modelled as a mean for its place, plus a spatially correlated anomaly, plus a nugget effect. "
+        "Kriging weighs the readings around each place by the anomalies' covariance, which is a sum of structures, "
+        "each with a partial sill and a range. Spans run from the lowest station to the highest. What is marked "
+        "[automatic] was chosen from the data.",
         Facts(notes),
         Heading("To repeat it"),
         f"This report was made with {versions} and Python {platform.python_version()}. The model's settings are:",
         Code(_call(fitted)),
     ]
     if not fitted.options_known:
-        blocks.append(
+        elements.append(
             Omission("The model's file did not keep its method's options. These, and any refits, are defaults.")
         )
-    blocks.append(Heading("Warnings"))
+    elements.append(Heading("Warnings"))
     if fit_warnings is None:
-        blocks.append(Omission("Any warnings from reading and fitting the data were not kept with the model."))
+        elements.append(Omission("Any warnings from reading and fitting the data were not kept with the model."))
     else:
-        blocks += _listing("Reading and fitting the data", fit_warnings)
-    blocks += _listing("Making this report, with any refits for cross-validation,", later_warnings)
-    return Section("fit", "What was fitted", blocks)
+        elements += _listing("Reading and fitting the data", fit_warnings)
+    elements += _listing("Making this report, with any refits for cross-validation,", later_warnings)
+    return Section("fit", "What was fitted", elements)
 
 
 def _call(fitted: FittedModel) -> str:
@@ -69,7 +70,7 @@ def _call(fitted: FittedModel) -> str:
     return "\n".join(["model = data.nscov.fit(", *lines, ")"])
 
 
-def _listing(activity: str, messages: Sequence[str]) -> list[Block]:
+def _listing(activity: str, messages: Sequence[str]) -> list[Element]:
     if not messages:
         return [f"{activity} raised no warning."]
     which = f"; the first {_MOST_WARNINGS} follow" if len(messages) > _MOST_WARNINGS else ""

@@ -9,7 +9,7 @@ from xr_nscov.plot import canvas
 from xr_nscov.plot.maps import draw_raster, raster_box
 from xr_nscov.predict.rasters import krige_raster
 from xr_nscov.predict.results import Request
-from xr_nscov.report.elements import Block, Figure, Omission, Section
+from xr_nscov.report.elements import Element, Figure, Omission, Section
 from xr_nscov.report.formatting import span
 from xr_nscov.report.panels import map_axes, panel
 from xr_nscov.report.subject import Subject, View
@@ -38,13 +38,13 @@ def maps_section(subject: Subject, maps: Sequence[xr.Dataset] | Omission) -> Sec
     if isinstance(maps, Omission):
         return Section("maps", "Maps", [maps])
     cell = (subject.area.resolution or 0) / canvas.KILOMETRE
-    blocks: list[Block] = [
-        f"The maps show the field itself, without the noise of any one instrument, at points {cell:g} km apart. "
-        "Their standard errors leave that noise out, so they are smaller than those of a reading. "
+    elements: list[Element] = [
+        f"The maps show the field itself, without the nugget, kriged at points {cell:g} km apart. "
+        "Their kriging standard errors leave the nugget out too, so they are smaller than those of a reading. "
         f"Each map has its own colour scale. {subject.remark}".strip()
     ]
-    blocks += [_figure(subject, view, each) for view, each in zip(subject.views, maps, strict=True)]
-    return Section("maps", "Maps", blocks)
+    elements += [_figure(subject, view, each) for view, each in zip(subject.views, maps, strict=True)]
+    return Section("maps", "Maps", elements)
 
 
 def _figure(subject: Subject, view: View, maps: xr.Dataset) -> Figure:

@@ -9,8 +9,8 @@ from xr_nscov.fitted.times import elapsed, usual_step
 from xr_nscov.messages import counted
 from xr_nscov.plot.canvas import KILOMETRE, network_box
 from xr_nscov.plot.network import draw_gaps, draw_network, draw_series
-from xr_nscov.report.cross_validation import LEVEL, Evidence
-from xr_nscov.report.elements import Block, Facts, Figure, Omission, Section, Table
+from xr_nscov.report.cross_validation import LEVEL, CrossValidation
+from xr_nscov.report.elements import Element, Facts, Figure, Omission, Section, Table
 from xr_nscov.report.formatting import column, number, percent, span, time_labels
 from xr_nscov.report.panels import chart_axes, map_axes, panel
 from xr_nscov.report.subject import Subject
@@ -23,12 +23,12 @@ _LONG_STEP = 1.5
 
 def network_section(subject: Subject) -> Section:
     """Describe where and when there are readings."""
-    blocks: list[Block] = [Facts(_facts(subject)), _places(subject)]
+    elements: list[Element] = [Facts(_facts(subject)), _places(subject)]
     if len(subject.fitted.network.values) > 1:
-        blocks.append(_record(subject))
+        elements.append(_record(subject))
     else:
-        blocks.append("The data are of one time, so there are no gaps in time to show.")
-    return Section("network", "The network and its gaps", blocks)
+        elements.append("The data are of one time, so there are no gaps in time to show.")
+    return Section("network", "The network and its gaps", elements)
 
 
 def _facts(subject: Subject) -> dict[str, str]:
@@ -89,25 +89,25 @@ def _record(subject: Subject) -> Figure:
     return Figure(f"The record. Where one {subject.noun} has a gap, the maps rest on the others.", panels)
 
 
-def stations_section(subject: Subject, evidence: Evidence | Omission) -> Section:
+def stations_section(subject: Subject, validation: CrossValidation | Omission) -> Section:
     """List the stations: all of them or, of a large network, those that most need a look."""
     table, caption = subject.stations, f"Every {subject.noun}."
     rows = np.arange(len(table))
     if len(table) > MOST_STATIONS:
-        if isinstance(evidence, Evidence):
-            worst, which = -_by_station(subject, evidence, "rmse"), "largest held-out errors"
+        if isinstance(validation, CrossValidation):
+            worst, which = -_by_station(subject, validation, "rmse"), "largest held-out errors"
         else:
             worst, which = table["readings"].to_numpy(), "fewest readings"
         rows = np.argsort(worst, kind="stable")[:MOST_STATIONS]
         caption = f"The {MOST_STATIONS} of {subject.size} with the {which}."
     rows = rows[np.argsort(table.index[rows].astype(str), kind="stable")]
-    if isinstance(evidence, Evidence):
+    if isinstance(validation, CrossValidation):
         caption += " Bias (prediction less reading), RMSE and coverage are of its readings when held out."
-    listing = Table(caption, station_columns(subject, evidence, rows))
+    listing = Table(caption, station_columns(subject, validation, rows))
     return Section("stations", f"List of {subject.noun}s", [listing])
 
 
-def station_columns(subject: Subject, evidence: Evidence | Omission, rows: Integers) -> dict[str, list[str]]:
+def station_columns(subject: Subject, validation: CrossValidation | Omission, rows: Integers) -> dict[str, list[str]]:
     """Return the place, the readings and the held-out scores of the stations at these positions."""
     network, table = subject.fitted.network, subject.stations.iloc[rows]
     unit = network.crs.axis_info[0].unit_name
@@ -118,14 +118,14 @@ def station_columns(subject: Subject, evidence: Evidence | Omission, rows: Integ
     spread = np.nanstd(network.values) / 2
     columns["Readings"] = [f"{each:,}" for each in table["readings"]]
     columns[subject.heading("Mean")] = column(table["mean"], spread)
-    if isinstance(evidence, Evidence):
-        bias, rmse, coverage = (_by_station(subject, evidence, name)[rows] for name in ("bias", "rmse", "coverage"))
-        columns[subject.heading("Bias")] = column(bias, evidence.score("crps"))
-        columns[subject.heading("RMSE")] = column(rmse, evidence.score("crps"))
+    if isinstance(validation, CrossValidation):
+        bias, rmse, coverage = (_by_station(subject, validation, name)[rows] for name in ("bias", "rmse", "coverage"))
+        columns[subject.heading("Bias")] = column(bias, validation.score("crps"))
+        columns[subject.heading("RMSE")] = column(rmse, validation.score("crps"))
         columns[f"In {LEVEL:.0%} interval"] = [percent(each) for each in coverage]
     return columns
 
 
-def _by_station(subject: Subject, evidence: Evidence, score: str) -> np.ndarray:
-    values: pd.Series = evidence.result[f"{score}_by_station"].to_series()
+def _by_station(subject: Subject, validation: CrossValidation, score: str) -> np.ndarray:
+    values: pd.Series = validation.result[f"{score}_by_station"].to_series()
     return values.reindex(subject.stations.index).to_numpy()

@@ -10,7 +10,7 @@ from xr_nscov.performance import single_threaded
 from xr_nscov.predict.polygons import average_polygons
 from xr_nscov.predict.results import Request
 from xr_nscov.report.cross_validation import LEVEL
-from xr_nscov.report.elements import Block, Omission, Section, Table
+from xr_nscov.report.elements import Element, Omission, Section, Table
 from xr_nscov.report.formatting import MISSING, column
 from xr_nscov.report.subject import Subject, View
 
@@ -32,16 +32,16 @@ def polygons_section(subject: Subject, progress: bool) -> Section:
     shapes = project_polygons(polygons, fitted.frame.plane)
     owners, stations = shapely.STRtree(shapely.points(fitted.stations_xy)).query(shapes, predicate="intersects")
     request = Request.of("field", [(1 - LEVEL) / 2, (1 + LEVEL) / 2], None)
-    blocks: list[Block] = [
-        "Each value is the mean of the field over the whole polygon, by area. Its standard error allows for errors "
-        "that cancel within the polygon. Cross-validation checks single places, so it bears on these intervals only "
-        f"indirectly; take most care where a polygon has no {subject.noun}."
+    elements: list[Element] = [
+        "Each value is the mean of the field over the whole polygon, by block kriging. Its standard error allows for "
+        "errors that cancel within the polygon. Cross-validation checks single places, so it bears on these "
+        f"intervals only indirectly; take most care where a polygon has no {subject.noun}."
     ]
     for view in subject.views:
         means = average_polygons(fitted, polygons, subject.covariates, view.selection, request, progress)
         counts = np.bincount(owners[subject.reporting(view)[stations]], minlength=len(shapes))
-        blocks.append(_table(subject, view, means, counts))
-    return Section("polygons", _TITLE, blocks)
+        elements.append(_table(subject, view, means, counts))
+    return Section("polygons", _TITLE, elements)
 
 
 def _without_values(subject: Subject, polygons: Features) -> list[str]:

@@ -5,8 +5,8 @@ import xarray as xr
 
 from xr_nscov.messages import counted
 from xr_nscov.plot.validation import draw_calibration, draw_coverage, draw_cross_validation
-from xr_nscov.report.cross_validation import LEVEL, Evidence
-from xr_nscov.report.elements import Block, Figure, Heading, Omission, Section, Table
+from xr_nscov.report.cross_validation import LEVEL, CrossValidation
+from xr_nscov.report.elements import Element, Figure, Heading, Omission, Section, Table
 from xr_nscov.report.formatting import column, number, percent, span
 from xr_nscov.report.panels import chart_axes, panel
 from xr_nscov.report.sections.network import MOST_STATIONS, station_columns
@@ -14,47 +14,47 @@ from xr_nscov.report.subject import Subject
 from xr_nscov.report.verdict import comparison, intervals
 
 
-def validation_section(subject: Subject, evidence: Evidence | Omission, folds: int) -> Section:
+def validation_section(subject: Subject, validation: CrossValidation | Omission, folds: int) -> Section:
     """Score the model beside the stationary one, and check its intervals."""
-    if isinstance(evidence, Omission):
-        return Section("validation", "Cross-validation", [evidence])
-    noun, result = subject.noun, evidence.result
-    fewer = f", one for each place rather than the {folds} asked for" if evidence.folds < folds else ""
-    blocks: list[Block] = [
-        f"The {noun}s were split at random into {evidence.folds} groups{fewer}. Each group's readings were predicted "
-        f"by a model fitted afresh, with the same settings, to the other groups: {int(result['observed'].count()):,} "
-        f"predictions in all. This tests filling in between {noun}s, not reaching beyond them.",
-        _scores(subject, evidence),
-        comparison(evidence).text,
+    if isinstance(validation, Omission):
+        return Section("validation", "Cross-validation", [validation])
+    noun, result = subject.noun, validation.result
+    fewer = f", one for each place rather than the {folds} asked for" if validation.folds < folds else ""
+    elements: list[Element] = [
+        f"The {noun}s were split at random into {validation.folds} folds{fewer}. Each fold's readings were predicted "
+        f"by a model fitted afresh, with the same settings, to the other folds: {int(result['observed'].count()):,} "
+        f"predictions in all. This tests interpolation between {noun}s, not extrapolation beyond them.",
+        _scores(subject, validation),
+        comparison(validation).text,
         _errors(subject, result),
         Heading("Calibration"),
-        intervals(evidence).text,
+        intervals(validation).text,
         _calibration(result),
         _coverage_by_size(subject, result),
     ]
-    return Section("validation", "Cross-validation", blocks)
+    return Section("validation", "Cross-validation", elements)
 
 
-def _scores(subject: Subject, evidence: Evidence) -> Table:
+def _scores(subject: Subject, validation: CrossValidation) -> Table:
     aims = {
         subject.heading("Root mean squared error, RMSE"): "low",
         subject.heading("Continuous ranked probability score, CRPS"): "low",
         subject.heading("Bias, prediction less reading"): "0",
         f"Readings inside their {LEVEL:.0%} interval": f"{LEVEL:.0%}",
-        "Root mean square of error over standard error": "1",
-        "Squared error removed, against the plain mean": "high",
+        "Root mean squared standardised error": "1",
+        "Skill: squared error removed, against the plain mean": "high",
     }
 
     def cells(result: xr.Dataset) -> list[str]:
-        sizes = column([result[name] for name in ("rmse", "crps", "bias")], evidence.score("crps"), digits=3)
+        sizes = column([result[name] for name in ("rmse", "crps", "bias")], validation.score("crps"), digits=3)
         coverage, ratio = float(result["coverage"]), float(result["standardised_rmse"])
         return [*sizes, f"{coverage:.1%}", f"{ratio:.2f}", percent(result["skill"])]
 
-    columns = {"Score": list(aims), f"This model ({subject.method})": cells(evidence.result)}
+    columns = {"Score": list(aims), f"This model ({subject.method})": cells(validation.result)}
     caption = "Scores of the held-out predictions. CRPS rewards honest intervals as well as small errors."
-    if evidence.reference is not None:
-        columns["Stationary model"] = cells(evidence.reference)
-        caption += " Both models had the same groups."
+    if validation.reference is not None:
+        columns["Stationary model"] = cells(validation.reference)
+        caption += " Both models had the same folds."
     return Table(caption, columns | {"Ideal": list(aims.values())})
 
 
@@ -100,22 +100,22 @@ def _coverage_by_size(subject: Subject, result: xr.Dataset) -> Table:
     return Table(f"Readings against their {LEVEL:.0%} intervals. Ideally {tail} fall below and {tail} above.", columns)
 
 
-def suspects_section(subject: Subject, evidence: Evidence | Omission) -> Section:
+def suspects_section(subject: Subject, validation: CrossValidation | Omission) -> Section:
     """List the stations whose readings the others cannot account for."""
     noun = subject.noun
     title = f"Suspect {noun}s"
-    if isinstance(evidence, Omission):
+    if isinstance(validation, Omission):
         return Section("suspects", title, [Omission("Finding them needs cross-validation, which was not done.")])
     rule = (
         f"A flag marks {noun}s whose held-out readings are much higher, lower or more erratic than the model "
         "and the rest of the network lead one to expect."
     )
-    result = evidence.result
+    result = validation.result
     flagged = result[["suspect_reason", "standardised_rmse_by_station"]].isel(station=result["suspect"]).to_dataframe()
     if flagged.empty:
         return Section("suspects", title, [f"{rule} None of the {result.sizes['station']:,} is flagged."])
     shown = flagged.nlargest(MOST_STATIONS, "standardised_rmse_by_station")
-    columns = station_columns(subject, evidence, subject.stations.index.get_indexer(shown.index))
+    columns = station_columns(subject, validation, subject.stations.index.get_indexer(shown.index))
     name = next(iter(columns))
     columns = {name: columns.pop(name), "Flag": list(shown["suspect_reason"])} | columns
     caption = f"{counted(len(flagged), noun)} flagged, the furthest out first. Bias is prediction less reading."

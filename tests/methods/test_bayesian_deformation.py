@@ -26,7 +26,7 @@ from xr_nscov.methods.bayesian_deformation.density import (
     find_mode,
 )
 from xr_nscov.methods.bayesian_deformation.family import BentFamily
-from xr_nscov.methods.bayesian_deformation.likelihood import Likelihood
+from xr_nscov.solvers.likelihood import Likelihood
 from xr_nscov.methods.bayesian_deformation.warps import Warps
 
 HASTY = BayesianDeformation(bending=0.2, smoothness=0.5, chains=2, draws=12, warmup=10, progress=False)

@@ -12,7 +12,7 @@ from xr_nscov.estimation.inputs import Parameters
 from xr_nscov.estimation.mcmc import Whitening, evaluate
 from xr_nscov.estimation.reml import Prior
 from xr_nscov.methods.bayesian_deformation.family import BentFamily
-from xr_nscov.methods.bayesian_deformation.likelihood import Likelihood
+from xr_nscov.solvers.likelihood import Likelihood
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
 BENDINGS = (0.06, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)

@@ -23,7 +23,7 @@ from xr_nscov.methods.bayesian_deformation.density import (
     choose_smoothness,
 )
 from xr_nscov.methods.bayesian_deformation.family import BentFamily, stretch_ratio
-from xr_nscov.methods.bayesian_deformation.likelihood import Likelihood
+from xr_nscov.solvers.likelihood import Likelihood
 from xr_nscov.methods.bayesian_deformation.warps import Warps
 from xr_nscov.methods.deformation.dispersions import check_layout
 

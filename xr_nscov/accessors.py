@@ -20,7 +20,7 @@ from xr_nscov.diagnostics.dispersions import dispersions
 from xr_nscov.diagnostics.point_variogram import point_variograms
 from xr_nscov.diagnostics.stationarity import stationarity_test
 from xr_nscov.docstrings import BOOTSTRAP, FITTING, PREDICTION, RASTER, STATION_DATA, VALIDATION, documented
-from xr_nscov.estimation.pipeline import Method
+from xr_nscov.estimation.inputs import Method
 from xr_nscov.export import write_csv, write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.fitted.fit import fit_network
 from xr_nscov.fitted.state import LAYOUT, FitOptions

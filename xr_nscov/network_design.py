@@ -32,7 +32,7 @@ from xr_nscov.geo.resample import check_raster, sample_on_plane
 from xr_nscov.kriging.sequential_design import AverageKrigingVariance, best_to_close, best_to_open
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates
-from xr_nscov.solvers.dense import determines_drift
+from xr_nscov.solvers.missing import determines_drift
 from xr_nscov.stations import MAX_STATIONS
 
 _PLACES_FOR_A_STATION, _FEWEST_PLACES, _MOST_PLACES = 9, 1000, 2500

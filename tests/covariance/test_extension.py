@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from xr_nscov import Matern
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.extension import ExtendedCovariance
-from xr_nscov.kriging.field import Kriger, LatentField
+from xr_nscov.kriging.field import FieldKriging, LatentField
 
 PARTS = (
     Matern(sill=1, range=0.2, nugget=0.1),
@@ -83,15 +83,15 @@ def test_one_centre_is_loader_and_switzers_extension(extended, targets):
 
 def test_kriging_without_gaps_is_the_weighted_mean_of_local_kriging(extended, targets, rng):
     values = rng.standard_normal((3, 15))
-    kriger = Kriger(LatentField(extended, extended.stations, np.zeros(15), values, np.ones(3), 0))
-    prior, cross, drift = kriger.relate(targets)
+    kriging = FieldKriging(LatentField(extended, extended.stations, np.zeros(15), values, np.ones(3), 0))
+    side = kriging.solver.right_hand_side(targets)
     mean = variance = 0
     for part, share in zip(PARTS, shares(targets), strict=True):
         weights, errors = local_kriging(part, extended.stations, targets, targets)
         mean += share * (values @ weights.T)
         variance += share * errors.diagonal()
-    assert_allclose(kriger.mean(cross, drift), mean, atol=1e-8)
-    assert_allclose(kriger.variance(prior, cross, drift)[0], variance, atol=1e-8)
+    assert_allclose(kriging.mean(side), mean, atol=1e-8)
+    assert_allclose(kriging.variance(side)[0], variance, atol=1e-8)
 
 
 @pytest.mark.parametrize("rank", [2, 40])

@@ -19,6 +19,7 @@ from xr_nscov.estimation.reml import (
     maximise,
     negative_log_likelihood,
 )
+from xr_nscov.solvers.dense import station_covariance
 
 EVERYONE = np.arange(14)
 
@@ -37,25 +38,25 @@ def somewhere(prior, seed):
     return centre + 0.3 * np.random.default_rng(seed).standard_normal(len(centre))
 
 
-def exact_deviance(family, parameters):
+def exact_negative_log(family, parameters):
     """Minus the log density of each row's contrasts, from the matrix that prediction uses."""
-    layer, total = family.sample.layer(family.estimate(parameters)), 0
-    for row in layer.values:
+    field, total = family.sample.field(family.estimate(parameters)), 0
+    for row in field.values:
         seen = np.isfinite(row)
-        contrasts = null_space(layer.drift()[seen].T) if layer.drift_terms else np.eye(seen.sum())
-        covariance = contrasts.T @ layer.matrix()[np.ix_(seen, seen)] @ contrasts
+        contrasts = null_space(field.drift()[seen].T) if field.drift_terms else np.eye(seen.sum())
+        covariance = contrasts.T @ station_covariance(field.system)[np.ix_(seen, seen)] @ contrasts
         total -= multivariate_normal(cov=covariance).logpdf(row[seen] @ contrasts)
     return total
 
 
 @pytest.mark.parametrize("drift_terms", [0, 2])
-def test_deviance_is_the_restricted_likelihood(drift_terms):
+def test_the_objective_is_the_restricted_likelihood(drift_terms):
     family = make_family(drift_terms)
     prior = family.prior(1)
     one, other = (prior.unpack(somewhere(prior, seed)) for seed in (1, 2))
     scatter = expected_scatter(family, one, EVERYONE)
     change = negative_log_likelihood(family, one, scatter)[0] - negative_log_likelihood(family, other, scatter)[0]
-    assert change == pytest.approx(exact_deviance(family, one) - exact_deviance(family, other), rel=1e-6)
+    assert change == pytest.approx(exact_negative_log(family, one) - exact_negative_log(family, other), rel=1e-6)
 
 
 @pytest.mark.parametrize(("drift_terms", "gaps"), [(0, 0), (0, 0.3), (2, 0.3)])
@@ -69,7 +70,8 @@ def test_gradient_is_that_of_the_exact_likelihood(drift_terms, gaps):
         negative_log_likelihood(family, parameters, expected_scatter(family, parameters, EVERYONE))[1]
     )
     differences = [
-        exact_deviance(family, prior.unpack(vector + step)) - exact_deviance(family, prior.unpack(vector - step))
+        exact_negative_log(family, prior.unpack(vector + step))
+        - exact_negative_log(family, prior.unpack(vector - step))
         for step in 1e-5 * np.eye(len(vector))
     ]
     np.testing.assert_allclose(gradient, np.array(differences) / 2e-5, atol=1e-5, rtol=1e-5)
@@ -82,7 +84,7 @@ def test_em_reaches_the_maximum_of_the_exact_likelihood():
 
     def objective(vector):
         penalty = np.sum(((vector - prior.pack(prior.centre)) / prior.spreads) ** 2) / 2
-        return exact_deviance(family, prior.unpack(vector)) + penalty
+        return exact_negative_log(family, prior.unpack(vector)) + penalty
 
     optimum = maximise(family, prior, prior.centre, tolerance=1e-6)
     assert optimum.converged

@@ -6,7 +6,7 @@ import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.kriging.distribution import CensoredIdentity, Log, PredictiveDistribution, SquareRoot
 from xr_nscov.kriging.field import LatentField
-from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process, ScalePrior, SeasonalBasis, Targets
 
 STATIONS = synthetic.places(25)
@@ -24,12 +24,12 @@ def process_of(distribution):
     return Process(distribution, anomalies, (level,), seasons, np.zeros(3), np.empty(0), ScalePrior(np.inf, 1), 0)
 
 
-def dense_moments(layer, row, nodes):
-    sill, drifts = layer.covariance.sill, [np.ones((len(each), layer.drift_terms)) for each in (STATIONS, nodes)]
-    matrix = sill * synthetic.exponential(STATIONS, STATIONS) + np.diag(layer.noise)
+def dense_moments(field, row, nodes):
+    sill, drifts = field.covariance.sill, [np.ones((len(each), field.drift_terms)) for each in (STATIONS, nodes)]
+    matrix = sill * synthetic.exponential(STATIONS, STATIONS) + np.diag(field.noise)
     cross, prior = (sill * synthetic.exponential(nodes, other) for other in (STATIONS, nodes))
-    mean, covariance = synthetic.dense_kriging(matrix, cross, prior, layer.values[row], *drifts)
-    return mean, layer.scales[row] * covariance
+    mean, covariance = synthetic.dense_kriging(matrix, cross, prior, field.values[row], *drifts)
+    return mean, field.scales[row] * covariance
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_transformed_block_moments_match_monte_carlo(distribution, side):
     nodes = synthetic.ORIGIN + 100_000 + 200_000 / side * np.indices((side, side)).reshape(2, -1).T
     weights = rng.dirichlet(np.full(len(nodes), 9))
     targets = Targets(Sites.at(nodes), np.empty((0, 3, len(nodes))))
-    means, errors = Forecaster(process, np.arange(3)).over_areas(targets, weights[None])[..., 0]
+    means, errors = Predictor(process, np.arange(3)).over_blocks(targets, weights[None])[..., 0]
 
     count, level = 3_000_000 // len(nodes), dense_moments(process.mean_fields[0], 0, nodes)
     for time in range(3):

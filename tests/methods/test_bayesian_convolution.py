@@ -14,8 +14,7 @@ from xr_nscov.messages import NscovWarning
 from xr_nscov.methods.bayesian_convolution import method
 from xr_nscov.methods.bayesian_convolution.hierarchy import Hierarchy, effects_basis
 from xr_nscov.methods.convolution.family import ConvolvedFamily
-from xr_nscov.methods.convolution.observed import ObservedBlock
-from xr_nscov.methods.convolution.penalised import fit_penalised
+from xr_nscov.methods.convolution.penalised import ObservedBlock, fit_penalised
 
 SILLS, RANGES = np.array([0.5, 2, 0.5, 2]), np.array([25e3, 25e3, 75e3, 75e3])
 PILOT = CovarianceEstimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))

@@ -26,8 +26,8 @@ from xr_nscov.methods.bayesian_deformation.density import (
     find_mode,
 )
 from xr_nscov.methods.bayesian_deformation.family import BentFamily
-from xr_nscov.solvers.likelihood import Likelihood
 from xr_nscov.methods.bayesian_deformation.warps import Warps
+from xr_nscov.solvers.likelihood import ExactLikelihood
 
 HASTY = BayesianDeformation(bending=0.2, smoothness=0.5, chains=2, draws=12, warmup=10, progress=False)
 
@@ -49,7 +49,7 @@ def gappy(drift_terms=0, stations=9):
 def density_of(sample, bending=0.5, variation=0.3, smoothness=0.5, weight=1.0):
     xy = sample.stations.xy
     family = BentFamily(sample, Warps.of(xy, 50), RadialBasis.around(xy, 5), smoothness)
-    return Density(family, family.prior(bending, variation), Likelihood.of(sample), weight)
+    return Density(family, family.prior(bending, variation), ExactLikelihood.of(sample.values, sample.drift), weight)
 
 
 def some_point(density, seed=0):
@@ -80,9 +80,11 @@ def test_the_likelihood_is_that_of_each_rows_contrasts(drift_terms):
             total += multivariate_normal(cov=covariance).logpdf(row[seen] @ contrasts)
         return total
 
-    xy, likelihood = sample.stations.xy, Likelihood.of(sample)
+    xy, likelihood = sample.stations.xy, ExactLikelihood.of(sample.values, sample.drift)
     one, other = synthetic.exponential(xy, xy) + 0.1 * np.eye(9), 2 * synthetic.exponential(xy, xy, 5e4) + np.eye(9)
-    assert likelihood(one)[0] - likelihood(other)[0] == pytest.approx(dense(one) - dense(other))
+    assert likelihood.negative_log(other)[0] - likelihood.negative_log(one)[0] == pytest.approx(
+        dense(one) - dense(other)
+    )
 
 
 @pytest.mark.parametrize(("smoothness", "drift_terms"), [(0.5, 0), (1.5, 2), (2.5, 0)])

@@ -10,8 +10,7 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
-from xr_nscov.methods.convolution.observed import ObservedBlock
-from xr_nscov.methods.convolution.penalised import fit_penalised
+from xr_nscov.methods.convolution.penalised import ObservedBlock, fit_penalised
 from xr_nscov.methods.convolution.selection import neighbour_basis
 
 XY = synthetic.places(24)

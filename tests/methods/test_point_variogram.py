@@ -14,6 +14,7 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.diagnostics.point_variogram import point_variograms
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.point_variogram import PointVariogram
+from xr_nscov.solvers.dense import station_covariance
 from xr_nscov.stations import as_network
 
 CURVES = pytest.mark.parametrize("variogram", ["matern", "shapiro-botha"])
@@ -123,14 +124,14 @@ def test_gaps_of_any_pattern_give_a_positive_semidefinite_covariance_anywhere(va
 def test_units_do_not_matter(variogram):
     sample = simulate(east_sill=16, twins=1)
     other = replace(sample, stations=Sites.at(sample.stations.xy / 1e3 + 5e3), values=sample.values * 1e-6)
-    one, two = (each.layer(estimate(each, variogram=variogram)).matrix() for each in (sample, other))
+    one, two = (station_covariance(each.field(estimate(each, variogram=variogram)).system) for each in (sample, other))
     np.testing.assert_allclose(two * 1e12, one, rtol=1e-6)
 
 
 def test_station_order_does_not_matter():
     sample, order = simulate(east_sill=16), np.random.default_rng(0).permutation(30)
     other = replace(sample, stations=sample.stations[order], values=sample.values[:, order])
-    one, two = (each.layer(estimate(each, bandwidth=1e5)).matrix() for each in (sample, other))
+    one, two = (station_covariance(each.field(estimate(each, bandwidth=1e5)).system) for each in (sample, other))
     np.testing.assert_allclose(two, one[np.ix_(order, order)], rtol=1e-6)
 
 
@@ -139,7 +140,9 @@ def test_an_unknown_drift_does_not_matter():
     sample.values[rng.random((20, 30)) < 0.1] = sample.values[3, 1:] = np.nan
     sample = replace(sample, stations=Sites(sample.stations.xy, rng.standard_normal((30, 1))), drift_terms=2)
     moved = replace(sample, values=sample.values + 100 * rng.standard_normal((20, 2)) @ sample.drift.T)
-    np.testing.assert_allclose(*(sample.layer(estimate(each)).matrix() for each in (sample, moved)), atol=1e-6)
+    np.testing.assert_allclose(
+        *(station_covariance(sample.field(estimate(each)).system) for each in (sample, moved)), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("times", [1, 7])

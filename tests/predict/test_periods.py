@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, sqrtm
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.kriging.ar1 import GapSmoother
-from xr_nscov.kriging.field import Kriger, LatentField
+from xr_nscov.kriging.field import FieldKriging, LatentField
 
 XY, FITTED = synthetic.places(150, seed=2), 50
 HELD = synthetic.points(XY[FITTED:])
@@ -114,8 +114,8 @@ def test_filled_gaps_match_a_dense_space_time_solve():
     rng, xy, clock = np.random.default_rng(0), XY[:7], np.array([0, 1, 2, 4.5, 5.5])
     coefficients, scales = rng.uniform(0.2, 0.9, 7), rng.uniform(0.5, 2, 5)
     values = synthetic.with_gaps(rng.standard_normal((5, 7)), np.array([[0.3], [0], [1], [0.7], [0.3]]), rng)
-    memory = GapSmoother(coefficients, clock)
-    layer = LatentField(ns.Matern(sill=1, range=120_000), Sites.at(xy), np.full(7, 0.1), values, scales, 0, memory)
+    smoother = GapSmoother(coefficients, clock)
+    field = LatentField(ns.Matern(sill=1, range=120_000), Sites.at(xy), np.full(7, 0.1), values, scales, 0, smoother)
 
     matrix = synthetic.exponential(xy, xy) + 0.1 * np.eye(7)
     colour = block_diag(*(np.sqrt(scale) * sqrtm(matrix).real for scale in scales))
@@ -125,10 +125,10 @@ def test_filled_gaps_match_a_dense_space_time_solve():
     mean, covariance = synthetic.dense_kriging(joint, weights @ joint, weights @ joint @ weights.T, values.ravel())
     unexplained = np.outer(scales, 1 - np.diag(cross @ np.linalg.solve(matrix, cross.T)))
 
-    kriger = Kriger(layer, np.array([4, 2, 0, 1, 3]))
-    related = kriger.relate(Sites.at(XY[7:10]))
-    assert_allclose(kriger.mean(*related[1:]), mean.reshape(5, 3)[[4, 2, 0, 1, 3]])
-    assert_allclose(kriger.variance(*related), (covariance.diagonal().reshape(5, 3) + unexplained)[[4, 2, 0, 1, 3]])
+    kriging = FieldKriging(field, np.array([4, 2, 0, 1, 3]))
+    related = kriging.solver.right_hand_side(Sites.at(XY[7:10]))
+    assert_allclose(kriging.mean(related), mean.reshape(5, 3)[[4, 2, 0, 1, 3]])
+    assert_allclose(kriging.variance(related), (covariance.diagonal().reshape(5, 3) + unexplained)[[4, 2, 0, 1, 3]])
 
 
 def test_simulations_carry_the_error_of_filled_gaps(truth):

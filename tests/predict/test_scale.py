@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from xr_nscov.export import streaming
-from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process
 from xr_nscov.predict import chunk
 
@@ -117,7 +117,7 @@ def test_a_failed_export_leaves_the_earlier_one(model, tmp_path, monkeypatch, ki
         def fail(*_, failure=failure, **options):
             raise failure
 
-        monkeypatch.setattr(Forecaster, "at_points", fail)
+        monkeypatch.setattr(Predictor, "at_points", fail)
         with pytest.raises(failure):
             export(maps, tmp_path, kind)
         assert contents(tmp_path) == before

@@ -6,22 +6,22 @@ from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.field import Kriger, LatentField
+from xr_nscov.kriging.field import FieldKriging, LatentField
 from xr_nscov.kriging.process import Targets
-from xr_nscov.solvers import tolerance
-from xr_nscov.solvers.approximate import explained_quickly
-from xr_nscov.solvers.dense import System
+from xr_nscov.solvers.approximate import variance_reduction_float32
+from xr_nscov.solvers.dense import DenseSolver, station_covariance
+from xr_nscov.solvers.protocol import VARIANCE_TOLERANCE
 
 STATIONS = 350
 GAPS = np.array([0, 0.1, 0.3, 0.45, 0.45, 0.6, 0.6, 0.9])[:, None]
 
 
-def kriger_for(covariance, drift_terms):
+def kriging_for(covariance, drift_terms):
     rng = np.random.default_rng(0)
     values = synthetic.with_gaps(rng.standard_normal((len(GAPS), STATIONS)), GAPS, rng)
     sites = Sites(synthetic.places(STATIONS), rng.standard_normal((STATIONS, 1)))
     noise = np.full(STATIONS, covariance.nugget)
-    return Kriger(LatentField(covariance, sites, noise, values, np.ones(len(GAPS)), drift_terms))
+    return FieldKriging(LatentField(covariance, sites, noise, values, np.ones(len(GAPS)), drift_terms))
 
 
 def patch(side, corner=0.45, count=1500):
@@ -33,20 +33,25 @@ def patch(side, corner=0.45, count=1500):
 @pytest.fixture
 def exact_targets(monkeypatch):
     """The number of targets in each exact evaluation."""
-    counts, explained = [], System.explained
-    monkeypatch.setattr(System, "explained", lambda *given: counts.append(len(given[1])) or explained(*given))
+    counts, reduce = [], DenseSolver.variance_reduction
+    monkeypatch.setattr(
+        DenseSolver, "variance_reduction", lambda *given: counts.append(len(given[1])) or reduce(*given)
+    )
     return counts
 
 
 @pytest.mark.parametrize("drift_terms", [0, 2])
 def test_variances_match_a_dense_solve_from_few_exact_ones(drift_terms, exact_targets):
-    kriger, sites = kriger_for(ns.Matern(sill=1, range=120_000, nugget=0.05), drift_terms), patch(0.1)
-    layer, (prior, cross, drift) = kriger.layer, kriger.relate(sites)
-    variances = kriger.variance(prior, cross, drift, exact=False)
+    kriging, sites = kriging_for(ns.Matern(sill=1, range=120_000, nugget=0.05), drift_terms), patch(0.1)
+    field, targets = kriging.field, kriging.solver.right_hand_side(sites)
+    prior, cross, drift, _ = targets
+    variances = kriging.variance(targets, exact=False)
     assert sum(exact_targets) < len(sites) / 10
-    for values, variance in zip(layer.values, variances, strict=True):
-        dense = synthetic.dense_kriging(layer.matrix(), cross, np.diag(prior), values, layer.drift(), drift)[1]
-        assert_allclose(variance, dense.diagonal(), rtol=tolerance.VARIANCE)
+    for values, variance in zip(field.values, variances, strict=True):
+        dense = synthetic.dense_kriging(
+            station_covariance(field.system), cross, np.diag(prior), values, field.drift(), drift
+        )[1]
+        assert_allclose(variance, dense.diagonal(), rtol=VARIANCE_TOLERANCE)
 
 
 @pytest.mark.parametrize(
@@ -63,9 +68,9 @@ def test_variances_match_a_dense_solve_from_few_exact_ones(drift_terms, exact_ta
     ids=["no nugget", "short", "rough and tiny", "smooth and huge", "not nearby", "far outside", "one place"],
 )
 def test_hard_cases_stay_within_the_tolerance(covariance, sites):
-    kriger = kriger_for(covariance, 1)
-    related = kriger.relate(sites)
-    assert_allclose(kriger.variance(*related, exact=False), kriger.variance(*related), rtol=tolerance.VARIANCE)
+    kriging = kriging_for(covariance, 1)
+    related = kriging.solver.right_hand_side(sites)
+    assert_allclose(kriging.variance(related, exact=False), kriging.variance(related), rtol=VARIANCE_TOLERANCE)
 
 
 @pytest.mark.parametrize(
@@ -80,14 +85,18 @@ def test_hard_cases_stay_within_the_tolerance(covariance, sites):
     ids=["ordinary", "no nugget", "near singular", "tiny variances", "beyond its range"],
 )
 def test_single_precision_is_used_only_where_it_is_within_the_tolerance(covariance, single, monkeypatch):
-    kriger = kriger_for(covariance, 2)
+    kriging = kriging_for(covariance, 2)
     sites = patch(1.2, corner=-0.1, count=600)
-    sites.xy[1:50] = kriger.layer.stations.xy[1:50] + 10
-    (prior, *related), types, explained = kriger.relate(sites), [], System.explained
-    monkeypatch.setattr(System, "explained", lambda *given: types.append(given[1].dtype) or explained(*given))
-    quick = explained_quickly(kriger.system, prior, *related)
+    sites.xy[1:50] = kriging.field.stations.xy[1:50] + 10
+    (prior, *related, _), types, reduce = kriging.solver.right_hand_side(sites), [], DenseSolver.variance_reduction
+    monkeypatch.setattr(
+        DenseSolver, "variance_reduction", lambda *given: types.append(given[1].dtype) or reduce(*given)
+    )
+    quick = variance_reduction_float32(kriging.solver, prior, *related)
     assert (np.float32 in types) == single
-    assert_allclose(prior - quick, prior - kriger.system.explained(*related), tolerance.VARIANCE, 1e-11 * prior[0])
+    assert_allclose(
+        prior - quick, prior - kriging.solver.variance_reduction(*related), VARIANCE_TOLERANCE, 1e-11 * prior[0]
+    )
 
 
 def test_clusters_are_compact_and_hold_every_known_place_once():
@@ -102,8 +111,8 @@ def test_clusters_are_compact_and_hold_every_known_place_once():
 def test_a_large_network_is_mapped_within_tolerance_while_points_stay_exact(monkeypatch):
     data = synthetic.network(stations=STATIONS, times=12, gaps=0.4)
     model = data.nscov.fit(covariance=ns.Matern(sill=1, range=120_000, nugget=0.05), mean="constant")
-    forms, used = System.forms, []
-    monkeypatch.setattr(System, "forms", lambda *given: used.append(1) or forms(*given))
+    forms, used = DenseSolver.covariance_reductions, []
+    monkeypatch.setattr(DenseSolver, "covariance_reductions", lambda *given: used.append(1) or forms(*given))
     maps = model.krige(like=synthetic.raster(lambda xy: xy[..., 0], cells=70, margin=-0.35)).compute()
     assert used
     used.clear()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,7 +10,9 @@ from scipy.sparse import csr_array
 from xr_nscov.arrays import Booleans, Floats, Integers
 
 Value = TypeVar("Value")
+Memo: TypeAlias = dict[tuple[int, bool], tuple[Floats, Floats]]
 
+# Areas are averaged in runs of about this many nodes, whose covariances to 6,000 others take 20 MB.
 _NODES_AT_ONCE = 400
 
 
@@ -26,7 +28,7 @@ class Footprints:
 class Sites:
     """Places on the plane: ``xy`` is (site, 2) in metres, ``covariates`` (site, covariate), standardised.
 
-    A covariance sees only ``xy``. For sites that are areas, `averaged` applies it to their `nodes`.
+    A covariance sees only ``xy``. For sites that are areas, `block_covariance` applies it to their `nodes`.
     """
 
     xy: Floats
@@ -57,6 +59,10 @@ class Sites:
     def are_points(self) -> Booleans:
         """Which sites are points, and so have a nugget."""
         return np.ones(len(self), dtype=bool) if self.footprints is None else self.footprints.weights[:, 0] == 1
+
+    def drift(self, terms: int) -> Floats:
+        """Return the first few of a constant and the covariates, as (site, term)."""
+        return np.column_stack([np.ones(len(self)), self.covariates])[:, :terms]
 
     def remembered(self, owner: object, compute: Callable[["Sites"], Value]) -> Value:
         """Return what an immutable ``owner`` computes of these sites, computing it only the first time."""
@@ -100,8 +106,8 @@ class Covariance(Protocol):
         """
 
 
-def averaged(covariance: Covariance, a: Sites, b: Sites) -> Floats:
-    """Return the covariance between sites, some of which may be areas."""
+def block_covariance(covariance: Covariance, a: Sites, b: Sites) -> Floats:
+    """Return the covariance between sites, averaged over the nodes of those that are areas."""
     if a.footprints is None and b.footprints is None:
         return covariance.between(a, b)
     nodes, size = b.nodes, max(_NODES_AT_ONCE * len(a) // len(a.nodes), 1)
@@ -123,7 +129,7 @@ class WeightedSum:
 
     def between(self, a: Sites, b: Sites) -> Floats:
         """Return the field's covariance, without noise."""
-        return Relation(a, b)(self)[0]
+        return covariance_and_variance(self, a, b, {})[0]
 
     def variance(self, sites: Sites) -> Floats:
         """Return the field's variance."""
@@ -139,30 +145,27 @@ class WeightedSum:
         return np.hstack([root * part.features(sites, rng) for root, part in pairs])
 
 
-class Relation:
-    """Covariances between two sets of sites. One that several sums have in common is computed once."""
+def covariance_and_variance(covariance: Covariance, a: Sites, b: Sites, memo: Memo) -> tuple[Floats, Floats]:
+    """Return the covariance between two sets of sites, and the variance at the first, not to be written to.
 
-    def __init__(self, a: Sites, b: Sites) -> None:
-        self._a, self._b = a, b
-        self._known: dict[int, tuple[Floats, Floats]] = {}
+    Calls that have ``a`` in common, and ``b`` unless it is ``a``, may share a ``memo``. A covariance that is part of
+    several sums is then computed once.
+    """
+    if isinstance(covariance, WeightedSum):
+        crosses, variances = zip(*(covariance_and_variance(part, a, b, memo) for part in covariance.parts), strict=True)
+        cross = covariance.weights[0] * crosses[0]
+        for weight, part in zip(covariance.weights[1:], crosses[1:], strict=True):
+            cross += weight * part
+        return cross, covariance.weights @ variances
+    if (key := (id(covariance), b is a)) not in memo:
+        memo[key] = _covariance_and_variance(covariance, a, b)
+    return memo[key]
 
-    def __call__(self, covariance: Covariance) -> tuple[Floats, Floats]:
-        """Return the covariance between the sets and the variance at the first, not to be written to."""
-        if isinstance(covariance, WeightedSum):
-            crosses, variances = zip(*map(self, covariance.parts), strict=True)
-            cross = covariance.weights[0] * crosses[0]
-            for weight, part in zip(covariance.weights[1:], crosses[1:], strict=True):
-                cross += weight * part
-            return cross, covariance.weights @ variances
-        if id(covariance) not in self._known:
-            self._known[id(covariance)] = self._compute(covariance)
-        return self._known[id(covariance)]
 
-    def _compute(self, covariance: Covariance) -> tuple[Floats, Floats]:
-        a, b = self._a, self._b
-        if a.footprints is not None:
-            return averaged(covariance, a, b), averaged(covariance, a, a).diagonal()
-        # A covariance may offer both at once, where they share most of their work.
-        if b.footprints is None and hasattr(covariance, "between_and_variance"):
-            return covariance.between_and_variance(a, b)
-        return averaged(covariance, a, b), covariance.variance(a)
+def _covariance_and_variance(covariance: Covariance, a: Sites, b: Sites) -> tuple[Floats, Floats]:
+    if a.footprints is not None:
+        return block_covariance(covariance, a, b), block_covariance(covariance, a, a).diagonal()
+    # A covariance may offer both at once, where they share most of their work.
+    if b.footprints is None and hasattr(covariance, "between_and_variance"):
+        return covariance.between_and_variance(a, b)
+    return block_covariance(covariance, a, b), covariance.variance(a)

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.diagnostics.monitors import COLUMNS, SCORES, check_level, predict_readings, scored
-from xr_nscov.estimation.pipeline import Method
+from xr_nscov.estimation.inputs import Method
 from xr_nscov.fitted.fit import fit_network
 from xr_nscov.fitted.state import FitOptions, Frame, check_choice, check_whole_number
 from xr_nscov.messages import listed

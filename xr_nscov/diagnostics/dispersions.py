@@ -9,9 +9,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.mean import choose_seasons, fit_station_means, weigh_simply
+from xr_nscov.estimation.mean import exchangeable_precision, fit_station_means, seasonal_basis
 from xr_nscov.fitted.state import Frame, check_whole_number
-from xr_nscov.kriging.process import SeasonalBasis
 from xr_nscov.messages import counted, warn
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
@@ -127,9 +126,9 @@ class Pairs:
             )
         record = Frame.of(network, crs).record(network)
         values, phases = record.values, record.phases
-        seasons = choose_seasons(values, phases) if record.spans_a_year else SeasonalBasis.over(phases, 0)
+        seasons = seasonal_basis(record, values)
         means = fit_station_means(
-            values, seasons(phases), record.varying, np.ones((values.shape[1], 1)), weigh_simply(values)
+            values, seasons(phases), record.varying, np.ones((values.shape[1], 1)), exchangeable_precision(values)
         )
         return cls(record.stations.xy, means.anomalies, first, second)
 

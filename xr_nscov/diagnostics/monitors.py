@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.calibration import CRPS_LEVELS, crps
+from xr_nscov.estimation.selection import CRPS_LEVELS, crps
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import are_dates
-from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
 
@@ -68,7 +68,7 @@ def predict_readings(fitted: FittedModel, others: Network, rows: Integers, level
     if others.measurement_error is not None:
         # An instrument's own known error takes the place of the typical one's.
         process = replace(process, measurement_variance=0.0)
-    mean, deviation = Forecaster(process, rows).at_points(record.targets, measurement=True, latent=True)
+    mean, deviation = Predictor(process, rows).at_points(record.targets, measurement=True, latent=True)
     scales = process.anomalies.scales
     deviation = np.sqrt(deviation**2 + scales[rows, None] / scales.mean() * record.known_noise(distribution.transform))
 

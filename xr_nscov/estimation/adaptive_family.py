@@ -1,7 +1,17 @@
-"""The parameters of a `AdaptiveCovariance`, their priors, and the chain rule back to them."""
+"""The parameters of the `AdaptiveCovariance`, their priors, and the gradient of its matrix.
+
+The covariance is a sum of Matérn fields with smooth amplitudes (Fuentes 2002) on a deformed plane (Sampson and Guttorp
+1992). Everything that varies over the map is linear in a `RadialBasis`, and a Gaussian prior on those coefficients
+shrinks it toward a stationary covariance. Gradients come by the chain rule in reverse, as a "pullback" from the matrix
+to the parameters, which costs about as much as the matrix does however many parameters there are.
+
+Variances enter as logarithms of standard deviations, in units of the data's own contrast between stations, and
+lengths in network radii. So the priors are the same in any unit.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -13,21 +23,46 @@ from xr_nscov.covariance.matern import MaternTerm, matern, matern_decay
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.reml import Parameters, Prior, Pullback
 
-# Each term's smoothness, and the range in network radii and share of the deviation that it starts from.
-SMOOTH_AND_ROUGH = ((1.5, 0.7, 0.9), (0.5, 0.3, 0.5))
+
+class StartingTerm(NamedTuple):
+    """A Matérn term's smoothness, and its prior range in network radii and share of the stations' contrast."""
+
+    smoothness: float
+    range: float
+    share: float
+
+
+# Weather and pollution have a smooth regional part, and a smaller, rough, local one.
+SMOOTH_AND_ROUGH = (StartingTerm(1.5, range=0.7, share=0.9), StartingTerm(0.5, range=0.3, share=0.5))
+
+# Two prior spreads either way are a factor of twelve in a range: from the stations' spacing to well past their extent.
+_LOG_RANGE_SPREAD = 1.25
+# Two spreads are a factor of twenty in a standard deviation, so that a term may all but vanish.
+_LOG_DEVIATION_SPREAD = 1.5
+# A shear of this size is an anisotropy ratio of two, which is common; five is rare.
+_ANISOTROPY_SPREAD = 0.4
+# The terms share winds and terrain, so each departs from the common anisotropy by half of that.
+_TERM_ANISOTROPY_SPREAD = 0.2
+# The nugget starts at a tenth of the variance, as a share of the standard deviation.
+_NOISE_SHARE = 0.3
+# From time to time, a covariate's slope starts by explaining this small share of the contrast.
+_SLOPE_SHARE = 0.2
+# As a coordinate, one standard deviation of a covariate starts as this many network radii: a slight effect.
+_COVARIATE_STRETCH = 0.1
+
 _SHEARS = np.array([[[1.0, 0], [0, -1]], [[0, 1], [1, 0]]])
 
 
 @dataclass(frozen=True)
 class AdaptiveFamily:
-    """Mixtures on one basis, with a factor on the noise of each station.
+    """Covariances on one basis, with a factor on the noise of each station.
 
     The factors let a noisy station count for less, and keep the smooth nugget from bending around it.
     """
 
     sample: Replicates
     basis: RadialBasis
-    terms: tuple[tuple[float, float, float], ...] = SMOOTH_AND_ROUGH
+    terms: tuple[StartingTerm, ...] = SMOOTH_AND_ROUGH
 
     def prior(self, flexibility: float = 0.0) -> Prior:
         """Return weak priors on the stationary parameters, and ``flexibility`` as the spread of the rest."""
@@ -38,14 +73,14 @@ class AdaptiveFamily:
         # A drift takes the place of the common signal.
         common = contrast / 10 if self.sample.drift_terms else max(np.nanstd(self.sample.values), contrast)
         # Areas say nothing of the nugget.
-        noise = contrast * (0.3 if self.sample.stations.are_points.any() else 1e-3)
+        noise = contrast * (_NOISE_SHARE if self.sample.stations.are_points.any() else 1e-3)
         table = {
-            "log_range": (np.log(ranges), 1.25),
-            "levels": (np.log([common, *contrast * shares, noise]), 1.5),
-            "log_slopes": (np.full(covariates, np.log(0.2 * contrast)), 1.5),
-            "log_covariate_stretch": (np.full((terms, covariates), np.log(0.1)), 1.5),
-            "anisotropy": (np.zeros(2), 0.4),
-            "term_anisotropy": (np.zeros((terms, 2)), 0.2),
+            "log_range": (np.log(ranges), _LOG_RANGE_SPREAD),
+            "levels": (np.log([common, *contrast * shares, noise]), _LOG_DEVIATION_SPREAD),
+            "log_slopes": (np.full(covariates, np.log(_SLOPE_SHARE * contrast)), _LOG_DEVIATION_SPREAD),
+            "log_covariate_stretch": (np.full((terms, covariates), np.log(_COVARIATE_STRETCH)), _LOG_DEVIATION_SPREAD),
+            "anisotropy": (np.zeros(2), _ANISOTROPY_SPREAD),
+            "term_anisotropy": (np.zeros((terms, 2)), _TERM_ANISOTROPY_SPREAD),
             "displacement": (np.zeros((functions, 2)), flexibility / 2),
             "deviation": (np.zeros(functions), flexibility),
             "variation": (np.zeros((functions, terms + 2)), flexibility),
@@ -103,7 +138,7 @@ class AdaptiveFamily:
             by_amplitude, by_coordinates = zip(*(part.pullback(gradient) for part in parts), strict=True)
             by_deviation = np.column_stack([by_loading[:, 0], *by_amplitude, sites.average(by_noise, transpose=True)])
             by_variation = self.basis(nodes).T @ by_deviation
-            return self._warp_gradient(parameters, covariance, nodes, terms, np.array(by_coordinates)) | {
+            return self._deformation_gradient(parameters, covariance, nodes, terms, np.array(by_coordinates)) | {
                 "levels": by_deviation.sum(axis=0),
                 "log_slopes": by_loading[:, 1:].sum(axis=0),
                 "deviation": by_variation.sum(axis=1),
@@ -113,7 +148,7 @@ class AdaptiveFamily:
 
         return matrix, pullback
 
-    def _warp_gradient(
+    def _deformation_gradient(
         self,
         parameters: Parameters,
         covariance: AdaptiveCovariance,
@@ -121,7 +156,7 @@ class AdaptiveFamily:
         terms: list[MaternTerm],
         gradient: Floats,
     ) -> Parameters:
-        """Carry a gradient with respect to the (term, station, axis) coordinates back to the warp."""
+        """Carry a gradient with respect to the (term, station, axis) coordinates back to the deformation."""
         functions, on_plane = self.basis(nodes), gradient[..., :2]
         by_log_axis = np.sum(gradient * np.array([term.coordinates for term in terms]), axis=1)
         by_displacement = functions.T @ on_plane @ covariance.stretch.mT

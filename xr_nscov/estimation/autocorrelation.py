@@ -6,7 +6,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.kriging.ar1 import Autoregression
-from xr_nscov.kriging.field import Kriger, LatentField
+from xr_nscov.kriging.field import LatentField
 
 _BUMPS = 16
 _RIDGES = np.geomspace(1e4, 0.1, 11)
@@ -14,9 +14,9 @@ _RIDGES = np.geomspace(1e4, 0.1, 11)
 _NEGLIGIBLE_CORRELATION = 0.05
 
 
-def fit_persistence(anomalies: LatentField, clock: Floats, centred: bool) -> Autoregression:
+def fit_autoregression(anomalies: LatentField, clock: Floats, centred: bool) -> Autoregression:
     """Smooth the stations' lag-one correlations of leave-one-out errors, as far as leaving one out advises."""
-    error, variance = anomalies.left_out
+    error, variance = anomalies.leave_one_out
     scores, adjacent = error / np.sqrt(variance), np.diff(clock) < 1.5
     earlier, later = scores[:-1][adjacent], scores[1:][adjacent]
     products, squares = np.nansum(earlier * later, axis=0), np.nansum((earlier**2 + later**2) / 2, axis=0)
@@ -54,12 +54,22 @@ def times_per_replicate(sample: Replicates, pilot: CovarianceEstimate) -> float:
     The gradient of the likelihood is made of products of leave-one-out errors, and those of a
     Gaussian series with autocorrelation ``ρ`` have autocorrelation ``ρ²``.
     """
-    error, variance = Kriger(sample.layer(pilot)).leave_one_out()
+    error, variance = sample.field(pilot).leave_one_out
     correlation = _pooled_autocorrelation(error / np.sqrt(variance))[1:]
     # Beyond the first negligible lag, the squares would add up noise.
     reach = np.argmax(np.append(np.abs(correlation), 0) < _NEGLIGIBLE_CORRELATION)
     lags = np.arange(1, reach + 1)
     return float(1 + 2 * np.sum((1 - lags / len(error)) * correlation[:reach] ** 2))
+
+
+def long_run_variance(series: Floats) -> float:
+    """Return the variance of (time, station) series, inflated as their mean's is by autocorrelation."""
+    products = series[1:] * series[:-1]
+    if not np.isfinite(products).any():
+        return float(np.nanmean(series**2)) if np.isfinite(series).any() else 0.0
+    variance = float(np.nanmean(series**2))
+    correlation = np.clip(np.nanmean(products) / max(variance, 1e-300), 0, 0.9)
+    return float(variance * (1 + correlation) / (1 - correlation))
 
 
 def _pooled_autocorrelation(series: Floats) -> Floats:

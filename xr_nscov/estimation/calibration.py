@@ -1,4 +1,13 @@
-"""Judging and shaping the predictive distribution by its leave-one-out errors."""
+"""Calibrating the errors' distribution: a scale for each time, and the weight of the tails.
+
+Some days are rougher than others. A time's scale ``w`` has an inverse gamma prior with mean ``m`` and ``ν`` degrees
+of freedom. Given the squared Mahalanobis distance ``d²`` of that time's ``n`` anomalies, its posterior mean is::
+
+    w = m + (d² − n m) / (ν + n − 2)
+
+The prior is fitted by marginal likelihood, under which each time is multivariate Student's t (empirical Bayes; Efron
+and Morris 1973). The tails are then fitted to the standardised leave-one-out errors, by maximum likelihood.
+"""
 
 from dataclasses import replace
 
@@ -7,36 +16,50 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaln, logsumexp
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import noise_at
+from xr_nscov.estimation.inputs import CovarianceEstimate
 from xr_nscov.kriging.distribution import Identity, PredictiveDistribution
-from xr_nscov.kriging.field import Kriger, LatentField
-from xr_nscov.kriging.process import ScalePrior
+from xr_nscov.kriging.field import LatentField
+from xr_nscov.kriging.process import Process, ScalePrior
 
-CRPS_LEVELS = (np.arange(50) + 0.5) / 50
-
+# With fewer degrees of freedom the scales would have no variance; with more, they are as good as constant.
+_DEGREES_OF_FREEDOM_RANGE = (4.0, 1000.0)
+# A random choice of so many errors gives a mean score to about half a percent, and the same choice serves each rival.
 _MOST_VALUES = 40_000
+# The widest of the three Gaussians is then eight times the narrowest, and its lognormal mean still of use.
 _HEAVIEST_TAILS = 0.6
-# Heavy tails must gain this much log likelihood, or the errors stay Gaussian.
+# Heavy tails must gain this much log likelihood, which chance gives about once in a hundred, or errors stay Gaussian.
 _EVIDENCE = 3.0
 
-_FREEDOM_RANGE = (4.0, 1000.0)
+
+def fit_scales(field: LatentField, variance_inflation: float = 1.0) -> tuple[LatentField, ScalePrior]:
+    """Return the field with a scale for each row, and the prior that makes its rows most likely."""
+    squared_mahalanobis, count = field.solver().squared_mahalanobis(field.values)
+    pooled = max(float(squared_mahalanobis.sum()) / max(float(count.sum()), 1), 1e-12)
+
+    def negative_log_likelihood(logs: Floats) -> float:
+        nu = np.exp(logs[0])
+        rate = pooled * np.exp(logs[1]) * (nu - 2)
+        normaliser = gammaln((nu + count) / 2) - gammaln(nu / 2) - count / 2 * np.log(rate / pooled)
+        return float(np.mean((nu + count) / 2 * np.log1p(squared_mahalanobis / rate) - normaliser))
+
+    bounds = [np.log(_DEGREES_OF_FREEDOM_RANGE), (-3, 3)]
+    logs = minimize(negative_log_likelihood, [np.log(20), 0], method="L-BFGS-B", bounds=bounds).x
+    prior = ScalePrior(float(np.exp(logs[0])), float(pooled * np.exp(logs[1])), variance_inflation)
+    return replace(field, scales=prior.update(squared_mahalanobis, count)), prior
 
 
-def crps(quantiles: Floats, observed: Floats) -> Floats:
-    """Return the continuous ranked probability score, given quantiles at `CRPS_LEVELS` as the leading axis."""
-    levels = CRPS_LEVELS.reshape(-1, *[1] * observed.ndim)
-    return 2 * np.mean(((observed < quantiles) - levels) * (quantiles - observed), axis=0)
-
-
-def mean_crps(distribution: PredictiveDistribution, mean: Floats, deviation: Floats, observed: Floats) -> float:
-    """Return the score on the data's scale of predictions made on the Gaussian one."""
-    chosen = _some_finite(mean + deviation + observed)
-    quantiles = distribution.quantiles(mean.flat[chosen], deviation.flat[chosen], CRPS_LEVELS)
-    return float(crps(quantiles, observed.flat[chosen]).mean())
+def with_fitted_tails(process: Process, estimate: CovarianceEstimate) -> Process:
+    """Fit the tails as at a new place, where it is not known whether the instrument is a noisy one."""
+    anomalies, (error, deviation) = process.anomalies, process.leave_one_out()
+    unknown = noise_at(estimate.covariance, anomalies.stations) - estimate.station_noise
+    variance = np.maximum(deviation**2 + anomalies.scales[:, None] * unknown, 0.01 * deviation**2)
+    return replace(process, distribution=replace(process.distribution, tails=fit_tails(error / np.sqrt(variance))))
 
 
 def fit_tails(scores: Floats) -> float:
     """Return the `PredictiveDistribution.tails` that make some standardised errors most likely."""
-    scores = scores.flat[_some_finite(scores)]
+    scores = scores.flat[some_finite(scores)]
 
     def negative_log_likelihood(tails: float) -> float:
         widths, probabilities = PredictiveDistribution(Identity(), tails).widths
@@ -46,27 +69,9 @@ def fit_tails(scores: Floats) -> float:
     return round(float(best.x), 2) if best.fun < negative_log_likelihood(0) - _EVIDENCE else 0.0
 
 
-def _some_finite(array: Floats) -> Integers:
+def some_finite(array: Floats) -> Integers:
     """Return flat positions of finite entries, a fixed random choice of them if there are many."""
     finite = np.flatnonzero(np.isfinite(array))
     if len(finite) <= _MOST_VALUES:
         return finite
     return np.random.default_rng(0).choice(finite, _MOST_VALUES, replace=False)
-
-
-def fit_scales(layer: LatentField, variance_inflation: float = 1.0) -> tuple[LatentField, ScalePrior]:
-    """Return the layer with a scale for each row, and the prior that makes its rows most likely."""
-    energy, count = Kriger(layer).energy()
-    level = max(float(energy.sum()) / max(float(count.sum()), 1), 1e-12)
-
-    def negative_log_likelihood(logs: Floats) -> float:
-        freedom = np.exp(logs[0])
-        rate = level * np.exp(logs[1]) * (freedom - 2)
-        normaliser = gammaln((freedom + count) / 2) - gammaln(freedom / 2) - count / 2 * np.log(rate / level)
-        return float(np.mean((freedom + count) / 2 * np.log1p(energy / rate) - normaliser))
-
-    logs = minimize(
-        negative_log_likelihood, [np.log(20), 0], method="L-BFGS-B", bounds=[np.log(_FREEDOM_RANGE), (-3, 3)]
-    ).x
-    prior = ScalePrior(float(np.exp(logs[0])), float(level * np.exp(logs[1])), variance_inflation)
-    return replace(layer, scales=prior.update(energy, count)), prior

@@ -1,14 +1,15 @@
-"""What a method is given, and what it gives back."""
+"""What a fit is given, what it hands to a method, and what the method gives back."""
 
-from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+import dataclasses
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol, TypeAlias
 
 import numpy as np
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Covariance, Sites
 from xr_nscov.kriging.distribution import Transform
-from xr_nscov.kriging.field import LatentField, drift_at
+from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import Posterior, Targets
 
 Parameters: TypeAlias = dict[str, Floats]
@@ -19,7 +20,7 @@ LEAST_NUGGET = 1e-10
 
 @dataclass(frozen=True)
 class StationArrays:
-    """What there is to fit.
+    """A network's record, as plain arrays.
 
     Attributes
     ----------
@@ -55,6 +56,14 @@ class StationArrays:
         values, varying, errors = (each[..., chosen] for each in (self.values, self.varying, self.measurement_error))
         return replace(self, stations=self.stations[chosen], values=values, varying=varying, measurement_error=errors)
 
+    def censored(self, transform: Transform) -> Booleans:
+        """Tell which readings say only that the Gaussian value was at or below a ceiling."""
+        return np.isfinite(self.ceilings(transform))
+
+    def ceilings(self, transform: Transform) -> Floats:
+        """Return the most that each censored reading can be on the Gaussian scale, and NaN for the others."""
+        return np.where(transform.forward(self.values) <= transform.floor, transform.floor, np.nan)
+
     def known_noise(self, transform: Transform) -> Floats:
         """Return the variance of each station's known error on the Gaussian scale, at its mean reading."""
         if not self.measurement_error.any():
@@ -73,7 +82,7 @@ class CovarianceEstimate:
         Each station's nugget, without its known measurement error.
     parameters
         Those of the `WarpedFamily` that it came from, if it did, for another fit to start from.
-    optimism
+    variance_inflation
         How much larger squared errors are at new stations than at those that it was fitted to.
     posterior
         Of a Bayesian method, whose ``covariance`` is then that of a central draw.
@@ -83,10 +92,10 @@ class CovarianceEstimate:
 
     covariance: Covariance
     station_noise: Floats
-    parameters: Parameters = field(default_factory=dict)
+    parameters: Parameters = dataclasses.field(default_factory=dict)
     variance_inflation: float = 1.0
     posterior: Posterior | None = None
-    notes: dict[str, str] = field(default_factory=dict)
+    notes: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -112,20 +121,33 @@ class Replicates:
     @property
     def drift(self) -> Floats:
         """The (station, term) drift."""
-        return drift_at(self.stations, self.drift_terms)
+        return self.stations.drift(self.drift_terms)
 
-    def layer(self, estimate: CovarianceEstimate) -> LatentField:
+    def field(self, estimate: CovarianceEstimate) -> LatentField:
         """Return the replicates ready for kriging, each with a scale of one."""
         noise = estimate.station_noise + self.known_noise
         scales = np.ones(len(self.values))
         return LatentField(estimate.covariance, self.stations, noise, self.values, scales, self.drift_terms)
 
+    def divided_by(self, scales: Floats) -> "Replicates":
+        """Bring rows with these variances to one common variance, their mean."""
+        return replace(self, values=self.values / np.sqrt(scales / scales.mean())[:, None])
+
     def contrast(self) -> float:
         """Return the typical size of what a constant and the drift leave unexplained in a replicate."""
-        drift = drift_at(self.stations, max(self.drift_terms, 1))
+        drift = self.stations.drift(max(self.drift_terms, 1))
         observed = np.isfinite(self.values)
         values = np.where(observed, self.values, 0)
         grams = np.einsum("rs,si,sj->rij", observed, drift, drift, optimize=True)
         fitted = np.einsum("rij,rj->ri", np.linalg.pinv(grams), values @ drift) @ drift.T
         size = np.sqrt(np.mean((values - fitted)[observed] ** 2))
         return float(max(size, 1e-9 * np.abs(values).max(), 1e-100))
+
+
+class Method(Protocol):
+    """A way to estimate the anomalies' covariance. Its fields are its options."""
+
+    name: ClassVar[str]
+
+    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
+        """Fit replicates of the field, in order of time; ``pilot`` is a rough stationary fit to them."""

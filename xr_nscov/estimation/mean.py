@@ -1,4 +1,14 @@
-"""Each station's level and seasonal terms, net of the anomalies that it shares with the others."""
+"""The mean: each station's level and seasons by generalised least squares, and the fields that carry them between.
+
+::
+
+    μ(s, t) = Σₖ βₖ(s) bₖ(t) + Σⱼ γⱼ xⱼ(s, t)
+
+``bₖ`` are a constant and annual harmonics, and ``xⱼ`` the covariates that vary in time. The coefficients of all the
+stations are solved for together, by conjugate gradients, so that anomalies which they share do not enter their means.
+Each ``βₖ`` is then kriged with the fixed covariates as external drift, under a covariance fitted by REML. This is the
+two-stage form of the model of Szpiro and others (2010).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,25 +20,29 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.adaptive import RadialBasis
-from xr_nscov.covariance.base import Sites, WeightedSum, averaged
-from xr_nscov.estimation.adaptive_family import AdaptiveFamily
-from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
+from xr_nscov.covariance.base import Sites, WeightedSum, block_covariance
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily, StartingTerm
+from xr_nscov.estimation.autocorrelation import long_run_variance
+from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays
 from xr_nscov.estimation.reml import Prior, Pullback, maximise
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import SeasonalBasis
 
 # Multiplies (time, station) values by the precision of the stations present at each time.
-Weigh: TypeAlias = Callable[[Floats], Floats]
+ApplyPrecision: TypeAlias = Callable[[Floats], Floats]
 
+# Three harmonics follow a four-month season. Finer detail is left to the anomalies.
 _MOST_HARMONICS = 3
-# A harmonic must explain this many times the variance that autocorrelated noise would.
+# A harmonic must explain this many times the variance that autocorrelated noise would: an F ratio.
 _SIGNIFICANCE = 3.0
+# Before a covariance is fitted, a station's own variance is taken as this share of the one that all stations share.
+_OWN_VARIANCE_SHARE = 0.3
 
-# A broad trend and a rough remainder, in the form of `AdaptiveFamily.terms`.
-_TERMS = ((1.5, 2.0, 0.7), (0.5, 0.5, 0.7))
+# A mean field is a broad trend and a rough remainder, both of longer range than the anomalies' terms.
+_TERMS = (StartingTerm(smoothness=1.5, range=2.0, share=0.7), StartingTerm(smoothness=0.5, range=0.5, share=0.7))
 # One replicate says little, so its priors are tighter than the anomalies'.
 _SPREADS = {"anisotropy": 0.15, "term_anisotropy": 0.0, "levels": 1.0, "log_range": 1.0}
-# About how many of the covariance's parameters the coefficients determine.
+# About how many of the covariance's parameters the coefficients determine: a sill, a range and a nugget.
 _EFFECTIVE_PARAMETERS = 3
 
 
@@ -50,28 +64,44 @@ class StationMeans(NamedTuple):
     anomalies: Floats
 
 
-def weigh_simply(values: Floats) -> Weigh:
-    """Return a stand-in for the covariance before one is fitted: a large shared anomaly, and noise."""
+def fit_means(
+    record: StationArrays, latent: Floats, seasons: SeasonalBasis | None, anomalies: LatentField | None
+) -> StationMeans:
+    """Fit the mean of transformed readings, weighing them by the anomalies' covariance if there is one yet.
+
+    Without ``seasons``, the stations get no means of their own.
+    """
+    apply_precision = exchangeable_precision(latent) if anomalies is None else anomalies.solver().apply_precision
+    if seasons is None:
+        return _fit_slopes(latent, record.varying, apply_precision)
+    drift = record.stations.drift(1 + record.stations.covariates.shape[1])
+    return fit_station_means(latent, seasons(record.phases), record.varying, drift, apply_precision)
+
+
+def exchangeable_precision(values: Floats) -> ApplyPrecision:
+    """Return a stand-in for the covariance before one is fitted: a large anomaly that all stations share, and noise."""
     observed = np.isfinite(values)
 
     def own_part(values: Floats) -> Floats:
         present = np.where(observed, values, 0)
-        return observed * (present - (present.sum(axis=1) / (observed.sum(axis=1) + 0.3))[:, None])
+        return observed * (present - (present.sum(axis=1) / (observed.sum(axis=1) + _OWN_VARIANCE_SHARE))[:, None])
 
     noise = np.mean(own_part(values - np.nanmean(values, axis=0))[observed] ** 2) or 1.0
     return lambda values: own_part(values) / noise
 
 
-def fit_slopes(values: Floats, varying: Floats, weigh: Weigh) -> StationMeans:
+def _fit_slopes(values: Floats, varying: Floats, apply_precision: ApplyPrecision) -> StationMeans:
     """Fit only the covariates that vary in time, for a mean that is otherwise estimated at each time."""
     varying = np.nan_to_num(varying)
-    weighted = np.reshape([weigh(covariate) for covariate in varying], varying.shape)
+    weighted = np.reshape([apply_precision(covariate) for covariate in varying], varying.shape)
     normal = np.einsum("its,jts->ij", weighted, varying)
     slopes = np.linalg.pinv(normal) @ np.tensordot(weighted, np.nan_to_num(values), 2)
     return StationMeans(np.empty((0, values.shape[1])), slopes, values - np.tensordot(slopes, varying, 1))
 
 
-def fit_station_means(values: Floats, design: Floats, varying: Floats, drift: Floats, weigh: Weigh) -> StationMeans:
+def fit_station_means(
+    values: Floats, design: Floats, varying: Floats, drift: Floats, apply_precision: ApplyPrecision
+) -> StationMeans:
     """Solve the generalised least squares problem for all stations at once.
 
     A station that ran only in warm years does not look warm, as its neighbours ran through both.
@@ -90,8 +120,8 @@ def fit_station_means(values: Floats, design: Floats, varying: Floats, drift: Fl
     observed, count = np.isfinite(values), design.shape[1] * values.shape[1]
     usual = np.sum(varying * observed, axis=1) / observed.sum(axis=0)
     varying = (varying - usual[:, None]) * observed
-    between, pull = _between_stations(np.nanmean(values, axis=0), usual.T, drift)
-    inverses, sizes = station_inverses(observed, design), np.sum(varying**2, axis=(1, 2))
+    between, between_target = _between_stations(np.nanmean(values, axis=0), usual.T, drift)
+    inverses, sizes = least_squares_covariances(observed, design), np.sum(varying**2, axis=(1, 2))
 
     def split(vector: Floats) -> tuple[Floats, Floats]:
         return vector[:count].reshape(design.shape[1], -1), vector[count:]
@@ -99,23 +129,25 @@ def fit_station_means(values: Floats, design: Floats, varying: Floats, drift: Fl
     def mean(coefficients: Floats, slopes: Floats) -> Floats:
         return design @ coefficients + np.tensordot(slopes, varying, 1)
 
-    def gather(weighted: Floats) -> Floats:
+    def transposed(weighted: Floats) -> Floats:
         return np.r_[(design.T @ weighted).ravel(), np.tensordot(varying, weighted, 2)]
 
-    def normal(vector: Floats) -> Floats:
+    def normal_equations(vector: Floats) -> Floats:
         coefficients, slopes = split(vector)
         shrinkage = ridge * (coefficients - coefficients.mean(axis=1, keepdims=True))
-        return gather(weigh(mean(coefficients, slopes))) + np.r_[shrinkage.ravel(), between @ slopes]
+        return transposed(apply_precision(mean(coefficients, slopes))) + np.r_[shrinkage.ravel(), between @ slopes]
 
-    def separately(vector: Floats) -> Floats:
+    def block_jacobi(vector: Floats) -> Floats:
         coefficients, slopes = split(vector)
         return np.r_[np.einsum("sij,js->is", inverses, coefficients).ravel(), slopes / (sizes + 1)]
 
-    start = separately(gather(np.nan_to_num(values)))
+    start = block_jacobi(transposed(np.nan_to_num(values)))
     start[count:] = 0
     ridge = _weak_ridge(split(start)[0], float(np.nanvar(values)))
-    target = gather(weigh(values)) + np.r_[np.zeros(count), pull] - normal(start)
-    equations, preconditioner = (LinearOperator((len(start),) * 2, each, dtype=float) for each in (normal, separately))
+    target = transposed(apply_precision(values)) + np.r_[np.zeros(count), between_target] - normal_equations(start)
+    equations, preconditioner = (
+        LinearOperator((len(start),) * 2, each, dtype=float) for each in (normal_equations, block_jacobi)
+    )
     coefficients, slopes = split(start + cg(equations, target, M=preconditioner, rtol=1e-3, maxiter=100)[0])
     anomalies = values - mean(coefficients, slopes)
     coefficients[0] -= slopes @ usual
@@ -131,8 +163,8 @@ def _between_stations(levels: Floats, usual: Floats, drift: Floats) -> tuple[Flo
     both -= drift @ np.linalg.lstsq(drift, both)[0]
     levels, usual = both[:, 0], both[:, 1:]
     residual = levels - usual @ np.linalg.pinv(usual, rtol=1e-8) @ levels
-    freedom = len(levels) - drift.shape[1] - usual.shape[1]
-    weight = max(freedom, 0) / (residual @ residual + 1e-12 * levels @ levels + 1e-300)
+    degrees_of_freedom = len(levels) - drift.shape[1] - usual.shape[1]
+    weight = max(degrees_of_freedom, 0) / (residual @ residual + 1e-12 * levels @ levels + 1e-300)
     return weight * usual.T @ usual, weight * usual.T @ levels
 
 
@@ -143,20 +175,15 @@ def _weak_ridge(coefficients: Floats, variance: float) -> Floats:
     return ridge
 
 
-def station_inverses(observed: Booleans, design: Floats) -> Floats:
+def least_squares_covariances(observed: Booleans, design: Floats) -> Floats:
     """Return each station's (function, function) least squares covariance, for unit noise."""
     grams = np.einsum("ts,ti,tj->sij", observed, design, design, optimize=True)
     return np.linalg.inv(grams + np.diag(np.r_[0, np.ones(design.shape[1] - 1)]))
 
 
-def long_run_variance(series: Floats) -> float:
-    """Return the variance of (time, station) series, inflated as their mean's is by autocorrelation."""
-    products = series[1:] * series[:-1]
-    if not np.isfinite(products).any():
-        return float(np.nanmean(series**2)) if np.isfinite(series).any() else 0.0
-    variance = float(np.nanmean(series**2))
-    correlation = np.clip(np.nanmean(products) / max(variance, 1e-300), 0, 0.9)
-    return float(variance * (1 + correlation) / (1 - correlation))
+def seasonal_basis(record: StationArrays, values: Floats) -> SeasonalBasis:
+    """Return the harmonics that some values need, or a constant alone if their record is shorter than a year."""
+    return choose_seasons(values, record.phases) if record.spans_a_year else SeasonalBasis.over(record.phases, 0)
 
 
 def choose_seasons(values: Floats, phases: Floats) -> SeasonalBasis:
@@ -183,7 +210,7 @@ def _stands_out(values: Floats, before: Floats, after: Floats) -> bool:
 
     def residuals(design: Floats) -> Floats:
         moments = design.T @ np.nan_to_num(values)
-        return values - design @ np.einsum("sij,js->is", station_inverses(observed, design), moments)
+        return values - design @ np.einsum("sij,js->is", least_squares_covariances(observed, design), moments)
 
     remaining = residuals(after)
     explained = np.nansum(residuals(before) ** 2 - remaining**2)
@@ -204,13 +231,13 @@ class _MeanFamily:
         return AdaptiveFamily(self.sample, RadialBasis.around(self.sample.stations.xy, 0), _TERMS)
 
     @cached_property
-    def _kept(self) -> Floats:
+    def _from_anomalies(self) -> Floats:
         covariance, stations = self.anomalies.covariance, self.sample.stations
-        return self.share * (averaged(covariance, stations, stations) + np.diag(self.anomalies.station_noise))
+        return self.share * (block_covariance(covariance, stations, stations) + np.diag(self.anomalies.station_noise))
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
         matrix, pullback = self.own.matrix(parameters, stations)
-        return matrix + self._kept[np.ix_(stations, stations)], pullback
+        return matrix + self._from_anomalies[np.ix_(stations, stations)], pullback
 
     def estimate(self, parameters: Parameters) -> CovarianceEstimate:
         own = self.own.estimate(parameters)
@@ -221,29 +248,29 @@ class _MeanFamily:
 def fit_mean_fields(
     anomalies: LatentField, estimate: CovarianceEstimate, coefficients: Floats, design: Floats
 ) -> tuple[LatentField, ...]:
-    """Return a layer for the level and, if there are seasonal terms, one that they all share.
+    """Return a field for the level and, if there are seasonal terms, one that they all share.
 
     ``coefficients`` is (function, station) and ``design`` (time, function).
     """
     errors = _estimation_errors(anomalies, anomalies.noise - estimate.station_noise, design)
-    persistence = long_run_variance(anomalies.values) / (np.nanmean(anomalies.values**2) + 1e-300)
-    share = float(persistence * anomalies.scales.mean() / len(design))
+    long_run_ratio = long_run_variance(anomalies.values) / (np.nanmean(anomalies.values**2) + 1e-300)
+    share = float(long_run_ratio * anomalies.scales.mean() / len(design))
     groups = [rows for rows in np.split(np.arange(len(coefficients)), [1]) if len(rows)]
-    return tuple(_fit_layer(anomalies.stations, coefficients[rows], errors[rows], estimate, share) for rows in groups)
+    return tuple(_fit_field(anomalies.stations, coefficients[rows], errors[rows], estimate, share) for rows in groups)
 
 
 def _estimation_errors(anomalies: LatentField, known_noise: Floats, design: Floats) -> Floats:
     """Return the (function, station) variance that gaps and known measurement errors add to the coefficients."""
     observed = np.isfinite(anomalies.values)
-    own = station_inverses(observed, design).diagonal(axis1=1, axis2=2).T
-    complete = station_inverses(np.ones((len(design), 1), dtype=bool), design)[0].diagonal()[:, None]
+    own = least_squares_covariances(observed, design).diagonal(axis1=1, axis2=2).T
+    complete = least_squares_covariances(np.ones((len(design), 1), dtype=bool), design)[0].diagonal()[:, None]
     # Only the part of an anomaly that the other stations cannot predict is lost in a gap.
-    error, variance = anomalies.left_out
+    error, variance = anomalies.leave_one_out
     unpredictable = np.nansum(variance, axis=0) / observed.sum(axis=0) * long_run_variance(error / np.sqrt(variance))
     return unpredictable * np.maximum(own - complete, 0) + known_noise * complete
 
 
-def _fit_layer(
+def _fit_field(
     stations: Sites, coefficients: Floats, errors: Floats, anomalies: CovarianceEstimate, share: float
 ) -> LatentField:
     sample = Replicates(stations, coefficients, 1 + stations.covariates.shape[1], errors.mean(axis=0))
@@ -254,8 +281,8 @@ def _fit_layer(
     family = _MeanFamily(sample, anomalies, share)
     prior = family.own.prior()
     prior = Prior(prior.centre, prior.spread | _SPREADS)
-    layer = sample.layer(family.estimate(maximise(family, prior, prior.centre).parameters))
+    field = sample.field(family.estimate(maximise(family, prior, prior.centre).parameters))
     # Akaike's final prediction error: a covariance fitted to few values understates new errors.
     count = max((len(stations) - sample.drift_terms) * len(coefficients), 2 * _EFFECTIVE_PARAMETERS)
     variance_inflation = (count + _EFFECTIVE_PARAMETERS) / (count - _EFFECTIVE_PARAMETERS)
-    return replace(layer, values=coefficients, scales=variance_inflation * sizes**2)
+    return replace(field, values=coefficients, scales=variance_inflation * sizes**2)

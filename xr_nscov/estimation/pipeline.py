@@ -1,61 +1,55 @@
-"""Fitting the model that all methods share, around the covariance that one of them supplies."""
+"""Fitting the shared model, stage by stage, around the covariance that a method supplies.
+
+`fit_process` is the whole fit, and `condition` applies a fitted model to other readings. The mean, the covariance and
+the scales ``w(t)`` each need the others, so a pilot fit first alternates between them under a stationary covariance
+(iterated generalised least squares; Neuman and Jacobson 1984). Censored readings are drawn afresh in each round, which
+is stochastic EM (Celeux and Diebolt 1985).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
-from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
-from xr_nscov.estimation.autocorrelation import fit_persistence
-from xr_nscov.estimation.calibration import fit_scales, fit_tails, mean_crps
-from xr_nscov.estimation.censoring import impute
-from xr_nscov.estimation.conditioning import settle_censored, station_mean
-from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays
-from xr_nscov.estimation.mean import (
-    StationMeans,
-    choose_seasons,
-    fit_mean_fields,
-    fit_slopes,
-    fit_station_means,
-    weigh_simply,
-)
+from xr_nscov.estimation.autocorrelation import fit_autoregression
+from xr_nscov.estimation.calibration import fit_scales, with_fitted_tails
+from xr_nscov.estimation.inputs import CovarianceEstimate, Method, Parameters, Replicates, StationArrays
+from xr_nscov.estimation.mean import StationMeans, fit_mean_fields, fit_means, seasonal_basis
 from xr_nscov.estimation.reml import maximise
+from xr_nscov.estimation.selection import choose_transform, leave_one_out_crps, stations_to_judge_by
+from xr_nscov.kriging.ar1 import GapSmoother
 from xr_nscov.kriging.distribution import PredictiveDistribution, Transform
-from xr_nscov.kriging.field import Kriger, LatentField, drift_at
+from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import Process, ScalePrior, SeasonalBasis
 from xr_nscov.messages import warn
 from xr_nscov.performance import single_threaded
 
+# The slow parts of `fit_process`, for a progress bar.
 STAGES = ("transform", "covariance", "mean and errors")
-# A transform must beat those listed before it by this share of the score.
-_TRANSFORM_MARGIN = 0.005
-_STATIONS_TO_JUDGE_BY = 320
+
+# The pilot only weighs the data, so it stops at this gain in log likelihood a reading, 30 times the final fit's.
+_PILOT_TOLERANCE = 3e-3
+# The first round weighs the readings crudely, and the second by a fitted covariance. A third changes little.
+_PILOT_ROUNDS = 2
+# Stochastic EM needs more rounds the more of the data are censored; this many more if all were.
+_CENSORED_ROUNDS = 16
+# A few Gibbs sweeps suffice in a round, as each carries on from the last.
+_SWEEPS_IN_A_ROUND = 8
+# New readings have no pilot, so their scales and censored values settle in this many rounds.
+_CONDITIONING_ROUNDS = 10
+# The censored values' means are taken over so many sweeps, which leaves an error far below the kriging error.
+_FINAL_SWEEPS = 80
 # A fit that removes less than this share of the stations' differences is as good as all nugget.
 _LEAST_SKILL = 0.05
 
-_ROUGH_TOLERANCE = 3e-3
-_ROUNDS = 2
-# Stochastic EM needs more rounds the more of the data are censored; this many if all were.
-_CENSORED_ROUNDS = 16
-_SWEEPS_IN_A_ROUND = 8
-
-
-class Method(Protocol):
-    """A way to estimate the anomalies' covariance. Its fields are its options."""
-
-    name: ClassVar[str]
-
-    def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
-        """Fit replicates of the field, in order of time; ``pilot`` is a rough stationary fit to them."""
-
 
 class Fit(NamedTuple):
-    """A fitted process, with the method's notes and the score of each transform that was tried."""
+    """A fitted process, and what was chosen on the way, by topic."""
 
     process: Process
     notes: dict[str, str]
@@ -63,14 +57,14 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class PilotFit:
-    """The shared model with a provisional covariance.
+    """The shared model on one Gaussian scale, with a provisional covariance.
 
     Attributes
     ----------
     seasons
         None where the mean is estimated afresh at each time.
-    sample
-        The anomalies, censored ones drawn at random.
+    anomalies
+        With the censored ones drawn at random.
     scales
         ``w(t)`` under the provisional covariance.
     """
@@ -78,67 +72,13 @@ class PilotFit:
     transform: Transform
     seasons: SeasonalBasis | None
     means: StationMeans
-    sample: Replicates
+    anomalies: Replicates
     estimate: CovarianceEstimate
     scales: Floats
 
     def standardised(self) -> Replicates:
         """Return the anomalies divided by ``√w(t)``: replicates of one field."""
-        return _standardise(self.sample, self.scales)
-
-
-def _standardise(sample: Replicates, scales: Floats) -> Replicates:
-    return replace(sample, values=sample.values / np.sqrt(scales / scales.mean())[:, None])
-
-
-def fit_pilot(
-    record: StationArrays,
-    transform: Transform,
-    station_means: bool,
-    fixed: CovarianceEstimate | None,
-    rng: np.random.Generator,
-) -> PilotFit:
-    """Alternate between the mean, the covariance, the scales and the censored values."""
-    latent = transform.forward(record.values)
-    censored = latent <= transform.floor
-    seasons = _seasons(record, latent) if station_means else None
-    drift_terms = 1 + record.stations.covariates.shape[1]
-    if station_means:
-        drift_terms = int(fixed is not None)
-    basis, noise = RadialBasis.around(record.stations.xy, 0), record.known_noise(transform)
-    parameters: Parameters = {}
-    layer: LatentField | None = None
-
-    for _ in range(_ROUNDS + round(_CENSORED_ROUNDS * censored.sum() / np.isfinite(latent).sum())):
-        means = _fit_means(record, latent, seasons, None if fixed and station_means else layer)
-        sample = Replicates(record.stations, means.anomalies, drift_terms, noise)
-        if fixed is None:
-            family = AdaptiveFamily(sample if layer is None else _standardise(sample, layer.scales), basis)
-            prior = family.prior()
-            parameters = maximise(family, prior, parameters or prior.centre, _ROUGH_TOLERANCE).parameters
-            estimate = family.estimate(parameters)
-            layer = fit_scales(sample.layer(estimate))[0]
-        else:
-            estimate, layer = fixed, sample.layer(fixed)
-        mean, scales = latent - means.anomalies, layer.scales
-        draw = impute(layer, np.where(censored, transform.floor - mean, np.nan), _SWEEPS_IN_A_ROUND, rng)[0]
-        latent = np.where(censored, mean + draw, latent)
-    return PilotFit(transform, seasons, means, replace(sample, values=draw), estimate, scales)
-
-
-def _seasons(record: StationArrays, latent: Floats) -> SeasonalBasis:
-    return choose_seasons(latent, record.phases) if record.spans_a_year else SeasonalBasis.over(record.phases, 0)
-
-
-def _fit_means(
-    record: StationArrays, latent: Floats, seasons: SeasonalBasis | None, layer: LatentField | None
-) -> StationMeans:
-    """Weigh the data by the layer's covariance if there is one yet."""
-    weigh = weigh_simply(latent) if layer is None else Kriger(layer).weigh
-    if seasons is None:
-        return fit_slopes(latent, record.varying, weigh)
-    drift = drift_at(record.stations, 1 + record.stations.covariates.shape[1])
-    return fit_station_means(latent, seasons(record.phases), record.varying, drift, weigh)
+        return self.anomalies.divided_by(self.scales)
 
 
 @single_threaded()
@@ -150,105 +90,161 @@ def fit_process(
     seed: int,
     advance: Callable[[], object] = lambda: None,
 ) -> Fit:
-    """Choose among the transforms with a stationary covariance, then fit the method's on that scale.
+    """Fit the model to a record.
 
-    An `CovarianceEstimate` in place of a method fixes the covariance. ``advance`` is called after each of the `STAGES`.
+    Parameters
+    ----------
+    method
+        Estimates the anomalies' covariance. An estimate in its place fixes that, and keeps ``w(t) = 1``.
+    transforms
+        To choose among, the plainest first.
+    station_means
+        Whether the stations have levels and seasons of their own, or else the mean is estimated at each time.
+    advance
+        Is called after each of the `STAGES`.
     """
-    fixed = method if isinstance(method, CovarianceEstimate) else None
-    draft, scores = _best_draft(record, transforms, partial(fit_pilot, station_means=station_means, fixed=fixed), seed)
+    fixed, rng = method if isinstance(method, CovarianceEstimate) else None, np.random.default_rng([seed, 1])
+
+    # 1. The transform, with the stations' means and a stationary covariance on its scale.
+    pilot, notes = _best_pilot(record, transforms, partial(fit_pilot, station_means=station_means, fixed=fixed), seed)
     advance()
-    rng = np.random.default_rng([seed, 1])
-    estimate = (
-        method if isinstance(method, CovarianceEstimate) else method.estimate(draft.standardised(), draft.estimate, rng)
-    )
+
+    # 2. The method's covariance of the anomalies.
+    if isinstance(method, CovarianceEstimate):
+        estimate = method
+    else:
+        estimate = method.estimate(pilot.standardised(), pilot.estimate, rng)
     advance()
-    process = _assemble(record, draft, estimate, rescale=fixed is None)
+
+    # 3. The scale of each time, and the fields that carry the mean between the stations.
+    process = _assemble(record, pilot, estimate, fit_time_scales=fixed is None)
+
+    # 4. The tails of the errors, from leaving stations out.
     if fixed is None:
+        process = with_fitted_tails(process, estimate)
         _warn_if_flat(process, record)
+
+    # 5. The errors' dependence in time. Censored values were drawn at each time apart, and would hide it.
     if len(record.values) > 1:
-        uncensored = _without_censored(process.anomalies, record, draft.transform)
-        process = replace(process, autoregression=fit_persistence(uncensored, record.clock, station_means))
-    if (posterior := estimate.posterior) is not None:
-        draws = [replace(each, station_noise=each.station_noise + draft.sample.known_noise) for each in posterior.draws]
-        process = replace(process, posterior=replace(posterior, draws=tuple(draws)))
-    process = settle_censored(process, record, rng)
+        uncensored = process.anomalies.without(record.censored(pilot.transform))
+        process = replace(process, autoregression=fit_autoregression(uncensored, record.clock, station_means))
+
+    # 6. The censored anomalies, at their means under the final model.
+    process = _with_censored_means(process, record, rng)
     advance()
-    chosen = draft.transform.name
-    others = [f"{score / scores[chosen] - 1:+.1%} for {name}" for name, score in scores.items() if name != chosen]
-    return Fit(process, estimate.notes | ({"transform": f"leave-one-out CRPS {'; '.join(others)}"} if others else {}))
+    return Fit(process, estimate.notes | notes)
 
 
-def _best_draft(
-    record: StationArrays, transforms: list[Transform], make: Callable[..., PilotFit], seed: int
-) -> tuple[PilotFit, dict[str, float]]:
-    """Compare leave-one-out scores on the data's own scale."""
-    # A fresh stream for each draft makes a chosen transform give the same fit as the same one asked for.
+@single_threaded()
+def condition(process: Process, record: StationArrays, seed: int) -> Process:
+    """Return the process conditioned on other readings from its stations, with nothing refitted."""
+    transform, rng = process.distribution.transform, np.random.default_rng(seed)
+    mean = process.station_mean(record.phases, record.varying)
+    values, ceilings = transform.forward(record.values) - mean, record.ceilings(transform) - mean
+    anomalies = replace(process.anomalies, values=values, scales=np.ones(len(values)), gap_smoother=None)
+    for _ in range(_CONDITIONING_ROUNDS if np.isfinite(ceilings).any() else 1):
+        scales = process.scale_prior.update(*anomalies.solver().squared_mahalanobis(anomalies.values))
+        anomalies = replace(anomalies, scales=scales)
+        anomalies = replace(anomalies, values=anomalies.impute_censored(ceilings, _SWEEPS_IN_A_ROUND, rng)[0])
+    autoregression = process.autoregression and replace(process.autoregression, clock=record.clock, centred=False)
+    new = replace(process, anomalies=anomalies, phases=record.phases, autoregression=autoregression)
+    new = _with_censored_means(new, record, rng)
+    return new if process.anomalies.gap_smoother is None else with_gap_smoother(new)
+
+
+def with_gap_smoother(process: Process) -> Process:
+    """Let neighbouring times inform the gaps."""
+    assert process.autoregression is not None
+    smoother = GapSmoother(process.autoregression(process.anomalies.stations), process.autoregression.clock)
+    return replace(process, anomalies=replace(process.anomalies, gap_smoother=smoother))
+
+
+def fit_pilot(
+    record: StationArrays,
+    transform: Transform,
+    station_means: bool,
+    fixed: CovarianceEstimate | None,
+    rng: np.random.Generator,
+) -> PilotFit:
+    """Alternate between the mean, the covariance, the scales and the censored values."""
+    latent, ceilings = transform.forward(record.values), record.ceilings(transform)
+    censored, seasons = np.isfinite(ceilings), seasonal_basis(record, latent) if station_means else None
+    # About station means, a fitted covariance has a term for what all stations share. A fixed one needs a drift for it.
+    drift_terms = int(fixed is not None) if station_means else 1 + record.stations.covariates.shape[1]
+    basis, noise = RadialBasis.around(record.stations.xy, 0), record.known_noise(transform)
+    parameters: Parameters = {}
+    field: LatentField | None = None
+
+    for _ in range(_PILOT_ROUNDS + round(_CENSORED_ROUNDS * censored.sum() / np.isfinite(latent).sum())):
+        means = fit_means(record, latent, seasons, None if fixed and station_means else field)
+        anomalies = Replicates(record.stations, means.anomalies, drift_terms, noise)
+        if fixed is None:
+            family = AdaptiveFamily(anomalies if field is None else anomalies.divided_by(field.scales), basis)
+            prior = family.prior()
+            parameters = maximise(family, prior, parameters or prior.centre, _PILOT_TOLERANCE).parameters
+            estimate = family.estimate(parameters)
+            field = fit_scales(anomalies.field(estimate))[0]
+        else:
+            estimate, field = fixed, anomalies.field(fixed)
+        mean, scales = latent - means.anomalies, field.scales
+        draw = field.impute_censored(ceilings - mean, _SWEEPS_IN_A_ROUND, rng)[0]
+        latent = np.where(censored, mean + draw, latent)
+    return PilotFit(transform, seasons, means, replace(anomalies, values=draw), estimate, scales)
+
+
+def _best_pilot(
+    record: StationArrays, transforms: list[Transform], fit: Callable[..., PilotFit], seed: int
+) -> tuple[PilotFit, dict[str, str]]:
+    """Fit a pilot on each scale, and keep the one that `choose_transform` prefers."""
+    # A fresh stream for each pilot makes a chosen transform give the same fit as the same one asked for.
     stream = partial(np.random.default_rng, seed)
     if len(transforms) == 1:
-        return make(record, transforms[0], rng=stream()), {}
-    count, judged = len(record.stations), record
-    if count > _STATIONS_TO_JUDGE_BY:
-        judged = record.of_stations(np.sort(stream().choice(count, _STATIONS_TO_JUDGE_BY, replace=False)))
-
-    drafts, scores = [make(judged, transform, rng=stream()) for transform in transforms], {}
-    best = drafts[0]
-    for draft in drafts:
-        process = settle_censored(_assemble(judged, draft, draft.estimate), judged, stream())
-        error, deviation = _leave_one_out(process)
-        mean = station_mean(process, judged) + process.anomalies.values - error
-        scores[draft.transform.name] = mean_crps(process.distribution, mean, deviation, judged.values)
-        if scores[draft.transform.name] < (1 - _TRANSFORM_MARGIN) * scores[best.transform.name]:
-            best = draft
-    return best if judged is record else make(record, best.transform, rng=stream()), scores
+        return fit(record, transforms[0], rng=stream()), {}
+    judged = stations_to_judge_by(record, stream())
+    pilots, scores = [fit(judged, transform, rng=stream()) for transform in transforms], []
+    for pilot in pilots:
+        process = with_fitted_tails(_assemble(judged, pilot, pilot.estimate), pilot.estimate)
+        scores.append(leave_one_out_crps(_with_censored_means(process, judged, stream()), judged))
+    best, note = choose_transform(transforms, scores)
+    return pilots[best] if judged is record else fit(record, transforms[best], rng=stream()), {"transform": note}
 
 
-def _without_censored(anomalies: LatentField, record: StationArrays, transform: Transform) -> LatentField:
-    """Leave out censored values, which were drawn at each time apart and would hide the dependence between times."""
-    censored = transform.forward(record.values) <= transform.floor
-    return replace(anomalies, values=np.where(censored, np.nan, anomalies.values)) if censored.any() else anomalies
-
-
-def _assemble(record: StationArrays, draft: PilotFit, estimate: CovarianceEstimate, rescale: bool = True) -> Process:
-    """Fit what depends on the covariance: the mean fields and, with ``rescale``, the scales and tails."""
-    anomalies, scale_prior = draft.sample.layer(estimate), ScalePrior(np.inf, 1.0)
-    if rescale:
+def _assemble(
+    record: StationArrays, pilot: PilotFit, estimate: CovarianceEstimate, fit_time_scales: bool = True
+) -> Process:
+    """Put the pilot's anomalies and means under a covariance, with Gaussian errors."""
+    anomalies, scale_prior = pilot.anomalies.field(estimate), ScalePrior(np.inf, 1.0)
+    if fit_time_scales:
         anomalies, scale_prior = fit_scales(anomalies, estimate.variance_inflation)
     mean_fields: tuple[LatentField, ...] = ()
-    if draft.seasons is not None:
-        mean_fields = fit_mean_fields(anomalies, estimate, draft.means.coefficients, draft.seasons(record.phases))
-    process = Process(
-        distribution=PredictiveDistribution(draft.transform),
+    if pilot.seasons is not None:
+        mean_fields = fit_mean_fields(anomalies, estimate, pilot.means.coefficients, pilot.seasons(record.phases))
+    return Process(
+        distribution=PredictiveDistribution(pilot.transform),
         anomalies=anomalies,
         mean_fields=mean_fields,
-        seasons=draft.seasons or SeasonalBasis.over(record.phases, 0),
+        seasons=pilot.seasons or SeasonalBasis.over(record.phases, 0),
         phases=record.phases,
-        slopes=draft.means.slopes,
+        slopes=pilot.means.slopes,
         scale_prior=scale_prior,
-        measurement_variance=float(np.median(draft.sample.known_noise)),
+        measurement_variance=float(np.median(pilot.anomalies.known_noise)),
+        posterior=estimate.posterior and estimate.posterior.with_known_noise(pilot.anomalies.known_noise),
     )
-    if not rescale:
+
+
+def _with_censored_means(process: Process, record: StationArrays, rng: np.random.Generator) -> Process:
+    """Put censored anomalies at their conditional means; kriging is linear, so its own mean is then right."""
+    ceilings = record.ceilings(process.distribution.transform) - process.station_mean(record.phases, record.varying)
+    if np.isnan(ceilings).all():
         return process
-    # Tails are judged as at a new place, where it is not known whether the instrument is a noisy one.
-    error, deviation = _leave_one_out(process)
-    unknown = noise_at(estimate.covariance, record.stations) - estimate.station_noise
-    variance = np.maximum(deviation**2 + anomalies.scales[:, None] * unknown, 0.01 * deviation**2)
-    return replace(process, distribution=PredictiveDistribution(draft.transform, fit_tails(error / np.sqrt(variance))))
-
-
-def _leave_one_out(process: Process) -> tuple[Floats, Floats]:
-    """Return the error, and its standard deviation, of predicting each value without its station."""
-    error, variance = process.anomalies.left_out
-    if process.mean_fields:
-        design = process.seasons(process.phases)
-        errors, variances = map(np.vstack, zip(*(layer.left_out for layer in process.mean_fields), strict=True))
-        error, variance = error + design @ errors, variance + design**2 @ variances
-    return error, np.sqrt(variance)
+    values = process.anomalies.impute_censored(ceilings, _FINAL_SWEEPS, rng)[1]
+    return replace(process, anomalies=replace(process.anomalies, values=values))
 
 
 def _warn_if_flat(process: Process, record: StationArrays) -> None:
     """Warn if kriging predicts a station no better than the plain mean of the others does."""
-    error = _leave_one_out(process)[0]
-    latent = np.where(np.isfinite(error), station_mean(process, record) + process.anomalies.values, np.nan)
+    error, latent = process.leave_one_out()[0], process.station_mean(record.phases, record.varying)
+    latent = np.where(np.isfinite(error), latent + process.anomalies.values, np.nan)
     count = np.isfinite(latent).sum(axis=1)
     latent, error, count = latent[count > 1], error[count > 1], count[count > 1, None]
     plain_error = (latent - np.nanmean(latent, axis=1, keepdims=True)) * count / (count - 1)

@@ -1,4 +1,14 @@
-"""Maximising a penalised likelihood."""
+"""Restricted maximum likelihood (REML) for a family of covariances, with Gaussian priors as penalties.
+
+REML is the likelihood of what the drift leaves, so that estimating the drift does not bias the variances (Patterson
+and Thompson 1971). For ``n`` replicates whose mean ``y yᵀ`` is ``S``, this module minimises::
+
+    n/2 · (log|Σ| + log|FᵀΣ⁻¹F| + tr(P S)) + ½ Σₖ ((θₖ − centreₖ) / spreadₖ)²
+
+by L-BFGS with exact gradients. Gaps are handled by EM (Dempster, Laird and Rubin 1977), which replaces ``S`` by its
+expectation. A large network is cut into blocks that are taken as independent, which is a composite likelihood (Varin,
+Reid and Firth 2011). The blocks are small, so they are factorised densely whichever solver will krige.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,18 +21,22 @@ from scipy.optimize import minimize
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Replicates
 from xr_nscov.messages import warn
-from xr_nscov.solvers.cholesky import Solver, inverse_cholesky
-from xr_nscov.solvers.dense import determines_drift, gap_patterns
+from xr_nscov.solvers.cholesky import CholeskyFactor
+from xr_nscov.solvers.missing import expected_values, informative_rows
 
 Pullback: TypeAlias = Callable[[Floats], Parameters]
 
-# Larger networks are fitted in neighbourhoods of at most this many stations, at a cost linear in their size.
+# Up to this many stations, the likelihood is exact. Beyond, blocks keep its cost linear in their number.
 BLOCK_STATIONS = 320
+# An area costs a covariance for each of its nodes, so a block holds at most this many of those.
 _BLOCK_NODES = 800
-
+# L-BFGS may move a parameter by this many prior spreads, which keeps trial matrices from overflowing.
 _BOUND_IN_SPREADS = 4
+# The information only scales the parameters, so the 40% error of this many simulated gradients does no harm.
 _INFORMATION_DRAWS = 12
+# EM takes a handful of rounds, unless some stations have very few readings.
 _MOST_ROUNDS = 30
+# The expected scatter goes stale as the parameters move, so an M-step need not converge.
 _STEPS_IN_A_ROUND = 40
 
 
@@ -54,11 +68,16 @@ class Scatter(NamedTuple):
         return Scatter(self.stations[kept], self.matrix[np.ix_(kept, kept)], self.replicates)
 
 
-def factorise(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> tuple[Solver, Pullback]:
-    """Return the solver for some stations, and the chain rule of its matrix."""
+def block_system(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
+    """Return `CovarianceFamily.matrix`, with the least nugget that keeps it invertible."""
     matrix, pullback = family.matrix(parameters, stations)
     matrix[np.diag_indices_from(matrix)] *= 1 + LEAST_NUGGET
-    return Solver(matrix, independent_columns(family.sample.drift[stations])), pullback
+    return matrix, pullback
+
+
+def _factorise(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> tuple[CholeskyFactor, Pullback]:
+    matrix, pullback = block_system(family, parameters, stations)
+    return CholeskyFactor(matrix, independent_columns(family.sample.drift[stations])), pullback
 
 
 def independent_columns(drift: Floats) -> Floats:
@@ -72,34 +91,20 @@ def independent_columns(drift: Floats) -> Floats:
 def negative_log_likelihood(
     family: CovarianceFamily, parameters: Parameters, scatter: Scatter
 ) -> tuple[float, Parameters]:
-    """Return minus the log likelihood, up to a constant, and its gradient ``½ tr[(P − P S P) ∂Σ]``."""
-    solver, pullback = factorise(family, parameters, scatter.stations)
-    weighted = solver.precision @ scatter.matrix
-    value = scatter.replicates / 2 * (solver.log_determinant + np.trace(weighted))
-    return value, pullback(scatter.replicates / 2 * (solver.precision - weighted @ solver.precision))
+    """Return minus the restricted log likelihood of a scatter, up to a constant, and its gradient."""
+    factor, pullback = _factorise(family, parameters, scatter.stations)
+    value, gradient = factor.negative_log_likelihood(scatter.matrix, scatter.replicates)
+    return value, pullback(gradient)
 
 
 def expected_scatter(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> Scatter:
     """Return the scatter that the data and the present parameters lead one to expect: EM's E-step."""
-    precision = factorise(family, parameters, stations)[0].precision
-    drift = independent_columns(family.sample.drift[stations])
-    values = family.sample.values[:, stations]
-    observed = np.isfinite(values)
-    informative = determines_drift(observed, drift) & (observed.sum(axis=1) > drift.shape[1])
-    values, observed = np.nan_to_num(values[informative]), observed[informative]
-
-    total = np.zeros_like(precision)
-    pull = values @ precision
-    for rows in gap_patterns(observed):
-        missing = np.flatnonzero(~observed[rows[0]])
-        among_missing, gaps = np.ix_(missing, missing), np.ix_(rows, missing)
-        root = inverse_cholesky(precision[among_missing])
-        uncertainty = root.T @ root
-        values[gaps] = -pull[gaps] @ uncertainty
-        total[among_missing] += len(rows) * uncertainty
+    values, drift = family.sample.values[:, stations], independent_columns(family.sample.drift[stations])
+    factor = _factorise(family, parameters, stations)[0]
+    values, of_gaps = expected_values(factor, values[informative_rows(np.isfinite(values), drift)])
     # The likelihood ignores the drift; removing it spares the digits that a large mean would take.
     values -= values @ np.linalg.pinv(drift).T @ drift.T
-    return Scatter(stations, (total + values.T @ values) / max(len(values), 1), len(values))
+    return Scatter(stations, (of_gaps + values.T @ values) / max(len(values), 1), len(values))
 
 
 @dataclass(frozen=True)
@@ -196,21 +201,30 @@ def improve(
     return prior.unpack(centre + result.x * error), 1e9 * enough - result.fun
 
 
+def simulated_gradients(
+    family: CovarianceFamily,
+    prior: Prior,
+    parameters: Parameters,
+    stations: Integers,
+    draws: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return (draw, packed parameter) gradients whose covariance is the Fisher information of one replicate."""
+    factor, pullback = _factorise(family, parameters, stations)
+    return np.array([prior.pack(pullback(factor.simulated_score(rng))) for _ in range(draws)])
+
+
 def _information(family: CovarianceFamily, prior: Prior, parameters: Parameters, scatters: list[Scatter]) -> Floats:
-    """Estimate the diagonal of the Fisher information, as the variance of simulated gradients."""
-    rng = np.random.default_rng(0)
-    total = np.zeros(len(prior.spreads))
+    """Estimate the diagonal of the Fisher information."""
+    rng, total = np.random.default_rng(0), np.zeros(len(prior.spreads))
     for scatter in scatters:
-        solver, pullback = factorise(family, parameters, scatter.stations)
-        for _ in range(_INFORMATION_DRAWS):
-            one, other = rng.standard_normal((2, 8, len(scatter.stations))) @ solver.root
-            product = one.T @ other
-            total += scatter.replicates * prior.pack(pullback((product + product.T) / 8)) ** 2
-    return total / _INFORMATION_DRAWS
+        gradients = simulated_gradients(family, prior, parameters, scatter.stations, _INFORMATION_DRAWS, rng)
+        total += scatter.replicates * np.mean(gradients**2, axis=0)
+    return total
 
 
 def likelihood_blocks(xy: Floats, most: int = BLOCK_STATIONS) -> list[Integers]:
-    """Return groups of stations whose likelihoods are added up as if they were independent."""
+    """Return the blocks of the composite likelihood: compact neighbourhoods, and last a scattered one."""
     everyone = np.arange(len(xy))
     if len(xy) <= most:
         return [everyone]

@@ -1,5 +1,12 @@
-"""How well a covariance predicts some of a sample's stations from the rest."""
+"""Model selection by cross-validation over the stations: the choice of transform, and of a method's settings.
 
+Candidates are compared by the continuous ranked probability score, CRPS (Gneiting and Raftery 2007), at stations
+that were left out. It judges the interval as well as the prediction, and on the data's own scale it is comparable
+between transforms. A more flexible candidate must win clearly: by the one-standard-error rule (Breiman and others
+1984), or for transforms by a fixed margin.
+"""
+
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,44 +14,129 @@ from scipy.special import ndtr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import noise_at
-from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
-from xr_nscov.estimation.reml import likelihood_blocks
-from xr_nscov.kriging.field import Kriger, LatentField
-from xr_nscov.solvers.dense import determines_drift
+from xr_nscov.estimation.calibration import some_finite
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates, StationArrays
+from xr_nscov.estimation.reml import BLOCK_STATIONS, likelihood_blocks
+from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, SquareRoot, Transform
+from xr_nscov.kriging.field import FieldKriging, LatentField
+from xr_nscov.kriging.process import Process
+from xr_nscov.solvers.missing import determines_drift
 
+# The CRPS is twice the mean quantile loss. Fifty levels give it to a few parts in ten thousand.
+CRPS_LEVELS = (np.arange(50) + 0.5) / 50
+
+# A transform must beat those listed before it by this share of the score, or it is not worth its interpretation.
+_TRANSFORM_MARGIN = 0.005
+# With zeros, the logarithm's offset is this quantile of the positive readings, so the fit is the same in any unit.
+_OFFSET_QUANTILE = 0.25
+# A station's errors at different times go together, so more replicates than this add little to its score.
 _MOST_REPLICATES = 120
 
 
-class HeldOutErrors(NamedTuple):
+def crps(quantiles: Floats, observed: Floats) -> Floats:
+    """Return the continuous ranked probability score, given quantiles at `CRPS_LEVELS` as the leading axis."""
+    levels = CRPS_LEVELS.reshape(-1, *[1] * observed.ndim)
+    return 2 * np.mean(((observed < quantiles) - levels) * (quantiles - observed), axis=0)
+
+
+def candidate_transforms(values: Floats, asked_for: str | None, keep_units: bool) -> list[Transform]:
+    """Return the transforms that ``fit(transform=asked_for)`` chooses among, the plainest first.
+
+    ``keep_units`` rules out any change of scale, as a fixed covariance does, and readings that are areas' means.
+    """
+    readings = values[np.isfinite(values)]
+    if asked_for in (None, "none") or readings.min() < 0:
+        return [Identity()]
+    log = Log(0.0 if readings.min() > 0 else float(np.quantile(readings[readings > 0], _OFFSET_QUANTILE)))
+    if asked_for != "auto":
+        return [SquareRoot() if asked_for == "sqrt" else log]
+    return [CensoredIdentity()] if keep_units else [CensoredIdentity(), SquareRoot(), log]
+
+
+def stations_to_judge_by(record: StationArrays, rng: np.random.Generator) -> StationArrays:
+    """Return the record or, of a large network, as many stations as one likelihood block holds."""
+    count = len(record.stations)
+    if count <= BLOCK_STATIONS:
+        return record
+    return record.of_stations(np.sort(rng.choice(count, BLOCK_STATIONS, replace=False)))
+
+
+def leave_one_out_crps(process: Process, record: StationArrays) -> float:
+    """Return the mean score, on the data's scale, of predicting each reading without its station."""
+    error, deviation = process.leave_one_out()
+    mean = process.station_mean(record.phases, record.varying) + process.anomalies.values - error
+    chosen = some_finite(mean + deviation + record.values)
+    quantiles = process.distribution.quantiles(mean.flat[chosen], deviation.flat[chosen], CRPS_LEVELS)
+    return float(crps(quantiles, record.values.flat[chosen]).mean())
+
+
+def choose_transform(transforms: Sequence[Transform], scores: Sequence[float]) -> tuple[int, str]:
+    """Return the position of the plainest transform that no later one clearly beats, and how the others did."""
+    best = 0
+    for position, score in enumerate(scores):
+        if score < (1 - _TRANSFORM_MARGIN) * scores[best]:
+            best = position
+    others = [f"{scores[k] / scores[best] - 1:+.1%} for {each.name}" for k, each in enumerate(transforms) if k != best]
+    return best, f"leave-one-out CRPS {'; '.join(others)}"
+
+
+class HeldOutScores(NamedTuple):
     """Each held-out station's summed CRPS, and the sum of all absolute standardised errors."""
 
     crps: Floats
     standardised: float
 
+    @property
+    def total(self) -> float:
+        """The CRPS of all the stations."""
+        return float(self.crps.sum())
 
-def held_out_errors(sample: Replicates, estimate: CovarianceEstimate, held: Integers) -> HeldOutErrors:
-    """Predict the held stations' measurements in replicates spread over the sample.
+    def within_one_standard_error(self, rival: "HeldOutScores") -> bool:
+        """Tell whether a rival's gain on these scores, at the same stations, could be luck."""
+        return within_one_standard_error(self.crps - rival.crps)
 
-    In a large network, each is predicted from its own neighbourhood.
+
+def within_one_standard_error(gains: Floats) -> bool:
+    """Tell whether the mean of each station's gain is no more than its standard error."""
+    return bool(gains.mean() <= gains.std() / np.sqrt(len(gains)))
+
+
+def held_out_scores(sample: Replicates, fits: Iterable[tuple[CovarianceEstimate, Integers]]) -> HeldOutScores:
+    """Predict each fold of stations from the others, under the estimate that it is paired with."""
+    scores = [_fold_scores(sample, estimate, fold) for estimate, fold in fits]
+    return HeldOutScores(np.concatenate([[], *(each.crps for each in scores)]), sum(s.standardised for s in scores))
+
+
+def variance_inflation(
+    sample: Replicates, estimate: CovarianceEstimate, folds: Iterable[Integers], refitted: HeldOutScores
+) -> float:
+    """Return how much larger squared errors are at new stations than at those that an estimate was fitted to.
+
+    ``refitted`` are the scores of the same folds under fits that did not see them.
     """
-    whole, blocks = sample.layer(estimate), likelihood_blocks(sample.stations.xy)
-    crps, standardised = np.zeros(len(held)), 0.0
+    seen = held_out_scores(sample, ((estimate, fold) for fold in folds)).standardised
+    return (refitted.standardised / seen) ** 2 if refitted.standardised > seen > 0 else 1.0
+
+
+def _fold_scores(sample: Replicates, estimate: CovarianceEstimate, held: Integers) -> HeldOutScores:
+    """In a large network, predict each held station from its own neighbourhood."""
+    whole, blocks = sample.field(estimate), likelihood_blocks(sample.stations.xy)
+    scores, standardised = np.zeros(len(held)), 0.0
     for block in blocks[:-1] or blocks:
         inside = np.isin(held, block)
-        errors = _predict(sample, estimate, whole.of_stations(np.setdiff1d(block, held)), held[inside])
-        crps[inside], standardised = errors.crps, standardised + errors.standardised
-    return HeldOutErrors(crps, standardised)
+        own = _scores(sample, whole.of_stations(np.setdiff1d(block, held)), held[inside])
+        scores[inside], standardised = own.crps, standardised + own.standardised
+    return HeldOutScores(scores, standardised)
 
 
-def _predict(sample: Replicates, estimate: CovarianceEstimate, layer: LatentField, held: Integers) -> HeldOutErrors:
-    rows = np.flatnonzero(determines_drift(np.isfinite(layer.values), layer.drift()))
-    if 0 in (len(rows), len(held), len(layer.stations)):
-        return HeldOutErrors(np.zeros(len(held)), 0.0)
+def _scores(sample: Replicates, others: LatentField, held: Integers) -> HeldOutScores:
+    rows = np.flatnonzero(determines_drift(np.isfinite(others.values), others.drift()))
+    if 0 in (len(rows), len(held), len(others.stations)):
+        return HeldOutScores(np.zeros(len(held)), 0.0)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_REPLICATES).astype(int))]
-    kriger, sites = Kriger(layer, rows), sample.stations[held]
-    prior, cross, drift = kriger.relate(sites)
-    noise = noise_at(estimate.covariance, sites) + sample.known_noise[held]
-    deviation = np.sqrt(kriger.variance(prior, cross, drift) + noise)
-    score = (sample.values[np.ix_(rows, held)] - kriger.mean(cross, drift)) / deviation
-    crps = score * (2 * ndtr(score) - 1) + (np.sqrt(2) * np.exp(-(score**2) / 2) - 1) / np.sqrt(np.pi)
-    return HeldOutErrors(np.nansum(deviation * crps, axis=0), float(np.nansum(np.abs(score))))
+    kriging, sites = FieldKriging(others, rows), sample.stations[held]
+    targets = kriging.solver.right_hand_side(sites)
+    deviation = np.sqrt(kriging.variance(targets) + noise_at(others.covariance, sites) + sample.known_noise[held])
+    z = (sample.values[np.ix_(rows, held)] - kriging.mean(targets)) / deviation
+    gaussian_crps = z * (2 * ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
+    return HeldOutScores(np.nansum(deviation * gaussian_crps, axis=0), float(np.nansum(np.abs(z))))

@@ -8,16 +8,14 @@ from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import noise_at
-from xr_nscov.estimation.conditioning import condition, with_memory
-from xr_nscov.estimation.inputs import CovarianceEstimate
-from xr_nscov.estimation.pipeline import STAGES, Method, fit_process
+from xr_nscov.estimation.inputs import CovarianceEstimate, Method
+from xr_nscov.estimation.pipeline import STAGES, condition, fit_process, with_gap_smoother
+from xr_nscov.estimation.selection import candidate_transforms
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
 from xr_nscov.fitted.times import are_dates
-from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, SquareRoot, Transform
-from xr_nscov.kriging.field import drift_at
 from xr_nscov.messages import counted, listed
 from xr_nscov.methods import Adaptive, Stationary, as_method
-from xr_nscov.solvers.dense import determines_drift
+from xr_nscov.solvers.missing import determines_drift
 from xr_nscov.stations import Network, working_stations
 
 # With fewer readings than this at the typical station, stations get no means of their own.
@@ -35,18 +33,19 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False) -
     observed = np.isfinite(network.values)
     station_means = options.mean == "auto" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
     if not station_means:
-        _check_enough_at_once(network, drift_at(record.stations, 1 + record.stations.covariates.shape[1]))
+        _check_enough_at_once(network, record.stations.drift(1 + record.stations.covariates.shape[1]))
 
     _check_options(network, options, station_means)
 
     method: Method | CovarianceEstimate = as_method(options.method)
     if options.covariance is not None:
         method = CovarianceEstimate(options.covariance, noise_at(options.covariance, record.stations))
-    transforms = _transforms(network, options)
+    keep_units = options.covariance is not None or bool(network.areal.any())
+    transforms = candidate_transforms(record.values, options.transform, keep_units)
     with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
         fit = fit_process(record, method, transforms, station_means, options.seed, bar.update)
     process = fit.process.on(frame.record(network, fine=True).stations)
-    process = with_memory(process) if options.autoregressive else process
+    process = with_gap_smoother(process) if options.autoregressive else process
     # A CRS may be given in forms that a file cannot hold.
     recorded = replace(options, crs=None if options.crs is None else frame.plane.crs)
     return FittedModel(process, network, frame, fit.notes, options.seed, recorded)
@@ -68,6 +67,8 @@ def _check_options(network: Network, options: FitOptions, station_means: bool) -
         raise ValueError(f"method={options.method!r} fits stations only. For areas, use 'adaptive' or 'stationary'.")
     if network.areal.any() and options.transform in ("sqrt", "log"):
         raise ValueError("The transform of an average is not the average of the transform. Leave transform= out.")
+    if options.transform in ("sqrt", "log"):
+        check_non_negative(network, f"transform={options.transform!r}")
 
 
 def canonical_order(network: Network) -> Integers:
@@ -82,24 +83,6 @@ def _check_enough_at_once(network: Network, drift: Floats) -> None:
             f"No time has readings from the {needed} stations that a mean at each time needs. Bring the readings "
             "to common times, for instance with .resample(time='1D').mean(), or use fewer covariates."
         )
-
-
-def _transforms(network: Network, options: FitOptions) -> list[Transform]:
-    """Return the transforms to choose among, the plainest first."""
-    readings = network.values[np.isfinite(network.values)]
-    if options.transform in (None, "none") or (options.transform == "auto" and readings.min() < 0):
-        return [Identity()]
-    check_non_negative(network, f"transform={options.transform!r}")
-    # An offset in proportion to the data keeps the fit the same in any unit.
-    log = Log(0.0 if readings.min() > 0 else float(np.quantile(readings[readings > 0], 0.25)))
-    if options.transform != "auto":
-        return [SquareRoot() if options.transform == "sqrt" else log]
-    # A fixed covariance is in the data's own units, and so are averages over areas.
-    return (
-        [CensoredIdentity()]
-        if options.covariance is not None or network.areal.any()
-        else [CensoredIdentity(), SquareRoot(), log]
-    )
 
 
 def check_non_negative(network: Network, reason: str) -> None:

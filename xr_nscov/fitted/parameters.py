@@ -12,7 +12,7 @@ from xr_nscov.fitted.state import FittedModel
 from xr_nscov.kriging.distribution import Log, SquareRoot
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.performance import single_threaded
-from xr_nscov.solvers.dense import System, determines_drift
+from xr_nscov.solvers.missing import determines_drift
 
 _BY_STRUCTURE = ("structure", "station")
 _SHAPE = {
@@ -96,10 +96,10 @@ def drift_parameters(fitted: FittedModel) -> dict[str, xr.Variable]:
 @single_threaded()
 def _generalised_least_squares(field: LatentField) -> Floats:
     """Return the drift's coefficients, averaged over the rows that have the stations to estimate them."""
-    values = field.values[determines_drift(np.isfinite(field.values), field.drift())]
-    if not len(values):
+    rows = np.flatnonzero(determines_drift(np.isfinite(field.values), field.drift()))
+    if not len(rows):
         return np.full(field.drift_terms, np.nan)
-    return System(field.matrix(), field.drift(), np.isfinite(values)).solve(values)[1].mean(axis=0)
+    return field.solver(rows).solve(field.values[rows]).coefficients.mean(axis=0)
 
 
 def _units(fitted: FittedModel) -> Units:

@@ -12,8 +12,7 @@ import shapely
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Footprints, Sites
 from xr_nscov.covariance.matern import Matern
-from xr_nscov.estimation.inputs import StationArrays
-from xr_nscov.estimation.pipeline import Method
+from xr_nscov.estimation.inputs import Method, StationArrays
 from xr_nscov.fitted.times import elapsed, spans_a_year, usual_step, year_phases
 from xr_nscov.geo.features import project_polygons
 from xr_nscov.geo.projection import Plane, choose_plane

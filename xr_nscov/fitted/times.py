@@ -104,8 +104,8 @@ class TimeSelection:
         edges = np.searchsorted(numbers, [*range(0, len(self), size), len(self)])
         return [slice(start, stop) for start, stop in pairwise(edges.tolist())]
 
-    def forecast_times(self, run: slice = slice(None)) -> tuple[Integers, Integers | None]:
-        """Return a run's positions in the record, and their periods, as a `Forecaster` takes them."""
+    def prediction_times(self, run: slice = slice(None)) -> tuple[Integers, Integers | None]:
+        """Return a run's positions in the record, and their periods, as a `Predictor` takes them."""
         return self.rows[run], None if self.periods is None else self.periods[run]
 
 

@@ -1,4 +1,8 @@
-"""Dependence from one time to the next: a first-order autoregression whose coefficient varies over space."""
+"""Dependence in time: a first-order autoregression, AR(1), whose coefficient ``φ(s)`` varies over space.
+
+Kriging errors at one place, ``k`` steps apart, have the correlation ``p + (1 − p) φ(s)ᵏ``, where ``p`` is a share that
+never fades. Fuentes and Smith (2001) give each local process of their convolution such an autoregression.
+"""
 
 from dataclasses import dataclass
 
@@ -8,15 +12,18 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 
+# A coefficient of one would make the autoregression's precision singular.
 _STRONGEST = 0.99
 
 
 @dataclass(frozen=True)
 class Autoregression:
-    """The correlation, one step apart, of what the other stations cannot predict at a place.
+    """The lag-one autocorrelation of what the other stations cannot predict at a place.
 
     Attributes
     ----------
+    basis, intercept, coefficients
+        The autocorrelation is ``intercept + basis(s) @ coefficients``.
     clock
         Each time of the record, in steps.
     centred
@@ -43,45 +50,11 @@ class Autoregression:
 
 @dataclass(frozen=True)
 class GapSmoother:
-    """Each station's autoregression coefficient, and each row's time in steps."""
+    """What filling gaps from other times needs: each station's coefficient, and each row's time in steps."""
 
     coefficients: Floats
     clock: Floats
 
-    def fill(self, matrix: Floats, values: Floats, scales: Floats) -> tuple[Floats, list[Floats]]:
-        """Return the values with gaps predicted from all times, and each row's covariance of those errors.
-
-        The autoregression acts on ``Σ^(-1/2) y``. That symmetric root keeps each component close to its
-        own station, and leaves ``Σ`` the covariance at any one time whatever the coefficients. The gaps'
-        precision is then block tridiagonal, and one pass each way solves it.
-        """
-        eigenvalues, axes = np.linalg.eigh(matrix)
-        root = axes / np.sqrt(np.maximum(eigenvalues, 1e-14 * eigenvalues[-1])) @ axes.T
-        own, link = self._precision_in_time()
-        missing, filled = np.isnan(values), np.nan_to_num(values / np.sqrt(scales)[:, None])
-        white = filled @ root
-        pull = (link * np.roll(white, -1, axis=0) + np.roll(link * white, 1, axis=0) - own * white) @ root
-
-        means: list[Floats] = []
-        covariances: list[Floats] = []
-        gains: list[Floats] = []
-        for time, gaps in enumerate(missing):
-            precision, target = root[gaps] * own[time] @ root[gaps].T, pull[time, gaps]
-            if time:
-                coupling = root[missing[time - 1]] * link[time - 1] @ root[gaps].T
-                gains.append(covariances[-1] @ coupling)
-                precision, target = precision - coupling.T @ gains[-1], target + coupling.T @ means[-1]
-            covariances.append(np.linalg.inv(precision))
-            means.append(covariances[-1] @ target)
-        for time in reversed(range(len(gains))):
-            means[time] += gains[time] @ means[time + 1]
-            covariances[time] += gains[time] @ covariances[time + 1] @ gains[time].T
-        filled[missing] = np.concatenate(means)
-        return filled * np.sqrt(scales)[:, None], covariances
-
-    def _precision_in_time(self) -> tuple[Floats, Floats]:
-        """Return the (time, station) diagonal of each series' precision, and minus its link to the next time."""
-        onward = np.vstack([self.coefficients ** np.diff(self.clock)[:, None], np.zeros_like(self.coefficients)])
-        onward = np.minimum(onward, _STRONGEST)
-        link = onward / (1 - onward**2)
-        return 1 + onward * link + np.roll(onward * link, 1, axis=0), link
+    def correlations(self) -> Floats:
+        """Return the (time − 1, station) correlation of each time with the next."""
+        return np.minimum(self.coefficients ** np.diff(self.clock)[:, None], _STRONGEST)

@@ -1,8 +1,8 @@
-"""Filling a grid with predictions from few exact ones.
+"""Filling a grid from few exact predictions, by adaptive Chebyshev interpolation on a quadtree.
 
-Kriged means and standard errors have cusps at the stations and are smooth everywhere else. So a tile
-with no station near it is interpolated from exact values at Chebyshev nodes, if its own highest
-Chebyshev coefficients show that to be accurate. Any other tile is quartered, down to exact cells.
+Kriged means and standard errors have cusps at the stations, and are smooth everywhere else. So a tile with no station
+near it is interpolated as ``Σᵢ Σⱼ cᵢⱼ Tᵢ(x) Tⱼ(y)``, from exact values at Chebyshev nodes. The highest coefficients
+estimate the error (Trefethen 2013). A tile that might miss `MAP_TOLERANCE` is quartered, down to exact cells.
 """
 
 from collections.abc import Callable
@@ -14,17 +14,18 @@ from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.performance import compiled, large_empty
-from xr_nscov.solvers.tolerance import MAP
+from xr_nscov.solvers.protocol import MAP_TOLERANCE
 
 Locate: TypeAlias = Callable[[Floats, Floats], Floats]
 
-# The sides of the tiles, and their nodes a side.
+# The sides of the tiles, and their nodes a side. Fewer nodes miss the tolerance; more cost more than quartering.
 _LEVELS = ((256, 6), (128, 6), (64, 6), (32, 6), (16, 6), (8, 5))
-# A tile is interpolated only if the nearest station is this many half-diagonals from its centre.
+# A tile is tried only if the nearest station is this many half-diagonals from its centre. Closer ones seldom pass.
 _CLEARANCE = 1.45
 # That far from a cusp, coefficients fall about fourfold a degree, and the error is twice the first one left out.
 # The last degree alone can vanish by symmetry, so the one before it counts too.
 _SHARES = (0.15, 0.8)
+# The compiled interpolation is unrolled for this many nodes a side.
 _MOST_NODES = 6
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
@@ -128,7 +129,7 @@ def _rule_out_rough(values: Floats, to_errors: Floats, smooth: Booleans) -> None
                             across += to_errors[degree, node] * square[line, node]
                         most_down, most_across = max(most_down, abs(down)), max(most_across, abs(across))
                     error += most_down + most_across
-                if error > MAP * least:
+                if error > MAP_TOLERANCE * least:
                     smooth[tile] = False
 
 

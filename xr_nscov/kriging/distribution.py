@@ -1,7 +1,9 @@
-"""Scales on which data are closer to Gaussian, and the way back from them.
+"""The predictive distribution on the data's scale: transforms, censoring at zero, and heavy tails.
 
-A transform with a ``floor`` reads zero as "the Gaussian field is at or below the floor". So dry days
-and non-detects have a probability of their own, and no prediction is negative.
+The data are ``g⁻¹(Y)`` for a Gaussian ``Y``, as in trans-Gaussian kriging (Cressie 1993, section 3.2.2), and their
+moments have closed forms for each transform here. A transform with a ``floor`` reads zero as "``Y`` is at or below the
+floor", as Tobit regression does (Tobin 1958). So dry days have a probability of their own, and no prediction is
+negative. `estimation.selection` chooses the transform.
 """
 
 import math
@@ -17,9 +19,12 @@ from scipy.special import ndtr, ndtri
 from xr_nscov.arrays import Floats
 from xr_nscov.performance import compiled
 
-# In standard deviations. Above the first, the floor changes moments by under 1e-10; below the second, they are nil.
-_CLEAR_OF_FLOOR, _FAR_BELOW_FLOOR = 6.5, 20.0
+# So many standard deviations above the floor, it changes the moments by under 1e-10.
+_CLEAR_OF_FLOOR = 6.5
+# So many below it, they are nil, and the formulae would lose every digit.
+_FAR_BELOW_FLOOR = 20.0
 
+# Damped steps move one spread at most, and a nearly dry block starts some tens of spreads from its answer.
 _NEWTON_STEPS = 60
 
 
@@ -199,8 +204,8 @@ def standard_score(excess: Floats, deviation: Floats) -> Floats:
 class PredictiveDistribution:
     """The data are ``transform.inverse(mean + deviation · X)``, where ``X`` has unit variance.
 
-    Real errors are more often tiny, and more often huge, than Gaussian ones. So ``X`` is Gaussian
-    with one of three widths, whose logarithms have the standard deviation ``tails``. Unlike
+    Real errors are more often tiny, and more often huge, than Gaussian ones. So ``X`` is a scale mixture:
+    Gaussian with one of three widths, whose logarithms have the standard deviation ``tails``. Unlike
     Student's t, that leaves a log-transformed prediction a finite mean.
     """
 
@@ -217,14 +222,15 @@ class PredictiveDistribution:
         """The widths and their probabilities."""
         if self.tails == 0:
             return np.ones(1), np.ones(1)
+        # The three-point Gauss-Hermite rule for a lognormal width.
         probabilities = np.array([1, 4, 1]) / 6
         widths = np.exp(self.tails * np.sqrt(3) * np.array([-1, 0, 1]))
         return widths / np.sqrt(probabilities @ widths**2), probabilities
 
     def magnifies(self, mean: Floats, deviation: Floats) -> bool:
-        """Tell whether any standard deviation on the data's scale is far touchier than the Gaussian one.
+        """Tell whether the back-transform would magnify a small relative error in a Gaussian variance anywhere.
 
-        It is where a value is all but surely zero, and where a logarithm is very uncertain.
+        It does where a value is all but surely zero, and where a logarithm is very uncertain.
         """
         if self.is_linear:
             return False
@@ -303,7 +309,7 @@ class PredictiveDistribution:
 
 @compiled
 def _blend(mean: Floats, variance: Floats, other_mean: Floats, other_variance: Floats, share: float) -> None:
-    """Give a share of each distribution over to another, in place."""
+    """Mix each distribution with a share of another, in place, by the law of total variance."""
     for i in range(len(mean)):
         gap = other_mean[i] - mean[i]
         mean[i] += share * gap

@@ -1,22 +1,26 @@
-"""One kriged ingredient of the model: the anomalies, or coefficients of the mean."""
+"""Universal kriging of the model's latent Gaussian fields: the anomalies, and the coefficients of the mean.
 
+A field has many rows, such as one for each time, which share a covariance up to a scale. The fields are independent,
+so a prediction is the sum of theirs, and so is its variance::
+
+    ŷ(s, t) = ε̂(s, t) + Σₖ bₖ(t) μ̂ₖ(s)        var = var(ε̂) + Σₖ bₖ(t)² var(μ̂ₖ)
+
+where ``bₖ`` are the seasonal functions. The linear algebra is a `Solver`'s.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.base import Covariance, Relation, Sites, averaged
+from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.covariance.base import Covariance, Memo, Sites
 from xr_nscov.kriging.ar1 import GapSmoother
-from xr_nscov.solvers.approximate import explained_nearby, explained_quickly, pays_off
-from xr_nscov.solvers.cholesky import Solver, quadratic_forms
-from xr_nscov.solvers.dense import System, determines_drift
-
-
-def drift_at(sites: Sites, terms: int) -> Floats:
-    """Return the first few of a constant and the covariates, as (site, term)."""
-    return np.column_stack([np.ones(len(sites)), sites.covariates])[:, :terms]
+from xr_nscov.solvers.dense import DenseSolver
+from xr_nscov.solvers.missing import determines_drift
+from xr_nscov.solvers.protocol import DriftPrior, DualSolution, KrigingSystem, RightHandSide, Solver
+from xr_nscov.solvers.smoother import smooth_gaps
 
 
 @dataclass(frozen=True)
@@ -33,8 +37,8 @@ class LatentField:
         Multiply the covariance and the noise of each row.
     drift_terms
         How many of a constant and the covariates are estimated afresh in each row.
-    memory
-        Lets neighbouring rows inform the gaps of a layer without drift.
+    gap_smoother
+        Lets neighbouring rows inform the gaps of a field without drift.
     """
 
     covariance: Covariance
@@ -45,129 +49,165 @@ class LatentField:
     drift_terms: int
     gap_smoother: GapSmoother | None = None
 
-    def matrix(self) -> Floats:
-        """Return the covariance between the stations' measurements."""
-        return self._field_matrix + np.diag(self.noise)
-
     @cached_property
-    def _field_matrix(self) -> Floats:
-        return averaged(self.covariance, self.stations, self.stations)
-
-    @cached_property
-    def left_out(self) -> tuple[Floats, Floats]:
-        """The (row, station) error and variance of predicting each value from the other stations."""
-        return Kriger(self).leave_one_out()
-
-    @cached_property
-    def filled(self) -> tuple[Floats, list[Floats]]:
-        """The values with gaps filled by the `memory`, and each row's covariance of those errors."""
-        assert self.gap_smoother is not None
-        return self.gap_smoother.fill(self.matrix(), self.values, self.scales)
+    def system(self) -> KrigingSystem:
+        """What a solver needs to know of the field."""
+        return KrigingSystem(self.covariance, self.stations, self.noise, self.drift_terms)
 
     def drift(self) -> Floats:
-        """Return the drift at the stations."""
-        return drift_at(self.stations, self.drift_terms)
+        """Return the (station, term) drift."""
+        return self.stations.drift(self.drift_terms)
 
     def of_stations(self, chosen: Integers) -> "LatentField":
-        """Return the layer as some of its stations see it."""
+        """Return the field as some of its stations see it."""
         return replace(self, stations=self.stations[chosen], noise=self.noise[chosen], values=self.values[:, chosen])
 
+    def without(self, cells: Booleans) -> "LatentField":
+        """Return the field with more (row, station) gaps."""
+        return replace(self, values=np.where(cells, np.nan, self.values)) if cells.any() else self
 
-class Kriger:
-    """Some rows of a layer, factorised and ready to predict.
+    def solver(self, rows: Integers | slice = slice(None)) -> Solver:
+        """Factorise the kriging equations of some rows. This is the one place where a solver is chosen."""
+        observed = np.isfinite(self.values[rows])
+        prior = None if determines_drift(observed, self.drift()).all() else self._drift_prior()
+        numbers = np.arange(len(self.values))[rows]
+        fills = None if self.gap_smoother is None else [self._smoothed[1][row] for row in numbers]
+        return DenseSolver(self.system, observed, prior, fills)
 
-    A row with too few stations to estimate its drift borrows the drift's mean and variance from
-    the other rows. They enter as extra observations, one for each term, unrelated to any target.
-    """
-
-    def __init__(self, layer: LatentField, rows: Integers | slice = slice(None)) -> None:
-        self.layer = layer
-        self.scales = layer.scales[rows, None]
-        matrix, drift, self._values, self._noise = (layer.matrix(), layer.drift(), layer.values[rows], layer.noise)
-        lacking = ~determines_drift(np.isfinite(self._values), drift)
-        if lacking.any():
-            typical, spread = _usual_drift(layer)
-            matrix = block_diag(matrix, np.diag(spread))
-            drift = np.vstack([drift, np.eye(layer.drift_terms)])
-            self._values = np.hstack([self._values, np.where(lacking[:, None], typical, np.nan)])
-            self._noise = np.concatenate([layer.noise, spread])
-        observed, gap_errors = np.isfinite(self._values), None
-        if layer.gap_smoother is not None:
-            self._values, covariances = layer.filled[0][rows], layer.filled[1]
-            gap_errors = [covariances[row] for row in np.arange(len(covariances))[rows]]
-        self.system = System(matrix, drift, observed, gap_errors)
+    @property
+    def values_to_krige(self) -> Floats:
+        """The values, with their gaps filled if there is a `gap_smoother`."""
+        return self.values if self.gap_smoother is None else self._smoothed[0]
 
     @cached_property
-    def _solution(self) -> tuple[Floats, Floats]:
-        return self.system.solve(self._values)
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        """The (row, station) error and variance of predicting each value from the other stations."""
+        error, variance = self.solver().leave_one_out(self.values_to_krige)
+        return error, self.scales[:, None] * variance
 
-    def relate(self, sites: Sites, relation: Relation | None = None) -> tuple[Floats, Floats, Floats]:
-        """Return the sites' variances, their covariances to the observations, and their drift.
+    def impute_censored(self, ceilings: Floats, sweeps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return the values with the censored ones drawn at random, and with their conditional means.
 
-        Layers on the same stations can share work through one ``relation`` of the sites to them.
+        ``ceilings`` is (row, station): the most that a censored value can be, and NaN for the others.
         """
-        cross, variance = (relation or Relation(sites, self.layer.stations))(self.layer.covariance)
-        return variance, self._pad(cross), drift_at(sites, self.layer.drift_terms)
+        rows, draw, mean = np.flatnonzero(np.isfinite(ceilings).any(axis=1)), self.values.copy(), self.values.copy()
+        if len(rows):
+            solver = self.solver(rows)
+            draw[rows], mean[rows] = solver.draw_censored(draw[rows], ceilings[rows], self.scales[rows], sweeps, rng)
+        return draw, mean
 
-    def _pad(self, array: Floats) -> Floats:
-        borrowed = len(self._noise) - array.shape[1]
-        return np.pad(array, [(0, 0), (0, borrowed)]) if borrowed else array
+    @cached_property
+    def _smoothed(self) -> tuple[Floats, list[Floats]]:
+        assert self.gap_smoother is not None
+        return smooth_gaps(self.system, self.values, self.scales, self.gap_smoother.correlations())
 
-    def mean(self, cross: Floats, drift: Floats) -> Floats:
-        """Return (row, target) predictions."""
-        dual, coefficients = self._solution
-        return dual @ cross.T + coefficients @ drift.T if drift.size else dual @ cross.T
+    def _drift_prior(self) -> DriftPrior:
+        """Let rows with too few stations borrow the drift's mean and variance from the other rows (empirical Bayes)."""
+        rows = np.flatnonzero(determines_drift(np.isfinite(self.values), self.drift()))
+        if len(rows) == 0:
+            raise ValueError(
+                f"No time has the readings that the mean's {self.drift_terms} terms need. Give more stations or times."
+            )
+        solver = self.solver(rows)
+        coefficients, error = solver.solve(self.values[rows]).coefficients, solver.drift_variance()
+        # The estimates scatter by their own error as well as by the drift's changes.
+        variance = np.maximum(coefficients.var(axis=0) - error, 0) + error / len(rows)
+        return DriftPrior(coefficients.mean(axis=0), variance)
 
-    def variance(self, prior: Floats, cross: Floats, drift: Floats, exact: bool = True) -> Floats:
-        """Return (row, target) error variances given those before any data, or quicker ones that are nearly exact."""
-        if exact:
-            explained = self.system.explained(cross, drift)
-        else:
-            stand_in = explained_nearby if pays_off(self.system, len(cross)) else explained_quickly
-            explained = stand_in(self.system, prior, cross, drift)
-        variance = np.maximum(prior - explained, 0, out=explained)
+
+class FieldKriging:
+    """Some rows of a field, solved once for any number of targets.
+
+    ``loadings`` is (time, row), and says how much of each row of a mean field a time gets. The anomalies have
+    none, as their rows are the times.
+    """
+
+    def __init__(
+        self, field: LatentField, rows: Integers | slice = slice(None), loadings: Floats | None = None
+    ) -> None:
+        self.field, self.loadings, self.solver = field, loadings, field.solver(rows)
+        self.scales, self._values = field.scales[rows, None], field.values_to_krige[rows]
+
+    @cached_property
+    def solution(self) -> DualSolution:
+        """The kriging weights in dual form, and each row's drift."""
+        return self.solver.solve(self._values)
+
+    def mean(self, targets: RightHandSide) -> Floats:
+        """Return the (row, target) predictions."""
+        return self.solver.predict(self.solution, targets)
+
+    def variance(self, targets: RightHandSide, noise: Floats | float = 0.0, exact: bool = True) -> Floats:
+        """Return the (row, target) kriging variances, as `Solver.error_variance` does but at each row's scale."""
+        variance = self.solver.error_variance(targets, noise, exact)
         variance *= self.scales
         return variance
 
-    def variance_of_sums(self, prior: Floats, cross: Floats, drift: Floats, sums: Floats) -> Floats:
-        """Return the (row, sum) error variances of sums with (row, sum, target) weights, given prior covariances.
+    def at_times(self, rows: Floats) -> Floats:
+        """Take (row, target) values to (time, target)."""
+        return rows if self.loadings is None else np.dot(self.loadings, rows)
 
-        Without gaps, one row of weights may serve all the rows.
-        """
-        explained = self.system.explained_of_sums(cross, drift, sums)
-        return self.scales * np.maximum(quadratic_forms(prior, sums) - explained, 0)
+    def variance_of_sums(self, targets: RightHandSide, weights: Floats) -> Floats:
+        """Return the (time, sum) kriging variances of sums of joint targets, with (time, sum, target) weights."""
+        if self.loadings is None:
+            return self.scales * self.solver.error_variance_of_sums(targets, weights)
+        # A mean field's rows have no gaps, so one set of sums serves them all.
+        variance = self.solver.error_variance_of_sums(targets, weights.reshape(1, -1, weights.shape[-1]))
+        return self.loadings**2 @ self.scales * variance.reshape(weights.shape[:2])
 
-    def error_covariance(self, row: int, prior: Floats, cross: Floats, drift: Floats) -> Floats:
-        """Return the covariance between the errors at some targets in one row."""
-        return self.scales[row] * (prior - self.system.explained_between(row, cross, drift))
-
-    def leave_one_out(self) -> tuple[Floats, Floats]:
-        """Return the (row, station) error and variance of predicting each value from the others."""
-        error, variance = self.system.leave_one_out(self._values)
-        stations = slice(len(self.layer.stations))
-        return error[:, stations], self.scales * variance[:, stations]
-
-    def weigh(self, values: Floats) -> Floats:
-        """Multiply each row of (row, station) values by the precision of the stations present in it."""
-        return self.system.solve(self._pad(values))[0][:, : values.shape[1]]
-
-    def energy(self) -> tuple[Floats, Floats]:
-        """Return each row's sum of squared standard residuals at a scale of one, and their number."""
-        energy = np.nansum(self._solution[0] * self._values, axis=1)
-        return np.maximum(energy, 0), self.system.observed.sum(axis=1, dtype=float) - self.layer.drift_terms
-
-    def simulated_solution(self, field: Floats, normals: Floats) -> tuple[Floats, Floats]:
-        """Solve for a (row, station) field as the stations would measure it, given (row, 2, station) normals."""
-        noise, of_gaps = normals[:, :, : len(self._noise)].swapaxes(0, 1)
-        return self.system.solve(self._pad(field) + noise * np.sqrt(self._noise) + self.system.gap_errors(of_gaps))
+    def error_covariance(self, targets: RightHandSide, time: int) -> Floats:
+        """Return the covariance between joint targets' errors at one time."""
+        if self.loadings is None:
+            return self.scales[time] * self.solver.error_covariance(targets, time)
+        return self.loadings[time] ** 2 @ self.scales * self.solver.error_covariance(targets, 0)
 
 
-def _usual_drift(layer: LatentField) -> tuple[Floats, Floats]:
-    """Return the mean and variance of the drift's coefficients over the rows that determine them."""
-    matrix, drift = layer.matrix(), layer.drift()
-    values = layer.values[determines_drift(np.isfinite(layer.values), drift)]
-    coefficients = System(matrix, drift, np.isfinite(values)).solve(values)[1]
-    estimator = Solver(matrix, drift).estimator
-    # The estimates scatter by their own error as well as by the drift's changes.
-    error = np.diag(estimator @ matrix @ estimator.T)
-    return coefficients.mean(axis=0), np.maximum(coefficients.var(axis=0) - error, 0) + error / len(values)
+@dataclass(frozen=True)
+class GaussianPrediction:
+    """(time, target) predictions on the Gaussian scale, with their variance by source.
+
+    Attributes
+    ----------
+    anomaly_variance
+        (time, target). This error changes from time to time.
+    mean_field_variance
+        (coefficient, target), of each coefficient of the mean. This error is the same at all times.
+    loadings
+        The (time, coefficient) weights of those.
+    """
+
+    mean: Floats
+    anomaly_variance: Floats
+    mean_field_variance: Floats
+    loadings: Floats
+
+    @cached_property
+    def deviation(self) -> Floats:
+        """The whole standard error."""
+        variance = np.dot(self.loadings**2, self.mean_field_variance)
+        variance += self.anomaly_variance
+        variance[np.isnan(self.mean)] = np.nan
+        return np.sqrt(variance, out=variance)
+
+
+def right_hand_sides(fields: Sequence[FieldKriging], sites: Sites, joint: bool = False) -> list[RightHandSide]:
+    """Prepare each field to predict at some sites. The mean's covariance holds the anomalies', so they share work."""
+    memo: Memo = {}
+    return [each.solver.right_hand_side(sites, joint, memo) for each in fields]
+
+
+def sum_of_fields(
+    fields: Sequence[FieldKriging],
+    targets: Sequence[RightHandSide],
+    offset: Floats,
+    noises: Sequence[Floats | float] | None = None,
+    exact: bool = True,
+) -> GaussianPrediction:
+    """Add the predictions of the anomalies, which come first, and of the mean's fields to a (time, target) offset."""
+    mean = sum((each.at_times(each.mean(own)) for each, own in zip(fields, targets, strict=True)), offset)
+    of_anomalies, *of_means = (
+        each.variance(own, noise, exact)
+        for each, own, noise in zip(fields, targets, noises or [0.0] * len(fields), strict=True)
+    )
+    loadings = np.hstack([np.empty((len(mean), 0)), *(each.loadings for each in fields if each.loadings is not None)])
+    return GaussianPrediction(mean, of_anomalies, np.vstack([of_anomalies[:0], *of_means]), loadings)

@@ -1,22 +1,27 @@
-"""Means over periods, whose errors shrink more slowly than independent ones would."""
+"""Means over periods, whose errors shrink more slowly than independent ones would.
+
+The variance of a mean of ``n`` errors is ``Σₜ Σᵤ σₜ σᵤ ρ(t, u) / n²``. The error of the mean field is the same at all
+times, so its ``ρ`` is one. That of the anomalies follows a first-order autoregression, ``ρ = φ^|t − u|``.
+"""
 
 from itertools import pairwise
 
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.kriging.predictor import Split
+from xr_nscov.kriging.field import GaussianPrediction
 from xr_nscov.kriging.process import Process
 
-_STEP = 0.1
+# The back-transform's slope is a central difference over this many standard errors, within which it barely bends.
+_DIFFERENCE_STEP = 0.1
 
 
-class Periods:
-    """Runs of a process's times, which ``periods`` numbers in rising order."""
+class PeriodMeans:
+    """Means over runs of a process's times, which ``periods`` numbers in rising order."""
 
     def __init__(self, process: Process, times: Integers, periods: Integers) -> None:
         assert process.autoregression is not None
-        self.persistence, self._predictive = process.autoregression, process.distribution
+        self.autoregression, self._distribution = process.autoregression, process.distribution
         self._clock = process.autoregression.clock[times]
         edges = [0, *np.flatnonzero(np.diff(periods)) + 1, len(periods)]
         self._runs = [slice(start, stop) for start, stop in pairwise(edges)]
@@ -24,41 +29,44 @@ class Periods:
     def __len__(self) -> int:
         return len(self._runs)
 
-    def average(self, split: Split, mean: Floats, deviation: Floats, persistence: Floats) -> tuple[Floats, Floats]:
+    def average(
+        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, autocorrelation: Floats
+    ) -> tuple[Floats, Floats]:
         """Return the (period, target) mean and standard error on the data's scale.
 
-        ``mean`` and ``deviation`` are each time's, on the Gaussian scale, and ``split`` shares the error
-        out. The part of it that stays linear on the data's scale has the Gaussian correlations: the
-        mean field's error lasts, and the anomalies' fades by ``persistence`` at each step. The remainder
-        has at most their squares.
+        ``mean`` and ``deviation`` are each time's, on the Gaussian scale; ``sources`` gives only the shares of the
+        anomalies and the mean field in that error. The part of the error that is linear in the Gaussian one has the
+        Gaussian correlations. The remainder has at most their squares, by the Hermite expansion.
         """
-        values, errors = self._predictive.moments(mean, deviation)
-        above, below = (self._predictive.moments(mean + step * deviation, deviation)[0] for step in (_STEP, -_STEP))
-        linear = np.minimum((above - below) / (2 * _STEP), errors)
-        remainder = np.sqrt(errors**2 - linear**2)
-        whole = np.maximum(split.deviation, 1e-150)
-        stuck = self.persistence.permanent_share
-        passing_share = np.sqrt((1 - stuck) * split.passing) / whole
+        values, errors = self._distribution.moments(mean, deviation)
+        step = _DIFFERENCE_STEP * deviation
+        above, below = (self._distribution.moments(shifted, deviation)[0] for shifted in (mean + step, mean - step))
+        linear = np.minimum((above - below) / (2 * _DIFFERENCE_STEP), errors)
+        nonlinear = np.sqrt(errors**2 - linear**2)
+        whole, permanent = np.maximum(sources.deviation, 1e-150), self.autoregression.permanent_share
+        anomaly_share = np.sqrt(sources.anomaly_variance) / whole
+        fading_share = np.sqrt(1 - permanent) * anomaly_share
 
         means, variances = np.empty((2, len(self), mean.shape[1]))
         for period, run in enumerate(self._runs):
             count, clock = run.stop - run.start, self._clock[run]
-            passing = _fading_variance(linear[run] * passing_share[run], persistence, clock)
-            lasting = np.sum((split.design[run].T @ (linear[run] / whole[run])) ** 2 * split.lasting, axis=0)
-            lasting += stuck * np.sum(linear[run] * np.sqrt(split.passing[run]) / whole[run], axis=0) ** 2
+            fading = _autoregressive_variance(linear[run] * fading_share[run], autocorrelation, clock)
+            on_mean_fields = sources.loadings[run].T @ (linear[run] / whole[run])
+            lasting = np.sum(on_mean_fields**2 * sources.mean_field_variance, axis=0)
+            lasting += permanent * np.sum(linear[run] * anomaly_share[run], axis=0) ** 2
             # The square of a correlation a + b, where a fades and b does not, is b² and a part that fades.
-            floor = 1 - passing_share[run] ** 2
-            bent = np.sum(remainder[run] * floor, axis=0) ** 2
-            bent += _fading_variance(remainder[run] * np.sqrt(1 - floor**2), persistence, clock)
+            lasting_share = 1 - fading_share[run] ** 2
+            rest = np.sum(nonlinear[run] * lasting_share, axis=0) ** 2
+            rest += _autoregressive_variance(nonlinear[run] * np.sqrt(1 - lasting_share**2), autocorrelation, clock)
             means[period] = values[run].mean(axis=0)
-            variances[period] = (self.persistence.share_left(count) * passing + lasting + bent) / count**2
+            variances[period] = (self.autoregression.share_left(count) * fading + lasting + rest) / count**2
         return means, np.sqrt(variances)
 
 
-def _fading_variance(deviations: Floats, persistence: Floats, clock: Floats) -> Floats:
-    """Return the variance of the sum of (time, target) errors whose correlation is ``persistence ** lag``."""
+def _autoregressive_variance(deviations: Floats, autocorrelation: Floats, clock: Floats) -> Floats:
+    """Return the variance of the sum of (time, target) errors whose correlation is ``autocorrelation ** lag``."""
     total, carried = np.sum(deviations**2, axis=0), np.zeros(deviations.shape[1])
     for earlier, later, lag in zip(deviations, deviations[1:], np.diff(clock), strict=False):
-        carried = (carried + earlier) * (persistence if lag == 1 else persistence**lag)
+        carried = (carried + earlier) * (autocorrelation if lag == 1 else autocorrelation**lag)
         total += 2 * later * carried
     return total

@@ -1,122 +1,131 @@
-"""Kriging at points, on the Gaussian scale, with one covariance."""
+"""Predictions on the data's scale: at points and over blocks, at single times or as means over periods.
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+Every result takes one path. `Predictor` adds up the `FieldKriging` of each latent field, each of which asks its
+`Solver`. It then mixes over a Bayesian method's draws by the law of total variance (Handcock and Stein 1993), and
+transforms back (trans-Gaussian kriging; Cressie 1993, section 3.2.2).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.base import Relation, Sites, noise_at
-from xr_nscov.kriging.field import Kriger
+from xr_nscov.covariance.base import noise_at
+from xr_nscov.kriging.block import as_correlation, block_moments, error_covariance
+from xr_nscov.kriging.field import FieldKriging, GaussianPrediction, right_hand_sides, sum_of_fields
+from xr_nscov.kriging.periods import PeriodMeans
 from xr_nscov.kriging.process import Process, Targets
 
+# Each block's nodes, and their weights.
+Blocks: TypeAlias = Sequence[tuple[Targets, Floats]]
 
-@dataclass(frozen=True)
-class Split:
-    """(time, target) predictions, with their error variance split by how long the error lasts.
-
-    Attributes
-    ----------
-    passing
-        The (time, target) variance from the anomalies.
-    lasting
-        The (coefficient, target) variance from each coefficient of the mean.
-    design
-        The (time, coefficient) weights of those.
-    """
-
-    mean: Floats
-    passing: Floats
-    lasting: Floats
-    design: Floats
-
-    @cached_property
-    def deviation(self) -> Floats:
-        """The whole standard error."""
-        variance = np.dot(self.design**2, self.lasting)
-        variance += self.passing
-        variance[np.isnan(self.mean)] = np.nan
-        return np.sqrt(variance, out=variance)
-
-
-class Part(NamedTuple):
-    """A layer's contribution to some times.
-
-    ``mixing`` is (time, row), and says how much of each row a time gets. The anomalies have none:
-    their rows are the times.
-    """
-
-    kriger: Kriger
-    mixing: Floats | None
-
-    def to_times(self, rows: Floats, power: int = 1) -> Floats:
-        """Take (row, target) values to (time, target); variances take ``power=2``."""
-        return rows if self.mixing is None else np.dot(self.mixing**power, rows)
-
-
-class Related(NamedTuple):
-    """Some targets in one part: their variances or covariances, those to the stations, and their drift."""
-
-    part: Part
-    prior: Floats
-    cross: Floats
-    drift: Floats
+# More targets than this in one cluster span too wide an area for a solver's shortcuts.
+_CLUSTER_SIZE = 2000
+# A cluster's covariances to the stations take at most this many numbers, 48 MB.
+_CLUSTER_ENTRIES = 6_000_000
 
 
 class Predictor:
-    """A process at some of its times, factorised once for any number of targets."""
+    """A process at some of its times, solved once for any number of points and blocks.
 
-    def __init__(self, process: Process, times: Integers) -> None:
+    Results are (2, time, target) arrays of means and standard errors. With ``periods``, a number for each time that
+    rises by one at each new period, they have a row for each period instead.
+
+    Attributes
+    ----------
+    draws
+        For each draw from the posterior, or just once without one: the anomalies, then the mean's fields.
+    """
+
+    def __init__(self, process: Process, times: Integers, periods: Integers | None = None) -> None:
         self.process, self.times = process, times
-        self.parts = [Part(Kriger(process.anomalies, times), None)]
-        coefficients = sum(len(layer.values) for layer in process.mean_fields)
-        self._design = design = process.seasons(process.phases[times])[:, :coefficients]
-        for layer in process.mean_fields:
-            mixing, design = np.hsplit(design, [len(layer.values)])
-            self.parts.append(Part(Kriger(layer), mixing))
+        means = [FieldKriging(field, loadings=loadings) for field, loadings in process.mean_loadings(times)]
+        self.draws = [(FieldKriging(member.anomalies, times), *means) for member in process.members()]
+        self._periods = None if periods is None else PeriodMeans(process, times, periods)
+        self.rows = len(times) if self._periods is None else len(self._periods)
 
-    def predict(self, targets: Targets, measurement: bool, exact: bool = True) -> Split:
-        """Predict the field, or a new instrument's ``measurement``; ``exact`` is `Kriger.variance`'s."""
-        sites, related = targets.sites, self.relate(targets.sites)
-        if measurement:
-            noises = [noise_at(part.kriger.layer.covariance, sites) for part in self.parts]
-            noises[0] = noises[0] + self.process.measurement_variance
-            related = [each._replace(prior=each.prior + noise) for each, noise in zip(related, noises, strict=True)]
-        return self.combine(self.offset(targets), related, exact)
+    def at_points(
+        self, targets: Targets, measurement: bool = False, latent: bool = False, exact: bool = True
+    ) -> Floats:
+        """Predict the field, or a new instrument's ``measurement``, on the data's scale or the ``latent`` one.
 
-    def relate(self, sites: Sites) -> list[Related]:
-        """Relate some sites to the stations in each part."""
-        relation = Relation(sites, self.process.anomalies.stations)
-        return [Related(part, *part.kriger.relate(sites, relation)) for part in self.parts]
+        Unless ``exact``, variances may be off by `VARIANCE_TOLERANCE`.
+        """
+        distribution, result = self.process.distribution, np.full((2, self.rows, len(targets.sites)), np.nan)
+        for tile in self._tiles(targets, exact):
+            some = targets.take(tile)
+            gaussian = self._on_gaussian_scale(some, measurement, exact)
+            if not (exact or latent) and distribution.magnifies(gaussian.mean, gaussian.deviation):
+                exact = True
+                gaussian = self._on_gaussian_scale(some, measurement, exact)
+            pair = gaussian.mean, gaussian.deviation
+            if self._periods is None:
+                pair = pair if latent else distribution.moments(*pair)
+            else:
+                pair = self._periods.average(gaussian, *pair, self._periods.autoregression(some.sites))
+                pair = distribution.match(*pair) if latent else pair
+            result[0][:, tile], result[1][:, tile] = pair
+        return result
 
-    def offset(self, targets: Targets) -> Floats:
-        """Return the (time, target) share of the mean that covariates varying in time explain."""
-        return np.tensordot(self.process.slopes, targets.varying, 1)
+    def over_blocks(self, nodes: Targets, weights: Floats) -> Floats:
+        """Predict means with (block, node) weights, on the data's scale."""
+        distribution, offset = self.process.distribution, self.process.covariate_effect(nodes.varying)
+        gaussians, moments = [], []
+        for fields in self.draws:
+            joint = right_hand_sides(fields, nodes.sites, joint=True)
+            if distribution.is_linear or self._periods is not None:
+                gaussians.append(sum_of_fields(fields, [each.averaged(weights) for each in joint], offset @ weights.T))
+            if distribution.is_linear:
+                moments.append((gaussians[-1].mean, gaussians[-1].deviation))
+            else:
+                moments.append(block_moments(distribution, fields, joint, offset, weights))
+        means, errors = np.swapaxes(moments, 0, 1)
+        mean, error = means.mean(axis=0), np.sqrt(np.mean(errors**2, axis=0) + means.var(axis=0))
+        if self._periods is None:
+            return np.array([mean, error])
+        autocorrelation = weights @ self._periods.autoregression(nodes.sites)
+        return np.array(self._periods.average(_mixed(gaussians), *distribution.match(mean, error), autocorrelation))
 
-    def combine(self, offset: Floats, related: list[Related], exact: bool = True) -> Split:
-        """Add up the parts' predictions for any targets, be they points or weighted sums of them."""
-        mean = sum((part.to_times(part.kriger.mean(cross, drift)) for part, _, cross, drift in related), offset)
-        passing, *lasting = (part.kriger.variance(prior, cross, drift, exact) for part, prior, cross, drift in related)
-        return Split(mean, passing, np.vstack([passing[:0], *lasting]), self._design)
+    def between_blocks(self, blocks: Blocks) -> Floats:
+        """Return the (time, block, block) covariance of the errors of `over_blocks`.
+
+        It joins the standard errors on the data's scale by the correlations on the Gaussian one, which is exact
+        without a transform.
+        """
+        errors = np.hstack([self.over_blocks(nodes, weights[None])[1] for nodes, weights in blocks])
+        offset = np.column_stack([self.process.covariate_effect(nodes.varying) @ weights for nodes, weights in blocks])
+        covariances, means = np.zeros((len(errors), len(blocks), len(blocks))), []
+        for fields in self.draws:
+            joint = [each.solver.block_right_hand_side([(nodes.sites, on) for nodes, on in blocks]) for each in fields]
+            covariances += [error_covariance(fields, joint, time) for time in range(len(errors))]
+            means.append(sum_of_fields(fields, joint, offset).mean)
+        departures = means - np.mean(means, axis=0)
+        covariances += np.einsum("dta,dtb->tab", departures, departures)
+        return np.array([as_correlation(each) for each in covariances]) * errors[:, :, None] * errors[:, None]
+
+    def _tiles(self, targets: Targets, exact: bool) -> Sequence[slice | Integers]:
+        """Cut the targets into compact clusters if a solver gains from that, or else into runs that fit the cache."""
+        width = max(len(self.process.anomalies.stations.nodes), len(self.times))
+        size = min(len(targets.sites), _CLUSTER_SIZE, _CLUSTER_ENTRIES // width)
+        if not exact and size > 0 and any(each.solver.gains_from_clusters(size) for each in self.draws[0]):
+            return targets.clusters(size)
+        return targets.tiles(width)
+
+    def _on_gaussian_scale(self, targets: Targets, measurement: bool, exact: bool) -> GaussianPrediction:
+        sites, offset, predictions = targets.sites, self.process.covariate_effect(targets.varying), []
+        for fields in self.draws:
+            noises = [noise_at(each.field.covariance, sites) if measurement else 0.0 for each in fields]
+            noises[0] = noises[0] + measurement * self.process.measurement_variance
+            predictions.append(sum_of_fields(fields, right_hand_sides(fields, sites), offset, noises, exact))
+        return _mixed(predictions)
 
 
-def error_covariance(related: list[Related], time: int) -> Floats:
-    """Return the covariance between targets' errors at one time, given the prior covariances between them."""
-    total = np.zeros_like(related[0].prior)
-    for part, *relations in related:
-        if part.mixing is None:
-            total += part.kriger.error_covariance(time, *relations)
-        else:
-            # The rows of a mean field have no gaps, so they differ only in scale.
-            scale = part.mixing[time] ** 2 @ part.kriger.scales / part.kriger.scales[0]
-            total += scale * part.kriger.error_covariance(0, *relations)
-    return total
-
-
-def as_correlation(covariance: Floats) -> Floats:
-    """Scale a covariance matrix to a unit diagonal."""
-    deviation = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    correlation = np.clip(covariance / deviation / deviation[:, None], -1, 1)
-    np.fill_diagonal(correlation, 1)
-    return correlation
+def _mixed(draws: list[GaussianPrediction]) -> GaussianPrediction:
+    """Apply the law of total variance. The draws differ only in the anomalies' covariance."""
+    if len(draws) == 1:
+        return draws[0]
+    means = np.array([each.mean for each in draws])
+    variance = np.mean([each.anomaly_variance for each in draws], axis=0) + means.var(axis=0)
+    return replace(draws[0], mean=means.mean(axis=0), anomaly_variance=variance)

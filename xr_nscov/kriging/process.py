@@ -1,4 +1,13 @@
-"""The model that all methods share: ``g(Z(s, t)) = μ(s, t) + √w(t) · (ε(s, t) + noise)``."""
+"""The fitted process that all methods share: a trans-Gaussian space-time model with a scale for each time.
+
+::
+
+    g(Z(s, t)) = μ(s, t) + √w(t) · (ε(s, t) + noise(s, t))
+
+``g`` is a transform. The mean ``μ`` is a level and annual harmonics, whose coefficients are spatial fields (as in
+Szpiro and others 2010), plus covariates. ``w(t)`` says how rough a time is. A method supplies only the covariance of
+the anomalies ``ε``, and the nugget.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.base import Covariance, Sites
 from xr_nscov.kriging.ar1 import Autoregression
 from xr_nscov.kriging.distribution import PredictiveDistribution
@@ -17,7 +27,12 @@ KEPT_DRAWS = 119
 
 # Covariances from this many targets times stations stay in the processor's last cache.
 _TILE_ENTRIES = 300_000
+# With fewer targets in a tile, NumPy's overhead for each call would outweigh the cache.
+_LEAST_TILE = 256
+# Predictions mix over this many draws, at a pass for each. More barely move a mean or a variance.
 _PREDICTIVE_DRAWS = 24
+# A harmonic has a variance of one half over whole years. A combination with less than this hardly varies in the record.
+_LEAST_SEASONAL_VARIANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -34,21 +49,21 @@ class SeasonalBasis:
     @classmethod
     def over(cls, phases: Floats, harmonics: int) -> Self:
         """Keep the combinations that vary over the record: one of summers only has few."""
-        waves = _waves(phases, harmonics)
-        centre = waves.mean(axis=0)
-        variances, axes = np.linalg.eigh((waves - centre).T @ (waves - centre) / len(phases))
-        kept = variances > 0.02
+        functions = _harmonics(phases, harmonics)
+        centre = functions.mean(axis=0)
+        variances, axes = np.linalg.eigh((functions - centre).T @ (functions - centre) / len(phases))
+        kept = variances > _LEAST_SEASONAL_VARIANCE
         scaled = axes[:, kept] / np.sqrt(variances[kept])
         # Over whole years the axes are arbitrary; turning them back keeps each harmonic apart.
         return cls(harmonics, centre, scaled @ axes.T if kept.all() else scaled)
 
     def __call__(self, phases: Floats) -> Floats:
         """Return the (time, function) values at fractions of the year, the constant first."""
-        seasonal = (_waves(phases, self.harmonics) - self.centre) @ self.rotation
+        seasonal = (_harmonics(phases, self.harmonics) - self.centre) @ self.rotation
         return np.column_stack([np.ones(len(phases)), seasonal])
 
 
-def _waves(phases: Floats, harmonics: int) -> Floats:
+def _harmonics(phases: Floats, harmonics: int) -> Floats:
     angles = 2 * np.pi * np.outer(phases, np.arange(1, harmonics + 1))
     return np.hstack([np.cos(angles), np.sin(angles)])
 
@@ -87,6 +102,11 @@ class Posterior:
     traces: dict[str, Trace]
     statistics: dict[str, Trace]
 
+    def with_known_noise(self, known_noise: Floats) -> "Posterior":
+        """Add the stations' known measurement error to each draw's nugget."""
+        draws = tuple(Draw(each.covariance, each.station_noise + known_noise) for each in self.draws)
+        return replace(self, draws=draws)
+
 
 class Targets(NamedTuple):
     """Places to predict, with the (covariate, time, site) values of covariates that vary in time."""
@@ -114,29 +134,20 @@ class Targets(NamedTuple):
     def tiles(self, width: int) -> Sequence[slice | Integers]:
         """Cut the places into runs that fit the cache at ``width`` numbers each, skipping any with a NaN."""
         known = self.known()
-        size = max(_TILE_ENTRIES // width, 256)
+        size = max(_TILE_ENTRIES // width, _LEAST_TILE)
         runs = [slice(start, start + size) for start in range(0, known.sum(), size)]
         positions = np.flatnonzero(known)
         return runs if known.all() else [positions[run] for run in runs]
 
     def clusters(self, size: int) -> list[Integers]:
-        """Halve the places without a NaN across their longer side, until no part has more than ``size``."""
-        pending: list[Integers] = [np.flatnonzero(self.known())]
-        done = []
-        while pending:
-            places = pending.pop()
-            if len(places) > size:
-                xy = self.sites.xy[places]
-                order = xy[:, np.ptp(xy, axis=0).argmax()].argpartition(len(places) // 2)
-                pending += [np.sort(half) for half in np.array_split(places[order], [len(places) // 2])]
-            elif len(places):
-                done.append(places)
-        return done
+        """Cut the places without a NaN into compact clusters of at most ``size``."""
+        known = np.flatnonzero(self.known())
+        return [np.sort(known[part]) for part in bisect_to_size(self.sites.xy[known], size) if len(part)]
 
 
 @dataclass(frozen=True)
 class ScalePrior:
-    """An inverse gamma prior on ``w(t)``, with mean ``level``. Infinite ``freedom`` holds it there.
+    """An inverse gamma prior on ``w(t)``, with this ``mean``. Infinite degrees of freedom hold it there.
 
     ``variance_inflation`` makes up for residuals being smallest at the stations that the covariance was fitted to.
     """
@@ -145,10 +156,10 @@ class ScalePrior:
     mean: float
     variance_inflation: float = 1.0
 
-    def update(self, energy: Floats, count: Floats) -> Floats:
-        """Return the posterior means, given sums of ``count`` squared standard residuals."""
+    def update(self, squared_mahalanobis: Floats, count: Floats) -> Floats:
+        """Return the posterior means, given each time's squared Mahalanobis distance and its degrees of freedom."""
         return self.variance_inflation * (
-            self.mean + (energy - count * self.mean) / (self.degrees_of_freedom + count - 2)
+            self.mean + (squared_mahalanobis - count * self.mean) / (self.degrees_of_freedom + count - 2)
         )
 
 
@@ -158,10 +169,12 @@ class Process:
 
     Attributes
     ----------
+    distribution
+        The transform ``g``, and the tails of the errors.
     anomalies
         A row for each time, of departures from the mean ``μ``. Its scales are ``w(t)``.
     mean_fields
-        Layers whose rows, in order, multiply the columns of ``seasons(phases)`` to give ``μ``.
+        Fields whose rows, in order, multiply the columns of ``seasons(phases)`` to give ``μ``.
         There are none when the mean is estimated afresh at each time, as the anomalies' drift.
     phases
         The fraction of the year gone at each time.
@@ -169,7 +182,7 @@ class Process:
         What each covariate that varies in time adds to ``μ``.
     measurement_variance
         The known error of a typical instrument, beyond the nugget.
-    persistence
+    autoregression
         Of errors in time. A snapshot has none.
     posterior
         Of the anomalies' covariance, from a Bayesian method. Its draws' noise includes the known errors.
@@ -186,19 +199,42 @@ class Process:
     autoregression: Autoregression | None = None
     posterior: Posterior | None = None
 
+    def mean_loadings(self, times: Integers | slice = slice(None)) -> list[tuple[LatentField, Floats]]:
+        """Pair each of the mean's fields with the (time, row) seasonal functions that multiply its rows."""
+        ends = np.cumsum([len(field.values) for field in self.mean_fields], dtype=int)
+        return list(zip(self.mean_fields, np.hsplit(self.seasons(self.phases[times]), ends), strict=False))
+
+    def station_mean(self, phases: Floats, varying: Floats) -> Floats:
+        """Return ``μ`` at (time, station), given the times' phases and the covariates that vary in time."""
+        mean = self.covariate_effect(varying)
+        if self.mean_fields:
+            mean += self.seasons(phases) @ np.vstack([field.values for field in self.mean_fields])
+        return mean
+
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        """Return the (time, station) error of predicting each value without its station, and its standard deviation."""
+        error, variance = self.anomalies.leave_one_out
+        for field, loadings in self.mean_loadings():
+            error, variance = error + loadings @ field.leave_one_out[0], variance + loadings**2 @ field.leave_one_out[1]
+        return error, np.sqrt(variance)
+
+    def covariate_effect(self, varying: Floats) -> Floats:
+        """Return the (time, site) share of ``μ`` that (covariate, time, site) covariates explain."""
+        return np.tensordot(self.slopes, varying, 1)
+
     def members(self, most: int = _PREDICTIVE_DRAWS) -> list["Process"]:
         """Return the process under each of some evenly spread draws from the posterior, or else alone."""
         if self.posterior is None:
             return [self]
         draws = self.posterior.draws
         chosen = np.linspace(0, len(draws) - 1, min(most, len(draws))).round().astype(int)
-        layers = [
+        fields = [
             replace(self.anomalies, covariance=draw.covariance, noise=draw.station_noise)
             for draw in (draws[position] for position in chosen)
         ]
-        return [replace(self, anomalies=layer, posterior=None) for layer in layers]
+        return [replace(self, anomalies=field, posterior=None) for field in fields]
 
     def on(self, stations: Sites) -> "Process":
         """Return the process with another description of the same stations."""
-        anomalies, *mean_fields = (replace(layer, stations=stations) for layer in (self.anomalies, *self.mean_fields))
+        anomalies, *mean_fields = (replace(field, stations=stations) for field in (self.anomalies, *self.mean_fields))
         return replace(self, anomalies=anomalies, mean_fields=tuple(mean_fields))

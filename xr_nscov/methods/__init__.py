@@ -1,6 +1,6 @@
 """Ways to estimate the covariance. Each is one module, and one entry in `METHODS`."""
 
-from xr_nscov.estimation.pipeline import Method
+from xr_nscov.estimation.inputs import Method
 from xr_nscov.methods.adaptive import Adaptive
 from xr_nscov.methods.bayesian_convolution import BayesianConvolution
 from xr_nscov.methods.bayesian_deformation import BayesianDeformation

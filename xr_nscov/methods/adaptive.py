@@ -1,4 +1,9 @@
-"""A covariance as nonstationary as held-out stations show it to be."""
+"""The default method: penalised REML for a covariance as nonstationary as held-out stations show it to be.
+
+The covariance is `AdaptiveFamily`'s. Its departures from a stationary one have Gaussian priors of spread
+``flexibility / √times``. The flexibility is chosen by cross-validation over the stations, and must beat a stationary
+fit by the one-standard-error rule (Breiman and others 1984).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,19 +12,26 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Integers
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Optimum, Prior, improve, maximise
-from xr_nscov.estimation.selection import held_out_errors
+from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, variance_inflation
 
-_BUMPS = 40
+# The basis has a function for each of so many stations. More add only detail that the prior suppresses.
+_BASIS_SIZE = 40
+# Each fold is a refit at every flexibility, so they are few.
 _FOLDS = 4
+# With fewer stations, a fold's scores could not tell one flexibility from another.
 _FEWEST_STATIONS = 10
+# Steps of 2.5, from barely nonstationary to nearly unpenalised. The score is flat between them.
 _FLEXIBILITIES = (0.3, 0.75, 1.9, 4.7, 12.0)
+# A wider prior would let a standard deviation change more than tenfold across the map, on no evidence.
 _WIDEST_SPREAD = 1.0
+# A fold's fit starts from that of the last flexibility, and need only rank the two.
 _STEPS_FOR_A_FOLD = 25
+# The final fit starts from the mean of the folds' fits, so it may stop at this gain in log likelihood a reading.
 _TOLERANCE = 5e-4
 
 
@@ -43,7 +55,7 @@ class Adaptive:
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Maximise the penalised likelihood, starting from the stationary fit."""
-        family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, _BUMPS))
+        family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, _BASIS_SIZE))
         prior = family.prior()
         start = prior.centre | {name: value for name, value in pilot.parameters.items() if prior.spread[name]}
         stationary = maximise(family, prior, start)
@@ -53,24 +65,22 @@ class Adaptive:
             return _refit(family, 0, stationary.parameters, f"0, as there are under {_FEWEST_STATIONS} stations")
 
         folds = np.array_split(rng.permutation(len(sample.stations)), _FOLDS)
-        rigid, chosen = _climb(family, stationary, folds)
-        gain = 1 - chosen.scores.sum() / rigid.scores.sum()
+        stiff, chosen = _select_flexibility(family, stationary, folds)
+        gain = 1 - chosen.scores.total / stiff.scores.total
         note = f"{chosen.flexibility:g}, chosen at held-out stations, where " + (
             f"the anomalies' CRPS is {gain:.1%} below a stationary fit's" if gain else "a stationary fit does as well"
         )
         average = {name: np.mean([fit[name] for fit in chosen.fits], axis=0) for name in start}
         estimate = _refit(family, chosen.flexibility, average, note)
-        inside = sum(held_out_errors(sample, estimate, fold).standardised for fold in folds)
-        return replace(estimate, variance_inflation=max(chosen.standardised / inside, 1) ** 2)
+        return replace(estimate, variance_inflation=variance_inflation(sample, estimate, folds, chosen.scores))
 
 
 class _Trial(NamedTuple):
-    """One flexibility: a fit without each fold, each station's CRPS, and their summed standardised errors."""
+    """One flexibility: a fit without each fold, and its scores there."""
 
     flexibility: float
     fits: list[Parameters]
-    scores: Floats
-    standardised: float
+    scores: HeldOutScores
 
 
 def _prior(family: AdaptiveFamily, flexibility: float) -> Prior:
@@ -83,7 +93,9 @@ def _refit(family: AdaptiveFamily, flexibility: float, start: Parameters, note: 
     return replace(family.estimate(optimum.checked()), notes={"flexibility": note})
 
 
-def _climb(family: AdaptiveFamily, stationary: Optimum, folds: Sequence[Integers]) -> tuple[_Trial, _Trial]:
+def _select_flexibility(
+    family: AdaptiveFamily, stationary: Optimum, folds: Sequence[Integers]
+) -> tuple[_Trial, _Trial]:
     """Loosen the penalty until held-out scores worsen; return the stationary trial and the one to use."""
     sample = family.sample
     everyone, enough = np.arange(len(sample.stations)), 1e-5 * np.isfinite(sample.values).sum()
@@ -92,18 +104,14 @@ def _climb(family: AdaptiveFamily, stationary: Optimum, folds: Sequence[Integers
     def attempt(flexibility: float, starts: list[Parameters]) -> _Trial:
         prior, pairs = _prior(family, flexibility), zip(starts, training, strict=True)
         fits = [improve(family, prior, start, scatters, _STEPS_FOR_A_FOLD, enough)[0] for start, scatters in pairs]
-        errors = [held_out_errors(sample, family.estimate(fit), fold) for fit, fold in zip(fits, folds, strict=True)]
-        scores = np.concatenate([each.crps for each in errors])
-        return _Trial(flexibility, fits, scores, sum(each.standardised for each in errors))
+        return _Trial(flexibility, fits, held_out_scores(sample, zip(map(family.estimate, fits), folds, strict=True)))
 
-    best = rigid = attempt(0, [stationary.parameters] * len(folds))
+    best = stiff = attempt(0, [stationary.parameters] * len(folds))
     for flexibility in _FLEXIBILITIES:
         if best.flexibility >= _WIDEST_SPREAD * np.sqrt(len(sample.values)):
             break
         trial = attempt(flexibility, best.fits)
-        if trial.scores.sum() > best.scores.sum():
+        if trial.scores.total > best.scores.total:
             break
         best = trial
-    # A gain within one standard error could be luck.
-    gains = rigid.scores - best.scores
-    return rigid, best if gains.mean() > gains.std() / np.sqrt(len(gains)) else rigid
+    return stiff, stiff if stiff.scores.within_one_standard_error(best.scores) else best

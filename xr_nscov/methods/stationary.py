@@ -1,4 +1,7 @@
-"""The same anisotropic covariance everywhere."""
+"""A stationary, geometrically anisotropic covariance, fitted by REML (Patterson and Thompson 1971).
+
+It is `AdaptiveFamily` with nothing that varies over the map: two nested Matérn structures, a constant and a nugget.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

@@ -9,7 +9,7 @@ from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.fitted.state import Frame
 from xr_nscov.geo.grid import Grid
 from xr_nscov.kriging.chebyshev import fill_grid
-from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import Realisation
 
@@ -19,9 +19,9 @@ _NODES_AT_ONCE = 160
 
 @dataclass(frozen=True)
 class Chunk:
-    """A window of a map at a forecaster's times, with its ([time,] y, x) covariates."""
+    """A window of a map at a predictor's times, with its ([time,] y, x) covariates."""
 
-    forecaster: Forecaster
+    predictor: Predictor
     frame: Frame
     window: Grid
     wanted: Booleans
@@ -35,7 +35,7 @@ class Chunk:
         """Return fractional cells as targets, each with the covariates of the cell that holds it."""
         cells = np.rint(np.reshape([rows, columns], (2, -1))).astype(int)
         covariates = {name: values[..., cells[0], cells[1]] for name, values in self.covariates.items()}
-        return self.frame.targets(self.locate(rows, columns), covariates, len(self.forecaster.times))
+        return self.frame.targets(self.locate(rows, columns), covariates, len(self.predictor.times))
 
     def spread(self, values: Floats) -> Floats:
         """Put values with a last axis of wanted cells in their places."""
@@ -46,9 +46,9 @@ class Chunk:
 
 def krige_chunk(chunk: Chunk, measurement: bool, nodes_a_side: int, latent: bool) -> Floats:
     """Return the (2, time, y, x) mean and deviation, on the Gaussian scale or the data's."""
-    process = chunk.forecaster.process
+    process = chunk.predictor.process
     if not chunk.wanted.any():
-        return chunk.spread(np.empty((2, chunk.forecaster.rows, 0)))
+        return chunk.spread(np.empty((2, chunk.predictor.rows, 0)))
     if nodes_a_side == 1:
         evaluate = partial(_at_centres, chunk, measurement, latent)
     else:
@@ -57,18 +57,18 @@ def krige_chunk(chunk: Chunk, measurement: bool, nodes_a_side: int, latent: bool
         # Terrain is not smooth between the stations, so no cell can be interpolated.
         return chunk.spread(evaluate(*np.argwhere(chunk.wanted).T))
     stations, least = process.anomalies.stations.nodes.xy, -np.inf if latent or process.distribution.is_linear else 0.0
-    return fill_grid(chunk.wanted, chunk.locate, evaluate, stations, chunk.forecaster.rows, least)
+    return fill_grid(chunk.wanted, chunk.locate, evaluate, stations, chunk.predictor.rows, least)
 
 
 def _at_centres(chunk: Chunk, measurement: bool, latent: bool, rows: Floats, columns: Floats) -> Floats:
-    return chunk.forecaster.at_points(chunk.targets(rows, columns), measurement, latent, exact=False)
+    return chunk.predictor.at_points(chunk.targets(rows, columns), measurement, latent, exact=False)
 
 
 def _over_cells(chunk: Chunk, side: int, latent: bool, rows: Floats, columns: Floats) -> Floats:
     """Block-krige cells, each on a lattice of nodes weighted by the true areas round them."""
-    forecaster, rows, columns = chunk.forecaster, rows.ravel(), columns.ravel()
+    predictor, rows, columns = chunk.predictor, rows.ravel(), columns.ravel()
     down, across = (np.indices((side, side)).reshape(2, 1, -1) + 0.5) / side - 0.5
-    result, size = np.full((2, forecaster.rows, len(rows)), np.nan), max(_NODES_AT_ONCE // side**2, 1)
+    result, size = np.full((2, predictor.rows, len(rows)), np.nan), max(_NODES_AT_ONCE // side**2, 1)
     for start in range(0, len(rows), size):
         cells = np.arange(len(rows))[start : start + size]
         nodes = chunk.targets(rows[cells, None] + down, columns[cells, None] + across)
@@ -78,13 +78,13 @@ def _over_cells(chunk: Chunk, side: int, latent: bool, rows: Floats, columns: Fl
             xy = nodes.sites.xy.reshape(-1, side, side, 2)
             areas = np.abs(np.linalg.det(np.stack(np.gradient(xy, axis=(1, 2)), axis=-1))).ravel()
             weights = np.eye(len(xy)).repeat(side**2, axis=1) * areas / chunk.frame.plane.areal_scale(nodes.sites.xy)
-            result[..., cells[known]] = forecaster.over_areas(nodes, weights / weights.sum(axis=1, keepdims=True))
-    return np.array(forecaster.process.distribution.match(*result)) if latent else result
+            result[..., cells[known]] = predictor.over_blocks(nodes, weights / weights.sum(axis=1, keepdims=True))
+    return np.array(predictor.process.distribution.match(*result)) if latent else result
 
 
 def simulate_chunk(chunk: Chunk, seed: int, number: int) -> Floats:
     """Return one realisation, as (1, time, y, x)."""
     if not chunk.wanted.any():
-        return chunk.spread(np.empty((1, chunk.forecaster.rows, 0)))
+        return chunk.spread(np.empty((1, chunk.predictor.rows, 0)))
     cells = chunk.targets(*np.argwhere(chunk.wanted).T)
-    return chunk.spread(Realisation(chunk.forecaster, seed, number)(cells)[None])
+    return chunk.spread(Realisation(chunk.predictor, seed, number)(cells)[None])

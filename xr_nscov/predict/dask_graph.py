@@ -20,7 +20,7 @@ from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.grid import Grid, chunk_slices
 from xr_nscov.geo.mask import cells_inside
 from xr_nscov.geo.resample import resample_raster
-from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process
 from xr_nscov.performance import large_empty, single_threaded
 from xr_nscov.predict.chunk import Chunk
@@ -76,7 +76,7 @@ class Plan:
         tasks: dict[Any, Any] = {f"process-{model}": self.fitted.process, f"scene-{token}": self._scene}
         for t, run in enumerate(self._runs):
             tasks[f"factorise-{token}", t] = (
-                partial(_factorise, *self.selection.forecast_times(run)),
+                partial(_factorise, *self.selection.prediction_times(run)),
                 f"process-{model}",
             )
         indices, (rows, columns) = list(np.ndindex(*map(len, self._chunks))), map(chunk_slices, self._chunks[1:])
@@ -129,17 +129,17 @@ class _Scene:
 
 
 @single_threaded()
-def _factorise(times: Integers, periods: Integers | None, process: Process) -> Forecaster:
-    return Forecaster(process, times, periods)
+def _factorise(times: Integers, periods: Integers | None, process: Process) -> Predictor:
+    return Predictor(process, times, periods)
 
 
 @single_threaded()
 def _run(
-    work: Work, rows: slice, columns: slice, forecaster: Forecaster, scene: _Scene, covariates: list[Floats]
+    work: Work, rows: slice, columns: slice, predictor: Predictor, scene: _Scene, covariates: list[Floats]
 ) -> Floats:
     window = scene.grid.window(rows, columns)
     wanted = np.ones(window.shape, dtype=bool) if scene.mask is None else cells_inside(scene.mask, window)
-    return work(Chunk(forecaster, scene.frame, window, wanted, dict(zip(scene.covariates, covariates, strict=True))))
+    return work(Chunk(predictor, scene.frame, window, wanted, dict(zip(scene.covariates, covariates, strict=True))))
 
 
 def chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int, ...], ...]:

@@ -9,7 +9,7 @@ from xr_nscov.fitted.state import FittedModel, Frame
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features, project_points
 from xr_nscov.geo.resample import sample_on_plane
-from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.messages import counted, listed, warn
@@ -24,12 +24,12 @@ def predict_points(
 ) -> xr.Dataset:
     """Krige exactly at each point."""
     targets = point_targets(fitted.frame, points, covariates, selection)
-    forecaster = Forecaster(fitted.process, *selection.forecast_times())
+    predictor = Predictor(fitted.process, *selection.prediction_times())
     if request.needs_distribution:
-        latent = forecaster.at_points(targets, request.measurement, latent=True)
+        latent = predictor.at_points(targets, request.measurement, latent=True)
         moments = np.array(fitted.process.distribution.moments(*latent))
     else:
-        moments = latent = forecaster.at_points(targets, request.measurement)
+        moments = latent = predictor.at_points(targets, request.measurement)
     return label_features(result_dataset(fitted, request, _DIMS, moments, latent), points, "point", selection)
 
 
@@ -38,8 +38,8 @@ def simulate_points(
 ) -> xr.Dataset:
     """Draw conditional realisations at each point."""
     targets = point_targets(fitted.frame, points, covariates, selection)
-    forecaster = Forecaster(fitted.process, selection.rows)
-    values = np.array([Realisation(forecaster, seed, number)(targets) for number in range(count)])
+    predictor = Predictor(fitted.process, selection.rows)
+    values = np.array([Realisation(predictor, seed, number)(targets) for number in range(count)])
     return label_features(simulation_dataset(fitted, _DIMS, values), points, "point", selection)
 
 

@@ -17,8 +17,7 @@ from xr_nscov.geo.polygons import Geometries
 from xr_nscov.geo.projection import Plane
 from xr_nscov.geo.quadrature import quadratures
 from xr_nscov.geo.resample import sample_on_plane
-from xr_nscov.kriging.contrasts import Areas, covariance_between_areas
-from xr_nscov.kriging.forecaster import Forecaster
+from xr_nscov.kriging.predictor import Blocks, Predictor
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.messages import counted, listed, warn
@@ -154,10 +153,10 @@ def average_polygons(
     # A few large polygons are worth a task each.
     per_task = max(_NODES_FOR_A_TASK * len(batches) // (1 + sum(len(each.weights) for each in regions)), 1)
     for run in selection.runs(_TIMES_AT_ONCE):
-        forecaster = Forecaster(fitted.process, *selection.forecast_times(run))
+        predictor = Predictor(fitted.process, *selection.prediction_times(run))
         jobs = [[(region.during(run), region.weights) for region in batch] for batch in batches]
-        runs.append(np.full((2, forecaster.rows, len(polygons)), np.nan))
-        pairs = map_items(_average, forecaster, jobs, per_task, "Averaging" if progress else None)
+        runs.append(np.full((2, predictor.rows, len(polygons)), np.nan))
+        pairs = map_items(_average, predictor, jobs, per_task, "Averaging" if progress else None)
         for batch, pair in zip(batches, pairs, strict=True):
             runs[-1][..., [region.position for region in batch]] = pair
     moments = np.concatenate(runs, axis=1)
@@ -187,9 +186,9 @@ def _batches(regions: list[Region]) -> list[list[Region]]:
     return batches
 
 
-def _average(forecaster: Forecaster, areas: Areas) -> Floats:
+def _average(predictor: Predictor, areas: Blocks) -> Floats:
     nodes, weights = zip(*areas, strict=True)
-    return forecaster.over_areas(Targets.joined(nodes), block_diag(*weights))
+    return predictor.over_blocks(Targets.joined(nodes), block_diag(*weights))
 
 
 def simulate_polygons(
@@ -197,10 +196,10 @@ def simulate_polygons(
 ) -> xr.Dataset:
     """Average conditional realisations over each polygon."""
     regions = polygon_regions(fitted, polygons, covariates, selection)
-    forecaster = Forecaster(fitted.process, selection.rows)
+    predictor = Predictor(fitted.process, selection.rows)
     values = np.full((count, len(selection.rows), len(polygons)), np.nan)
     for number in range(count):
-        realisation = Realisation(forecaster, seed, number)
+        realisation = Realisation(predictor, seed, number)
         for region in regions:
             values[number, :, region.position] = realisation(region.nodes) @ region.weights
     return label_features(simulation_dataset(fitted, _DIMS, values), polygons, "polygon", selection)
@@ -222,8 +221,8 @@ def polygon_covariance(
     if regions:
         areas = [(region.nodes, region.weights) for region in regions]
         positions = np.array([region.position for region in regions])
-        forecaster = Forecaster(fitted.process, selection.rows)
-        values[:, positions[:, None], positions] = covariance_between_areas(forecaster, areas)
+        predictor = Predictor(fitted.process, selection.rows)
+        values[:, positions[:, None], positions] = predictor.between_blocks(areas)
     result = xr.Dataset({"covariance": (("time", "polygon_a", "polygon_b"), values)})
     return selection.label(
         result.assign_coords(polygon_a=polygons.index.to_numpy(), polygon_b=polygons.index.to_numpy())

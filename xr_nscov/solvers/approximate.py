@@ -1,91 +1,138 @@
-"""Error variances at many neighbouring targets, from a few of the stations' covariances.
+"""Quicker kriging variances for the dense solver's maps, each checked against exact ones.
 
-Across a small area, the covariances to all stations are nearly linear in those to a few dozen: the near ones,
-and some that stand for the rest. The variance that the stations explain is then a small quadratic form in
-those, whatever the size of the network and however many gaps it has.
+The variance reduction ``cᵀ Σ⁻¹ c`` costs the square of the number of stations at every cell. There are two shortcuts:
+
+- Single precision, which doubles the pace of the matrix products.
+- An interpolative decomposition (Cheng, Gimbutas, Martinsson and Rokhlin 2005). Across a small area, the covariances
+  to all stations are nearly linear in those to a few dozen: the near ones, and some that stand for the rest. The
+  reduction is then a small quadratic form in those, whatever the size of the network and however many its gaps.
+
+Both measure their error at a few check points, and redo exactly any target that might miss `VARIANCE_TOLERANCE`.
 """
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.performance import compiled
-from xr_nscov.solvers import tolerance
 from xr_nscov.solvers.cholesky import squared_norms
-from xr_nscov.solvers.dense import System
+from xr_nscov.solvers.protocol import VARIANCE_TOLERANCE
 
-# Rounding seldom moves a variance by more than this share of the prior one. Witnesses tell when it does.
-_ROUNDING = 2e-6
-_FLOAT32_WITNESSES, _MARGIN = 16, 5
-# Below this many targets times multiplications, the checks cost more than they save.
-_LEAST_WORK = 5e6
+if TYPE_CHECKING:
+    from xr_nscov.solvers.dense import DenseSolver
 
-# What the sample's covariances may miss by, as a share of the error variance.
+# Single precision seldom moves a variance by more than this share of the prior one; check points tell when it does.
+_FLOAT32_ROUNDING = 2e-6
+# Rounding errors are random, so it takes more points to see their size than a misfit's.
+_FLOAT32_CHECK_POINTS = 16
+# The worst of thousands of rounding errors may be several times the worst at the check points.
+_FLOAT32_MARGIN = 5
+# Outside these variances, products overflow or underflow single precision.
+_FLOAT32_RANGE = (1e-24, 1e24)
+# Below this many multiplications in all, the checks cost more than single precision saves.
+_FLOAT32_LEAST_WORK = 5e6
+
+# What the decomposition may miss a covariance by, as a share of the kriging variance: well inside the tolerance,
+# so that few targets are redone.
 _MISFIT = 1e-5
 # A misfit changes a variance by at most twice its length times that of the kriging weights. The weights of the
-# stations that it falls on are shorter than one, unless the witnesses show otherwise.
+# stations that it falls on are shorter than one, unless the check points show otherwise.
 _ERROR_FROM_MISFIT = 2.0
-_EVEN_SAMPLE, _WITNESSES, _USUAL_RANK = 200, 8, 70
+# The check points are the targets that fit worst, so a few bound the rest.
+_LOW_RANK_CHECK_POINTS = 8
+# The stations are chosen on this many evenly spread targets, a few times the usual rank.
+_SAMPLED_TARGETS = 200
+# So many pairwise products, 3 MB, stay in the processor's cache.
 _PRODUCTS_AT_ONCE = 400_000
 
-
-def explained_quickly(system: System, prior: Floats, cross: Floats, drift: Floats) -> Floats:
-    """Stand in for `System.explained`, keeping double precision for the targets whose variance is too small."""
-    if len(cross) * system.cost < _LEAST_WORK or not 1e-24 < prior.min() <= prior.max() < 1e24:
-        return system.explained(cross, drift)
-    witnesses = tolerance.witnesses(len(cross), _FLOAT32_WITNESSES)
-    truth = system.explained(cross[witnesses], drift[witnesses])
-    if np.median(1 - truth.max(axis=0) / prior[witnesses]) < _ROUNDING / tolerance.VARIANCE:
-        return system.explained(cross, drift)
-
-    explained = system.explained(cross.astype(np.float32), drift.astype(np.float32))
-    rounding = np.max(_MARGIN * np.abs(explained[:, witnesses] - truth) / prior[witnesses], initial=_ROUNDING)
-    return system.mended(explained, rounding * prior, prior, cross, drift)
+# The cost model counts multiplications at the pace of a matrix product. Loops that wait on memory count extra.
+# The rank to expect before the stations are chosen.
+_USUAL_RANK = 70
+# Measuring a target's misfit passes over its covariances several times: worth this many multiplications a station.
+_MISFIT_COST = 30
+# Forming the features' pairwise products costs as much as evaluating this many quadratic forms.
+_PRODUCTS_COST = 8
+# A step of Gram-Schmidt passes over the sampled targets twice: worth this many multiplications a station.
+_PIVOT_COST = 1500
+# The model is rough, so the decomposition must promise to cost less than this share of exact variances.
+_CLEAR_SAVING = 0.8
 
 
-def pays_off(system: System, targets: int, rank: int = _USUAL_RANK) -> bool:
-    """Tell whether forms of this rank would take clearly fewer multiplications than exact variances."""
-    stations = system.observed.shape[1]
-    each = (rank + 30) * stations + (system.patterns + 8) * rank**2 / 2
-    once = (rank + _WITNESSES) * system.cost + 1500 * rank * stations
-    return each + once / targets < 0.8 * system.cost
+def variance_reduction_float32(solver: "DenseSolver", variance: Floats, cross: Floats, drift: Floats) -> Floats:
+    """Stand in for `DenseSolver.variance_reduction`, keeping double precision where little ``variance`` is left."""
+    least, most = _FLOAT32_RANGE
+    if len(cross) * solver.multiplications < _FLOAT32_LEAST_WORK or not least < variance.min() <= variance.max() < most:
+        return solver.variance_reduction(cross, drift)
+    check_points = _evenly_spread(len(cross), _FLOAT32_CHECK_POINTS)
+    exact = solver.variance_reduction(cross[check_points], drift[check_points])
+    if np.median(1 - exact.max(axis=0) / variance[check_points]) < _FLOAT32_ROUNDING / VARIANCE_TOLERANCE:
+        return solver.variance_reduction(cross, drift)
+
+    reduction = solver.variance_reduction(cross.astype(np.float32), drift.astype(np.float32))
+    errors = np.abs(reduction[:, check_points] - exact) / variance[check_points]
+    rounding = np.max(_FLOAT32_MARGIN * errors, initial=_FLOAT32_ROUNDING)
+    return _exact_where_doubtful(solver, reduction, rounding * variance, variance, cross, drift)
 
 
-def explained_nearby(system: System, prior: Floats, cross: Floats, drift: Floats) -> Floats:
-    """Stand in for `System.explained` at neighbouring targets, falling back on it wherever that is needed."""
-    chosen, basis = _choose_stations(system, prior, cross, drift)
-    if not (len(chosen) and pays_off(system, len(cross), len(chosen))):
-        return system.explained(cross, drift)
+def low_rank_pays_off(solver: "DenseSolver", targets: int, rank: int = _USUAL_RANK) -> bool:
+    """Tell whether a decomposition of this rank would take clearly fewer multiplications than exact variances."""
+    stations = solver.observed.shape[1]
+    for_each = (rank + _MISFIT_COST) * stations + (solver.patterns + _PRODUCTS_COST) * rank**2 / 2
+    once = (rank + _LOW_RANK_CHECK_POINTS) * solver.multiplications + _PIVOT_COST * rank * stations
+    return for_each + once / targets < _CLEAR_SAVING * solver.multiplications
+
+
+def variance_reduction_low_rank(solver: "DenseSolver", variance: Floats, cross: Floats, drift: Floats) -> Floats:
+    """Stand in for `DenseSolver.variance_reduction` at targets that lie close together."""
+    chosen, basis = _choose_stations(solver, variance, cross, drift)
+    if not (len(chosen) and low_rank_pays_off(solver, len(cross), len(chosen))):
+        return solver.variance_reduction(cross, drift)
     # The chosen covariances are nearly collinear, and their products would cancel. These features are orthogonal.
     features = cross[:, chosen] @ solve_triangular(basis[:, chosen], np.eye(len(chosen)), check_finite=False)
     misses = features @ basis
     misses -= cross
-    misfit = np.sqrt(squared_norms(misses)) + 1e-14 * prior
+    misfit = np.sqrt(squared_norms(misses)) + 1e-14 * variance
 
-    worst = misfit.argsort()[-_WITNESSES:]
-    explained, truth = _explain(system, np.hstack([features, drift]), basis, np.hstack([cross[worst], drift[worst]]))
-    factor = np.max(np.abs(explained[:, worst] - truth) / misfit[worst], initial=_ERROR_FROM_MISFIT)
-    return system.mended(explained, factor * misfit, prior, cross, drift)
+    worst = misfit.argsort()[-_LOW_RANK_CHECK_POINTS:]
+    reduction, exact = _reductions(solver, np.hstack([features, drift]), basis, np.hstack([cross[worst], drift[worst]]))
+    factor = np.max(np.abs(reduction[:, worst] - exact) / misfit[worst], initial=_ERROR_FROM_MISFIT)
+    return _exact_where_doubtful(solver, reduction, factor * misfit, variance, cross, drift)
 
 
-def _choose_stations(system: System, prior: Floats, cross: Floats, drift: Floats) -> tuple[Integers, Floats]:
+def _evenly_spread(count: int, wanted: int) -> Integers:
+    return np.linspace(0, count - 1, wanted).astype(int)
+
+
+def _exact_where_doubtful(
+    solver: "DenseSolver", reduction: Floats, errors: Floats, variance: Floats, cross: Floats, drift: Floats
+) -> Floats:
+    """Redo the targets at which ``errors`` could be beyond the tolerance in any row."""
+    doubtful = np.flatnonzero(~(errors <= VARIANCE_TOLERANCE * (variance - reduction.max(axis=0))))
+    if len(doubtful):
+        reduction[:, doubtful] = solver.variance_reduction(cross[doubtful], drift[doubtful])
+    return reduction
+
+
+def _choose_stations(solver: "DenseSolver", variance: Floats, cross: Floats, drift: Floats) -> tuple[Integers, Floats]:
     """Return the stations that stand for all, and a (chosen, station) basis that is triangular in their columns."""
-    probes = tolerance.witnesses(len(cross), _WITNESSES)
-    variance = np.median(prior[probes] - system.explained_without_gaps(cross[probes], drift[probes]))
+    probes = _evenly_spread(len(cross), _LOW_RANK_CHECK_POINTS)
+    kriging_variance = np.median(variance[probes] - solver.whole.variance_reduction(cross[probes], drift[probes]))
     # A station's covariance is least like the others' at the target closest to it.
-    columns = cross[np.union1d(tolerance.witnesses(len(cross), _EVEN_SAMPLE), cross.argmax(axis=0))].T.copy()
+    columns = cross[np.union1d(_evenly_spread(len(cross), _SAMPLED_TARGETS), cross.argmax(axis=0))].T.copy()
     chosen, basis = np.full(min(columns.shape), -1), np.zeros((min(columns.shape), len(columns)))
-    misfit = max(_MISFIT * variance, 1e-10 * np.abs(columns).max())
+    misfit = max(_MISFIT * kriging_variance, 1e-10 * np.abs(columns).max())
     _pivoted_gram_schmidt(columns, squared_norms(columns), misfit, chosen, basis)
     return chosen[chosen >= 0], basis[chosen >= 0]
 
 
-def _explain(system: System, features: Floats, basis: Floats, witnesses: Floats) -> tuple[Floats, Floats]:
-    """Return the variance explained at the features, and exactly at some (witness, station and drift term)."""
+def _reductions(solver: "DenseSolver", features: Floats, basis: Floats, check_points: Floats) -> tuple[Floats, Floats]:
+    """Return the variance reduction at the features, and the exact one at (check point, station and drift term)."""
     rank, stations = features.shape[1], basis.shape[1]
-    # The witnesses ride along with the basis, which saves a pass over the gaps, and come out on the diagonals.
-    joint = np.vstack([block_diag(basis, np.eye(rank - len(basis))), witnesses])
-    forms, pattern = system.forms(joint[:, :stations], joint[:, stations:])
+    # Append the check points to the basis, so that one downdate for missing stations gives their exact variances too.
+    joint = np.vstack([block_diag(basis, np.eye(rank - len(basis))), check_points])
+    forms, pattern = solver.covariance_reductions(joint[:, :stations], joint[:, stations:])
     return _evaluate(forms[:, :rank, :rank], features)[pattern], forms.diagonal(0, 1, 2)[pattern, rank:]
 
 

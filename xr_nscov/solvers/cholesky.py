@@ -1,4 +1,9 @@
-"""Universal kriging from one complete set of stations."""
+"""Universal kriging from a complete set of stations, by Cholesky factorisation.
+
+With ``W`` the inverse Cholesky factor of ``Σ``, whitening by ``W`` turns generalised least squares into ordinary
+least squares. Projecting the whitened drift ``WF`` out then gives the precision of the restricted likelihood
+(Patterson and Thompson 1971), ``P = Σ⁻¹ − Σ⁻¹F (FᵀΣ⁻¹F)⁻¹ FᵀΣ⁻¹``.
+"""
 
 from functools import cached_property
 
@@ -6,6 +11,16 @@ import numpy as np
 from scipy.linalg import lapack
 
 from xr_nscov.arrays import Floats
+from xr_nscov.solvers.protocol import DualSolution
+
+# A pivot below this share of its variance is rounding error: double precision holds about sixteen digits.
+_LEAST_PIVOT = 1e-13
+# Multiplying by a triangular matrix in so many bands skips most of its zeros.
+_BANDS = 8
+# Matrix products slow down on narrower bands.
+_NARROWEST_BAND = 48
+# A simulated score costs one product of matrices however many pairs of replicates it pools, and is steadier for more.
+_PAIRS_IN_A_SCORE = 8
 
 
 class SingularCovarianceError(ValueError):
@@ -19,14 +34,14 @@ def inverse_cholesky(matrix: Floats) -> Floats:
     return lapack.dtrtri(_cholesky(matrix), lower=True, overwrite_c=True)[0]
 
 
-def lower_root(matrix: Floats) -> Floats:
+def reversed_cholesky(matrix: Floats) -> Floats:
     """Return the lower triangular ``R`` with ``RᵀR = matrix``."""
     return _cholesky(matrix[::-1, ::-1])[::-1, ::-1].T.copy()
 
 
 def _cholesky(matrix: Floats) -> Floats:
     factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed or not np.all(factor.diagonal() ** 2 > 1e-13 * matrix.diagonal()):
+    if failed or not np.all(factor.diagonal() ** 2 > _LEAST_PIVOT * matrix.diagonal()):
         raise SingularCovarianceError(
             "The covariance between the stations is singular: some share a place, or lie too close "
             "together for so smooth a field. Give the covariance a nugget above zero."
@@ -45,10 +60,10 @@ def quadratic_forms(matrix: Floats, rows: Floats) -> Floats:
     return np.einsum("ij,ij->i", flat @ matrix, flat).reshape(rows.shape[:-1])
 
 
-class Solver:
-    """A factorised covariance ``Σ`` (station, station) with drift ``F`` (station, term).
+class CholeskyFactor:
+    """A factorised (station, station) covariance ``Σ``, with (station, term) drift ``F``.
 
-    Without drift terms this is simple kriging about zero. Throughout, stations are the last axis.
+    Targets come as ``cross``, their (target, station) covariances, and ``drift``, (target, term).
     """
 
     def __init__(self, matrix: Floats, drift: Floats) -> None:
@@ -59,53 +74,70 @@ class Solver:
 
     @property
     def log_determinant(self) -> float:
-        """``log|Σ| + log|FᵀΣ⁻¹F|``, as the restricted likelihood needs it."""
+        """``log|Σ| + log|FᵀΣ⁻¹F|``."""
         return float(-2 * (np.log(self._whiten.diagonal()).sum() + np.log(self._drift_root.diagonal()).sum()))
 
     @cached_property
-    def root(self) -> Floats:
-        """A matrix ``R`` with ``RᵀR = precision``."""
+    def precision(self) -> Floats:
+        """``P``, which is ``Σ⁻¹`` with the drift projected out."""
+        return self._precision_root.T @ self._precision_root
+
+    @cached_property
+    def _precision_root(self) -> Floats:
         if self._drift_axes.size == 0:
             return self._whiten
         return self._whiten - self._drift_axes @ (self._drift_axes.T @ self._whiten)
 
     @cached_property
-    def precision(self) -> Floats:
-        """``Σ⁻¹`` with the drift projected out."""
-        return self.root.T @ self.root
-
-    @cached_property
-    def estimator(self) -> Floats:
-        """The (term, station) matrix that takes values to the drift's coefficients."""
+    def drift_estimator(self) -> Floats:
+        """The (term, station) matrix that takes values to the drift's generalised least squares coefficients."""
         return self._drift_root.T @ self._drift_axes.T @ self._whiten
 
-    def solve(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return the multipliers of a target's covariances and of its drift, which predict it."""
-        return (values @ self.root.T) @ self.root, values @ self.estimator.T
+    @property
+    def drift_covariance(self) -> Floats:
+        """``(FᵀΣ⁻¹F)⁻¹``, the covariance of those coefficients."""
+        return self._drift_root.T @ self._drift_root
 
-    def explained(self, cross: Floats, drift: Floats) -> Floats:
-        """Return how much of targets' variance the stations remove."""
-        gain, loss = self._gain_and_loss(cross, drift)
-        return squared_norms(gain) - squared_norms(loss)
+    def solve(self, values: Floats) -> DualSolution:
+        """Return the dual solution for (row, station) values."""
+        return DualSolution((values @ self._precision_root.T) @ self._precision_root, values @ self.drift_estimator.T)
 
-    def explained_of_sums(self, cross: Floats, drift: Floats, sums: Floats) -> Floats:
+    def negative_log_likelihood(self, scatter: Floats, replicates: int) -> tuple[float, Floats]:
+        """Return minus the restricted log likelihood of replicates whose mean ``y yᵀ`` is ``S``, and its gradient.
+
+        The value lacks its constant. The gradient, with respect to ``Σ``, is ``replicates · (P − P S P) / 2``.
+        """
+        weighted = self.precision @ scatter
+        value = replicates / 2 * (self.log_determinant + np.trace(weighted))
+        return value, replicates / 2 * (self.precision - weighted @ self.precision)
+
+    def simulated_score(self, rng: np.random.Generator) -> Floats:
+        """Draw a matrix with the mean, zero, and the covariance of that gradient for one replicate."""
+        one, other = rng.standard_normal((2, _PAIRS_IN_A_SCORE, len(self._whiten))) @ self._precision_root
+        product = one.T @ other
+        return (product + product.T) / np.sqrt(8 * _PAIRS_IN_A_SCORE)
+
+    def variance_reduction(self, cross: Floats, drift: Floats) -> Floats:
+        """Return how much of each target's variance the stations remove."""
+        white, drift_error = self._whitened(cross, drift)
+        return squared_norms(white) - squared_norms(drift_error)
+
+    def variance_reduction_of_sums(self, cross: Floats, drift: Floats, weights: Floats) -> Floats:
         """Return the same for sums of the targets, with (..., target) weights."""
         if len(cross) < len(self._whiten):
-            return quadratic_forms(self.explained_between(cross, drift), sums)
-        gain, loss = self._gain_and_loss(cross, drift)
-        return squared_norms(np.tensordot(sums, gain, 1)) - squared_norms(np.tensordot(sums, loss, 1))
+            return quadratic_forms(self.covariance_reduction(cross, drift), weights)
+        white, drift_error = self._whitened(cross, drift)
+        return squared_norms(np.tensordot(weights, white, 1)) - squared_norms(np.tensordot(weights, drift_error, 1))
 
-    def explained_between(self, cross: Floats, drift: Floats) -> Floats:
-        """Return the matrix of which `explained` is the diagonal."""
-        gain, loss = self._gain_and_loss(cross, drift)
-        return gain @ gain.T - loss @ loss.T
+    def covariance_reduction(self, cross: Floats, drift: Floats) -> Floats:
+        """Return the matrix of which `variance_reduction` is the diagonal."""
+        white, drift_error = self._whitened(cross, drift)
+        return white @ white.T - drift_error @ drift_error.T
 
-    def _gain_and_loss(self, cross: Floats, drift: Floats) -> tuple[Floats, Floats]:
-        """Return what simple kriging would explain, and what estimating the drift costs."""
-        whiten, drift_root, drift_axes = self._singles if cross.dtype == np.float32 else self._factors
-        white = np.empty(cross.shape, cross.dtype)
-        # Taking the triangular matrix in bands skips most of its zeros.
-        band = max(len(whiten) // 8, 48)
+    def _whitened(self, cross: Floats, drift: Floats) -> tuple[Floats, Floats]:
+        """Return roots of the variance that simple kriging removes, and of that which estimating the drift adds."""
+        whiten, drift_root, drift_axes = self._float32_factors if cross.dtype == np.float32 else self._factors
+        white, band = np.empty(cross.shape, cross.dtype), max(len(whiten) // _BANDS, _NARROWEST_BAND)
         for start in range(0, len(whiten), band):
             end = start + band
             np.matmul(cross[:, :end], whiten[start:end, :end].T, out=white[:, start:end])
@@ -116,5 +148,5 @@ class Solver:
         return [self._whiten, self._drift_root, self._drift_axes]
 
     @cached_property
-    def _singles(self) -> list[Floats]:
+    def _float32_factors(self) -> list[Floats]:
         return [factor.astype(np.float32) for factor in self._factors]

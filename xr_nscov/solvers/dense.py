@@ -1,187 +1,319 @@
-"""Kriging many rows of values, each with its own gaps, from one factorisation."""
+"""The dense solver: exact kriging of every row from one Cholesky factorisation of the whole network.
 
+A row that lacks a few stations is a downdate of that factorisation (see `missing`). One that lacks most of them
+gets a factorisation of its own. Time grows with the cube of the stations, and memory with their square.
+"""
+
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import log_ndtr, ndtri_exp
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.solvers import tolerance
-from xr_nscov.solvers.cholesky import Solver, inverse_cholesky, lower_root, squared_norms
-from xr_nscov.solvers.missing import Losses, Update
+from xr_nscov.covariance.base import Memo, Sites, block_covariance, covariance_and_variance
+from xr_nscov.solvers.approximate import low_rank_pays_off, variance_reduction_float32, variance_reduction_low_rank
+from xr_nscov.solvers.cholesky import CholeskyFactor, quadratic_forms, reversed_cholesky, squared_norms
+from xr_nscov.solvers.missing import Gaps, MissingStationDowndate, determines_drift, gap_patterns
+from xr_nscov.solvers.protocol import DriftPrior, DualSolution, KrigingSystem, Solver
+
+# A station whose leave-one-out variance is over its own by this factor's inverse is needed to estimate the drift.
+LEAST_PREDICTABLE = 1e-7
+# Whitening in bands does this share of the multiplications of a full matrix, overheads included.
+_TRIANGULAR_SHARE = 0.65
+# A Gibbs chain forgets its start within a few sweeps. This share of them is left out of the mean.
+_BURN_IN_SHARE = 0.25
 
 
-def gap_patterns(observed: Booleans) -> list[Integers]:
-    """Group the rows that have the same gaps."""
-    groups: dict[bytes, list[int]] = {}
-    for row, pattern in enumerate(observed):
-        groups.setdefault(pattern.tobytes(), []).append(row)
-    return [np.array(rows) for rows in groups.values()]
+def station_covariance(system: KrigingSystem) -> Floats:
+    """Return ``Σ``, the covariance between the stations' readings."""
+    if "field" not in system.memo:
+        system.memo["field"] = block_covariance(system.covariance, system.stations, system.stations)
+    return system.memo["field"] + np.diag(system.noise)
 
 
-def determines_drift(observed: Booleans, drift: Floats) -> Booleans:
-    """Tell which rows have the stations to estimate every term of the drift."""
-    if drift.shape[1] == 0:
-        return np.ones(len(observed), dtype=bool)
-    grams = np.einsum("rs,si,sj->rij", observed, drift, drift, optimize=True)
-    return np.linalg.eigvalsh(grams)[:, 0] > 1e-8
+class DenseTargets(NamedTuple):
+    """The dense solver's right-hand side.
+
+    Attributes
+    ----------
+    variance, cross, drift
+        The targets' own variances, their (target, station) covariances and their (target, term) drift.
+    among
+        Their covariances with each other, if they are joint.
+    """
+
+    variance: Floats
+    cross: Floats
+    drift: Floats
+    among: Floats | None = None
+
+    def take(self, targets: slice | Integers) -> "DenseTargets":
+        """Return some of the targets."""
+        among = None if self.among is None else self.among[targets][:, targets]
+        return DenseTargets(self.variance[targets], self.cross[targets], self.drift[targets], among)
+
+    def averaged(self, weights: Floats) -> "DenseTargets":
+        """Return the targets' means with (mean, target) weights."""
+        assert self.among is not None
+        return DenseTargets(quadratic_forms(self.among, weights), weights @ self.cross, weights @ self.drift)
 
 
-class _Subset(NamedTuple):
-    """Rows with a solver for just the stations that they have."""
+class _Subnetwork(NamedTuple):
+    """Rows with a factorisation of just the stations that they have."""
 
     rows: Integers
     present: Integers
-    solver: Solver
+    factor: CholeskyFactor
 
 
-class System:
-    """The kriging equations for (row, station) values that are present where ``observed``.
+class DenseSolver(Solver):
+    """A `Solver` that holds the whole covariance matrix.
 
-    With ``λ`` the kriging weights of the whole network and ``P`` its precision, losing the stations
-    ``M`` adds ``λ_Mᵀ (P_MM)⁻¹ λ_M`` to a target's variance. That is cheaper than a new factorisation
-    until about half of them are lost, or unless every row has lost the same ones.
-
-    With ``gap_errors``, the values will come with their gaps already filled, and these are the
-    covariances of the fills' errors. Each takes the place of ``(P_MM)⁻¹`` for its row.
+    A drift prior enters as pseudo-observations: one more station for each term, which reads that term's coefficient
+    and is unrelated to any target. Only the rows that need them observe them.
     """
 
     def __init__(
-        self, matrix: Floats, drift: Floats, observed: Booleans, gap_errors: list[Floats] | None = None
+        self,
+        system: KrigingSystem,
+        observed: Booleans,
+        drift_prior: DriftPrior | None = None,
+        fill_covariances: Sequence[Floats] | None = None,
     ) -> None:
-        self.observed = observed
-        self._whole, self._variances = Solver(matrix, drift), matrix.diagonal().copy()
-        self._updates: list[Update] = []
-        self._subsets: list[_Subset] = []
-        self._prefilled = gap_errors is not None
-        for row, covariance in enumerate(gap_errors or []):
+        self._system, self._noise = system, system.noise
+        self._prior_mean = np.empty(0) if drift_prior is None else drift_prior.mean
+        matrix, drift = station_covariance(system), system.stations.drift(system.drift_terms)
+        if drift_prior is not None:
+            needy = ~determines_drift(observed, drift)
+            observed = np.hstack([observed, needy[:, None].repeat(system.drift_terms, axis=1)])
+            matrix, drift = (
+                block_diag(matrix, np.diag(drift_prior.variance)),
+                np.vstack([drift, np.eye(drift.shape[1])]),
+            )
+            self._noise = np.concatenate([system.noise, drift_prior.variance])
+        self.observed, self.whole = observed, CholeskyFactor(matrix, drift)
+        self._variances, self._prefilled = matrix.diagonal().copy(), fill_covariances is not None
+        self._gaps: list[Gaps] = []
+        self._subnetworks: list[_Subnetwork] = []
+        if fill_covariances is None:
+            self._factorise_gaps(matrix, drift)
+        # The covariance of a row's fills takes the place of P_MM⁻¹ in its downdate.
+        for row, covariance in enumerate(fill_covariances or ()):
             if covariance.size:
-                root = lower_root(covariance)
-                self._updates.append(Update(np.array([row]), np.flatnonzero(~observed[row]), root))
-        patterns = [] if self._prefilled else gap_patterns(observed)
+                self._gaps.append(Gaps(np.array([row]), np.flatnonzero(~observed[row]), reversed_cholesky(covariance)))
+
+    def _factorise_gaps(self, matrix: Floats, drift: Floats) -> None:
+        """Downdate while that is cheaper: until half the stations are missing, unless every row lacks the same."""
+        patterns = gap_patterns(self.observed)
         for rows in patterns:
-            present, missing = np.flatnonzero(observed[rows[0]]), np.flatnonzero(~observed[rows[0]])
+            present, missing = np.flatnonzero(self.observed[rows[0]]), np.flatnonzero(~self.observed[rows[0]])
             if len(missing) > (len(present) if len(patterns) > 1 else 0):
-                solver = Solver(matrix[np.ix_(present, present)], drift[present])
-                self._subsets.append(_Subset(rows, present, solver))
+                factor = CholeskyFactor(matrix[np.ix_(present, present)], drift[present])
+                self._subnetworks.append(_Subnetwork(rows, present, factor))
             elif len(missing):
-                root = inverse_cholesky(self._whole.precision[np.ix_(missing, missing)])
-                self._updates.append(Update(rows, missing, root))
+                self._gaps.append(Gaps.of(rows, missing, self.whole.precision))
 
-    def solve(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return, for each row, the multipliers of a target's covariances and of its drift."""
-        if self._prefilled:
-            return self._whole.solve(values)
-        filled = np.where(self.observed, values, 0)
-        if self._updates:
-            # A gap filled with its own prediction tells the whole network nothing new.
-            pull = filled @ self._whole.precision
-            for rows, missing, root in self._updates:
-                gaps = rows[:, None], missing
-                filled[gaps] = -(pull[gaps] @ root.T) @ root
-        dual, coefficients = self._whole.solve(filled)
-        for rows, present, solver in self._subsets:
-            known = rows[:, None], present
-            dual[known], coefficients[rows] = solver.solve(filled[known])
-        return dual * self.observed, coefficients
+    def solve(self, values: Floats) -> DualSolution:
+        return self._solve(self._padded(values, self._prior_mean))
 
-    def gap_errors(self, normals: Floats) -> Floats:
-        """Turn (row, station) standard normals into errors of the gaps' fills, if those come from outside."""
-        errors = np.zeros_like(normals)
-        for rows, missing, root in self._updates if self._prefilled else []:
-            errors[rows[:, None], missing] = normals[rows[:, None], missing] @ root
-        return errors
+    def apply_precision(self, values: Floats) -> Floats:
+        return self._solve(self._padded(values)).weights[:, : values.shape[1]]
+
+    def squared_mahalanobis(self, values: Floats) -> tuple[Floats, Floats]:
+        distance = np.nansum(self.solve(values).weights * self._padded(values, self._prior_mean), axis=1)
+        return np.maximum(distance, 0), self.observed.sum(axis=1, dtype=float) - self._system.drift_terms
+
+    def log_determinant(self) -> Floats:
+        result = np.full(len(self.observed), self.whole.log_determinant)
+        for gaps in self._gaps:
+            result[gaps.rows] -= 2 * np.log(gaps.root.diagonal()).sum()
+        for rows, _, factor in self._subnetworks:
+            result[rows] = factor.log_determinant
+        return result
+
+    def leave_one_out(self, values: Floats) -> tuple[Floats, Floats]:
+        # Dubrule (1983): the variance is 1 / Pᵢᵢ, and the error (Py)ᵢ / Pᵢᵢ.
+        precision, stations = self.whole.precision, slice(values.shape[1])
+        diagonal = np.tile(precision.diagonal(), (len(values), 1))
+        for rows, missing, root in self._gaps:
+            diagonal[rows] -= squared_norms(precision[:, missing] @ root.T)
+        for rows, present, factor in self._subnetworks:
+            diagonal[rows[:, None], present] = factor.precision.diagonal()
+        predictable = self.observed & (diagonal * self._variances > LEAST_PREDICTABLE)
+        variance = 1 / np.where(predictable, diagonal, np.nan)[:, stations]
+        return self.solve(values).weights[:, stations] * variance, variance
+
+    def drift_variance(self) -> Floats:
+        return self._of_real_stations.drift_covariance.diagonal()
+
+    def right_hand_side(self, targets: Sites, joint: bool = False, memo: Memo | None = None) -> DenseTargets:
+        covariance, memo = self._system.covariance, {} if memo is None else memo
+        cross, variance = covariance_and_variance(covariance, targets, self._system.stations, memo)
+        among = covariance_and_variance(covariance, targets, targets, memo)[0] if joint else None
+        variance = variance if among is None else among.diagonal()
+        return DenseTargets(variance, self._padded(cross), targets.drift(self._system.drift_terms), among)
+
+    def block_right_hand_side(self, blocks: Sequence[tuple[Sites, Floats]]) -> DenseTargets:
+        among, cross, drift = np.empty((len(blocks), len(blocks))), [], []
+        for (i, (a, on_a)), (j, (b, on_b)) in combinations_with_replacement(enumerate(blocks), 2):
+            among[i, j] = among[j, i] = on_a @ self._system.covariance.between(a, b) @ on_b
+        for nodes, weights in blocks:
+            targets = self.right_hand_side(nodes)
+            cross.append(weights @ targets.cross)
+            drift.append(weights @ targets.drift)
+        return DenseTargets(among.diagonal(), np.array(cross), np.array(drift), among)
+
+    def predict(self, solution: DualSolution, targets: DenseTargets) -> Floats:
+        prediction = solution.weights @ targets.cross.T
+        return prediction + solution.coefficients @ targets.drift.T if targets.drift.size else prediction
+
+    def error_variance(self, targets: DenseTargets, noise: Floats | float = 0.0, exact: bool = True) -> Floats:
+        variance, cross, drift = targets.variance + noise, targets.cross, targets.drift
+        if exact:
+            reduction = self.variance_reduction(cross, drift)
+        elif self.gains_from_clusters(len(cross)):
+            reduction = variance_reduction_low_rank(self, variance, cross, drift)
+        else:
+            reduction = variance_reduction_float32(self, variance, cross, drift)
+        return np.maximum(variance - reduction, 0, out=reduction)
+
+    def error_variance_of_sums(self, targets: DenseTargets, weights: Floats) -> Floats:
+        _, cross, drift, among = targets
+        assert among is not None
+        reduction = np.empty(weights.shape[:2])
+        if self._uses_whole:
+            reduction[:] = self.whole.variance_reduction_of_sums(cross, drift, weights)
+        if self._gaps:
+            self._downdate.subtract_of_sums(reduction, self._downdate.kriging_weights(cross, drift), weights)
+        for rows, present, factor in self._subnetworks:
+            reduction[rows] = factor.variance_reduction_of_sums(cross[:, present], drift, weights[rows])
+        return np.maximum(quadratic_forms(among, weights) - reduction, 0)
+
+    def error_covariance(self, targets: DenseTargets, row: int) -> Floats:
+        _, cross, drift, among = targets
+        assert among is not None
+        for rows, present, factor in self._subnetworks:
+            if row in rows:
+                return among - factor.covariance_reduction(cross[:, present], drift)
+        covariance = among - self.whole.covariance_reduction(cross, drift)
+        for pattern, gaps in enumerate(self._gaps):
+            if row in gaps.rows:
+                covariance += self._downdate.added_covariance(pattern, self._downdate.kriging_weights(cross, drift))
+        return covariance
+
+    def gains_from_clusters(self, size: int) -> bool:
+        return low_rank_pays_off(self, size)
+
+    def solve_simulated(self, field: Floats, normals: Floats) -> DualSolution:
+        for_noise, for_fills = normals[:, :, : len(self._noise)].swapaxes(0, 1)
+        readings = self._padded(field) + for_noise * np.sqrt(self._noise)
+        for gaps in self._gaps if self._prefilled else ():
+            readings[gaps.cells] += for_fills[gaps.cells] @ gaps.root
+        return self._solve(readings)
+
+    def draw_censored(
+        self, values: Floats, ceilings: Floats, scales: Floats, sweeps: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        # Gibbs sampling of a truncated Gaussian (Geweke 1991), in all the rows at once. Gaps are sampled too, without
+        # a ceiling, so that one precision matrix serves every row.
+        gaps, censored, precision = np.isnan(values), np.isfinite(ceilings), self._of_real_stations.precision
+        kriged = self.predict(self.solve(values), self.right_hand_side(self._system.stations))
+        state, limits = np.where(gaps, kriged, values), np.where(gaps, np.inf, ceilings)
+        regression = np.eye(len(precision)) - precision / precision.diagonal()[:, None]
+        deviations = np.sqrt(scales[:, None] / precision.diagonal())
+        turns = [(cells, limits[cells], deviations[cells]) for cells in _one_from_each_row(gaps | censored)]
+
+        total, kept = np.zeros_like(state), sweeps - int(_BURN_IN_SHARE * sweeps)
+        for remaining in range(sweeps, 0, -1):
+            for (rows, stations), limit, deviation in turns:
+                centre = np.einsum("ij,ij->i", state[rows], regression[stations])
+                # Inverting the distribution function in logarithms holds far out in the tail.
+                log_share = log_ndtr((limit - centre) / deviation) - rng.exponential(size=len(rows))
+                state[rows, stations] = centre + deviation * ndtri_exp(log_share)
+            if remaining <= kept:
+                total += state
+        return np.where(censored, state, values), np.where(censored, total / kept, values)
+
+    # What the shortcuts in `approximate` build on.
 
     @property
     def patterns(self) -> int:
-        """How many different `forms` there are."""
-        return 1 + len(self._updates) + len(self._subsets)
+        """How many different `covariance_reductions` there are."""
+        return 1 + len(self._gaps) + len(self._subnetworks)
 
     @cached_property
-    def cost(self) -> float:
-        """About how many multiplications `explained` takes for a target, at the pace of a matrix product."""
-        sizes = [len(subset.present) for subset in self._subsets] + [self.observed.shape[1]] * self._uses_whole
-        return 0.65 * sum(size**2 for size in sizes) + (self._losses.cost if self._updates else 0)
+    def multiplications(self) -> float:
+        """About how many `variance_reduction` takes for a target, at the pace of a matrix product."""
+        sizes = [len(each.present) for each in self._subnetworks] + [self.observed.shape[1]] * self._uses_whole
+        downdate = self._downdate.multiplications if self._gaps else 0
+        return _TRIANGULAR_SHARE * sum(size**2 for size in sizes) + downdate
+
+    def variance_reduction(self, cross: Floats, drift: Floats) -> Floats:
+        """Return the (row, target) variance that the stations remove."""
+        reduction = np.empty((len(self.observed), len(cross)))
+        if self._uses_whole:
+            reduction[:] = self.whole.variance_reduction(cross, drift)
+        if self._gaps:
+            self._downdate.subtract(reduction, self._downdate.kriging_weights(cross, drift))
+        for rows, present, factor in self._subnetworks:
+            reduction[rows] = factor.variance_reduction(cross[:, present], drift)
+        return reduction
+
+    def covariance_reductions(self, cross: Floats, drift: Floats) -> tuple[Floats, Integers]:
+        """Return the (target, target) covariance that the stations remove for each pattern of gaps, and each row's."""
+        forms, pattern = np.zeros((self.patterns, len(cross), len(cross))), np.zeros(len(self.observed), dtype=int)
+        if self._uses_whole:
+            forms[:] = self.whole.covariance_reduction(cross, drift)
+        if self._gaps:
+            weights = self._downdate.kriging_weights(cross, drift)
+            for number, gaps in enumerate(self._gaps):
+                forms[1 + number] -= self._downdate.added_covariance(number, weights)
+                pattern[gaps.rows] = 1 + number
+        for number, (rows, present, factor) in enumerate(self._subnetworks, 1 + len(self._gaps)):
+            forms[number], pattern[rows] = factor.covariance_reduction(cross[:, present], drift), number
+        return forms, pattern
+
+    def _solve(self, values: Floats) -> DualSolution:
+        if self._prefilled:
+            return self.whole.solve(values)
+        filled = np.where(self.observed, values, 0)
+        if self._gaps:
+            # A gap filled with its own prediction tells the whole network nothing new.
+            weighted = filled @ self.whole.precision
+            for gaps in self._gaps:
+                filled[gaps.cells] = gaps.conditional_mean(weighted)
+        weights, coefficients = self.whole.solve(filled)
+        for rows, present, factor in self._subnetworks:
+            cells = rows[:, None], present
+            weights[cells], coefficients[rows] = factor.solve(filled[cells])
+        return DualSolution(weights * self.observed, coefficients)
+
+    def _padded(self, array: Floats, pseudo_observations: Floats | float = 0.0) -> Floats:
+        """Give a (..., station) array the columns of any pseudo-observations."""
+        if not len(self._prior_mean):
+            return array
+        return np.hstack([array, np.broadcast_to(pseudo_observations, (len(array), len(self._prior_mean)))])
+
+    @property
+    def _of_real_stations(self) -> CholeskyFactor:
+        if not len(self._prior_mean):
+            return self.whole
+        return CholeskyFactor(station_covariance(self._system), self._system.stations.drift(self._system.drift_terms))
 
     @property
     def _uses_whole(self) -> bool:
-        return sum(len(subset.rows) for subset in self._subsets) < len(self.observed)
+        return sum(len(each.rows) for each in self._subnetworks) < len(self.observed)
 
     @cached_property
-    def _losses(self) -> Losses:
-        return Losses(self._whole, self._updates)
+    def _downdate(self) -> MissingStationDowndate:
+        return MissingStationDowndate(self.whole, self._gaps)
 
-    def explained(self, cross: Floats, drift: Floats) -> Floats:
-        """Return the (row, target) variance that the stations remove.
 
-        ``cross`` is (target, station) and ``drift`` (target, term).
-        """
-        explained = np.empty((len(self.observed), len(cross)))
-        if self._uses_whole:
-            explained[:] = self._whole.explained(cross, drift)
-        if self._updates:
-            self._losses.subtract(explained, self._losses.weights(cross, drift))
-        for rows, present, solver in self._subsets:
-            explained[rows] = solver.explained(cross[:, present], drift)
-        return explained
-
-    def explained_without_gaps(self, cross: Floats, drift: Floats) -> Floats:
-        """Return the (target,) variance that the whole network would remove, which no row exceeds."""
-        return self._whole.explained(cross, drift)
-
-    def mended(self, explained: Floats, errors: Floats, prior: Floats, cross: Floats, drift: Floats) -> Floats:
-        """Make an approximation to `explained` exact at the targets where its errors could be too large."""
-        doubtful = np.flatnonzero(~(errors <= tolerance.VARIANCE * (prior - explained.max(axis=0))))
-        if len(doubtful):
-            explained[:, doubtful] = self.explained(cross[doubtful], drift[doubtful])
-        return explained
-
-    def explained_of_sums(self, cross: Floats, drift: Floats, sums: Floats) -> Floats:
-        """Return the (row, sum) variance removed from each row's own sums, given (row, sum, target) weights."""
-        explained = np.empty(sums.shape[:2])
-        if self._uses_whole:
-            explained[:] = self._whole.explained_of_sums(cross, drift, sums)
-        if self._updates:
-            self._losses.subtract_of_sums(explained, self._losses.weights(cross, drift), sums)
-        for rows, present, solver in self._subsets:
-            explained[rows] = solver.explained_of_sums(cross[:, present], drift, sums[rows])
-        return explained
-
-    def explained_between(self, row: int, cross: Floats, drift: Floats) -> Floats:
-        """Return the (target, target) covariance that the stations remove in one row."""
-        for rows, present, solver in self._subsets:
-            if row in rows:
-                return solver.explained_between(cross[:, present], drift)
-        explained = self._whole.explained_between(cross, drift)
-        for number, update in enumerate(self._updates):
-            if row in update.rows:
-                lost = self._losses.root(number, self._losses.weights(cross, drift))
-                explained -= lost.T @ lost
-        return explained
-
-    def forms(self, cross: Floats, drift: Floats) -> tuple[Floats, Integers]:
-        """Return `explained_between` for each pattern of gaps, and the pattern of each row."""
-        forms, pattern = np.zeros((self.patterns, len(cross), len(cross))), np.zeros(len(self.observed), dtype=int)
-        if self._uses_whole:
-            forms[:] = self._whole.explained_between(cross, drift)
-        if self._updates:
-            weights = self._losses.weights(cross, drift)
-            for number, update in enumerate(self._updates):
-                lost, pattern[update.rows] = self._losses.root(number, weights), 1 + number
-                forms[1 + number] -= lost.T @ lost
-        for number, (rows, present, solver) in enumerate(self._subsets, 1 + len(self._updates)):
-            forms[number], pattern[rows] = solver.explained_between(cross[:, present], drift), number
-        return forms, pattern
-
-    def leave_one_out(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return the error and variance of predicting each value from the rest of its row."""
-        precision = self._whole.precision
-        diagonal = np.tile(precision.diagonal(), (len(values), 1))
-        for rows, missing, root in self._updates:
-            diagonal[rows] -= squared_norms(precision[:, missing] @ root.T)
-        for rows, present, solver in self._subsets:
-            diagonal[rows[:, None], present] = solver.precision.diagonal()
-        # A station that the drift cannot do without has no prediction from the others.
-        predictable = self.observed & (diagonal * self._variances > 1e-7)
-        variance = 1 / np.where(predictable, diagonal, np.nan)
-        return self.solve(values)[0] * variance, variance
+def _one_from_each_row(unknown: Booleans) -> list[tuple[Integers, ...]]:
+    """Return the positions of every row's first unknown value, then of every row's second, and so on."""
+    rank = np.cumsum(unknown, axis=1) * unknown
+    return [np.nonzero(rank == turn) for turn in range(1, rank.max() + 1)]

@@ -1,4 +1,9 @@
-"""The exact likelihood of readings with gaps, quick enough to be evaluated at every step of a sampler."""
+"""The exact restricted (REML) likelihood of readings with gaps, quick enough for every step of a sampler.
+
+With ``P`` the whole network's precision, a row whose stations ``M`` are missing adds to twice the negative log
+likelihood ``log|Σ| + log|FᵀΣ⁻¹F| + log|P_MM| + ŷᵀPŷ``, where ``ŷ`` has the gaps filled as `missing` describes. The
+gradient is that of EM's expected likelihood, by Fisher's identity (Dempster, Laird and Rubin 1977).
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,14 +11,13 @@ from typing import Self
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.performance import compiled
-from xr_nscov.solvers.cholesky import SingularCovarianceError, Solver
-from xr_nscov.solvers.dense import determines_drift, gap_patterns
+from xr_nscov.solvers.cholesky import CholeskyFactor
+from xr_nscov.solvers.missing import gap_patterns, informative_rows
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class ExactLikelihood:
     """The restricted likelihood of independent rows, as a function of the stations' covariance matrix.
 
     Attributes
@@ -33,11 +37,10 @@ class Likelihood:
     drift: Floats
 
     @classmethod
-    def of(cls, sample: Replicates) -> Self:
-        """Keep the rows that say something once their drift is estimated."""
-        drift, observed = sample.drift, np.isfinite(sample.values)
-        informative = determines_drift(observed, drift) & (observed.sum(axis=1) > drift.shape[1])
-        values, observed = np.nan_to_num(sample.values[informative]), observed[informative]
+    def of(cls, values: Floats, drift: Floats) -> Self:
+        """Keep the (row, station) values that say something once their (station, term) drift is estimated."""
+        values = values[informative_rows(np.isfinite(values), drift)]
+        values, observed = np.nan_to_num(values), np.isfinite(values)
         groups = gap_patterns(observed)
         for rows in groups:
             # The likelihood ignores the drift; removing it spares the digits that a large mean would take.
@@ -47,17 +50,19 @@ class Likelihood:
         starts = np.cumsum([0, *map(len, groups)])
         return cls(values[order], values.T @ values, ~observed[order][starts[:-1]], starts, drift)
 
-    def __call__(self, matrix: Floats) -> tuple[float, Floats]:
-        """Return the log likelihood, up to a constant, and its gradient with respect to the matrix."""
-        try:
-            solver = Solver(matrix, self.drift)
-        except SingularCovarianceError as error:
-            raise np.linalg.LinAlgError(error) from error
-        precision, rows = solver.precision, len(self.values)
+    @property
+    def gap_multiplications(self) -> float:
+        """About how many multiplications the gaps add to an evaluation."""
+        return float(np.diff(self.starts) @ self.missing.sum(axis=1) ** 3.0)
+
+    def negative_log(self, matrix: Floats) -> tuple[float, Floats]:
+        """Return minus the log likelihood, up to a constant, and its gradient with respect to the matrix."""
+        factor = CholeskyFactor(matrix, self.drift)
+        precision, rows = factor.precision, len(self.values)
         half, gain = np.zeros_like(matrix), np.zeros(1)
         _add_gaps(half, gain, precision, self.values, self.missing, self.starts)
-        value = gain[0] - rows * solver.log_determinant - np.vdot(precision, self.scatter)
-        return float(value / 2), (precision @ (self.scatter + half + half.T) @ precision - rows * precision) / 2
+        value = gain[0] - rows * factor.log_determinant - np.vdot(precision, self.scatter)
+        return float(-value / 2), (rows * precision - precision @ (self.scatter + half + half.T) @ precision) / 2
 
 
 @compiled

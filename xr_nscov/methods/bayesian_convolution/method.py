@@ -14,8 +14,7 @@ from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.methods.bayesian_convolution.hierarchy import Deviance, Hierarchy, effects_basis
 from xr_nscov.methods.convolution.family import ConvolvedFamily
 from xr_nscov.methods.convolution.method import Convolution, describe
-from xr_nscov.methods.convolution.observed import ObservedBlock
-from xr_nscov.methods.convolution.penalised import PenalisedFit, discounted, fit_penalised
+from xr_nscov.methods.convolution.penalised import ObservedBlock, PenalisedFit, discounted, fit_penalised
 from xr_nscov.methods.convolution.selection import Criterion
 
 # Sampling grows dearer with every node, so the search for a grid stops sooner than the penalised fit's.
@@ -85,7 +84,7 @@ def _deviances(mode: PenalisedFit) -> tuple[list[Deviance], dict[str, str]]:
     family, scatters = mode.family, mode.optimum.scatters
     blocks = [ObservedBlock(family, each.stations) for each in scatters]
     affordable = max(_GAP_WORK, _GAP_FACTORISATIONS * sum(len(each.stations) ** 3 for each in scatters))
-    if sum(block.gap_work for block in blocks) <= affordable:
+    if sum(block.likelihood.gap_multiplications for block in blocks) <= affordable:
         return [block.negative_log_likelihood for block in blocks], {}
     note = "too many to integrate out at each draw, so taken in expectation at the mode"
     return [partial(negative_log_likelihood, family, scatter=discounted(each, family.sample)) for each in scatters], {

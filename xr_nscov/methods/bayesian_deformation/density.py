@@ -12,7 +12,8 @@ from xr_nscov.estimation.inputs import Parameters
 from xr_nscov.estimation.mcmc import Whitening, evaluate
 from xr_nscov.estimation.reml import Prior
 from xr_nscov.methods.bayesian_deformation.family import BentFamily
-from xr_nscov.solvers.likelihood import Likelihood
+from xr_nscov.solvers.cholesky import SingularCovarianceError
+from xr_nscov.solvers.likelihood import ExactLikelihood
 
 SMOOTHNESSES = (0.5, 1.5, 2.5)
 BENDINGS = (0.06, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
@@ -27,15 +28,18 @@ class Density:
 
     family: BentFamily
     prior: Prior
-    likelihood: Likelihood
+    likelihood: ExactLikelihood
     weight: float
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         """Return the value, up to a constant, and the gradient."""
         matrix, pullback = self.family.matrix(self.parameters(point))
-        value, gradient = self.likelihood(matrix)
+        try:
+            value, gradient = self.likelihood.negative_log(matrix)
+        except SingularCovarianceError as error:
+            raise np.linalg.LinAlgError(error) from error
         slope = self.prior.pack(pullback(gradient)) * self.prior.spreads
-        return float(self.weight * value - point @ point / 2), self.weight * slope - point
+        return float(-self.weight * value - point @ point / 2), -self.weight * slope - point
 
     def parameters(self, point: Floats) -> Parameters:
         """Return the parameters that a point stands for."""

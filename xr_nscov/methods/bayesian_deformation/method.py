@@ -23,9 +23,9 @@ from xr_nscov.methods.bayesian_deformation.density import (
     choose_smoothness,
 )
 from xr_nscov.methods.bayesian_deformation.family import BentFamily, stretch_ratio
-from xr_nscov.solvers.likelihood import Likelihood
 from xr_nscov.methods.bayesian_deformation.warps import Warps
 from xr_nscov.methods.deformation.dispersions import check_layout
+from xr_nscov.solvers.likelihood import ExactLikelihood
 
 _KNOTS = 50
 _VARIANCE_FUNCTIONS = 12
@@ -78,7 +78,7 @@ class BayesianDeformation:
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Choose the prior, find the posterior's mode, and run the chains from around it."""
         bayes_library("mici")
-        likelihood = Likelihood.of(sample)
+        likelihood = ExactLikelihood.of(sample.values, sample.drift)
         _check_data(sample, len(likelihood.values))
         mode, notes = self._mode(sample, likelihood, 1 / times_per_replicate(sample, pilot))
         density, family = mode.density, mode.density.family
@@ -96,7 +96,7 @@ class BayesianDeformation:
             family.covariance(centre), family.station_noise(centre), posterior=posterior, notes=notes
         )
 
-    def _mode(self, sample: Replicates, likelihood: Likelihood, weight: float) -> tuple[Mode, dict[str, str]]:
+    def _mode(self, sample: Replicates, likelihood: ExactLikelihood, weight: float) -> tuple[Mode, dict[str, str]]:
         xy, chosen, given = sample.stations.xy, "chosen by evidence", "as given"
         candidates = SMOOTHNESSES if self.smoothness is None else (float(self.smoothness),)
         family = BentFamily(sample, Warps.of(xy, _KNOTS), RadialBasis.around(xy, _VARIANCE_FUNCTIONS), candidates[0])

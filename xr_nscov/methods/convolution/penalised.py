@@ -4,10 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_nscov.arrays import Booleans, Floats
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.estimation.inputs import Parameters, Replicates
-from xr_nscov.estimation.reml import Optimum, Prior, Scatter, factorise, maximise
+from xr_nscov.estimation.reml import (
+    Optimum,
+    Prior,
+    Scatter,
+    block_system,
+    independent_columns,
+    maximise,
+    simulated_gradients,
+)
 from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
+from xr_nscov.solvers.likelihood import ExactLikelihood
 
 # Where the data say nothing about a spread it stays at this, which counts as much as one parameter.
 USUAL_SPREAD = 0.3
@@ -41,6 +50,20 @@ class PenalisedFit:
     def members(self, name: str) -> Booleans:
         """Return which packed parameters go by a name."""
         return self.prior.pack({key: np.full(value.shape, key == name) for key, value in self.prior.centre.items()}) > 0
+
+
+class ObservedBlock:
+    """The exact restricted likelihood of some stations' readings, which EM climbs without ever computing."""
+
+    def __init__(self, family: ConvolvedFamily, stations: Integers) -> None:
+        self._family, self._stations, sample = family, stations, family.sample
+        self.likelihood = ExactLikelihood.of(sample.values[:, stations], independent_columns(sample.drift[stations]))
+
+    def negative_log_likelihood(self, parameters: Parameters) -> tuple[float, Parameters]:
+        """Return minus the log likelihood, up to a constant, and its gradient."""
+        matrix, pullback = block_system(self._family, parameters, self._stations)
+        value, gradient = self.likelihood.negative_log(matrix)
+        return value, pullback(gradient)
 
 
 def fit_penalised(
@@ -86,12 +109,7 @@ def _information(family: ConvolvedFamily, prior: Prior, optimum: Optimum) -> Flo
     draws = max(_INFORMATION_DRAWS, 3 * size) // min(len(optimum.scatters), 4)
     total = np.zeros((size, size))
     for scatter in optimum.scatters:
-        solver, pullback = factorise(family, optimum.parameters, scatter.stations)
-        gradients = np.empty((draws, size))
-        for draw in range(draws):
-            one, other = rng.standard_normal((2, 8, len(scatter.stations))) @ solver.root
-            product = one.T @ other
-            gradients[draw] = prior.pack(pullback((product + product.T) / 8))
+        gradients = simulated_gradients(family, prior, optimum.parameters, scatter.stations, draws, rng)
         total += discounted(scatter, family.sample).replicates * gradients.T @ gradients
     return family.weight * total / draws
 

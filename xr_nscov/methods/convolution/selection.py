@@ -11,8 +11,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.convolution.family import ConvolvedFamily
-from xr_nscov.methods.convolution.observed import ObservedBlock
-from xr_nscov.methods.convolution.penalised import PenalisedFit, fit_penalised
+from xr_nscov.methods.convolution.penalised import ObservedBlock, PenalisedFit, fit_penalised
 
 Criterion: TypeAlias = Literal["aic", "bic"]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
-from xr_nscov.estimation.selection import held_out_errors
+from xr_nscov.estimation.selection import held_out_scores, variance_inflation
 from xr_nscov.messages import counted
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, FEWEST_PLACES, Dispersions, check_layout
 from xr_nscov.methods.deformation.fit import DeformationFit, fit_deformation
@@ -62,13 +62,11 @@ class Deformation:
             noise = covariance.noise(sample.stations) + LEAST_NUGGET * covariance.variance(sample.stations)
             return CovarianceEstimate(covariance, noise)
 
-        estimate, outside, inside = as_estimate(fit.curves), 0.0, 0.0
-        for held, fitter in fit.validation.parts:
-            stations = np.flatnonzero(held)
-            outside += held_out_errors(sample, as_estimate(fitter.curves(fit.setting)), stations).standardised
-            inside += held_out_errors(sample, estimate, stations).standardised
+        estimate, parts = as_estimate(fit.curves), fit.validation.parts
+        folds, refits = [np.flatnonzero(held) for held, _ in parts], (fitter.curves(fit.setting) for _, fitter in parts)
+        refitted = held_out_scores(sample, zip(map(as_estimate, refits), folds, strict=True))
         notes = self._notes(fit, dispersions) | {"variance": _variance_note(sample, deviation)}
-        return replace(estimate, variance_inflation=(outside / inside) ** 2 if outside > inside else 1.0, notes=notes)
+        return replace(estimate, variance_inflation=variance_inflation(sample, estimate, folds, refitted), notes=notes)
 
     def _notes(self, fit: DeformationFit, dispersions: Dispersions) -> dict[str, str]:
         dimensions, smoothing = fit.setting

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.covariance.deformation import GaussianMixture, ThinPlateSpline
+from xr_nscov.estimation.selection import within_one_standard_error
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, Dispersions
 from xr_nscov.methods.deformation.scaling import Configuration, Scaling
 from xr_nscov.methods.deformation.smoothing import Smoother
@@ -100,8 +101,7 @@ class Validation:
 
     def beats(self, challenger: Setting, holder: Setting) -> bool:
         """Tell whether one setting gains on another by more than a standard error, as less could be luck."""
-        gains = self.errors(holder) - self.errors(challenger)
-        return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
+        return not within_one_standard_error(self.errors(holder) - self.errors(challenger))
 
 
 def _groups(xy: Floats, rng: np.random.Generator) -> list[Booleans]:

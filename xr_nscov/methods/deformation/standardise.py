@@ -7,7 +7,7 @@ from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import DeviationField
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
-from xr_nscov.kriging.field import Kriger
+from xr_nscov.kriging.field import FieldKriging
 from xr_nscov.methods.deformation.dispersions import Dispersions
 
 FEWEST_TIMES = 5
@@ -51,19 +51,17 @@ def _station_variances(sample: Replicates, pilot: CovarianceEstimate) -> Floats:
     """Return mean squares with gaps taken in expectation, lest a station that missed the extremes look calm."""
     values = sample.values
     rows = np.flatnonzero(np.isfinite(values).any(axis=1))
-    kriger = Kriger(sample.layer(pilot), rows)
-    prior, cross, drift = kriger.relate(sample.stations)
-    expected = kriger.mean(cross, drift) ** 2 + kriger.variance(prior, cross, drift) + pilot.station_noise
+    kriging = FieldKriging(sample.field(pilot), rows)
+    targets = kriging.solver.right_hand_side(sample.stations)
+    expected = kriging.mean(targets) ** 2 + kriging.variance(targets) + pilot.station_noise
     variances = np.where(np.isfinite(values[rows]), values[rows] ** 2 - sample.known_noise, expected).mean(axis=0)
     # A stuck instrument, or an overstated measurement error, must not send a logarithm to minus infinity.
-    return np.maximum(variances, 0.01 * np.median(prior + pilot.station_noise))
+    return np.maximum(variances, 0.01 * np.median(pilot.covariance.variance(sample.stations) + pilot.station_noise))
 
 
 def _without_slopes(sample: Replicates, pilot: CovarianceEstimate) -> Floats:
     """Subtract each row's drift, as generalised least squares under the pilot estimates it."""
-    kriger = Kriger(sample.layer(pilot))
-    _, cross, drift = kriger.relate(sample.stations)
-    return sample.values - kriger.mean(np.zeros_like(cross), drift)
+    return sample.values - FieldKriging(sample.field(pilot)).solution.coefficients @ sample.drift.T
 
 
 def _dispersions(sample: Replicates, values: Floats, deviations: Floats, variance: float | None) -> Dispersions:

@@ -8,14 +8,16 @@ from typing import ClassVar
 import numpy as np
 
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
-from xr_nscov.estimation.selection import held_out_errors
+from xr_nscov.estimation.selection import variance_inflation
 from xr_nscov.messages import counted
 from xr_nscov.methods.extension.extender import Extender
 from xr_nscov.methods.extension.local import SMALLEST_WINDOW
-from xr_nscov.methods.extension.shrinkage import choose_shrinkage, informative_rows
+from xr_nscov.methods.extension.shrinkage import choose_shrinkage
 from xr_nscov.methods.extension.station_matrix import station_matrices
 from xr_nscov.methods.extension.tuning import Trial, candidate_counts, choose_weights
 from xr_nscov.methods.stationary import Stationary
+from xr_nscov.solvers.dense import station_covariance
+from xr_nscov.solvers.missing import informative_rows
 
 _FOLDS = 5
 _FEWEST_STATIONS = 5
@@ -67,19 +69,18 @@ class Extension:
         self, sample: Replicates, stationary: CovarianceEstimate, rng: np.random.Generator
     ) -> CovarianceEstimate:
         folds = np.array_split(rng.permutation(len(sample.stations)), _FOLDS)
-        target = sample.layer(stationary).matrix()
+        target = station_covariance(sample.field(stationary).system)
         shrinkage = self.shrinkage or choose_shrinkage(sample, target, rng)
         extender = Extender(sample, stationary, station_matrices(sample, target, shrinkage), np.arange(len(target)))
 
         counts = [self.centres] if self.centres else candidate_counts(sample.stations.xy)
         chosen = choose_weights(extender, folds, counts, self.bandwidth)
         (estimate,) = extender.estimates(chosen.centres, [chosen.bandwidth])
-        inside = sum(held_out_errors(sample, estimate, fold).standardised for fold in folds)
-        variance_inflation = (chosen.standardised / inside) ** 2 if chosen.standardised > inside > 0 else 1.0
-        return replace(estimate, variance_inflation=variance_inflation, notes=self._notes(shrinkage, chosen, counts))
+        inflation = variance_inflation(sample, estimate, folds, chosen.scores)
+        return replace(estimate, variance_inflation=inflation, notes=self._notes(shrinkage, chosen, counts))
 
     def _check_size(self, sample: Replicates) -> None:
-        times, stations = int(informative_rows(sample).sum()), len(sample.stations)
+        times, stations = int(informative_rows(np.isfinite(sample.values), sample.drift).sum()), len(sample.stations)
         if times < _FEWEST_TIMES:
             raise ValueError(
                 f"The extension takes covariances over time, so it needs at least {_FEWEST_TIMES} times with "

@@ -8,19 +8,13 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, multigammaln
 from scipy.stats import wishart
 
-from xr_nscov.arrays import Booleans, Floats
+from xr_nscov.arrays import Floats
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.solvers.cholesky import inverse_cholesky
-from xr_nscov.solvers.dense import determines_drift, gap_patterns
+from xr_nscov.solvers.missing import draw_gaps, informative_rows
 
 _LOGIT_BOUNDS = (-9.0, 9.0)
 _SWEEPS = 30
-
-
-def informative_rows(sample: Replicates) -> Booleans:
-    """Tell which replicates have readings to spare once their drift is estimated."""
-    observed = np.isfinite(sample.values)
-    return determines_drift(observed, sample.drift) & (observed.sum(axis=1) > sample.drift_terms)
 
 
 def log_marginal(shrinkage: float, eigenvalues: Floats, freedom: int) -> float:
@@ -42,18 +36,19 @@ def choose_shrinkage(sample: Replicates, target: Floats, rng: np.random.Generato
     With gaps this is stochastic EM. Their expected values would not do: those lack sampling error, so the
     more gaps there were, the better the target would seem to fit.
     """
-    values = sample.values[informative_rows(sample)]
+    values = sample.values[informative_rows(np.isfinite(sample.values), sample.drift)]
     # Without a drift, each station's mean has been taken from its readings.
     freedom = len(values) - (sample.drift_terms == 0)
     whiten = _whitener(target, sample.drift)
-    precision, spectra = whiten.T @ whiten, []
+    drawn_whitener, spectra = whiten, []
     for _ in range(_SWEEPS if np.isnan(values).any() else 1):
-        white = _draw_gaps(values, precision, rng) @ whiten.T
+        white = draw_gaps(values, drawn_whitener, rng) @ whiten.T
         eigenvalues, eigenvectors = np.linalg.eigh(white.T @ white / len(white))
         spectra.append(eigenvalues.clip(0))
         strength = _strength(_most_likely(spectra[-1], freedom), freedom)
         root = eigenvectors / np.sqrt(strength + freedom * spectra[-1]) @ eigenvectors.T @ whiten
-        precision = root.T @ wishart.rvs(strength + len(root) + 1 + freedom, np.eye(len(root)), random_state=rng) @ root
+        draw = wishart.rvs(strength + len(root) + 1 + freedom, np.eye(len(root)), random_state=rng)
+        drawn_whitener = np.linalg.cholesky(np.atleast_2d(draw)).T @ root
     return _most_likely(np.array(spectra[len(spectra) // 2 :]), freedom)
 
 
@@ -71,14 +66,3 @@ def _whitener(target: Floats, drift: Floats) -> Floats:
     """Return (contrast, station) rows that ignore the drift and have unit covariance under the target."""
     contrasts = np.linalg.qr(drift, mode="complete").Q[:, drift.shape[1] :]
     return inverse_cholesky(contrasts.T @ target @ contrasts) @ contrasts.T
-
-
-def _draw_gaps(values: Floats, precision: Floats, rng: np.random.Generator) -> Floats:
-    """Return the values with each gap drawn given the rest of its row."""
-    observed, filled = np.isfinite(values), np.nan_to_num(values)
-    pull = filled @ precision
-    for rows in gap_patterns(observed):
-        missing = np.flatnonzero(~observed[rows[0]])
-        gaps, root = np.ix_(rows, missing), inverse_cholesky(precision[np.ix_(missing, missing)])
-        filled[gaps] = (rng.standard_normal((len(rows), len(missing))) - pull[gaps] @ root.T) @ root
-    return filled

@@ -9,7 +9,7 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import Parameters, Replicates
 from xr_nscov.estimation.reml import Pullback, expected_scatter
 from xr_nscov.messages import warn
-from xr_nscov.solvers.cholesky import Solver, inverse_cholesky
+from xr_nscov.solvers.cholesky import CholeskyFactor, inverse_cholesky
 
 _MOST_ROUNDS = 300
 _TOLERANCE = 2e-3
@@ -42,7 +42,7 @@ def station_matrices(
     """
     family, everyone = _Unstructured(sample), np.arange(len(target))
     # The scatter says nothing along the drift, so there the target stands in for it.
-    restore = target @ Solver(target, sample.drift).precision if sample.drift_terms else np.eye(len(target))
+    restore = np.eye(len(target)) - sample.drift @ CholeskyFactor(target, sample.drift).drift_estimator
     shrunk = target
     for _ in range(_MOST_ROUNDS):
         scatter = expected_scatter(family, {"matrix": shrunk}, everyone).matrix
@@ -66,9 +66,8 @@ def take_out_nugget(measured: Floats, field: Floats, nugget: Floats, known_noise
     covariance. Plain subtraction would leave negative variances, and collocated stations with fields that differ.
     """
     stationary = field + np.diag(nugget + known_noise)
-    whiten = inverse_cholesky(stationary)
-    precision, departure = whiten.T @ whiten, measured - stationary
-    to_field, to_nugget = field @ whiten.T @ whiten, nugget[:, None] * precision
+    factor, departure = CholeskyFactor(stationary, np.empty((len(field), 0))), measured - stationary
+    to_field, to_nugget = factor.solve(field).weights, factor.solve(np.diag(nugget)).weights
     return (
         _symmetric(field + to_field @ departure @ to_field.T),
         nugget + np.sum(to_nugget @ departure * to_nugget, axis=1),

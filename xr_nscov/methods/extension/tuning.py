@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.selection import held_out_errors
+from xr_nscov.estimation.selection import HeldOutScores, held_out_scores
 from xr_nscov.methods.extension.extender import Extender
 from xr_nscov.methods.extension.local import SMALLEST_WINDOW, place_centres
 
@@ -18,12 +18,11 @@ _BANDWIDTHS_IN_SPACINGS = (0.5, 1.0, 2.0)
 
 
 class Trial(NamedTuple):
-    """One choice of weights, with each held-out station's CRPS and their summed standardised errors."""
+    """One choice of weights, with its scores at held-out stations."""
 
     centres: Floats
     bandwidth: float
-    scores: Floats
-    standardised: float
+    scores: HeldOutScores
 
 
 def candidate_counts(xy: Floats) -> list[int]:
@@ -45,15 +44,11 @@ def choose_weights(
         bandwidths = _candidate_bandwidths(centres) if bandwidth is None else [bandwidth]
         trials.append(min(_try(extenders, folds, centres, bandwidths), key=_score))
     best = min(trials, key=_score)
-    return next(trial for trial in trials if _could_be_luck(trial.scores - best.scores))
+    return next(trial for trial in trials if trial.scores.within_one_standard_error(best.scores))
 
 
 def _score(trial: Trial) -> float:
-    return float(trial.scores.sum())
-
-
-def _could_be_luck(losses: Floats) -> bool:
-    return bool(losses.mean() <= losses.std() / np.sqrt(len(losses)))
+    return trial.scores.total
 
 
 def _candidate_bandwidths(centres: Floats) -> list[float]:
@@ -65,12 +60,8 @@ def _candidate_bandwidths(centres: Floats) -> list[float]:
 
 
 def _try(extenders: list[Extender], folds: Sequence[Integers], centres: Floats, bandwidths: list[float]) -> list[Trial]:
-    by_fold = [
-        [held_out_errors(extender.sample, estimate, fold) for estimate in extender.estimates(centres, bandwidths)]
-        for extender, fold in zip(extenders, folds, strict=True)
+    sample, by_fold = extenders[0].sample, [extender.estimates(centres, bandwidths) for extender in extenders]
+    return [
+        Trial(centres, bandwidth, held_out_scores(sample, zip(estimates, folds, strict=True)))
+        for bandwidth, estimates in zip(bandwidths, zip(*by_fold, strict=True), strict=True)
     ]
-    trials = []
-    for bandwidth, errors in zip(bandwidths, zip(*by_fold, strict=True), strict=True):
-        scores = np.concatenate([each.crps for each in errors])
-        trials.append(Trial(centres, bandwidth, scores, sum(each.standardised for each in errors)))
-    return trials

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.arrays import Booleans, Integers
 from xr_nscov.covariance.point_variogram import LocalMixture
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
-from xr_nscov.estimation.selection import held_out_errors
+from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, variance_inflation
 from xr_nscov.methods.point_variogram.curves import Span
 
 _FOLDS = 6
@@ -16,11 +16,10 @@ _CANDIDATES = 6
 
 
 class Trial(NamedTuple):
-    """A bandwidth, each held-out station's CRPS, and their summed standardised errors."""
+    """A bandwidth, and its scores at held-out stations."""
 
     bandwidth: float
-    scores: Floats
-    standardised: float
+    scores: HeldOutScores
 
 
 def as_estimate(mixture: LocalMixture, sample: Replicates) -> CovarianceEstimate:
@@ -42,8 +41,8 @@ def cross_validated(
 
     def attempt(width: float) -> Trial:
         blends = [_without(replace(mixture, bandwidth=width), np.isin(fitted, fold)) for fold in folds]
-        errors = [held_out_errors(sample, as_estimate(b, sample), fold) for b, fold in zip(blends, folds, strict=True)]
-        return Trial(width, np.concatenate([each.crps for each in errors]), sum(each.standardised for each in errors))
+        estimates = (as_estimate(blend, sample) for blend in blends)
+        return Trial(width, held_out_scores(sample, zip(estimates, folds, strict=True)))
 
     if bandwidth is None:
         trials = [attempt(width) for width in [np.inf, *np.geomspace(span.extent, span.spacing, _CANDIDATES)]]
@@ -51,20 +50,18 @@ def cross_validated(
     else:
         chosen, note = attempt(float(bandwidth)), f"{_length(bandwidth)}, as given"
     estimate = as_estimate(replace(mixture, bandwidth=chosen.bandwidth), sample)
-    inside = sum(held_out_errors(sample, estimate, fold).standardised for fold in folds)
-    variance_inflation = max(chosen.standardised / inside, 1) ** 2 if inside else 1.0
-    return replace(estimate, variance_inflation=variance_inflation, notes={"bandwidth": note})
+    inflation = variance_inflation(sample, estimate, folds, chosen.scores)
+    return replace(estimate, variance_inflation=inflation, notes={"bandwidth": note})
 
 
 def _choose(trials: list[Trial]) -> tuple[Trial, str]:
     """Return the best trial, unless its gain over the first, stationary one could be luck."""
-    stationary, best = trials[0], min(trials, key=lambda trial: trial.scores.sum())
-    gains = stationary.scores - best.scores
-    if gains.mean() <= gains.std() / np.sqrt(len(gains)):
+    stationary, best = trials[0], min(trials, key=lambda trial: trial.scores.total)
+    if stationary.scores.within_one_standard_error(best.scores):
         return stationary, "infinite, chosen at held-out stations, where the average of the local fits does as well"
     return best, (
         f"{_length(best.bandwidth)}, chosen at held-out stations, where the anomalies' CRPS is "
-        f"{gains.sum() / stationary.scores.sum():.1%} below that of the local fits' average"
+        f"{1 - best.scores.total / stationary.scores.total:.1%} below that of the local fits' average"
     )
 
 

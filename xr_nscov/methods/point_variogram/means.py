@@ -7,7 +7,7 @@ from scipy.interpolate import BSpline
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import Replicates
-from xr_nscov.solvers.dense import gap_patterns
+from xr_nscov.solvers.missing import gap_patterns
 
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 28, 42, 63)
 _READINGS_PER_COEFFICIENT = 8

@@ -10,8 +10,10 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.bisection import bisect
 from xr_nscov.diagnostics.monitors import COLUMNS, SCORES, check_level, predict_readings, scored
 from xr_nscov.estimation.inputs import Method
+from xr_nscov.estimation.selection import random_folds
 from xr_nscov.fitted.fit import fit_network
 from xr_nscov.fitted.state import FitOptions, Frame, check_choice, check_whole_number
 from xr_nscov.messages import listed
@@ -92,10 +94,12 @@ def make_folds(xy: Floats, count: int, by: str, seed: int) -> Integers:
     if count > len(places):
         raise ValueError(f"folds={count} is more than the {len(places)} places with stations. Ask for fewer.")
     if by == "station":
-        return (np.random.default_rng(seed).permutation(len(places)) % count)[place]
+        groups = random_folds(places, count, np.random.default_rng(seed))
+    else:
+        groups = bisect(places, count)
     folds = np.empty(len(places), dtype=int)
-    for number, block in enumerate(_blocks(places, np.arange(len(places)), count)):
-        folds[block] = number
+    for number, group in enumerate(groups):
+        folds[group] = number
     return folds[place]
 
 
@@ -108,12 +112,3 @@ def given_folds(labels: pd.Series | xr.DataArray, stations: pd.Index) -> np.ndar
     if series.nunique() < 2:
         raise ValueError("folds has only one label, which leaves no station to fit. Use two or more.")
     return series.to_numpy()
-
-
-def _blocks(places: Floats, members: Integers, count: int) -> list[Integers]:
-    """Cut across the longer side, again and again, into blocks with equally many places."""
-    if count == 1:
-        return [members]
-    ordered = members[np.argsort(places[members, np.ptp(places[members], axis=0).argmax()], kind="stable")]
-    near, far = np.split(ordered, [len(members) * (count // 2) // count])
-    return _blocks(places, near, count // 2) + _blocks(places, far, count - count // 2)

@@ -80,6 +80,13 @@ def choose_transform(transforms: Sequence[Transform], scores: Sequence[float]) -
     return best, f"leave-one-out CRPS {'; '.join(others)}"
 
 
+def random_folds(xy: Floats, count: int, rng: np.random.Generator) -> list[Integers]:
+    """Deal the stations into at most ``count`` folds. Those at one place stay together, as one gives the other away."""
+    places, place = np.unique(xy, axis=0, return_inverse=True)
+    fold = rng.permutation(len(places))[place.ravel()] % count
+    return [np.flatnonzero(fold == number) for number in range(min(count, len(places)))]
+
+
 class HeldOutScores(NamedTuple):
     """Each held-out station's summed CRPS, and the sum of all absolute standardised errors."""
 

@@ -17,7 +17,7 @@ from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Optimum, Prior, improve, maximise
-from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, variance_inflation
+from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
 
 # The basis has a function for each of so many stations. More add only detail that the prior suppresses.
 _BASIS_SIZE = 40
@@ -64,7 +64,7 @@ class Adaptive:
         if len(sample.stations) < _FEWEST_STATIONS:
             return _refit(family, 0, stationary.parameters, f"0, as there are under {_FEWEST_STATIONS} stations")
 
-        folds = np.array_split(rng.permutation(len(sample.stations)), _FOLDS)
+        folds = random_folds(sample.stations.xy, _FOLDS, rng)
         stiff, chosen = _select_flexibility(family, stationary, folds)
         gain = 1 - chosen.scores.total / stiff.scores.total
         note = f"{chosen.flexibility:g}, chosen at held-out stations, where " + (

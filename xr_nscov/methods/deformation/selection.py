@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.covariance.deformation import GaussianMixture, ThinPlateSpline
-from xr_nscov.estimation.selection import within_one_standard_error
+from xr_nscov.estimation.selection import random_folds, within_one_standard_error
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, Dispersions
 from xr_nscov.methods.deformation.scaling import Configuration, Scaling
 from xr_nscov.methods.deformation.smoothing import Smoother
@@ -105,8 +105,7 @@ class Validation:
 
 
 def _groups(xy: Floats, rng: np.random.Generator) -> list[Booleans]:
-    """Split the stations at random, keeping collocated ones together."""
-    places, place = np.unique(xy, axis=0, return_inverse=True)
-    count = len(places) if len(places) <= _MOST_LEFT_OUT_SINGLY else _GROUPS
-    group = rng.permutation(len(places))[place.ravel()] % count
-    return [group == number for number in range(count)]
+    """Leave out the places one by one if they are few, or else in random groups."""
+    places = len(np.unique(xy, axis=0))
+    folds = random_folds(xy, places if places <= _MOST_LEFT_OUT_SINGLY else _GROUPS, rng)
+    return [np.isin(np.arange(len(xy)), fold) for fold in folds]

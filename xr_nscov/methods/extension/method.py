@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
-from xr_nscov.estimation.selection import variance_inflation
+from xr_nscov.estimation.selection import random_folds, variance_inflation
 from xr_nscov.messages import counted
 from xr_nscov.methods.extension.extender import Extender
 from xr_nscov.methods.extension.local import SMALLEST_WINDOW
@@ -68,7 +68,7 @@ class Extension:
     def _estimate(
         self, sample: Replicates, stationary: CovarianceEstimate, rng: np.random.Generator
     ) -> CovarianceEstimate:
-        folds = np.array_split(rng.permutation(len(sample.stations)), _FOLDS)
+        folds = random_folds(sample.stations.xy, _FOLDS, rng)
         target = station_covariance(sample.field(stationary).system)
         shrinkage = self.shrinkage or choose_shrinkage(sample, target, rng)
         extender = Extender(sample, stationary, station_matrices(sample, target, shrinkage), np.arange(len(target)))

@@ -8,7 +8,7 @@ import numpy as np
 from xr_nscov.arrays import Booleans, Integers
 from xr_nscov.covariance.point_variogram import LocalMixture
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
-from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, variance_inflation
+from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
 from xr_nscov.methods.point_variogram.curves import Span
 
 _FOLDS = 6
@@ -37,7 +37,7 @@ def cross_validated(
     rng: np.random.Generator,
 ) -> CovarianceEstimate:
     """Return the mixture at the given bandwidth, or at the best; ``fitted`` are the stations at its centres."""
-    folds = np.array_split(rng.permutation(fitted), min(_FOLDS, len(fitted)))
+    folds = [fitted[fold] for fold in random_folds(sample.stations.xy[fitted], _FOLDS, rng)]
 
     def attempt(width: float) -> Trial:
         blends = [_without(replace(mixture, bandwidth=width), np.isin(fitted, fold)) for fold in folds]

@@ -19,6 +19,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.bisection import bisect_to_size
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Replicates
 from xr_nscov.messages import warn
 from xr_nscov.solvers.cholesky import CholeskyFactor
@@ -225,17 +226,8 @@ def _information(family: CovarianceFamily, prior: Prior, parameters: Parameters,
 
 def likelihood_blocks(xy: Floats, most: int = BLOCK_STATIONS) -> list[Integers]:
     """Return the blocks of the composite likelihood: compact neighbourhoods, and last a scattered one."""
-    everyone = np.arange(len(xy))
     if len(xy) <= most:
-        return [everyone]
+        return [np.arange(len(xy))]
     # Neighbourhoods cannot see the long ranges, so one more group is scattered over them all.
-    blocks = _neighbourhoods(xy, everyone, most * 2 // 3)
+    blocks = bisect_to_size(xy, most * 2 // 3)
     return [*blocks, np.sort(np.concatenate(blocks)[:: max(len(blocks), 4)])]
-
-
-def _neighbourhoods(xy: Floats, stations: Integers, most: int) -> list[Integers]:
-    if len(stations) <= most:
-        return [stations]
-    places = xy[stations]
-    ordered = stations[np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")]
-    return [block for half in np.array_split(ordered, 2) for block in _neighbourhoods(xy, half, most)]

@@ -21,8 +21,9 @@ from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.reml import maximise
-from xr_nscov.methods.extension import Extension, local
+from xr_nscov.methods.extension import local
 from xr_nscov.methods.extension.local import dispersions, fit_window, misfit
+from xr_nscov.methods.extension.method import Extension
 
 
 def pilot_for(sample):

@@ -11,10 +11,10 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.messages import NscovWarning
-from xr_nscov.methods.bayesian_convolution import method
-from xr_nscov.methods.bayesian_convolution.hierarchy import Hierarchy, effects_basis
-from xr_nscov.methods.convolution.family import ConvolvedFamily
-from xr_nscov.methods.convolution.penalised import ObservedBlock, fit_penalised
+from xr_nscov.methods import bayesian_convolution
+from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
+from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, fit_penalised
+from xr_nscov.methods.hierarchy import Hierarchy, effects_basis
 
 SILLS, RANGES = np.array([0.5, 2, 0.5, 2]), np.array([25e3, 25e3, 75e3, 75e3])
 PILOT = CovarianceEstimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))
@@ -86,10 +86,10 @@ def test_a_known_field_of_sills_and_ranges_is_recovered():
 
 
 def test_very_gappy_records_are_sampled_at_the_expected_scatter_with_a_note(mode, monkeypatch):
-    (exact,), no_notes = method._deviances(mode)
-    monkeypatch.setattr(method, "_GAP_WORK", 0)
-    monkeypatch.setattr(method, "_GAP_FACTORISATIONS", 0)
-    (expected,), notes = method._deviances(mode)
+    (exact,), no_notes = bayesian_convolution._deviances(mode)
+    monkeypatch.setattr(bayesian_convolution, "_GAP_WORK", 0)
+    monkeypatch.setattr(bayesian_convolution, "_GAP_FACTORISATIONS", 0)
+    (expected,), notes = bayesian_convolution._deviances(mode)
     assert (no_notes, list(notes)) == ({}, ["gaps"])
     gradients = [mode.prior.pack(each(mode.optimum.parameters)[1]) for each in (exact, expected)]
     assert np.abs(np.subtract(*gradients)).max() < 0.2 * np.abs(gradients[0]).max()

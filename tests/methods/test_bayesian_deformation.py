@@ -18,14 +18,14 @@ from xr_nscov.estimation.autocorrelation import times_per_replicate
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.mcmc import Whitening, worst_mixing
 from xr_nscov.methods import BayesianDeformation
-from xr_nscov.methods.bayesian_deformation.density import (
+from xr_nscov.methods.bayesian_deformation.laplace import (
     SMOOTHNESSES,
     Density,
     choose_bending,
     choose_smoothness,
     find_mode,
 )
-from xr_nscov.methods.bayesian_deformation.family import BentFamily
+from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily
 from xr_nscov.methods.bayesian_deformation.warps import Warps
 from xr_nscov.solvers.likelihood import ExactLikelihood
 

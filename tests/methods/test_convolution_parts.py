@@ -9,8 +9,8 @@ from scipy.stats import multivariate_normal
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import Replicates
-from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
-from xr_nscov.methods.convolution.penalised import ObservedBlock, fit_penalised
+from xr_nscov.methods.convolution.node_parameters import VARIATIONS, ConvolvedFamily
+from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, fit_penalised
 from xr_nscov.methods.convolution.selection import neighbour_basis
 
 XY = synthetic.places(24)

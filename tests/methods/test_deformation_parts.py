@@ -8,12 +8,12 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import procrustes
 from scipy.spatial.distance import cdist, pdist
 
+from xr_nscov.methods.deformation.dispersion_model import Fitter, Setting, Validation
 from xr_nscov.methods.deformation.dispersions import Dispersions
 from xr_nscov.methods.deformation.folding import folds
 from xr_nscov.methods.deformation.scaling import Scaling
-from xr_nscov.methods.deformation.selection import Fitter, Setting, Validation
-from xr_nscov.methods.deformation.smoothing import Smoother
 from xr_nscov.methods.deformation.standardise import fit_deviation_field
+from xr_nscov.methods.deformation.thin_plate import Smoother
 from xr_nscov.methods.deformation.variogram import fit_mixture
 
 XY = np.random.default_rng(0).uniform(-1, 1, (30, 2))

@@ -21,9 +21,8 @@ from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.reml import maximise
-from xr_nscov.methods.extension import local
-from xr_nscov.methods.extension.local import dispersions, fit_window, misfit
-from xr_nscov.methods.extension.method import Extension
+from xr_nscov.methods.extension import Extension, local_fits
+from xr_nscov.methods.extension.local_fits import dispersions, fit_window, misfit
 
 
 def pilot_for(sample):
@@ -165,7 +164,7 @@ def test_few_times_collocated_stations_and_awkward_gaps(drift_terms):
 
 
 def test_a_local_fit_says_when_it_gives_up(monkeypatch):
-    monkeypatch.setattr(local, "_MOST_STEPS", 1)
+    monkeypatch.setattr(local_fits, "_MOST_STEPS", 1)
     with pytest.warns(ns.NscovWarning, match="local covariance did not converge"):
         fit(simulate(12, 20), centres=2)
 

@@ -13,7 +13,7 @@ import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.diagnostics.point_variogram import point_variograms
 from xr_nscov.estimation.inputs import Replicates
-from xr_nscov.methods.point_variogram.method import PointVariogram
+from xr_nscov.methods.point_variogram import PointVariogram
 from xr_nscov.solvers.dense import station_covariance
 from xr_nscov.stations import as_network
 

@@ -10,10 +10,10 @@ from scipy.signal import lfilter
 from scipy.special import gamma, kv
 
 from xr_nscov.covariance.point_variogram import CorrelationBasis
-from xr_nscov.methods.point_variogram.curves import SMOOTHNESSES, Cloud, Curve, Span, fit_matern, fit_shapes
 from xr_nscov.methods.point_variogram.empirical import bands, semivariances
-from xr_nscov.methods.point_variogram.means import fit_splines
 from xr_nscov.methods.point_variogram.nugget import collocated_nuggets
+from xr_nscov.methods.point_variogram.spline_means import fit_splines
+from xr_nscov.methods.point_variogram.variogram_models import SMOOTHNESSES, Cloud, Curve, Span, fit_matern, fit_shapes
 
 SPAN = Span(spacing=20.0, extent=1000.0)
 DISTANCE = np.geomspace(10, 1000, 60)

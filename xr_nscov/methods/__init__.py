@@ -2,12 +2,12 @@
 
 from xr_nscov.estimation.inputs import Method
 from xr_nscov.methods.adaptive import Adaptive
-from xr_nscov.methods.bayesian_convolution.method import BayesianConvolution
-from xr_nscov.methods.bayesian_deformation.method import BayesianDeformation
-from xr_nscov.methods.convolution.method import Convolution
-from xr_nscov.methods.deformation.method import Deformation
-from xr_nscov.methods.extension.method import Extension
-from xr_nscov.methods.point_variogram.method import PointVariogram
+from xr_nscov.methods.bayesian_convolution import BayesianConvolution
+from xr_nscov.methods.bayesian_deformation import BayesianDeformation
+from xr_nscov.methods.convolution import Convolution
+from xr_nscov.methods.deformation import Deformation
+from xr_nscov.methods.extension import Extension
+from xr_nscov.methods.point_variogram import PointVariogram
 from xr_nscov.methods.stationary import Stationary
 
 METHODS: tuple[type[Method], ...] = (

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import Replicates
-from xr_nscov.methods.convolution.family import ConvolvedFamily
-from xr_nscov.methods.convolution.penalised import ObservedBlock, PenalisedFit, fit_penalised
+from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
+from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, PenalisedFit, fit_penalised
 
 Criterion: TypeAlias = Literal["aic", "bic"]
 

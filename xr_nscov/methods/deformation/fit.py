@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.messages import warn
+from xr_nscov.methods.deformation.dispersion_model import Curves, Fitter, Setting, Validation
 from xr_nscov.methods.deformation.dispersions import Dispersions
 from xr_nscov.methods.deformation.folding import folds
 from xr_nscov.methods.deformation.scaling import MOST_STEPS
-from xr_nscov.methods.deformation.selection import Curves, Fitter, Setting, Validation
 
 SMOOTHINGS = (np.inf, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 0.0)
 

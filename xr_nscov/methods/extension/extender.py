@@ -12,7 +12,7 @@ from xr_nscov.covariance.base import Covariance
 from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
-from xr_nscov.methods.extension.local import fit_window, windows
+from xr_nscov.methods.extension.local_fits import fit_window, windows
 from xr_nscov.methods.extension.station_matrix import StationMatrices, take_out_nugget
 
 

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores
 from xr_nscov.methods.extension.extender import Extender
-from xr_nscov.methods.extension.local import SMALLEST_WINDOW, place_centres
+from xr_nscov.methods.extension.local_fits import SMALLEST_WINDOW, place_centres
 
 # Every centre costs a map one more pass over the stations, so they stay few.
 _COUNTS = (1, 2, 4, 8)

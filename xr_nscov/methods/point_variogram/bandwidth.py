@@ -9,7 +9,7 @@ from xr_nscov.arrays import Booleans, Integers
 from xr_nscov.covariance.point_variogram import LocalMixture
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
-from xr_nscov.methods.point_variogram.curves import Span
+from xr_nscov.methods.point_variogram.variogram_models import Span
 
 _FOLDS = 6
 _CANDIDATES = 6

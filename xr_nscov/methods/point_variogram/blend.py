@@ -4,10 +4,10 @@ import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
-from xr_nscov.methods.point_variogram.curves import Curve, nonnegative_fit
 from xr_nscov.methods.point_variogram.empirical import semivariances
 from xr_nscov.methods.point_variogram.nugget import collocated_nuggets
 from xr_nscov.methods.point_variogram.stations import StationVariograms
+from xr_nscov.methods.point_variogram.variogram_models import Curve, nonnegative_fit
 
 _DISTANCE_CLASSES = 20
 # The range, in network spacings, of variation that collocated instruments share and their neighbours do not.

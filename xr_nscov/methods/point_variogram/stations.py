@@ -9,10 +9,10 @@ from scipy.stats import rankdata
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.messages import counted
-from xr_nscov.methods.point_variogram.curves import Cloud, Span
 from xr_nscov.methods.point_variogram.empirical import deviations, semivariances
-from xr_nscov.methods.point_variogram.means import fit_splines, without_drift
 from xr_nscov.methods.point_variogram.nugget import collocated_nuggets, independent_pairs
+from xr_nscov.methods.point_variogram.spline_means import fit_splines, without_drift
+from xr_nscov.methods.point_variogram.variogram_models import Cloud, Span
 
 FEWEST_SHARED_TIMES = 8
 FEWEST_PARTNERS = 3

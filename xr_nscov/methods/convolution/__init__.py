@@ -11,8 +11,8 @@ from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.covariance.matern_table import SMOOTHNESS_LIMITS
 from xr_nscov.estimation.autocorrelation import times_per_replicate
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
-from xr_nscov.methods.convolution.family import ConvolvedFamily
-from xr_nscov.methods.convolution.penalised import PenalisedFit
+from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
+from xr_nscov.methods.convolution.penalised_likelihood import PenalisedFit
 from xr_nscov.methods.convolution.selection import (
     SIDES,
     Choice,

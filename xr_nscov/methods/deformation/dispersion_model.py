@@ -12,7 +12,7 @@ from xr_nscov.covariance.deformation import GaussianMixture, ThinPlateSpline
 from xr_nscov.estimation.selection import random_folds, within_one_standard_error
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, Dispersions
 from xr_nscov.methods.deformation.scaling import Configuration, Scaling
-from xr_nscov.methods.deformation.smoothing import Smoother
+from xr_nscov.methods.deformation.thin_plate import Smoother
 from xr_nscov.methods.deformation.variogram import fit_mixture
 
 _MOST_LEFT_OUT_SINGLY = 20

@@ -11,7 +11,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.covariance.matern import matern
 from xr_nscov.estimation.inputs import Parameters
-from xr_nscov.methods.convolution.penalised import USUAL_SPREAD, PenalisedFit
+from xr_nscov.methods.convolution.penalised_likelihood import USUAL_SPREAD, PenalisedFit
 from xr_nscov.solvers.cholesky import SingularCovarianceError
 
 Deviance: TypeAlias = Callable[[Parameters], tuple[float, Parameters]]

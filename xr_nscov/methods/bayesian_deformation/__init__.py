@@ -14,7 +14,7 @@ from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicate
 from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sampling, run_chains
 from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.messages import counted, warn
-from xr_nscov.methods.bayesian_deformation.density import (
+from xr_nscov.methods.bayesian_deformation.laplace import (
     SMOOTHNESSES,
     Density,
     Mode,
@@ -22,7 +22,7 @@ from xr_nscov.methods.bayesian_deformation.density import (
     choose_bending,
     choose_smoothness,
 )
-from xr_nscov.methods.bayesian_deformation.family import BentFamily, stretch_ratio
+from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily, stretch_ratio
 from xr_nscov.methods.bayesian_deformation.warps import Warps
 from xr_nscov.methods.deformation.dispersions import check_layout
 from xr_nscov.solvers.likelihood import ExactLikelihood

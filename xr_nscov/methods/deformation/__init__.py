@@ -10,9 +10,9 @@ from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import held_out_scores, variance_inflation
 from xr_nscov.messages import counted
+from xr_nscov.methods.deformation.dispersion_model import Curves
 from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, FEWEST_PLACES, Dispersions, check_layout
 from xr_nscov.methods.deformation.fit import DeformationFit, fit_deformation
-from xr_nscov.methods.deformation.selection import Curves
 from xr_nscov.methods.deformation.standardise import FEWEST_TIMES, standardise
 
 _REMEDY = "Use method='adaptive' or 'stationary'."

@@ -15,7 +15,7 @@ from xr_nscov.estimation.reml import (
     maximise,
     simulated_gradients,
 )
-from xr_nscov.methods.convolution.family import VARIATIONS, ConvolvedFamily
+from xr_nscov.methods.convolution.node_parameters import VARIATIONS, ConvolvedFamily
 from xr_nscov.solvers.likelihood import ExactLikelihood
 
 # Where the data say nothing about a spread it stays at this, which counts as much as one parameter.

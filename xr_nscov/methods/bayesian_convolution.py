@@ -11,11 +11,11 @@ from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sampling, run_chains
 from xr_nscov.estimation.reml import negative_log_likelihood
 from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
-from xr_nscov.methods.bayesian_convolution.hierarchy import Deviance, Hierarchy, effects_basis
-from xr_nscov.methods.convolution.family import ConvolvedFamily
-from xr_nscov.methods.convolution.method import Convolution, describe
-from xr_nscov.methods.convolution.penalised import ObservedBlock, PenalisedFit, discounted, fit_penalised
+from xr_nscov.methods.convolution import Convolution, describe
+from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
+from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, PenalisedFit, discounted, fit_penalised
 from xr_nscov.methods.convolution.selection import Criterion
+from xr_nscov.methods.hierarchy import Deviance, Hierarchy, effects_basis
 
 # Sampling grows dearer with every node, so the search for a grid stops sooner than the penalised fit's.
 _SIDES = (2, 3, 4)

@@ -11,7 +11,7 @@ from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import random_folds, variance_inflation
 from xr_nscov.messages import counted
 from xr_nscov.methods.extension.extender import Extender
-from xr_nscov.methods.extension.local import SMALLEST_WINDOW
+from xr_nscov.methods.extension.local_fits import SMALLEST_WINDOW
 from xr_nscov.methods.extension.shrinkage import choose_shrinkage
 from xr_nscov.methods.extension.station_matrix import station_matrices
 from xr_nscov.methods.extension.tuning import Trial, candidate_counts, choose_weights

@@ -11,7 +11,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.estimation.inputs import Parameters
 from xr_nscov.estimation.mcmc import Whitening, evaluate
 from xr_nscov.estimation.reml import Prior
-from xr_nscov.methods.bayesian_deformation.family import BentFamily
+from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily
 from xr_nscov.solvers.cholesky import SingularCovarianceError
 from xr_nscov.solvers.likelihood import ExactLikelihood
 

@@ -11,8 +11,8 @@ from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.messages import counted, warn
 from xr_nscov.methods.point_variogram.bandwidth import cross_validated
 from xr_nscov.methods.point_variogram.blend import blend
-from xr_nscov.methods.point_variogram.curves import SMOOTHNESSES, Curve, fit_matern, fit_shapes
 from xr_nscov.methods.point_variogram.stations import FEWEST_SHARED_TIMES, StationVariograms, station_variograms
+from xr_nscov.methods.point_variogram.variogram_models import SMOOTHNESSES, Curve, fit_matern, fit_shapes
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,9 +12,9 @@ from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.messages import NscovWarning
 from xr_nscov.methods import bayesian_convolution
+from xr_nscov.methods.bayesian_convolution import Hierarchy, effects_basis
 from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
 from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, fit_penalised
-from xr_nscov.methods.hierarchy import Hierarchy, effects_basis
 
 SILLS, RANGES = np.array([0.5, 2, 0.5, 2]), np.array([25e3, 25e3, 75e3, 75e3])
 PILOT = CovarianceEstimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))

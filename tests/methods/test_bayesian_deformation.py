@@ -25,8 +25,7 @@ from xr_nscov.methods.bayesian_deformation.laplace import (
     choose_smoothness,
     find_mode,
 )
-from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily
-from xr_nscov.methods.bayesian_deformation.warps import Warps
+from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily, Warps
 from xr_nscov.solvers.likelihood import ExactLikelihood
 
 HASTY = BayesianDeformation(bending=0.2, smoothness=0.5, chains=2, draws=12, warmup=10, progress=False)

@@ -9,9 +9,9 @@ from scipy.stats import multivariate_normal
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import Replicates
+from xr_nscov.methods.convolution import neighbour_basis
 from xr_nscov.methods.convolution.node_parameters import VARIATIONS, ConvolvedFamily
 from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, fit_penalised
-from xr_nscov.methods.convolution.selection import neighbour_basis
 
 XY = synthetic.places(24)
 XY[1] = XY[0]

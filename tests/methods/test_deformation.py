@@ -15,8 +15,7 @@ import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.methods import Deformation
-from xr_nscov.methods.deformation import scaling
-from xr_nscov.methods.deformation.standardise import standardise
+from xr_nscov.methods.deformation import scaling, standardise
 
 RADIUS = 1e5
 XY = RADIUS * np.random.default_rng(0).uniform(-1, 1, (36, 2))

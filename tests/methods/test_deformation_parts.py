@@ -8,13 +8,10 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import procrustes
 from scipy.spatial.distance import cdist, pdist
 
-from xr_nscov.methods.deformation.dispersion_model import Fitter, Setting, Validation
-from xr_nscov.methods.deformation.dispersions import Dispersions
-from xr_nscov.methods.deformation.folding import folds
-from xr_nscov.methods.deformation.scaling import Scaling
-from xr_nscov.methods.deformation.standardise import fit_deviation_field
-from xr_nscov.methods.deformation.thin_plate import Smoother
-from xr_nscov.methods.deformation.variogram import fit_mixture
+from xr_nscov.methods.deformation import fit_deviation_field
+from xr_nscov.methods.deformation.dispersion_model import Fitter, Setting, Validation, fit_mixture
+from xr_nscov.methods.deformation.scaling import Dispersions, Scaling
+from xr_nscov.methods.deformation.thin_plate import Smoother, folds
 
 XY = np.random.default_rng(0).uniform(-1, 1, (30, 2))
 BENT = XY + 0.3 * np.sin(2 * XY[:, ::-1])

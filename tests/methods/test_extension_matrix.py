@@ -10,8 +10,7 @@ from xr_nscov import NscovWarning
 from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.extension import station_matrix
-from xr_nscov.methods.extension.shrinkage import choose_shrinkage, log_marginal
-from xr_nscov.methods.extension.station_matrix import station_matrices, take_out_nugget
+from xr_nscov.methods.extension.station_matrix import choose_shrinkage, log_marginal, station_matrices, take_out_nugget
 
 
 @pytest.fixture

@@ -10,8 +10,7 @@ from scipy.signal import lfilter
 from scipy.special import gamma, kv
 
 from xr_nscov.covariance.point_variogram import CorrelationBasis
-from xr_nscov.methods.point_variogram.empirical import bands, semivariances
-from xr_nscov.methods.point_variogram.nugget import collocated_nuggets
+from xr_nscov.methods.point_variogram.empirical import bands, collocated_nuggets, semivariances
 from xr_nscov.methods.point_variogram.spline_means import fit_splines
 from xr_nscov.methods.point_variogram.variogram_models import SMOOTHNESSES, Cloud, Curve, Span, fit_matern, fit_shapes
 

@@ -15,9 +15,8 @@ from xr_nscov.geo.features import check_types, checked_geometry
 from xr_nscov.geo.projection import Plane, choose_plane
 from xr_nscov.messages import listed
 from xr_nscov.methods.deformation import Deformation
-from xr_nscov.methods.deformation.dispersions import FEWEST_PARTNERS, Dispersions, check_layout
-from xr_nscov.methods.deformation.fit import DeformationFit, fit_deformation
-from xr_nscov.methods.deformation.variogram import fit_mixture
+from xr_nscov.methods.deformation.dispersion_model import DeformationFit, fit_deformation, fit_mixture
+from xr_nscov.methods.deformation.scaling import FEWEST_PARTNERS, Dispersions, check_layout
 from xr_nscov.performance import single_threaded
 
 _PAIR = ("station", "other_station")

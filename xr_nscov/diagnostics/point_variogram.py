@@ -13,8 +13,7 @@ from xr_nscov.fitted.fit import canonical_order
 from xr_nscov.fitted.state import Frame
 from xr_nscov.kriging.distribution import Identity
 from xr_nscov.methods.point_variogram import PointVariogram, fit_curves
-from xr_nscov.methods.point_variogram.empirical import bands
-from xr_nscov.methods.point_variogram.stations import StationVariograms, check_replicated, station_variograms
+from xr_nscov.methods.point_variogram.empirical import StationVariograms, bands, check_replicated, station_variograms
 from xr_nscov.methods.point_variogram.variogram_models import Curve
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network

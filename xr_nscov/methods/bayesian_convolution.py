@@ -1,21 +1,31 @@
 """The options of the Bayesian convolution method, and its fit."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 from xr_nscov.arrays import Floats
-from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
+from xr_nscov.covariance.convolution import NodeGrid
+from xr_nscov.covariance.matern import matern
+from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sampling, run_chains
 from xr_nscov.estimation.reml import negative_log_likelihood
 from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
-from xr_nscov.methods.convolution import Convolution, describe
+from xr_nscov.methods.convolution import Convolution, Criterion, describe
 from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
-from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, PenalisedFit, discounted, fit_penalised
-from xr_nscov.methods.convolution.selection import Criterion
-from xr_nscov.methods.hierarchy import Deviance, Hierarchy, effects_basis
+from xr_nscov.methods.convolution.penalised_likelihood import (
+    USUAL_SPREAD,
+    ObservedBlock,
+    PenalisedFit,
+    discounted,
+    fit_penalised,
+)
+from xr_nscov.solvers.cholesky import SingularCovarianceError
 
 # Sampling grows dearer with every node, so the search for a grid stops sooner than the penalised fit's.
 _SIDES = (2, 3, 4)
@@ -23,6 +33,16 @@ _SIDES = (2, 3, 4)
 _ACCEPTANCE = 0.93
 # Gaps are integrated out exactly unless that takes over so many multiplications, and so many factorisations' worth.
 _GAP_WORK, _GAP_FACTORISATIONS = 5e6, 2
+
+Deviance: TypeAlias = Callable[[Parameters], tuple[float, Parameters]]
+
+# The shares of a field's variance that go to the rows, the columns and the Gaussian process.
+_SHARES = (0.25, 0.25, 0.5)
+# The process's range, as a share of the grid's longer side.
+_RANGE = 0.2
+# The prior standard deviation of the logarithm of each field's spread.
+_LOG_SPREAD_DEVIATION = 0.75
+_MAY_VANISH = ("nugget", "broad_sill", "common")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +97,99 @@ class BayesianConvolution:
 
     def _penalised(self) -> Convolution:
         return Convolution(nodes=self.nodes, criterion=self.criterion, smoothness=self.smoothness)
+
+
+def effects_basis(grid: NodeGrid) -> Floats:
+    """Return the principal components of row effects, column effects and a Gaussian process, added together.
+
+    The likelihood sees only the sum, so sampling the three apart would add nothing but ridges. Their
+    mean over the nodes is left to the level.
+    """
+    same_column, same_row = (np.equal.outer(index, index) for index in grid.indices.T)
+    side = np.max(grid.spacing * [grid.columns, grid.rows])
+    process = matern(cdist(grid.xy, grid.xy) / (_RANGE * side), 1.5)
+    covariance = np.tensordot(_SHARES, [same_row, same_column, process], 1)
+    centring = np.eye(len(grid)) - 1 / len(grid)
+    variances, patterns = np.linalg.eigh(centring @ covariance @ centring)
+    return patterns[:, 1:] * np.sqrt(variances[1:])
+
+
+class Hierarchy:
+    """The posterior of the parameters and of each field's spread, on a vector that is easy to sample.
+
+    The vector holds the packed parameters, then the logarithm of each spread over its value in ``fit``.
+    A coefficient that the data leave open is measured in its present spread, and one that they
+    determine in a fixed unit; either choice alone would make a funnel. In between, the unit is a power
+    of the spread.
+    """
+
+    def __init__(self, fit: PenalisedFit, deviances: Sequence[Deviance]) -> None:
+        prior, names = fit.prior, fit.family.varying
+        self._prior, self._deviances, self._weight = prior, deviances, fit.family.weight
+        self._centre, self._size = prior.pack(prior.centre), len(prior.spreads)
+        self._members = np.array([fit.members(name) for name in names], dtype=float).reshape(-1, self._size)
+        self._fitted_spreads = np.array([prior.spread[name] for name in names])
+        self._openness = fit.uncertainty.diagonal() / prior.spreads**2
+        departure = prior.pack(fit.optimum.parameters) - self._centre
+        self._ramps = _Ramps(fit, departure)
+        self.start = np.append(self._ramps.start / prior.spreads, np.zeros(len(names)))
+
+    def parameters(self, vector: Floats) -> Parameters:
+        """Return the family's parameters."""
+        return self._prior.unpack(self._centre + self._ramps(vector[: self._size] * self._units(vector))[0])
+
+    def spreads(self, vectors: Floats) -> Floats:
+        """Return the spread of each varying field, along the last axis."""
+        return self._fitted_spreads * np.exp(vectors[..., self._size :])
+
+    def log_density(self, vector: Floats) -> tuple[float, Floats]:
+        """Return the log posterior density, up to a constant, and its gradient."""
+        log_ratios, units = vector[self._size :], self._units(vector)
+        scaled, each_log_ratio = vector[: self._size] * units, log_ratios @ self._members
+        departure, slope, by_log_slope = self._ramps(scaled)
+        precisions = np.exp(-2 * each_log_ratio) / self._prior.spreads**2
+        scores = (log_ratios + np.log(self._fitted_spreads / USUAL_SPREAD)) / _LOG_SPREAD_DEVIATION
+        value, by_departure = self._deviance(self._prior.unpack(self._centre + departure))
+        value += (precisions @ departure**2 + scores @ scores) / 2 + each_log_ratio.sum() - np.log(units * slope).sum()
+
+        by_scaled = (by_departure + precisions * departure) * slope - by_log_slope
+        by_ratio = self._members @ (self._openness * (scaled * by_scaled - 1) + 1 - precisions * departure**2)
+        return -value, -np.concatenate([by_scaled * units, by_ratio + scores / _LOG_SPREAD_DEVIATION])
+
+    def _deviance(self, parameters: Parameters) -> tuple[float, Floats]:
+        try:
+            values, gradients = zip(
+                *(negative_log_likelihood(parameters) for negative_log_likelihood in self._deviances), strict=True
+            )
+        except SingularCovarianceError:
+            return np.inf, np.zeros(self._size)
+        return self._weight * sum(values), self._weight * np.sum([*map(self._prior.pack, gradients)], axis=0)
+
+    def _units(self, vector: Floats) -> Floats:
+        return self._prior.spreads * np.exp(self._openness * (vector[self._size :] @ self._members))
+
+
+class _Ramps:
+    """Coordinates for the variances that may be nil: logarithmic below their standard errors, linear above.
+
+    On the log scale such a posterior ends in a cliff, on which trajectories diverge.
+    """
+
+    def __init__(self, fit: PenalisedFit, departure: Floats) -> None:
+        self._which = np.flatnonzero(np.any([fit.members(name) for name in _MAY_VANISH], axis=0))
+        from_data = (1 / fit.uncertainty.diagonal() - fit.prior.spreads**-2)[self._which]
+        signal = np.sqrt(np.maximum(from_data, 1e-6))
+        self._log_errors, self.start = departure[self._which] - np.log(signal), departure.copy()
+        self.start[self._which] = signal + np.log(-np.expm1(-signal))
+
+    def __call__(self, scaled: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the parameters' departures, their derivatives, and the derivatives of the logarithms of those."""
+        departure, slope, by_log_slope = scaled.copy(), np.ones(len(scaled)), np.zeros(len(scaled))
+        ramp, rise = np.logaddexp(0, scaled[self._which]), expit(scaled[self._which])
+        departure[self._which] = self._log_errors + np.log(ramp)
+        slope[self._which] = rise / ramp
+        by_log_slope[self._which] = 1 - rise - rise / ramp
+        return departure, slope, by_log_slope
 
 
 def _deviances(mode: PenalisedFit) -> tuple[list[Deviance], dict[str, str]]:

@@ -22,9 +22,8 @@ from xr_nscov.methods.bayesian_deformation.laplace import (
     choose_bending,
     choose_smoothness,
 )
-from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily, stretch_ratio
-from xr_nscov.methods.bayesian_deformation.warps import Warps
-from xr_nscov.methods.deformation.dispersions import check_layout
+from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily, Warps, stretch_ratio
+from xr_nscov.methods.deformation.scaling import check_layout
 from xr_nscov.solvers.likelihood import ExactLikelihood
 
 _KNOTS = 50

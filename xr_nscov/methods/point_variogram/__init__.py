@@ -2,17 +2,39 @@
 
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from xr_nscov.covariance.point_variogram import CorrelationBasis
-from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
+from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
+from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
+from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
 from xr_nscov.messages import counted, warn
-from xr_nscov.methods.point_variogram.bandwidth import cross_validated
-from xr_nscov.methods.point_variogram.blend import blend
-from xr_nscov.methods.point_variogram.stations import FEWEST_SHARED_TIMES, StationVariograms, station_variograms
-from xr_nscov.methods.point_variogram.variogram_models import SMOOTHNESSES, Curve, fit_matern, fit_shapes
+from xr_nscov.methods.point_variogram.empirical import (
+    FEWEST_SHARED_TIMES,
+    StationVariograms,
+    collocated_nuggets,
+    semivariances,
+    station_variograms,
+)
+from xr_nscov.methods.point_variogram.variogram_models import (
+    SMOOTHNESSES,
+    Curve,
+    Span,
+    fit_matern,
+    fit_shapes,
+    nonnegative_fit,
+)
+
+_DISTANCE_CLASSES = 20
+# The range, in network spacings, of variation that collocated instruments share and their neighbours do not.
+_MICROSCALE = 0.1
+# A shape that nowhere makes up this share of a station's semivariance is not worth evaluating.
+_NEGLIGIBLE = 1e-4
+
+_FOLDS = 6
+_CANDIDATES = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,3 +108,106 @@ def _notes(variograms: StationVariograms, options: PointVariogram) -> dict[str, 
         + ("chosen by AIC" if options.spline_size is None else f"for spline_size={options.spline_size}"),
         "nugget": f"from {counted(pairs, 'collocated pair')}" if pairs else "fitted, as no collocated pair measures it",
     }
+
+
+def blend(variograms: StationVariograms, curves: list[Curve], shapes: CorrelationBasis, xy: Floats) -> LocalMixture:
+    """Return the curves on the anomalies' scale, in shared shapes, with an infinite bandwidth."""
+    stations, span, ceiling = variograms.fitted, variograms.span, variograms.ceiling
+    variance, whole = variograms.deviation[stations] ** 2, semivariances(variograms.anomalies)[0]
+    nuggets = np.array([curve.nugget for curve in curves])
+    sills = np.array([c.sills if c.shapes is shapes else c.in_shapes(shapes, span, ceiling) for c in curves])
+    common = np.maximum(1 - nuggets - sills.sum(axis=1), 0) * variance * np.isfinite(ceiling)
+
+    slow = _slow_curve(variograms, whole, shapes)
+    nuggets, sills = nuggets * variance + slow.nugget, sills * variance[:, None] + slow.sills
+    known, error = variograms.known[stations] * variance, nuggets
+    if variograms.collocated.any():
+        relative = whole / np.outer(variograms.deviation, variograms.deviation)
+        error = np.maximum(collocated_nuggets(relative, variograms.collocated)[stations] * variance, known)
+    sills = np.column_stack([np.maximum(nuggets - error, 0), sills])
+    shapes = CorrelationBasis(
+        np.r_[_MICROSCALE * span.spacing, shapes.ranges], np.r_[0.5, shapes.smoothness], shapes.frequencies
+    )
+
+    near = sills * shapes.variograms(np.array([span.spacing]))
+    kept = np.any(near > _NEGLIGIBLE * (error + near.sum(axis=1))[:, None], axis=0)
+    return LocalMixture(xy[stations], np.inf, shapes.only(kept), common, sills[:, kept], np.maximum(error - known, 0))
+
+
+def _slow_curve(variograms: StationVariograms, whole: Floats, shapes: CorrelationBasis) -> Curve:
+    """Fit what the splines took from the semivariances, as it is kriged along with the rest.
+
+    A spline has too few coefficients to support a curve for each station, so all share this one.
+    """
+    pairs = np.triu(variograms.usable)
+    taken = whole - semivariances(variograms.standardised * variograms.deviation)[0]
+    distance, overlap = variograms.distance[pairs], variograms.overlap[pairs]
+    edges = np.geomspace(variograms.span.spacing, variograms.span.extent, _DISTANCE_CLASSES, endpoint=False)
+    classes = np.unique(np.digitize(distance * (1 - 1e-6), edges), return_inverse=True)[1]
+    lag, target, size = (
+        np.bincount(classes, overlap * each) / np.bincount(classes, overlap)
+        for each in (distance, taken[pairs], whole[pairs])
+    )
+    unit = np.mean(variograms.deviation**2)
+    design = np.column_stack([np.ones(len(lag)), shapes.variograms(lag)])
+    sills = unit * nonnegative_fit(design, target / unit, 1 / np.maximum(size / unit, 1e-10))
+    return Curve(float(sills[0]), sills[1:], shapes)
+
+
+class Trial(NamedTuple):
+    """A bandwidth, and its scores at held-out stations."""
+
+    bandwidth: float
+    scores: HeldOutScores
+
+
+def as_estimate(mixture: LocalMixture, sample: Replicates) -> CovarianceEstimate:
+    """Give each station the nugget of its place."""
+    stations = sample.stations
+    return CovarianceEstimate(mixture, mixture.noise(stations) + LEAST_NUGGET * mixture.variance(stations))
+
+
+def cross_validated(
+    mixture: LocalMixture,
+    sample: Replicates,
+    fitted: Integers,
+    span: Span,
+    bandwidth: float | None,
+    rng: np.random.Generator,
+) -> CovarianceEstimate:
+    """Return the mixture at the given bandwidth, or at the best; ``fitted`` are the stations at its centres."""
+    folds = [fitted[fold] for fold in random_folds(sample.stations.xy[fitted], _FOLDS, rng)]
+
+    def attempt(width: float) -> Trial:
+        blends = [_without(replace(mixture, bandwidth=width), np.isin(fitted, fold)) for fold in folds]
+        estimates = (as_estimate(blend, sample) for blend in blends)
+        return Trial(width, held_out_scores(sample, zip(estimates, folds, strict=True)))
+
+    if bandwidth is None:
+        trials = [attempt(width) for width in [np.inf, *np.geomspace(span.extent, span.spacing, _CANDIDATES)]]
+        chosen, note = _choose(trials)
+    else:
+        chosen, note = attempt(float(bandwidth)), f"{_length(bandwidth)}, as given"
+    estimate = as_estimate(replace(mixture, bandwidth=chosen.bandwidth), sample)
+    inflation = variance_inflation(sample, estimate, folds, chosen.scores)
+    return replace(estimate, variance_inflation=inflation, notes={"bandwidth": note})
+
+
+def _choose(trials: list[Trial]) -> tuple[Trial, str]:
+    """Return the best trial, unless its gain over the first, stationary one could be luck."""
+    stationary, best = trials[0], min(trials, key=lambda trial: trial.scores.total)
+    if stationary.scores.within_one_standard_error(best.scores):
+        return stationary, "infinite, chosen at held-out stations, where the average of the local fits does as well"
+    return best, (
+        f"{_length(best.bandwidth)}, chosen at held-out stations, where the anomalies' CRPS is "
+        f"{1 - best.scores.total / stationary.scores.total:.1%} below that of the local fits' average"
+    )
+
+
+def _without(mixture: LocalMixture, dropped: Booleans) -> LocalMixture:
+    kept = {name: getattr(mixture, name)[~dropped] for name in ("centres", "common", "sills", "nuggets")}
+    return replace(mixture, **kept)
+
+
+def _length(metres: float) -> str:
+    return f"{float(f'{metres / 1000:.3g}'):,g} km" if np.isfinite(metres) else "infinite"

@@ -25,7 +25,7 @@ def bessel_matern(distance, smoothness):
 
 @pytest.fixture(scope="module")
 def barber():
-    return runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "barber_tables.py"))
+    return runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "barber_tables.py"))
 
 
 def test_tables_2_2_and_2_3_are_met_within_monte_carlo_error(barber):

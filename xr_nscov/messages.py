@@ -1,8 +1,9 @@
-"""Warnings and the wording that they share with errors."""
+"""Warnings, the standard refusals of bad arguments, and the wording that they share."""
 
 import inspect
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 
 # Decorators made by contextlib stand between our own frames.
 _PASSED_OVER = (__package__, "contextlib")
@@ -38,3 +39,15 @@ def listed(labels: Iterable[object], most: int = 5) -> str:
     quoted = [repr(str(label)) for label in labels]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    """Refuse an argument that is not among its choices."""
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_whole_number(name: str, value: object, least: int) -> None:
+    """Refuse an argument that is not a whole number, or is too small."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")

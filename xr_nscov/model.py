@@ -16,12 +16,13 @@ from xr_nscov.diagnostics.monitors import check_monitors
 from xr_nscov.docstrings import NETWORK_DESIGN, PREDICTION, RASTER, STATION_DATA, documented
 from xr_nscov.fitted.fit import with_network
 from xr_nscov.fitted.parameters import parameters
-from xr_nscov.fitted.state import LAYOUT, FittedModel, check_whole_number
+from xr_nscov.fitted.state import LAYOUT, FittedModel
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.summary import summarise, summarise_as_html
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import POLYGON_TYPES, Features, checked_geometry
 from xr_nscov.geo.grid import Bounds
+from xr_nscov.messages import check_whole_number
 from xr_nscov.network_design import DesignCriterion, Weights, propose_stations, rank_stations
 from xr_nscov.performance import single_threaded
 from xr_nscov.plot.plots import Plots
@@ -32,7 +33,7 @@ from xr_nscov.predict.points import covariance_between, predict_points, simulate
 from xr_nscov.predict.polygons import average_polygons, polygon_covariance, simulate_polygons
 from xr_nscov.predict.posterior import over_draws, posterior_tree
 from xr_nscov.predict.rasters import MapLayout, krige_raster, simulate_raster
-from xr_nscov.predict.results import Request
+from xr_nscov.predict.results import Request, check_realisations
 from xr_nscov.report import write_report
 from xr_nscov.stations import as_readings
 from xr_nscov.storage.model_file import read_model, write_model
@@ -304,7 +305,7 @@ class Model:
         >>> fields["simulation"].dims
         ('realisation', 'y', 'x')
         """
-        check_whole_number("realisations", realisations, least=1)
+        check_realisations(realisations)
         check_whole_number("seed", seed, least=0)
         area, selection = MapLayout(resolution, like, bounds, mask, chunks), self._select(time)
         if features is None:

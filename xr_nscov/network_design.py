@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.column_names import with_columns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.fitted.state import FittedModel, check_whole_number
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.times import TimeSelection, are_dates, elapsed
 from xr_nscov.geo.features import (
@@ -30,7 +30,7 @@ from xr_nscov.geo.polygons import Geometries, dissolved
 from xr_nscov.geo.quadrature import quadrature
 from xr_nscov.geo.resample import check_raster, sample_on_plane
 from xr_nscov.kriging.sequential_design import AverageKrigingVariance, best_to_close, best_to_open
-from xr_nscov.messages import counted, listed, warn
+from xr_nscov.messages import check_whole_number, counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates
 from xr_nscov.solvers.missing import determines_drift
 from xr_nscov.stations import MAX_STATIONS

@@ -8,12 +8,14 @@ import pytest
 import shapely
 import synthetic
 import xarray as xr
+from dask.task_spec import GraphNode
 from numpy.testing import assert_allclose
 
+from xr_nscov.covariance.ellipses import LocalCorrelation
 from xr_nscov.export import streaming
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process
-from xr_nscov.predict import chunk
+from xr_nscov.predict import rasters
 
 SQUARE = synthetic.polygons(shapely.box(0, 0, 1, 1))
 
@@ -38,14 +40,14 @@ def contents(folder):
 @pytest.fixture
 def filled(monkeypatch):
     """Record the (time, y, x) shape of every chunk that is kriged."""
-    shapes, fill_grid = [], chunk.fill_grid
+    shapes, fill_grid = [], rasters.fill_grid
 
     def recording(*arguments):
         result = fill_grid(*arguments)
         shapes.append(result.shape[1:])
         return result
 
-    monkeypatch.setattr(chunk, "fill_grid", recording)
+    monkeypatch.setattr(rasters, "fill_grid", recording)
     return shapes
 
 
@@ -89,9 +91,40 @@ def test_the_model_is_in_the_graph_once_and_tasks_are_small(model):
     sizes = []
     for resolution in (1000, 250):
         graph = dict(model.krige(resolution=resolution, mask=SQUARE, chunks=100).__dask_graph__())
-        assert sum(isinstance(task, Process) for task in graph.values()) == 1
+        assert sum(isinstance(getattr(task, "value", None), Process) for task in graph.values()) == 1
         sizes.append(len(pickle.dumps(graph)))
     assert (sizes[1] - sizes[0]) / (16**2 - 4**2) < 500
+
+
+def test_graphs_hold_only_dasks_public_tasks(model):
+    for maps in (model.krige(resolution=50_000), model.simulate(resolution=50_000), model.local_parameters()):
+        assert all(isinstance(task, GraphNode) for task in dict(maps.__dask_graph__()).values())
+
+
+def test_a_window_of_local_parameters_is_all_that_is_computed(model, monkeypatch):
+    places, ellipses = [], LocalCorrelation.smooth_ellipses
+    whole = model.local_parameters(resolution=20_000)
+    expected = whole.compute().isel(y=slice(3, 5), x=slice(4, 9))
+    monkeypatch.setattr(
+        LocalCorrelation, "smooth_ellipses", lambda own, xy: places.append(len(xy)) or ellipses(own, xy)
+    )
+    xr.testing.assert_allclose(whole.isel(y=slice(3, 5), x=slice(4, 9)).compute(), expected)
+    assert places == [10]
+
+
+def test_results_too_large_to_hold_are_refused_before_any_work(model, monkeypatch):
+    monkeypatch.setattr(Predictor, "__init__", lambda *_: pytest.fail("The work began."))
+    many = synthetic.points(synthetic.places(40_000))
+    for call, message in [
+        (lambda: model.simulate(many[:2], realisations=10**6), "limit is 100,000.*seed="),
+        (lambda: model.simulate(realisations=10**6), "limit is 100,000"),
+        (lambda: model.simulate(realisations=10**5, resolution=200), "realisations .* chunks"),
+        (lambda: model.simulate(many, realisations=1000), "12.8 GB.*time="),
+        (lambda: model.covariance(many), "12.8 GB; the limit is 8 GB"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert model.covariance(many, many[:2]).shape == (40_000, 2)
 
 
 @each_export

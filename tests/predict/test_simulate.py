@@ -23,7 +23,7 @@ def assert_moments_match(draws, kriged):
 
 @light_tailed
 def test_points_match_krigings_means_and_variances(each_model):
-    assert_moments_match(each_model.simulate(POINTS, realisations=200)["simulation"], each_model.predict(POINTS))
+    assert_moments_match(each_model.simulate(POINTS, realisations=600)["simulation"], each_model.predict(POINTS))
 
 
 @light_tailed

@@ -15,11 +15,10 @@ from xr_nscov.cli.layers import read_raster
 from xr_nscov.cli.messages import READING_FLAGS, in_one_line, warnings_so_far
 from xr_nscov.cli.outputs import check_free, default_name, prepare_folder
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, as_method
 from xr_nscov.fitted.times import TimeSelection, are_dates
 from xr_nscov.geo.projection import Plane
 from xr_nscov.messages import listed
-from xr_nscov.methods import as_method
 from xr_nscov.model import Model
 from xr_nscov.readers import read_stations
 from xr_nscov.stations import Network, as_readings, usable_stations

@@ -13,7 +13,8 @@ from xr_nscov.cli.source import Source
 from xr_nscov.diagnostics.cross_validation import ValidationPlan, cross_validate, std_error_of_mean
 from xr_nscov.diagnostics.monitors import SCORES
 from xr_nscov.export import write_csv
-from xr_nscov.methods import METHODS, as_method
+from xr_nscov.fitted.state import as_method
+from xr_nscov.methods import METHODS
 from xr_nscov.stations import usable_stations
 
 

@@ -15,9 +15,8 @@ from xr_nscov.diagnostics.monitors import COLUMNS, SCORES, check_level, predict_
 from xr_nscov.estimation.inputs import Method
 from xr_nscov.estimation.selection import random_folds
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.state import FitOptions, Frame, check_choice, check_whole_number
-from xr_nscov.messages import listed
-from xr_nscov.methods import as_method
+from xr_nscov.fitted.state import FitOptions, Frame, as_method
+from xr_nscov.messages import check_choice, check_whole_number, listed
 from xr_nscov.stations import Network, check_fittable
 
 

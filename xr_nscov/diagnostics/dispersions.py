@@ -10,8 +10,8 @@ from scipy.stats import rankdata
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.mean import exchangeable_precision, fit_station_means, seasonal_basis
-from xr_nscov.fitted.state import Frame, check_whole_number
-from xr_nscov.messages import counted, warn
+from xr_nscov.fitted.state import Frame
+from xr_nscov.messages import check_whole_number, counted, warn
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
 

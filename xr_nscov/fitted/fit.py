@@ -11,10 +11,10 @@ from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate, Method
 from xr_nscov.estimation.pipeline import STAGES, condition, fit_process, with_gap_smoother
 from xr_nscov.estimation.selection import candidate_transforms
-from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, as_method
 from xr_nscov.fitted.times import are_dates
 from xr_nscov.messages import counted, listed
-from xr_nscov.methods import Adaptive, Stationary, as_method
+from xr_nscov.methods import Adaptive, Stationary
 from xr_nscov.solvers.missing import determines_drift
 from xr_nscov.stations import Network, working_stations
 

@@ -1,33 +1,25 @@
-"""The fixed conversion between a network's labelled terms and the numerical layer's."""
+"""What a fitted model consists of: its process, its network, the frame that links them, and its fit's options."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import Any, Self
 
-import geopandas as gpd
 import numpy as np
-import shapely
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Footprints, Sites
+from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.estimation.inputs import Method, StationArrays
+from xr_nscov.fitted.footprints import footprints
 from xr_nscov.fitted.times import elapsed, spans_a_year, usual_step, year_phases
-from xr_nscov.geo.features import project_polygons
 from xr_nscov.geo.projection import Plane, choose_plane
-from xr_nscov.geo.quadrature import quadrature
 from xr_nscov.kriging.process import Process, Targets
-from xr_nscov.messages import listed
-from xr_nscov.methods import Adaptive, as_method
+from xr_nscov.messages import check_choice, check_whole_number
+from xr_nscov.methods import METHODS, Adaptive
 from xr_nscov.stations import Network
 
 # The arguments of ``fit`` that say how the data are laid out.
 LAYOUT = ("value", "time", "station", "x", "y", "duplicates", "support", "areas")
-
-# Nodes in all, and the fewest and most for an area. The likelihood is evaluated hundreds of times,
-# and makes do with fewer than prediction.
-_FOR_FITTING, _FOR_PREDICTING = (700, 9, 64), (6000, 16, 256)
 
 
 @dataclass(frozen=True)
@@ -53,37 +45,18 @@ class FitOptions:
         check_whole_number("seed", self.seed, least=0)
 
 
-def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    """Refuse an argument that is not among its choices."""
-    if not isinstance(value, str | None) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def check_whole_number(name: str, value: object, least: int) -> None:
-    """Refuse an argument that is not a whole number, or is too small."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}.")
-
-
-def footprints(network: Network, plane: Plane, xy: Floats, fine: bool) -> Footprints | None:
-    """Return each reading's nodes and weights; a station has one node. Without any area, return None."""
-    areas = np.flatnonzero(network.areal)
-    if network.outlines is None or len(areas) == 0:
-        return None
-    outlines = shapely.from_wkb(np.array(network.outlines, dtype=object)[areas])
-    shapes = project_polygons(gpd.GeoSeries(outlines, network.stations[areas], network.crs), plane)
-    if (empty := shapely.is_empty(shapes)).any():
-        raise ValueError(f"The readings of {listed(network.stations[areas[empty]])} have no area. Leave them out.")
-    total, fewest, most = _FOR_PREDICTING if fine else _FOR_FITTING
-    rules = [quadrature(shape, int(np.clip(total / len(areas), fewest, most))) for shape in shapes]
-
-    nodes = np.repeat(xy[:, None], max(len(rule.xy) for rule in rules), axis=1)
-    weights = np.zeros(nodes.shape[:2])
-    weights[:, 0] = 1
-    for position, rule in zip(areas, rules, strict=True):
-        area = rule.area / plane.areal_scale(rule.xy)
-        nodes[position, : len(area)], weights[position, : len(area)] = rule.xy, area / area.sum()
-    return Footprints(nodes, weights)
+def as_method(method: str | Method) -> Method:
+    """Return the options object that a name stands for, or the one given."""
+    if isinstance(method, METHODS):
+        return method
+    for kind in METHODS:
+        if method == kind.name:
+            return kind()
+    names = ", ".join(repr(kind.name) for kind in METHODS)
+    raise ValueError(
+        f"method must be one of {names}, or its options object, not {method!r}. "
+        "A fixed covariance goes in covariance=, and the name of a column in value=."
+    )
 
 
 @dataclass(frozen=True)
@@ -99,8 +72,8 @@ class Frame:
     step
         The usual time between readings, in seconds if they have dates.
     mixed_support
-        Whether stations were fitted together with areas. Being an area is then one more covariate, so
-        that a numerical model may be biased against the monitors, and follow them only in part.
+        Whether stations were fitted together with areas. The areas may then be biased, as a numerical model's cells
+        are. Being an area is one more covariate, which maps set to zero: they predict what a station would read.
     """
 
     plane: Plane
@@ -147,7 +120,9 @@ class Frame:
         if self.mixed_support:
             sites.covariates[:, -1] = network.areal
         return StationArrays(
-            stations=replace(sites, footprints=footprints(network, self.plane, xy, fine)),
+            stations=replace(sites, footprints=footprints(network, self.plane, xy, fine))
+            if network.areal.any()
+            else sites,
             values=network.values,
             varying=np.nan_to_num(varying),
             phases=year_phases(times),

@@ -9,11 +9,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_nscov.fitted.parameters import covariance_parameters, drift_parameters
-from xr_nscov.fitted.state import FittedModel
+from xr_nscov.fitted.state import FittedModel, as_method
 from xr_nscov.kriging.distribution import Log, SquareRoot
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import counted
-from xr_nscov.methods import as_method
 from xr_nscov.stations import Network
 
 AUTOMATIC = " [automatic]"

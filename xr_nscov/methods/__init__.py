@@ -20,17 +20,3 @@ METHODS: tuple[type[Method], ...] = (
     BayesianDeformation,
     BayesianConvolution,
 )
-
-
-def as_method(method: str | Method) -> Method:
-    """Return the options object that a name stands for, or the one given."""
-    if isinstance(method, METHODS):
-        return method
-    for kind in METHODS:
-        if method == kind.name:
-            return kind()
-    names = ", ".join(repr(kind.name) for kind in METHODS)
-    raise ValueError(
-        f"method must be one of {names}, or its options object, not {method!r}. "
-        "A fixed covariance goes in covariance=, and the name of a column in value=."
-    )

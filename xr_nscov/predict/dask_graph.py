@@ -1,11 +1,19 @@
-"""The task graph of a map: a task for each chunk, all fed by one factorisation for each run of times."""
+"""Lazy maps as dask graphs: a task for each chunk, all fed by one factorisation for each run of times.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+Dask computes whole chunks, and a chunk holds many times because they share their covariances. One date of a season
+would therefore cost nearly all of it. So selecting from a map plans it again, for just what was selected.
+
+Only dask's documented interfaces are used: `dask.task_spec`, `HighLevelGraph`, the `Array` constructor and the
+protocol for collections.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import product
 from operator import getitem
-from typing import Any, Self, TypeAlias
+from typing import Any, Generic, NamedTuple, Self, TypeAlias, TypeVar
+from uuid import uuid4
 
 import dask.array as da
 import numpy as np
@@ -13,54 +21,131 @@ import shapely
 import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
 
-from xr_nscov.arrays import Floats, Integers
-from xr_nscov.fitted.state import FittedModel, Frame
+from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.fitted.state import Frame
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.grid import Grid, chunk_slices
 from xr_nscov.geo.mask import cells_inside
 from xr_nscov.geo.resample import resample_raster
-from xr_nscov.kriging.predictor import Predictor
-from xr_nscov.kriging.process import Process
+from xr_nscov.kriging.process import Process, Targets
 from xr_nscov.performance import large_empty, single_threaded
-from xr_nscov.predict.chunk import Chunk
 
 Chunks: TypeAlias = int | Mapping[str, int] | None
-Work: TypeAlias = Callable[[Chunk], Floats]
-
-DIMS = ("time", "y", "x")
-# Values of one variable in a default chunk: 64 MB.
-_CHUNK_VALUES = 2**23
-_CHUNK_SIDES = (512, 256)
-_MOST_CHUNKS = 500_000
-
+# What a process becomes, once for each run of times, before any chunk is computed: as a rule a `Predictor`.
+Prepared = TypeVar("Prepared")
 # Takes positions in time, a run of rows and a run of columns to the (..., time, y, x) array of just those.
 Rebuild: TypeAlias = Callable[[Integers, slice, slice], da.Array]
 
+DIMS = ("time", "y", "x")
+# Values of one variable in a default chunk: 64 MB, so that a few chunks for each core stay well within a laptop.
+_CHUNK_VALUES = 2**23
+# Multiples of the largest Chebyshev tile and of a GeoTIFF's. The smaller leaves room for more times.
+_CHUNK_SIDES = (512, 256)
+# Dask's own work on a task, about a millisecond, would take minutes beyond this.
+_MOST_CHUNKS = 500_000
+
+
+@dataclass(frozen=True)
+class Chunk(Generic[Prepared]):
+    """A window of a map at a run of ``times``, with the cells inside the mask and the ([time,] y, x) covariates."""
+
+    model: Prepared
+    frame: Frame
+    times: int
+    window: Grid
+    wanted: Booleans
+    covariates: dict[str, Floats]
+
+    def locate(self, rows: Floats, columns: Floats) -> Floats:
+        """Return the plane coordinates of fractional cells."""
+        return self.frame.plane.project(*self.window.locate(rows, columns), self.window.crs)
+
+    def targets(self, rows: Floats, columns: Floats) -> Targets:
+        """Return fractional cells as targets, each with the covariates of the cell that holds it."""
+        cells = np.rint(np.reshape([rows, columns], (2, -1))).astype(int)
+        covariates = {name: values[..., cells[0], cells[1]] for name, values in self.covariates.items()}
+        return self.frame.targets(self.locate(rows, columns), covariates, self.times)
+
+    def scatter(self, values: Floats) -> Floats:
+        """Put values with a last axis of wanted cells in their places, and NaN elsewhere."""
+        result = np.full((*values.shape[:-1], *self.wanted.shape), np.nan)
+        result[..., self.wanted] = values
+        return result
+
+
+class _Scene(NamedTuple):
+    """What every chunk needs besides the model. It is in the graph once."""
+
+    frame: Frame
+    grid: Grid
+    mask: shapely.Geometry | None
+    covariates: tuple[str, ...]
+
+
+def _unique_token() -> str:
+    return uuid4().hex
+
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """What a map covers.
+class MapPlan(Generic[Prepared]):
+    """What a map covers, and how it is cut into tasks.
 
     Attributes
     ----------
+    prepare
+        Takes the process, a run's positions in its record and their periods to each chunk's ``model``.
     covariates
         Checked rasters, at the selection's times if they vary.
-    model_token, token
-        Name the tasks that hold the model, and those of this plan. Equal plans share their tasks.
+    process_token, token
+        Name the task that holds the process, and the others. Plans that were narrowed alike share their tasks.
     """
 
-    fitted: FittedModel
+    process: Process
+    prepare: Callable[[Process, Integers, Integers | None], Prepared]
+    frame: Frame
     selection: TimeSelection
     grid: Grid
     mask: shapely.Geometry | None
     covariates: dict[str, xr.DataArray]
     chunking: Chunks
-    model_token: str
-    token: str
+    process_token: str = field(default_factory=_unique_token)
+    token: str = field(default_factory=_unique_token)
 
-    def narrowed(self, times: Integers, rows: slice, columns: slice) -> "Plan":
-        """Return the plan of some rows of the result in time, and of a window."""
+    def maps(self, build: Callable[[Self], xr.Dataset]) -> xr.Dataset:
+        """Build and label (..., time, y, x) variables, such that selecting from one builds it again for less."""
+
+        def rebuild(name: str, times: Integers, rows: slice, columns: slice) -> da.Array:
+            return build(self._narrowed(times, rows, columns))[name].data
+
+        maps = build(self)
+        for name, variable in maps.data_vars.items():
+            variable.data = NarrowingArray.of(variable.data, partial(rebuild, str(name)))
+        return self.grid.georeference(self.selection.label(maps))
+
+    def quantities(self, prefix: str, work: Callable[[Chunk[Prepared]], Floats], count: int) -> list[da.Array]:
+        """Return lazy (time, y, x) arrays of so many quantities, which ``work`` computes together for each chunk."""
+        name, indices = f"{prefix}-{self.token}", list(np.ndindex(*map(len, self._chunks)))
+        graph = self._graph(name, [self._task((name, *index), work, *index) for index in indices])
+
+        def quantity(number: int) -> da.Array:
+            # Dask's own slicing would copy each chunk.
+            own = f"quantity{number}-{name}"
+            views = _by_key([Task((own, *index), getitem, TaskRef((name, *index)), number) for index in indices])
+            joined = HighLevelGraph({**graph.layers, own: views}, {**graph.dependencies, own: {name}})
+            return da.Array(joined, own, self._chunks, meta=np.empty((0, 0, 0)))
+
+        return [quantity(number) for number in range(count)]
+
+    def stacked(self, prefix: str, works: Sequence[Callable[[Chunk[Prepared]], Floats]]) -> da.Array:
+        """Return a lazy (work, time, y, x) array, where each work computes a (1, time, y, x) chunk on its own."""
+        name, chunks = f"{prefix}-{self.token}", ((1,) * len(works), *self._chunks)
+        _check_chunk_count(chunks, f"{len(works):,} realisations", "Ask for fewer of them or of the times")
+        tasks = [self._task((name, k, *index), works[k], *index) for k, *index in np.ndindex(*map(len, chunks))]
+        return da.Array(self._graph(name, tasks), name, chunks, meta=np.empty((0, 0, 0, 0)))
+
+    def _narrowed(self, times: Integers, rows: slice, columns: slice) -> Self:
         selection, positions = self.selection.take(times)
         return replace(
             self,
@@ -70,79 +155,67 @@ class Plan:
             token=tokenize(self.token, times.tolist(), rows, columns),
         )
 
-    def arrays(self, prefix: str, work: Work, layers: int) -> list[da.Array]:
-        """Return the lazy (time, y, x) layers of which ``work`` computes each chunk, all at once."""
-        name, model, token = f"{prefix}-{self.token}", self.model_token, self.token
-        tasks: dict[Any, Any] = {f"process-{model}": self.fitted.process, f"scene-{token}": self._scene}
+    def _task(self, key: tuple[Any, ...], work: Callable[[Chunk[Prepared]], Floats], t: int, i: int, j: int) -> Task:
+        run, (rows, columns) = self._runs[t], self._windows
+        inputs = [TaskRef((f"factorise-{self.token}", t)), TaskRef(f"scene-{self.token}")]
+        inputs += [TaskRef((array.name, *(t, i, j)[-array.ndim :])) for array in self._resampled]
+        return Task(key, _compute_chunk, work, run.stop - run.start, rows[i], columns[j], *inputs)
+
+    def _graph(self, name: str, chunk_tasks: list[Task]) -> HighLevelGraph:
+        process, scene = (
+            f"process-{self.process_token}",
+            _Scene(self.frame, self.grid, self.mask, tuple(self.covariates)),
+        )
+        nodes: list[Any] = [DataNode(process, self.process), DataNode(f"scene-{self.token}", scene), *chunk_tasks]
         for t, run in enumerate(self._runs):
-            tasks[f"factorise-{token}", t] = (
-                partial(_factorise, *self.selection.prediction_times(run)),
-                f"process-{model}",
-            )
-        indices, (rows, columns) = list(np.ndindex(*map(len, self._chunks))), map(chunk_slices, self._chunks[1:])
-        for t, i, j in indices:
-            covariates = [(array.name, *(t, i, j)[-array.ndim :]) for array in self._resampled]
-            tasks[name, t, i, j] = (
-                partial(_run, work, rows[i], columns[j]),
-                (f"factorise-{token}", t),
-                f"scene-{token}",
-                covariates,
-            )
-        sources: list[Any] = list(self._resampled)
-        graph = HighLevelGraph.from_collections(name, tasks, sources)
-
-        def layer(number: int) -> da.Array:
-            # Dask's own slicing would copy each chunk.
-            own = f"layer{number}-{name}"
-            views: dict[Any, Any] = {(own, *index): (getitem, (name, *index), number) for index in indices}
-            joined = HighLevelGraph({**graph.layers, own: views}, {**graph.dependencies, own: {name}})
-            return da.Array(joined, own, self._chunks, meta=np.empty((0, 0, 0)))
-
-        return [layer(number) for number in range(layers)]
+            times = self.selection.prediction_times(run)
+            nodes.append(Task((f"factorise-{self.token}", t), _prepare, self.prepare, TaskRef(process), *times))
+        rasters: list[Any] = list(self._resampled)
+        return HighLevelGraph.from_collections(name, _by_key(nodes), rasters)
 
     @cached_property
     def _chunks(self) -> tuple[tuple[int, ...], ...]:
-        return chunk_sizes(self.chunking, (len(self.selection), *self.grid.shape))
+        return _chunk_sizes(self.chunking, (len(self.selection), *self.grid.shape))
 
     @cached_property
     def _runs(self) -> list[slice]:
         return self.selection.runs(self._chunks[0][0])
 
     @cached_property
+    def _windows(self) -> list[list[slice]]:
+        return [chunk_slices(sizes) for sizes in self._chunks[1:]]
+
+    @cached_property
     def _resampled(self) -> list[da.Array]:
         chunks = (tuple(run.stop - run.start for run in self._runs), *self._chunks[1:])
         return [resample_raster(raster, self.grid, chunks[-raster.ndim :]) for raster in self.covariates.values()]
 
-    @cached_property
-    def _scene(self) -> "_Scene":
-        return _Scene(self.fitted.frame, self.grid, self.mask, tuple(self.covariates))
 
-
-@dataclass(frozen=True, eq=False)
-class _Scene:
-    """What every chunk needs besides the model."""
-
-    frame: Frame
-    grid: Grid
-    mask: shapely.Geometry | None
-    covariates: tuple[str, ...]
+def _by_key(nodes: list[Any]) -> dict[Any, Any]:
+    return {node.key: node for node in nodes}
 
 
 @single_threaded()
-def _factorise(times: Integers, periods: Integers | None, process: Process) -> Predictor:
-    return Predictor(process, times, periods)
+def _prepare(prepare: Callable[..., Prepared], *arguments: Any) -> Prepared:
+    return prepare(*arguments)
 
 
 @single_threaded()
-def _run(
-    work: Work, rows: slice, columns: slice, predictor: Predictor, scene: _Scene, covariates: list[Floats]
+def _compute_chunk(
+    work: Callable[[Chunk[Prepared]], Floats],
+    times: int,
+    rows: slice,
+    columns: slice,
+    model: Prepared,
+    scene: _Scene,
+    *covariates: Floats,
 ) -> Floats:
     window = scene.grid.window(rows, columns)
     wanted = np.ones(window.shape, dtype=bool) if scene.mask is None else cells_inside(scene.mask, window)
-    return work(Chunk(predictor, scene.frame, window, wanted, dict(zip(scene.covariates, covariates, strict=True))))
+    return work(Chunk(model, scene.frame, times, window, wanted, dict(zip(scene.covariates, covariates, strict=True))))
 
 
-def chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int, ...], ...]:
+def _chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int, ...], ...]:
     """Keep as many times together as fit, since they share their covariances."""
     sizes = dict(given) if isinstance(given, Mapping) else {} if given is None else {"y": given, "x": given}
     if not all(
@@ -161,18 +234,24 @@ def chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int, 
     )
     times = sizes.get("time", max(_CHUNK_VALUES // (height * width), 1))
     chunks = da.core.normalize_chunks((times, height, width), shape)
-    if (count := np.prod([len(each) for each in chunks])) > _MOST_CHUNKS:
-        raise ValueError(
-            f"{shape[0]:,} times of {shape[1]:,} × {shape[2]:,} cells make {count:,} chunks; the limit is "
-            f"{_MOST_CHUNKS:,}. Choose fewer times with time=, a coarser resolution, or larger chunks."
-        )
+    _check_chunk_count(chunks, f"{shape[0]:,} times", "Choose fewer times with time=")
     return chunks
 
 
-# Dask computes whole chunks, and a chunk holds many times because they share their covariances. So one
-# date of a season would otherwise cost nearly all of it.
-class Narrowing(da.Array):
-    """A (..., time, y, x) array, less any of the last three axes that an integer has picked from."""
+def _check_chunk_count(chunks: tuple[tuple[int, ...], ...], subject: str, remedy: str) -> None:
+    if (count := np.prod([len(each) for each in chunks])) > _MOST_CHUNKS:
+        raise ValueError(
+            f"{subject} of {sum(chunks[-2]):,} × {sum(chunks[-1]):,} cells make {count:,} chunks; the limit is "
+            f"{_MOST_CHUNKS:,}. {remedy}, a coarser resolution, or larger chunks."
+        )
+
+
+class NarrowingArray(da.Array):
+    """A (..., time, y, x) dask array that plans itself again when it is indexed.
+
+    It may lack any of the last three axes that an integer has picked from. Every other operation is dask's own, and
+    gives a plain dask array.
+    """
 
     _replan: Rebuild
     _picks: list[Any]

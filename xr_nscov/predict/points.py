@@ -14,9 +14,11 @@ from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates
-from xr_nscov.predict.results import Request, result_dataset, simulation_dataset
+from xr_nscov.predict.results import Request, empty_result, result_dataset, simulation_dataset
 
 _DIMS = ("time", "point")
+# A covariance matrix is filled in bands of so many rows, so that its temporary arrays stay small.
+_ROWS_AT_ONCE = 1000
 
 
 def predict_points(
@@ -38,17 +40,32 @@ def simulate_points(
 ) -> xr.Dataset:
     """Draw conditional realisations at each point."""
     targets = point_targets(fitted.frame, points, covariates, selection)
+    values = empty_realisations(count, selection, len(points))
     predictor = Predictor(fitted.process, selection.rows)
-    values = np.array([Realisation(predictor, seed, number)(targets) for number in range(count)])
+    for number in range(count):
+        values[number] = Realisation(predictor, seed, number)(targets)
     return label_features(simulation_dataset(fitted, _DIMS, values), points, "point", selection)
+
+
+def empty_realisations(count: int, selection: TimeSelection, features: int) -> Floats:
+    """Allocate (realisation, time, feature) values, or refuse."""
+    subject = f"{count:,} realisations of {counted(len(selection), 'time')} at {counted(features, 'place')}"
+    return empty_result(
+        (count, len(selection), features), subject, "Ask for fewer realisations=, or choose times with time=."
+    )
 
 
 def covariance_between(fitted: FittedModel, a: Features, b: Features, covariates: Covariates) -> xr.DataArray:
     """Return the anomalies' covariance at the usual scale."""
     # Covariates that vary in time act on the mean alone.
     frame, timeless = fitted.frame.without_varying(), TimeSelection.of(None, None)
-    sites = (point_targets(frame, points, covariates, timeless).sites for points in (a, b))
-    values = fitted.process.scale_prior.mean * fitted.process.anomalies.covariance.between(*sites)
+    remedy = "Pass fewer points, or a part of them at a time as the second argument."
+    values = empty_result((len(a), len(b)), f"The covariance of {len(a):,} by {len(b):,} points", remedy)
+    rows, columns = (point_targets(frame, points, covariates, timeless).sites for points in (a, b))
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        run = slice(start, start + _ROWS_AT_ONCE)
+        values[run] = fitted.process.anomalies.covariance.between(rows[run], columns)
+    values *= fitted.process.scale_prior.mean
     coords = {"point_a": a.index.to_numpy(), "point_b": b.index.to_numpy()}
     attrs = {"transform": fitted.process.distribution.transform.name}
     return xr.DataArray(values, coords, ("point_a", "point_b"), name="covariance", attrs=attrs)

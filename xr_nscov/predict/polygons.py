@@ -23,7 +23,7 @@ from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates
 from xr_nscov.predict.parallel import map_items
-from xr_nscov.predict.points import label_features, warn_of_gaps
+from xr_nscov.predict.points import empty_realisations, label_features, warn_of_gaps
 from xr_nscov.predict.results import Request, attributes, result_dataset, simulation_dataset
 
 # The quadrature's error must be small beside the kriging error, which falls as stations are added.
@@ -197,7 +197,8 @@ def simulate_polygons(
     """Average conditional realisations over each polygon."""
     regions = polygon_regions(fitted, polygons, covariates, selection)
     predictor = Predictor(fitted.process, selection.rows)
-    values = np.full((count, len(selection.rows), len(polygons)), np.nan)
+    values = empty_realisations(count, selection, len(polygons))
+    values[:] = np.nan
     for number in range(count):
         realisation = Realisation(predictor, seed, number)
         for region in regions:

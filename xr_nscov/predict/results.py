@@ -1,5 +1,6 @@
 """The variables that every result has, and their attributes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,10 +12,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.state import FittedModel, check_choice
+from xr_nscov.fitted.state import FittedModel
+from xr_nscov.messages import check_choice, check_whole_number
 
 Array = Floats | da.Array
 Pair = Floats | list[da.Array]
+
+# A result that is not lazy may hold this many values, 8 GB. Beyond that, a workstation would swap or kill the program.
+_MOST_VALUES = 10**9
+# Each realisation takes some milliseconds at least.
+_MOST_REALISATIONS = 100_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,28 @@ def _numbers(name: str, given: ArrayLike | None) -> Floats:
     if numbers.ndim != 1 or not np.isfinite(numbers).all() or len(np.unique(numbers)) < len(numbers):
         raise ValueError(f"{name} must be a flat list of distinct, finite numbers, not {given!r}.")
     return numbers
+
+
+def empty_result(shape: tuple[int, ...], subject: str, remedy: str) -> Floats:
+    """Allocate a result before the work on it begins, or refuse one that memory cannot hold."""
+    size = math.prod(shape)
+    problem = f"{subject} would take {8 * size / 1e9:,.1f} GB"
+    if size > _MOST_VALUES:
+        raise ValueError(f"{problem}; the limit is {8 * _MOST_VALUES / 1e9:g} GB. {remedy}")
+    try:
+        return np.empty(shape)
+    except MemoryError:
+        raise ValueError(f"{problem}, which is more memory than is free. {remedy}") from None
+
+
+def check_realisations(count: int) -> None:
+    """Refuse a number of realisations that is not whole, or would take hours."""
+    check_whole_number("realisations", count, least=1)
+    if count > _MOST_REALISATIONS:
+        raise ValueError(
+            f"realisations is {count:,}; the limit is {_MOST_REALISATIONS:,}, which gives a probability to within "
+            "0.002. For more, call simulate again with another seed=."
+        )
 
 
 def result_dataset(

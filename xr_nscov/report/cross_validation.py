@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.diagnostics.cross_validation import ValidationPlan, cross_validate, std_error_of_mean
-from xr_nscov.fitted.state import FittedModel
-from xr_nscov.methods import Stationary, as_method
+from xr_nscov.fitted.state import FittedModel, as_method
+from xr_nscov.methods import Stationary
 from xr_nscov.report.elements import Omission
 
 # The nominal coverage of every interval on the page.

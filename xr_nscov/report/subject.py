@@ -10,13 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.fitted.state import FittedModel
+from xr_nscov.fitted.state import FittedModel, as_method
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import POLYGON_TYPES, Features, check_types, checked_geometry
 from xr_nscov.geo.grid import map_extent
 from xr_nscov.messages import counted, listed
-from xr_nscov.methods import as_method
 from xr_nscov.plot.canvas import outline_paths, with_units
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.rasters import MapLayout

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from xr_nscov.atomic import atomic_path
-from xr_nscov.fitted.state import FittedModel, check_whole_number
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features
+from xr_nscov.messages import check_whole_number
 from xr_nscov.predict.covariates import Covariates
 
 

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from dataclasses import fields
 from importlib.metadata import version
 
-from xr_nscov.fitted.state import FittedModel
+from xr_nscov.fitted.state import FittedModel, as_method
 from xr_nscov.fitted.summary import describe
 from xr_nscov.messages import counted
-from xr_nscov.methods import as_method
 from xr_nscov.report.elements import Bullets, Code, Element, Facts, Heading, Omission, Section
 from xr_nscov.report.formatting import span
 from xr_nscov.report.subject import Subject

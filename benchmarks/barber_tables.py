@@ -14,7 +14,11 @@ from scipy.stats import hypergeom
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.matern import matern
 from xr_nscov.covariance.point_variogram import kernel_weights
-from xr_nscov.methods.point_variogram.empirical import bands, degrees_of_freedom, semivariances
+from xr_nscov.estimation.dispersions import (
+    Dispersions,
+    confidence_bands,
+    effective_degrees_of_freedom,
+)
 
 PERSISTENCES, LENGTHS = (0.0, 0.1, 0.5, 0.9), (5, 15, 30, 60, 125, 250)
 TRANSECT = np.array([0, 0.5, 1.5, 3, 6, 9])
@@ -68,10 +72,10 @@ def normal_misses(covariance: Floats, persistence: float, length: int, rng: np.r
     """Count (lag, tail) misses of the 90% normal band about the true semivariance."""
     runs = series(covariance, persistence, length, OUR_RUNS, rng)
     ratios = np.mean((runs[..., 1:] - runs[..., :1]) ** 2, axis=1) / 2 / (1 - covariance[0, 1:])
-    if not np.allclose(semivariances(runs[0])[0][0, 1:], ratios[0] * (1 - covariance[0, 1:])):
+    if not np.allclose(Dispersions.of(runs[0]).semivariances[0, 1:], ratios[0] * (1 - covariance[0, 1:])):
         raise AssertionError("The package's semivariances are not those of (1.12).")
     lags = [(np.array(length - lag), np.array(persistence ** (2 * lag))) for lag in range(1, length)]
-    half_width = ndtri(0.95) * np.sqrt(2 / degrees_of_freedom(np.array(float(length)), lags))
+    half_width = ndtri(0.95) * np.sqrt(2 / effective_degrees_of_freedom(np.array(float(length)), lags))
     return np.column_stack([np.sum(ratios < 1 - half_width, axis=0), np.sum(ratios > 1 + half_width, axis=0)])
 
 
@@ -89,7 +93,7 @@ def band_coverage(persistence: float, length: int, runs: int) -> float:
     """Return how often the package's 90% band, which must estimate the autocorrelation, holds the truth."""
     covariance, pairs = transect_covariances()[0], np.triu_indices(len(TRANSECT), 1)
     simulated = series(covariance, persistence, length, runs, np.random.default_rng(1))
-    lower, upper = np.stack([bands(run, 0.9)[:2] for run in simulated], axis=1)[:, :, *pairs]
+    lower, upper = np.stack([confidence_bands(run, 0.9)[:2] for run in simulated], axis=1)[:, :, *pairs]
     return float(np.mean((lower < 1 - covariance[pairs]) & (1 - covariance[pairs] < upper)))
 
 

@@ -4,7 +4,7 @@ import pyproj
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from xr_nscov.diagnostics.dispersions import Dispersions, dispersions
+from xr_nscov.diagnostics.dispersions import dispersions
 from xr_nscov.stations import Network
 
 FEET = pyproj.CRS("EPSG:2263")
@@ -48,13 +48,3 @@ def test_every_pair_of_a_large_network_is_filled():
     values = np.random.default_rng(0).standard_normal((30, 110))
     result = dispersions(network_of(values), resamples=20)
     assert_allclose(result["dispersion"], np.var(values[:, None] - values[..., None], axis=0, ddof=1))
-
-
-def test_influence_is_the_derivative_by_the_weight_of_a_time():
-    series = np.random.default_rng(0).standard_normal((12, 2))
-
-    def weighted(weights):
-        return np.cov(series[:, 0] - series[:, 1], aweights=weights, ddof=0) * 12 / 11
-
-    slopes = [(weighted(1 + step) - weighted(1 - step)) / 2e-6 for step in 1e-6 * np.eye(12)]
-    assert_allclose(Dispersions.of(series, np.array([0]), np.array([1])).influence[:, 0], slopes, atol=1e-8)

@@ -16,7 +16,7 @@ from xr_nscov.geo.projection import Plane, choose_plane
 from xr_nscov.messages import listed
 from xr_nscov.methods.deformation import Deformation
 from xr_nscov.methods.deformation.dispersion_model import DeformationFit, fit_deformation, fit_mixture
-from xr_nscov.methods.deformation.scaling import FEWEST_PARTNERS, Dispersions, check_layout
+from xr_nscov.methods.deformation.scaling import FEWEST_PARTNERS, WeightedDispersions, check_layout
 from xr_nscov.performance import single_threaded
 
 _PAIR = ("station", "other_station")
@@ -59,7 +59,7 @@ def deform(
     check_layout(xy, "Add stations.")
     matrix = _checked_values(_in_order(dispersions, points.index), points.index)
     known = np.isfinite(matrix) & ~np.eye(len(xy), dtype=bool)
-    data = Dispersions(xy, np.nan_to_num(matrix), known.astype(float), weighting=options.weighting)
+    data = WeightedDispersions(xy, np.nan_to_num(matrix), known.astype(float), weighting=options.weighting)
     if not (placeable := data.placeable()).all():
         raise ValueError(
             f"Each station needs dispersions to {FEWEST_PARTNERS} others, and there are fewer for "
@@ -135,7 +135,7 @@ def _checked_values(matrix: Floats, stations: pd.Index) -> Floats:
     return (matrix + matrix.T) / 2
 
 
-def _label(fit: DeformationFit, data: Dispersions, matrix: Floats) -> xr.Dataset:
+def _label(fit: DeformationFit, data: WeightedDispersions, matrix: Floats) -> xr.Dataset:
     (spline, mixture), xy = fit.curves, data.xy
     deformed = spline(xy)
     dimensions, distance, map_distance = deformed.shape[1], cdist(deformed, deformed), cdist(xy, xy)

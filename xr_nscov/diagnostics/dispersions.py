@@ -9,6 +9,10 @@ from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.estimation.dispersions import (
+    Dispersions,
+    dispersion_influence,
+)
 from xr_nscov.estimation.mean import exchangeable_precision, fit_station_means, seasonal_basis
 from xr_nscov.fitted.state import Frame
 from xr_nscov.messages import check_whole_number, counted, warn
@@ -24,31 +28,17 @@ FEWEST_TIMES = 20
 _FEWEST_BLOCKS = 6
 # No more pairs than this are held in memory at once, with all their times.
 _MOST_PAIRS = 5_000
+_COPY_SHARE = 1e-12
 
 
-class Dispersions(NamedTuple):
-    """The variance of the difference between two stations, over the times that they have in common.
+class ComparedPairs(NamedTuple):
+    """Some pairs of stations: the two of each, its dispersion, its common times and its (time, pair) influence."""
 
-    Attributes
-    ----------
-    values, counts
-        For each pair, the dispersion and the number of those times.
-    influence
-        (time, pair) changes in the dispersion from counting a time once more. They sum to zero.
-    """
-
-    values: Floats
-    counts: Integers
+    first: Integers
+    second: Integers
+    dispersions: Floats
+    counts: Floats
     influence: Floats
-
-    @classmethod
-    def of(cls, series: Floats, first: Integers, second: Integers) -> Self:
-        """Compare columns of (time, station) series, in pairs that have at least two times in common."""
-        differences = series[:, first] - series[:, second]
-        counts = np.isfinite(differences).sum(axis=0)
-        squares = (differences - np.nanmean(differences, axis=0)) ** 2
-        influence = np.nan_to_num(squares - np.nanmean(squares, axis=0)) / (counts - 1)
-        return cls(np.nansum(squares, axis=0) / (counts - 1), counts, influence)
 
 
 def overlapping_pairs(series: Floats) -> tuple[Integers, Integers]:
@@ -76,7 +66,7 @@ class BlockBootstrap:
     inflation: float
 
     @classmethod
-    def suited_to(cls, influence: Floats, counts: Integers, block: int | None = None) -> Self:
+    def suited_to(cls, influence: Floats, counts: Floats, block: int | None = None) -> Self:
         """Choose the inflation, and the block unless it is given, from the pairs' pooled autocorrelation."""
         times = len(influence)
         power = np.sum(np.abs(np.fft.rfft(influence, axis=0)) ** 2, axis=1)
@@ -106,6 +96,7 @@ class Pairs:
 
     xy: Floats
     anomalies: Floats
+    dispersions: Dispersions
     first: Integers
     second: Integers
 
@@ -130,9 +121,9 @@ class Pairs:
         means = fit_station_means(
             values, seasons(phases), record.varying, np.ones((values.shape[1], 1)), exchangeable_precision(values)
         )
-        return cls(record.stations.xy, means.anomalies, first, second)
+        return cls(record.stations.xy, means.anomalies, Dispersions.of(means.anomalies, centre=True), first, second)
 
-    def closest(self) -> tuple[Integers, Integers, Dispersions]:
+    def closest(self) -> ComparedPairs:
         """Return pairs and their dispersions: all of them or, in a large network, each station's nearest.
 
         Pairs whose series are copies of each other say nothing about the field, and are left out.
@@ -141,11 +132,12 @@ class Pairs:
         rank = np.minimum(ranks, ranks.T)[self.first, self.second]
         near = rank <= np.sort(rank)[:_MOST_PAIRS][-1]
         first, second = self.first[near], self.second[near]
-        values, counts, influence = Dispersions.of(self.anomalies, first, second)
-        kept = values > 1e-12 * np.nanvar(self.anomalies)
+        kept = self.dispersions.values[first, second] > _COPY_SHARE * np.nanvar(self.anomalies)
         if not kept.any():
             raise ValueError("All the stations' series are the same, apart from their means. Check the data.")
-        return first[kept], second[kept], Dispersions(values[kept], counts[kept], influence[:, kept])
+        pairs = first[kept], second[kept]
+        values, counts = self.dispersions
+        return ComparedPairs(*pairs, values[pairs], counts[pairs], dispersion_influence(self.anomalies, *pairs))
 
 
 def check_resampling(times: int, resamples: int, block: int | None, seed: int) -> None:
@@ -158,7 +150,7 @@ def check_resampling(times: int, resamples: int, block: int | None, seed: int) -
             raise ValueError(f"block={block} is over a quarter of the {times} times. Shorten it, or leave it out.")
 
 
-def choose_bootstrap(influence: Floats, counts: Integers, block: int | None) -> BlockBootstrap:
+def choose_bootstrap(influence: Floats, counts: Floats, block: int | None) -> BlockBootstrap:
     """Suit a bootstrap to a (time, pair) influence, with a warning if the record holds few blocks."""
     bootstrap = BlockBootstrap.suited_to(influence, counts, block)
     if bootstrap.times < _FEWEST_BLOCKS * bootstrap.block:
@@ -176,16 +168,18 @@ def dispersions(
     """Return each pair's ``distance``, ``dispersion``, ``std_error`` and ``count`` of common times."""
     pairs = Pairs.of(network, crs)
     check_resampling(len(network.values), resamples, block, seed)
-    closest = pairs.closest()[2]
-    bootstrap = choose_bootstrap(closest.influence / closest.values * np.sqrt(closest.counts), closest.counts, block)
+    closest = pairs.closest()
+    bootstrap = choose_bootstrap(
+        closest.influence / closest.dispersions * np.sqrt(closest.counts), closest.counts, block
+    )
     weights = bootstrap.weights(resamples, np.random.default_rng(seed))
 
     table = np.full((2, len(pairs.xy), len(pairs.xy)), np.nan)
     table[:, np.eye(len(pairs.xy), dtype=bool)] = 0
     for start in range(0, len(pairs.first), _MOST_PAIRS):
         first, second = pairs.first[start : start + _MOST_PAIRS], pairs.second[start : start + _MOST_PAIRS]
-        values, _, influence = Dispersions.of(pairs.anomalies, first, second)
-        table[:, first, second] = table[:, second, first] = values, np.std(weights @ influence, axis=0, ddof=1)
+        errors = np.std(weights @ dispersion_influence(pairs.anomalies, first, second), axis=0, ddof=1)
+        table[:, first, second] = table[:, second, first] = pairs.dispersions.values[first, second], errors
 
     dims, ids, observed = ("station", "other"), network.stations.to_numpy(), np.isfinite(network.values).astype(float)
     units = {"units": f"({network.attrs['units']})^2"} if network.attrs.get("units") else {}

@@ -7,13 +7,16 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats
+from xr_nscov.estimation.dispersions import (
+    confidence_bands,
+)
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.pipeline import fit_pilot
 from xr_nscov.fitted.fit import canonical_order
 from xr_nscov.fitted.state import Frame
 from xr_nscov.kriging.distribution import Identity
 from xr_nscov.methods.point_variogram import PointVariogram, fit_curves
-from xr_nscov.methods.point_variogram.empirical import StationVariograms, bands, check_replicated, station_variograms
+from xr_nscov.methods.point_variogram.empirical import StationVariograms, check_replicated, station_variograms
 from xr_nscov.methods.point_variogram.variogram_models import Curve
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
@@ -76,7 +79,7 @@ def _anomalies(network: Network, crs: Any) -> Replicates:
 
 
 def _pairs(variograms: StationVariograms, level: float) -> dict[str, Any]:
-    dims, (lower, upper, freedom) = ("station", "other"), bands(variograms.standardised, level)
+    dims, (lower, upper, freedom) = ("station", "other"), confidence_bands(variograms.standardised, level)
     return {
         "distance": (dims, variograms.distance, _METRES),
         "semivariance": (dims, variograms.semivariance),

@@ -38,7 +38,7 @@ def stationarity_test(
     """
     pairs = Pairs.of(network, crs)
     check_resampling(len(network.values), resamples, block, seed)
-    first, second, (values, counts, influence) = pairs.closest()
+    first, second, values, counts, influence = pairs.closest()
     lags = pairs.xy[first] - pairs.xy[second]
     if (apart := int(lags.any(axis=1).sum())) < _FEWEST_PAIRS:
         raise ValueError(

@@ -10,7 +10,10 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, Dispersions, overlapping_pairs
+from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, overlapping_pairs
+from xr_nscov.estimation.dispersions import (
+    Dispersions,
+)
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features
 from xr_nscov.plot import canvas
@@ -84,7 +87,7 @@ def draw_dispersions(fitted: FittedModel, ax: Any) -> np.ndarray:
     shown = np.random.default_rng(0).permutation(len(first))[:_MOST_POINTS]
     first, second = first[shown], second[shown]
     series = np.ma.masked_invalid(anomalies.values / np.sqrt(anomalies.scales)[:, None])
-    values = Dispersions.of((series / series.std(axis=0, ddof=1)).filled(np.nan), first, second).values
+    values = Dispersions.of((series / series.std(axis=0, ddof=1)).filled(np.nan), centre=True).values[first, second]
 
     axes = canvas.several_axes(ax, 2, (5, 4.2))
     places = {"map": anomalies.stations.xy, "deformed": deform(anomalies.stations)}

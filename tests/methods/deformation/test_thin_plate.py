@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from xr_nscov.methods.deformation import fit_deviation_field
 from xr_nscov.methods.deformation.dispersion_model import Fitter, Setting, Validation, fit_mixture
-from xr_nscov.methods.deformation.scaling import Dispersions, Scaling
+from xr_nscov.methods.deformation.scaling import Scaling, WeightedDispersions
 from xr_nscov.methods.deformation.thin_plate import Smoother, folds
 
 XY = np.random.default_rng(0).uniform(-1, 1, (30, 2))
@@ -19,7 +19,7 @@ PROBES = np.random.default_rng(1).uniform(-2, 2, (40, 2))
 
 
 def dispersions_of(positions, curve=np.log1p):
-    return Dispersions(XY, curve(cdist(positions, positions)), 1 - np.eye(len(XY)))
+    return WeightedDispersions(XY, curve(cdist(positions, positions)), 1 - np.eye(len(XY)))
 
 
 def test_scaling_recovers_positions_from_the_order_of_dispersions():

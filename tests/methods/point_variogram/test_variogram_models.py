@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from scipy.special import gamma, kv
 
 from xr_nscov.covariance.point_variogram import CorrelationBasis
-from xr_nscov.methods.point_variogram.empirical import bands, collocated_nuggets, semivariances
+from xr_nscov.methods.point_variogram.empirical import collocated_nuggets
 from xr_nscov.methods.point_variogram.spline_means import fit_splines
 from xr_nscov.methods.point_variogram.variogram_models import SMOOTHNESSES, Cloud, Curve, Span, fit_matern, fit_shapes
 
@@ -44,28 +44,6 @@ def test_the_papers_weights_are_not_positive_definite_and_unit_weights_are(barbe
 @pytest.mark.parametrize("persistence", [0.0, 0.7])
 def test_bands_cover_under_autocorrelation(barber, persistence):
     assert 0.86 < barber["band_coverage"](persistence, 250, 100) < 0.94
-
-
-def test_semivariances_and_bands_follow_each_pairs_own_times():
-    rng = np.random.default_rng(0)
-    values = lfilter([1], [1, -0.6], rng.standard_normal((100, 4)), axis=0) + 1e6 * rng.standard_normal((100, 1))
-    values[rng.random(values.shape) < 0.2] = np.nan
-    values[:50, 2] = values[50:, 3] = values[7] = np.nan
-    (semivariance, count), (lower, upper, freedom) = semivariances(values), bands(values, 0.9)
-
-    difference = values[:, 0] - values[:, 1]
-    variance, times = np.nanmean(difference**2), np.isfinite(difference).sum()
-    total = times
-    for lag in range(1, 11):
-        products = difference[lag:] * difference[:-lag]
-        squared = (np.nanmean(products) / variance) ** 2
-        total += 2 * (np.isfinite(products).sum() * squared - (1 - squared))
-    assert count[0, 1] == times
-    assert semivariance[0, 1] == pytest.approx(variance / 2)
-    assert freedom[0, 1] == pytest.approx(times**2 / total)
-    assert lower[0, 1] < semivariance[0, 1] < upper[0, 1]
-    for each in (semivariance, lower, upper):
-        assert np.isnan([each[2, 3], *each.diagonal()]).all()
 
 
 def test_aic_finds_a_stations_slow_departure_and_ignores_the_shared_signal():

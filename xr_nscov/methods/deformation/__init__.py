@@ -10,12 +10,15 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField
+from xr_nscov.estimation.dispersions import (
+    Dispersions,
+)
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import held_out_scores, variance_inflation
 from xr_nscov.kriging.field import FieldKriging
 from xr_nscov.messages import counted
 from xr_nscov.methods.deformation.dispersion_model import Curves, DeformationFit, fit_deformation
-from xr_nscov.methods.deformation.scaling import FEWEST_PARTNERS, FEWEST_PLACES, Dispersions, check_layout
+from xr_nscov.methods.deformation.scaling import FEWEST_PARTNERS, FEWEST_PLACES, WeightedDispersions, check_layout
 
 _REMEDY = "Use method='adaptive' or 'stationary'."
 
@@ -75,7 +78,7 @@ class Deformation:
         notes = self._notes(fit, dispersions) | {"variance": _variance_note(sample, deviation)}
         return replace(estimate, variance_inflation=variance_inflation(sample, estimate, folds, refitted), notes=notes)
 
-    def _notes(self, fit: DeformationFit, dispersions: Dispersions) -> dict[str, str]:
+    def _notes(self, fit: DeformationFit, dispersions: WeightedDispersions) -> dict[str, str]:
         dimensions, smoothing = fit.setting
         chosen, given = "chosen at left-out stations", "as given"
         origin = chosen if self.smoothing is None else given
@@ -100,7 +103,7 @@ def _variance_note(sample: Replicates, deviation: DeviationField) -> str:
     return f"a smooth field; the standard deviation varies by a factor of {deviations.max() / deviations.min():.3g}"
 
 
-def _check_informative(dispersions: Dispersions, times: int) -> None:
+def _check_informative(dispersions: WeightedDispersions, times: int) -> None:
     xy = dispersions.xy[dispersions.placeable()]
     if len(xy) < FEWEST_PLACES:
         raise ValueError(
@@ -112,18 +115,18 @@ def _check_informative(dispersions: Dispersions, times: int) -> None:
         raise ValueError("All stations have the same anomalies, so there is nothing to scale. Check the readings.")
 
 
-def standardise(sample: Replicates, pilot: CovarianceEstimate) -> tuple[DeviationField, Dispersions]:
+def standardise(sample: Replicates, pilot: CovarianceEstimate) -> tuple[DeviationField, WeightedDispersions]:
     """Return the field of standard deviations, and the dispersions net of known measurement error."""
     xy = sample.stations.xy
     if sample.drift_terms:
         # An unknown constant in each row cancels in differences only if all stations are scaled alike.
         field = DeviationField(RadialBasis.around(xy, 0), float(np.log(sample.contrast())), np.empty(0))
-        return field, _dispersions(sample, _without_slopes(sample, pilot), field(xy), None)
+        return field, _net_dispersions(sample, _without_slopes(sample, pilot), field(xy), None)
 
     variances, counts = _station_variances(sample, pilot), np.isfinite(sample.values).sum(axis=0)
     field = fit_deviation_field(xy, variances, counts.astype(float))
     variance = float(np.average(variances / field(xy) ** 2, weights=counts))
-    return field, _dispersions(sample, sample.values, field(xy), variance)
+    return field, _net_dispersions(sample, sample.values, field(xy), variance)
 
 
 def fit_deviation_field(xy: Floats, variances: Floats, counts: Floats) -> DeviationField:
@@ -160,12 +163,11 @@ def _without_slopes(sample: Replicates, pilot: CovarianceEstimate) -> Floats:
     return sample.values - FieldKriging(sample.field(pilot)).solution.coefficients @ sample.drift.T
 
 
-def _dispersions(sample: Replicates, values: Floats, deviations: Floats, variance: float | None) -> Dispersions:
-    """Average squared differences over the times that each pair shares."""
-    observed, scaled = np.isfinite(values).astype(float), np.nan_to_num(values / deviations)
-    counts, squares = observed.T @ observed, (scaled**2).T @ observed
-    means = (squares + squares.T - 2 * scaled.T @ scaled) / np.maximum(counts, 1)
-    counts[counts < FEWEST_TIMES] = 0
-    np.fill_diagonal(counts, 0)
+def _net_dispersions(
+    sample: Replicates, values: Floats, deviations: Floats, variance: float | None
+) -> WeightedDispersions:
+    """Return the dispersions of the values over their deviations, less what known measurement error adds."""
+    dispersions, counts = Dispersions.of(values / deviations)
     noise = sample.known_noise / deviations**2
-    return Dispersions(sample.stations.xy, means - np.add.outer(noise, noise), counts, variance)
+    net = np.nan_to_num(dispersions) - np.add.outer(noise, noise)
+    return WeightedDispersions(sample.stations.xy, net, counts * (counts >= FEWEST_TIMES), variance)

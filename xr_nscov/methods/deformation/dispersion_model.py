@@ -16,8 +16,8 @@ from xr_nscov.methods.deformation.scaling import (
     FEWEST_PARTNERS,
     MOST_STEPS,
     Configuration,
-    Dispersions,
     Scaling,
+    WeightedDispersions,
     spacing,
 )
 from xr_nscov.methods.deformation.thin_plate import Smoother, folds
@@ -34,7 +34,7 @@ _GROUPS = 6
 SMOOTHINGS = (np.inf, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 0.0)
 
 
-def fit_mixture(dispersions: Dispersions, positions: Floats, relative: bool) -> GaussianMixture:
+def fit_mixture(dispersions: WeightedDispersions, positions: Floats, relative: bool) -> GaussianMixture:
     """Fit dispersions against the distances between positions, by least squares on a grid of ranges.
 
     With ``relative``, errors count in proportion to the fitted dispersion (Cressie 1985). That attends
@@ -58,7 +58,7 @@ def fit_mixture(dispersions: Dispersions, positions: Floats, relative: bool) -> 
     return GaussianMixture(float(max(shares[0], least)), shares[1:][used], ranges[used])
 
 
-def _binned(dispersions: Dispersions, positions: Floats) -> tuple[Floats, Floats, Floats]:
+def _binned(dispersions: WeightedDispersions, positions: Floats) -> tuple[Floats, Floats, Floats]:
     """Pool pairs at nearly one distance; return each pool's distance, dispersion and count."""
     counts = squareform(dispersions.counts, checks=False)
     known = counts > 0
@@ -98,7 +98,7 @@ class Curves(NamedTuple):
 class Fitter:
     """Fits one set of dispersions at any setting, scaling them only once for each number of dimensions."""
 
-    def __init__(self, dispersions: Dispersions, relative: bool) -> None:
+    def __init__(self, dispersions: WeightedDispersions, relative: bool) -> None:
         self.dispersions = dispersions.among(dispersions.placeable())
         self._relative = relative
         self._scaling = Scaling(self.dispersions)
@@ -126,7 +126,7 @@ class Fitter:
 class Validation:
     """Whole fits, scaling included, each made without one group of the stations."""
 
-    def __init__(self, dispersions: Dispersions, relative: bool, rng: np.random.Generator) -> None:
+    def __init__(self, dispersions: WeightedDispersions, relative: bool, rng: np.random.Generator) -> None:
         self._dispersions, self._relative = dispersions, relative
         self._groups = _groups(dispersions.xy, rng)
         self._errors: dict[Setting, Floats] = {}
@@ -185,7 +185,11 @@ class DeformationFit(NamedTuple):
 
 
 def fit_deformation(
-    dispersions: Dispersions, dimensions: int | None, smoothing: float | None, relative: bool, rng: np.random.Generator
+    dispersions: WeightedDispersions,
+    dimensions: int | None,
+    smoothing: float | None,
+    relative: bool,
+    rng: np.random.Generator,
 ) -> DeformationFit:
     """Scale, smooth and fit the variogram, choosing whichever of dimensions and smoothing is None."""
     fitter, validation = Fitter(dispersions, relative), Validation(dispersions, relative, rng)

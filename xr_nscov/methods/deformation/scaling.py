@@ -26,7 +26,7 @@ _RELAXATION = 1.8
 
 
 @dataclass(frozen=True)
-class Dispersions:
+class WeightedDispersions:
     """Dispersions between stations.
 
     Attributes
@@ -46,7 +46,7 @@ class Dispersions:
     variance: float | None = None
     weighting: float = 2.0
 
-    def among(self, chosen: Booleans) -> "Dispersions":
+    def among(self, chosen: Booleans) -> "WeightedDispersions":
         """Return the dispersions between some of the stations."""
         pairs = np.ix_(chosen, chosen)
         return replace(self, xy=self.xy[chosen], values=self.values[pairs], counts=self.counts[pairs])
@@ -93,7 +93,7 @@ class Configuration(NamedTuple):
 class Scaling:
     """Lowers ``Σ w (h − ĥ)² / Σ w ĥ²`` by majorisation; ``ĥ`` is the monotone regression of distance on dispersion."""
 
-    def __init__(self, dispersions: Dispersions) -> None:
+    def __init__(self, dispersions: WeightedDispersions) -> None:
         self._map = dispersions.xy - dispersions.xy.mean(axis=0)
         weights = squareform(dispersions.weights, checks=False)
         self._size = float(weights @ pdist(self._map) ** 2)

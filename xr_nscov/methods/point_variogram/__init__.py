@@ -8,6 +8,9 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
+from xr_nscov.estimation.dispersions import (
+    Dispersions,
+)
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
 from xr_nscov.messages import counted, warn
@@ -15,7 +18,6 @@ from xr_nscov.methods.point_variogram.empirical import (
     FEWEST_SHARED_TIMES,
     StationVariograms,
     collocated_nuggets,
-    semivariances,
     station_variograms,
 )
 from xr_nscov.methods.point_variogram.variogram_models import (
@@ -113,7 +115,7 @@ def _notes(variograms: StationVariograms, options: PointVariogram) -> dict[str, 
 def blend(variograms: StationVariograms, curves: list[Curve], shapes: CorrelationBasis, xy: Floats) -> LocalMixture:
     """Return the curves on the anomalies' scale, in shared shapes, with an infinite bandwidth."""
     stations, span, ceiling = variograms.fitted, variograms.span, variograms.ceiling
-    variance, whole = variograms.deviation[stations] ** 2, semivariances(variograms.anomalies)[0]
+    variance, whole = variograms.deviation[stations] ** 2, Dispersions.of(variograms.anomalies).semivariances
     nuggets = np.array([curve.nugget for curve in curves])
     sills = np.array([c.sills if c.shapes is shapes else c.in_shapes(shapes, span, ceiling) for c in curves])
     common = np.maximum(1 - nuggets - sills.sum(axis=1), 0) * variance * np.isfinite(ceiling)
@@ -140,7 +142,7 @@ def _slow_curve(variograms: StationVariograms, whole: Floats, shapes: Correlatio
     A spline has too few coefficients to support a curve for each station, so all share this one.
     """
     pairs = np.triu(variograms.usable)
-    taken = whole - semivariances(variograms.standardised * variograms.deviation)[0]
+    taken = whole - Dispersions.of(variograms.standardised * variograms.deviation).semivariances
     distance, overlap = variograms.distance[pairs], variograms.overlap[pairs]
     edges = np.geomspace(variograms.span.spacing, variograms.span.extent, _DISTANCE_CLASSES, endpoint=False)
     classes = np.unique(np.digitize(distance * (1 - 1e-6), edges), return_inverse=True)[1]

@@ -1,14 +1,13 @@
 """Half the mean squared difference between each pair of stations, and how well it is known."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import chdtri
 from scipy.stats import rankdata
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.estimation.dispersions import Dispersions
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.messages import counted
 from xr_nscov.methods.point_variogram.spline_means import fit_splines, without_drift
@@ -24,8 +23,6 @@ _LEAST_NUGGET = 0.01
 
 # A pair that differs by less than this share of the typical semivariance is one record entered twice.
 _COPY = 1e-6
-
-_MOST_LAGS = 40
 
 
 @dataclass(frozen=True)
@@ -89,18 +86,18 @@ def station_variograms(sample: Replicates, spline_size: int | None) -> StationVa
     deviation = np.full(len(distance), typical) if sample.drift_terms else deviations(residuals)
     deviation = np.where(deviation > 1e-6 * typical, deviation, typical)
     standardised, known = residuals / deviation, sample.known_noise / deviation**2
-    semivariance, overlap = semivariances(standardised)
-    usable, together = _pairs(overlap, distance)
+    dispersions = Dispersions.of(standardised)
+    usable, together = _pairs(dispersions.counts, distance)
     return StationVariograms(
         anomalies=anomalies,
         standardised=standardised,
         spline_sizes=splines.sizes,
         deviation=deviation,
         distance=distance,
-        semivariance=semivariance,
-        overlap=overlap,
+        semivariance=dispersions.semivariances,
+        overlap=dispersions.counts,
         usable=usable,
-        collocated=independent_pairs(semivariance, together),
+        collocated=independent_pairs(dispersions.semivariances, together),
         known=(known + np.median(known)) / 2,
         span=_span(distance),
         ceiling=np.inf if sample.drift_terms else 1.0,
@@ -122,7 +119,7 @@ def _pairs(overlap: Floats, distance: Floats) -> tuple[Booleans, Booleans]:
 
 def check_replicated(values: Floats, xy: Floats) -> None:
     """Refuse (time, station) values in which too few stations can be compared over time."""
-    usable = _pairs(semivariances(values)[1], cdist(xy, xy))[0]
+    usable = _pairs(Dispersions.of(values).counts, cdist(xy, xy))[0]
     found = int(np.count_nonzero(usable.sum(axis=1) >= FEWEST_PARTNERS))
     if found <= FEWEST_PARTNERS:
         raise ValueError(
@@ -150,48 +147,3 @@ def deviations(values: Floats) -> Floats:
     liveliness = squares.sum(axis=1) / observed.sum(axis=1).clip(1)
     usual = squares.sum() / observed.sum()
     return np.sqrt(usual * squares.sum(axis=0) / np.maximum(liveliness @ observed, 1e-300))
-
-
-def semivariances(values: Floats) -> tuple[Floats, Floats]:
-    """Return the (station, station) semivariances, NaN where a pair has none, and each pair's number of times."""
-    total, count = _lagged_products(values, 0)
-    np.fill_diagonal(count, 0)
-    return np.maximum(total, 0) / np.where(count > 0, 2 * count, np.nan), count
-
-
-def degrees_of_freedom(count: Floats, lags: Iterable[tuple[Floats, Floats]]) -> Floats:
-    """Return ``ν`` such that Barber's (2.7) gives a semivariance ``γ`` the variance ``2γ² / ν``.
-
-    ``lags`` holds, for lags from one up, the number of pairs of times that far apart and the squared
-    autocorrelation of the difference between the two stations.
-    """
-    excess = sum((pairs * squared for pairs, squared in lags), np.zeros_like(count))
-    return count**2 / np.maximum(count + 2 * np.maximum(excess, 0), 1)
-
-
-def bands(values: Floats, level: float) -> tuple[Floats, Floats, Floats]:
-    """Return the semivariances' lower and upper confidence limits, and their degrees of freedom."""
-    semivariance, count = semivariances(values)
-
-    def at_lag(lag: int) -> tuple[Floats, Floats]:
-        total, pairs = _lagged_products(values, lag)
-        divisor = pairs.clip(1)
-        squared = np.minimum(np.abs(total / divisor) / np.fmax(2 * semivariance, 1e-300), 1) ** 2
-        # Chance alone gives an estimated correlation a square of about one over its number of pairs.
-        return pairs, squared - (1 - squared) / divisor
-
-    lags = range(1, min(int(np.sqrt(len(values))), _MOST_LAGS) + 1)
-    freedom = np.where(count > 0, degrees_of_freedom(count, map(at_lag, lags)), np.nan)
-    lower, upper = (semivariance * freedom / chdtri(freedom, (1 + side * level) / 2) for side in (-1, 1))
-    return lower, upper, freedom
-
-
-def _lagged_products(values: Floats, lag: int) -> tuple[Floats, Floats]:
-    """Return the sum over time of ``d(t) · d(t + lag)`` for each pair's difference ``d``, and its number of terms."""
-    # Differences ignore what all stations share, and leaving it out spares their digits.
-    values = values - (np.nansum(values, axis=1) / np.isfinite(values).sum(axis=1).clip(1))[:, None]
-    early, late = values[: len(values) - lag], values[lag:]
-    present = np.isfinite(early + late)
-    early, late, weight = np.where(present, early, 0), np.where(present, late, 0), present.astype(float)
-    half = (early * late).T @ weight - early.T @ late
-    return half + half.T, weight.T @ weight

@@ -47,6 +47,9 @@ _SMALLEST_TAIL = 1e-6
 # A warp is differentiated over this many network radii, which keeps both curvature and rounding under 1e-8.
 _DIFFERENCE_STEP = 1e-4
 
+# The derivatives of a matrix by a stretch along the axes, and by one along the diagonals.
+_SHEARS = np.array([[[1.0, 0], [0, -1]], [[0, 1], [1, 0]]])
+
 
 def matern(distance: Floats, smoothness: float) -> Floats:
     """Return ``2^(1-ν) / Γ(ν) · h^ν · K_ν(h)`` as a new array.
@@ -145,6 +148,21 @@ def _table(smoothness: float) -> Floats:
     # The Bessel function overflows only where the correlation has rounded to one.
     correlation = np.exp(np.minimum(log_factor + np.log(kve(smoothness, distance)), 0))
     return CubicSpline(steps, correlation).c
+
+
+def anisotropy_matrix(shear: Floats) -> Floats:
+    """Return the geometric anisotropy ``√(1 + a² + b²) I + [[a, b], [b, −a]]`` of each shear ``(a, b)``.
+
+    It is symmetric with determinant one, so it stretches along some direction and keeps areas. Unlike a ratio and an
+    angle, the shear is unconstrained and smooth at isotropy, and a round prior on it favours no direction.
+    """
+    return np.sqrt(1 + np.sum(shear**2, axis=-1))[..., None, None] * np.eye(2) + np.tensordot(shear, _SHEARS, 1)
+
+
+def shear_gradient(shear: Floats, by_matrix: Floats) -> Floats:
+    """Carry a gradient with respect to `anisotropy_matrix` back to the shear."""
+    by_diagonal = np.trace(by_matrix, axis1=-2, axis2=-1) / np.sqrt(1 + np.sum(shear**2, axis=-1))
+    return np.einsum("...ij,sij->...s", by_matrix, _SHEARS) + shear * by_diagonal[..., None]
 
 
 def spectral_strata(count: int, smallest: float) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from scipy.linalg import lstsq, orth
 from scipy.optimize import least_squares
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.matern import anisotropy_matrix
 from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, Pairs, check_resampling, choose_bootstrap
 from xr_nscov.messages import counted
 from xr_nscov.performance import single_threaded
@@ -95,9 +96,7 @@ def fit_stationary_curve(lags: Floats, values: Floats, weights: Floats) -> tuple
 
 def _design(lags: Floats, shear: Floats) -> Floats:
     """Return the splines at each pair, and a last column for pairs that are at one place."""
-    along, across = shear
-    balance = np.sqrt(1 + along**2 + across**2)
-    distance = np.linalg.norm(lags @ [[balance + along, across], [across, balance - along]], axis=1)
+    distance = np.linalg.norm(lags @ anisotropy_matrix(shear), axis=1)
     apart = distance > 0
     position = np.log(distance[apart])
     # Short distances are few but span most of the logarithm's range, so they get more of the knots.

@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Sites, noise_at
-from xr_nscov.covariance.matern import MaternTerm, matern, matern_decay
+from xr_nscov.covariance.matern import MaternTerm, anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.reml import Parameters, Prior, Pullback
 
@@ -49,8 +49,6 @@ _NOISE_SHARE = 0.3
 _SLOPE_SHARE = 0.2
 # As a coordinate, one standard deviation of a covariate starts as this many network radii: a slight effect.
 _COVARIATE_STRETCH = 0.1
-
-_SHEARS = np.array([[[1.0, 0], [0, -1]], [[0, 1], [1, 0]]])
 
 
 @dataclass(frozen=True)
@@ -94,9 +92,7 @@ class AdaptiveFamily:
 
     def covariance(self, parameters: Parameters) -> AdaptiveCovariance:
         """Return the covariance that some parameters stand for."""
-        shear = parameters["anisotropy"] + parameters["term_anisotropy"]
-        # Symmetric with determinant one: a stretch along some direction, favouring none.
-        shape = _balance(shear)[:, None, None] * np.eye(2) + np.tensordot(shear, _SHEARS, 1)
+        shape = anisotropy_matrix(parameters["anisotropy"] + parameters["term_anisotropy"])
         ranges = np.exp(parameters["log_range"])
         return AdaptiveCovariance(
             basis=self.basis,
@@ -163,9 +159,7 @@ class AdaptiveFamily:
 
         deformed = self.basis.position(nodes) + functions @ covariance.displacement
         by_shape = deformed.mT @ on_plane / np.exp(parameters["log_range"])[:, None, None]
-        shear = parameters["anisotropy"] + parameters["term_anisotropy"]
-        by_shear = np.einsum("kij,sij->ks", by_shape, _SHEARS)
-        by_shear += shear * (np.trace(by_shape, axis1=1, axis2=2) / _balance(shear))[:, None]
+        by_shear = shear_gradient(parameters["anisotropy"] + parameters["term_anisotropy"], by_shape)
         return {
             "log_range": -by_log_axis.sum(axis=1),
             "log_covariate_stretch": by_log_axis[:, 2:],
@@ -173,10 +167,6 @@ class AdaptiveFamily:
             "term_anisotropy": by_shear,
             "displacement": by_displacement.sum(axis=0),
         }
-
-
-def _balance(shear: Floats) -> Floats:
-    return np.sqrt(1 + np.sum(shear**2, axis=1))
 
 
 class _TermMatrix:

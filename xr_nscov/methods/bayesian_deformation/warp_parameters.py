@@ -12,7 +12,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import DeformedMatern, DeviationField, ThinPlateSpline, thin_plate_kernel
-from xr_nscov.covariance.matern import matern, matern_decay
+from xr_nscov.covariance.matern import anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Replicates
 from xr_nscov.estimation.reml import Prior, Pullback
 from xr_nscov.methods.deformation.thin_plate import folds
@@ -99,7 +99,7 @@ class BentFamily:
 
     def covariance(self, parameters: Parameters) -> DeformedMatern:
         """Return the covariance that some parameters stand for; a new instrument has the average nugget."""
-        spline, metres = self.warps.spline(_shape(parameters["anisotropy"]), parameters["warps"])
+        spline, metres = self.warps.spline(anisotropy_matrix(parameters["anisotropy"]), parameters["warps"])
         return DeformedMatern(
             spline=spline,
             deviation=DeviationField(self.basis, parameters["level"].item(), parameters["variation"]),
@@ -116,7 +116,7 @@ class BentFamily:
     def folds(self, parameters: Parameters) -> bool:
         """Tell whether the deformation folds among the stations."""
         # Without the anchors' change of scale, the affine part keeps areas as they are.
-        spline, metres = self.warps.spline(_shape(parameters["anisotropy"]), parameters["warps"])
+        spline, metres = self.warps.spline(anisotropy_matrix(parameters["anisotropy"]), parameters["warps"])
         scale = self.warps.radius / metres
         spline = replace(spline, affine=scale * spline.affine, bending=scale * spline.bending)
         return folds(spline, self.sample.stations.xy)
@@ -124,7 +124,7 @@ class BentFamily:
     def matrix(self, parameters: Parameters) -> tuple[Floats, Pullback]:
         """Return the covariance between the stations' measurements, and its chain rule."""
         shear, reach = parameters["anisotropy"], np.exp(parameters["log_range"])
-        shape, deviations = _shape(shear), self._deviations(parameters)
+        shape, deviations = anisotropy_matrix(shear), self._deviations(parameters)
         coordinates = (self._positions @ shape + self._displacements @ parameters["warps"]) / reach
         distance = cdist(coordinates, coordinates)
         correlation, scale = matern(distance, self.smoothness), deviations[:, None] * deviations
@@ -138,13 +138,12 @@ class BentFamily:
             by_deviation = 2 * np.vecdot(scaled, correlation) + by_common + by_noise
             pull = scaled * matern_decay(distance, correlation, self.smoothness)
             by_coordinates = 2 * (pull @ coordinates - pull.sum(axis=1)[:, None] * coordinates)
-            (east, across), (back, north) = self._positions.T @ by_coordinates / reach
             return {
                 "log_range": -np.vdot(by_coordinates, coordinates)[None],
                 "level": by_deviation.sum(keepdims=True),
                 "common": by_common.sum(keepdims=True),
                 "noise": by_noise.sum(keepdims=True),
-                "anisotropy": 2 * shear * (east + north) / shape.trace() + [east - north, across + back],
+                "anisotropy": shear_gradient(shear, self._positions.T @ by_coordinates / reach),
                 "warps": self._displacements.T @ by_coordinates / reach,
                 "variation": by_deviation @ self._functions,
                 "station_noise": by_noise,
@@ -171,13 +170,6 @@ class BentFamily:
 def stretch_ratio(shear: Floats) -> float:
     """Return the ratio of the affine part's greater stretch to its lesser."""
     return float(np.exp(2 * np.arcsinh(np.hypot(*shear))))
-
-
-def _shape(shear: Floats) -> Floats:
-    """Return a symmetric matrix of determinant one: a stretch along some direction, favouring none."""
-    along, across = shear
-    balance = np.sqrt(1 + along**2 + across**2)
-    return np.array([[balance + along, across], [across, balance - along]])
 
 
 def _relative_nuggets(parameters: Parameters) -> Floats:

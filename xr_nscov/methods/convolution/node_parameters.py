@@ -10,6 +10,7 @@ import numpy as np
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import network_radius
 from xr_nscov.covariance.convolution import BROAD_SMOOTHNESS, KernelConvolution, NodeGrid
+from xr_nscov.covariance.matern import anisotropy_matrix, shear_gradient
 from xr_nscov.covariance.matern_table import LOG_HALF_WIDTH, LOG_MIDDLE, add_terms, curves, log_distances, pull_terms
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Prior, Pullback
@@ -24,7 +25,7 @@ _JITTER = 1e-6
 
 
 class _Block(NamedTuple):
-    """What no parameter changes: (term, station) weights, and ``x² + y²``, ``x² − y²`` and ``2xy`` of each pair."""
+    """What no parameter changes: (term, station) weights, and ``x²``, ``2xy`` and ``y²`` of each pair's lag."""
 
     weights: Floats
     products: Floats
@@ -97,7 +98,7 @@ class ConvolvedFamily:
 
     def covariance(self, parameters: Parameters) -> KernelConvolution:
         """Return the covariance that some parameters stand for."""
-        terms, (mean, along, diagonal) = self._terms(parameters), _metric(parameters["anisotropy"])
+        terms, metric = self._terms(parameters), anisotropy_matrix(parameters["anisotropy"])
         ranges = np.exp(terms.log_ranges)
         return KernelConvolution(
             grid=self.grid,
@@ -105,7 +106,8 @@ class ConvolvedFamily:
             ranges=ranges[:-1],
             smoothness=terms.smoothness[:-1],
             nuggets=terms.nuggets[:-1] + _JITTER * (terms.sills[:-1] + terms.sills[-1]),
-            stretch=np.array([[1 + mean + along, diagonal], [diagonal, 1 + mean - along]]) / np.sqrt(2 + 2 * mean),
+            # The anisotropy acts on squared distances, so coordinates take its square root.
+            stretch=(np.eye(2) + metric) / np.sqrt(2 + metric.trace()),
             broad_sill=float(terms.sills[-1]),
             broad_range=float(ranges[-1]),
             common=float(np.exp(parameters["common"][0])),
@@ -119,8 +121,8 @@ class ConvolvedFamily:
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
         """Return the covariance between some stations' measurements, and its chain rule."""
         (weights, products), terms = self._block(stations), self._terms(parameters)
-        metric, common = _metric(parameters["anisotropy"]), np.exp(parameters["common"])
-        squared = np.maximum(metric @ products, 1e-300)
+        shear, common = parameters["anisotropy"], np.exp(parameters["common"])
+        squared = np.maximum(anisotropy_matrix(shear)[np.triu_indices(2)] @ products, 1e-300)
         log_distance = log_distances(squared).reshape(len(stations), -1)
         amplitudes, (curve, curve_slope) = np.sqrt(terms.sills)[:, None] * weights, curves(terms.smoothness)
         lower = np.zeros_like(log_distance)
@@ -135,9 +137,9 @@ class ConvolvedFamily:
             by_noise = weights**2 @ gradient.diagonal()
             by_term[0] += _JITTER * terms.sills * by_noise
             by_term[3] = terms.nuggets * by_noise
-            by_metric = products @ (by_distance.ravel() / squared) / 2
+            by_xx, by_xy, by_yy = products @ (by_distance.ravel() / squared) / 2
             return self._term_gradient(terms, by_term) | {
-                "anisotropy": by_metric[1:] + by_metric[0] * metric[1:] / metric[0],
+                "anisotropy": shear_gradient(shear, np.array([[by_xx, by_xy], [0, by_yy]])),
                 "common": common * gradient.sum(),
             }
 
@@ -171,10 +173,5 @@ class ConvolvedFamily:
             xy = self.sample.stations.xy[stations]
             x, y = (xy[:, None] - xy).reshape(-1, 2).T
             weights = np.vstack([self.grid.weights(xy), np.ones(len(xy))])
-            self._blocks[key] = _Block(weights, np.array([x**2 + y**2, x**2 - y**2, 2 * x * y]))
+            self._blocks[key] = _Block(weights, np.array([x**2, 2 * x * y, y**2]))
         return self._blocks[key]
-
-
-def _metric(shear: Floats) -> Floats:
-    """Return the multipliers of a block's products that give squared distances and preserve areas."""
-    return np.array([np.sqrt(1 + shear @ shear), shear[0], shear[1]])

@@ -5,11 +5,11 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from xr_nscov.arrays import Booleans, Floats
 from xr_nscov.covariance.deformation import GaussianMixture, ThinPlateSpline
+from xr_nscov.estimation.nnls import bounded_nnls
 from xr_nscov.estimation.selection import random_folds, within_one_standard_error
 from xr_nscov.messages import warn
 from xr_nscov.methods.deformation.scaling import (
@@ -49,9 +49,10 @@ def fit_mixture(dispersions: WeightedDispersions, positions: Floats, relative: b
     # Dispersions net of an overstated measurement error can all be negative, hence the magnitudes.
     typical = np.average(np.abs(values), weights=counts)
     sizes = np.full(len(values), typical)
+    ceiling = np.inf if dispersions.variance is None else dispersions.variance
     for _ in range(1 + _REWEIGHTINGS * relative):
         roots = np.sqrt(counts / counts.sum()) / sizes
-        shares = _non_negative(roots[:, None] * design, roots * values, dispersions.variance)
+        shares = bounded_nnls(design, values, roots, ceiling)
         sizes = np.maximum(design @ shares, 1e-4 * typical)
     least = _LEAST_NUGGET * np.interp(nearest, distances, sizes) / 2
     used = shares[1:] > 0
@@ -68,17 +69,6 @@ def _binned(dispersions: WeightedDispersions, positions: Floats) -> tuple[Floats
     totals, distance_sums, value_sums = (np.bincount(bins, counts * each)[::-1] for each in (1, distances, values))
     filled = totals > 0
     return distance_sums[filled] / totals[filled], value_sums[filled] / totals[filled], totals[filled].astype(float)
-
-
-def _non_negative(design: Floats, target: Floats, most: float | None) -> Floats:
-    """Solve for non-negative coefficients, which add up to no more than ``most`` if it is given."""
-    steps = 100 * design.shape[1]
-    solution = nnls(design, target, maxiter=steps)[0]
-    if most is None or solution.sum() <= most:
-        return solution
-    # The bound binds, so it holds as an equation, which one heavy row imposes.
-    heavy = 1e3 * np.linalg.norm(design)
-    return nnls(np.vstack([design, np.full(design.shape[1], heavy)]), np.append(target, heavy * most), maxiter=steps)[0]
 
 
 class Setting(NamedTuple):

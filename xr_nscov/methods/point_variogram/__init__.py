@@ -12,6 +12,7 @@ from xr_nscov.estimation.dispersions import (
     Dispersions,
 )
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
+from xr_nscov.estimation.nnls import bounded_nnls
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
 from xr_nscov.messages import counted, warn
 from xr_nscov.methods.point_variogram.empirical import (
@@ -26,7 +27,6 @@ from xr_nscov.methods.point_variogram.variogram_models import (
     Span,
     fit_matern,
     fit_shapes,
-    nonnegative_fit,
 )
 
 _DISTANCE_CLASSES = 20
@@ -152,7 +152,7 @@ def _slow_curve(variograms: StationVariograms, whole: Floats, shapes: Correlatio
     )
     unit = np.mean(variograms.deviation**2)
     design = np.column_stack([np.ones(len(lag)), shapes.variograms(lag)])
-    sills = unit * nonnegative_fit(design, target / unit, 1 / np.maximum(size / unit, 1e-10))
+    sills = unit * bounded_nnls(design, target / unit, 1 / np.maximum(size / unit, 1e-10))
     return Curve(float(sills[0]), sills[1:], shapes)
 
 

@@ -3,19 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.matern import matern
 from xr_nscov.covariance.point_variogram import CorrelationBasis
+from xr_nscov.estimation.nnls import bounded_nnls
 
 SMOOTHNESSES = (0.5, 1.0, 1.5, 2.5)
 
 _RANGES = 48
 _REWEIGHTINGS = 3
 _FREQUENCIES = 14
-# The weight, beside relative errors, of the equation that holds a sum of sills to its ceiling.
-_FIRMNESS = 1e4
 
 
 class Span(NamedTuple):
@@ -65,7 +63,7 @@ class Curve(NamedTuple):
         """Return the sills with which other shapes come closest to this curve, in relative terms."""
         distance = np.geomspace(span.spacing / 4, span.extent, 40)
         target = self(distance)
-        return nonnegative_fit(shapes.variograms(distance), target - self.nugget, 1 / target, ceiling - self.nugget)
+        return bounded_nnls(shapes.variograms(distance), target - self.nugget, 1 / target, ceiling - self.nugget)
 
 
 def fit_matern(cloud: Cloud, span: Span, smoothnesses: tuple[float, ...]) -> Curve:
@@ -100,17 +98,6 @@ def fit_shapes(cloud: Cloud, shapes: CorrelationBasis) -> Curve:
     fitted, target = np.maximum(cloud.semivariance, cloud.floor), cloud.semivariance - cloud.floor
     for _ in range(_REWEIGHTINGS):
         root = np.sqrt(cloud.weight / cloud.weight.sum()) / fitted
-        sills = nonnegative_fit(design, target, root, cloud.ceiling - cloud.floor)
+        sills = bounded_nnls(design, target, root, cloud.ceiling - cloud.floor)
         fitted = cloud.floor + design @ sills
     return Curve(cloud.floor + float(sills[0]), sills[1:], shapes)
-
-
-def nonnegative_fit(design: Floats, target: Floats, root: Floats, ceiling: float = np.inf) -> Floats:
-    """Minimise ``|root · (design @ x − target)|`` over non-negative ``x`` whose sum is at most the ceiling."""
-    design, target, most_steps = root[:, None] * design, root * target, 100 * design.shape[1]
-    solution = nnls(design, target, maxiter=most_steps)[0]
-    if solution.sum() <= ceiling:
-        return solution
-    total = np.full(design.shape[1], _FIRMNESS)
-    solution = nnls(np.vstack([design, total]), np.r_[target, _FIRMNESS * ceiling], maxiter=most_steps)[0]
-    return solution * max(ceiling, 0) / max(solution.sum(), 1e-300)

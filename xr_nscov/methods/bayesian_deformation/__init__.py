@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import ClassVar
 
 import numpy as np
@@ -24,6 +23,7 @@ from xr_nscov.methods.bayesian_deformation.laplace import (
 )
 from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily, Warps, stretch_ratio
 from xr_nscov.methods.deformation.scaling import check_layout
+from xr_nscov.methods.option_checks import check_option
 from xr_nscov.solvers.likelihood import ExactLikelihood
 
 _KNOTS = 50
@@ -66,12 +66,11 @@ class BayesianDeformation:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        if self.bending is not None and not _is_spread(self.bending):
-            raise ValueError(f"bending must be a finite number from zero up, or None, not {self.bending!r}.")
+        spread = "a finite number from zero up"
+        check_option("bending", self.bending, spread, lambda x: 0 <= x < math.inf)
+        check_option("variation", self.variation, spread, lambda x: 0 <= x < math.inf, optional=False)
         if self.smoothness not in (None, *SMOOTHNESSES):
             raise ValueError(f"smoothness must be 0.5, 1.5, 2.5 or None, not {self.smoothness!r}.")
-        if not _is_spread(self.variation):
-            raise ValueError(f"variation must be a finite number from zero up, not {self.variation!r}.")
         check_sampling(self.chains, self.draws, self.warmup)
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
@@ -108,10 +107,6 @@ class BayesianDeformation:
             "smoothness": f"{mode.density.family.smoothness:g}, {chosen if self.smoothness is None else given}",
             "replicates": f"{counted(times, 'time')} count as {times * weight:,.0f} independent ones",
         }
-
-
-def _is_spread(value: object) -> bool:
-    return isinstance(value, Real) and 0 <= float(value) < math.inf
 
 
 def _check_data(sample: Replicates, times: int) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ from xr_nscov.estimation.autocorrelation import times_per_replicate
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
 from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, PenalisedFit, fit_penalised
+from xr_nscov.methods.option_checks import check_option
 
 _LONGEST_SIDE = 20
 
@@ -67,10 +68,11 @@ class Convolution:
             )
         if self.criterion not in ("aic", "bic"):
             raise ValueError(f"criterion must be 'aic' or 'bic', not {self.criterion!r}.")
-        for name, (least, most) in {"smoothness": SMOOTHNESS_LIMITS, "flexibility": (0.001, 10)}.items():
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and least <= float(value) <= most):
-                raise ValueError(f"{name} must be a number from {least:g} to {most:g}, or None, not {value!r}.")
+        least, most = SMOOTHNESS_LIMITS
+        check_option(
+            "smoothness", self.smoothness, f"a number from {least:g} to {most:g}", lambda x: least <= x <= most
+        )
+        check_option("flexibility", self.flexibility, "a number from 0.001 to 10", lambda x: 0.001 <= x <= 10)
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Maximise the penalised likelihood, on the grid that is given or that the criterion prefers."""

@@ -1,7 +1,6 @@
 """The method's options, and the covariance that it makes of a fitted deformation."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import ClassVar
 
 import numpy as np
@@ -19,6 +18,7 @@ from xr_nscov.kriging.field import FieldKriging
 from xr_nscov.messages import counted
 from xr_nscov.methods.deformation.dispersion_model import Curves, DeformationFit, fit_deformation
 from xr_nscov.methods.deformation.scaling import FEWEST_PARTNERS, FEWEST_PLACES, WeightedDispersions, check_layout
+from xr_nscov.methods.option_checks import check_option
 
 _REMEDY = "Use method='adaptive' or 'stationary'."
 
@@ -53,10 +53,8 @@ class Deformation:
     def __post_init__(self) -> None:
         if self.dimensions not in (None, 2, 3):
             raise ValueError(f"dimensions must be 2, 3 or None, not {self.dimensions!r}.")
-        if self.smoothing is not None and not (isinstance(self.smoothing, Real) and self.smoothing >= 0):
-            raise ValueError(f"smoothing must be a number from zero up, or None, not {self.smoothing!r}.")
-        if not (isinstance(self.weighting, Real) and 0 <= self.weighting <= 4):
-            raise ValueError(f"weighting must be a number from 0 to 4, not {self.weighting!r}.")
+        check_option("smoothing", self.smoothing, "a number from zero up", lambda x: x >= 0)
+        check_option("weighting", self.weighting, "a number from 0 to 4", lambda x: 0 <= x <= 4, optional=False)
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Fit the variance field, then the deformation and variogram of the standardised series."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random
 from xr_nscov.messages import counted
 from xr_nscov.methods.extension.local_fits import SMALLEST_WINDOW, Extender, place_centres
 from xr_nscov.methods.extension.station_matrix import choose_shrinkage, station_matrices
+from xr_nscov.methods.option_checks import check_option
 from xr_nscov.methods.stationary import Stationary
 from xr_nscov.solvers.dense import station_covariance
 from xr_nscov.solvers.missing import informative_rows
@@ -62,9 +62,9 @@ class Extension:
     shrinkage: float | None = None
 
     def __post_init__(self) -> None:
-        _check_option("centres", self.centres, Integral, math.inf, "a whole number from 1 up")
-        _check_option("bandwidth", self.bandwidth, Real, math.inf, "a length in metres above zero")
-        _check_option("shrinkage", self.shrinkage, Real, 1, "a number above 0 and at most 1")
+        check_option("centres", self.centres, "a whole number from 1 up", lambda n: n >= 1, whole=True)
+        check_option("bandwidth", self.bandwidth, "a length in metres above zero", lambda x: 0 < x < math.inf)
+        check_option("shrinkage", self.shrinkage, "a number above 0 and at most 1", lambda x: 0 < x <= 1)
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Estimate the stations' matrix, choose the weights, and extend it."""
@@ -121,13 +121,6 @@ class Extension:
             kilometres = float(f"{chosen.bandwidth / 1000:.3g}")
             notes["bandwidth"] = f"{kilometres:,g} km, {given if self.bandwidth else tested}"
         return notes
-
-
-def _check_option(name: str, value: float | None, kind: type, most: float, wanted: str) -> None:
-    if value is None:
-        return
-    if isinstance(value, bool) or not (isinstance(value, kind) and 0 < value <= most and math.isfinite(value)):
-        raise ValueError(f"{name} must be {wanted}, or None, not {value!r}.")
 
 
 def candidate_counts(xy: Floats) -> list[int]:

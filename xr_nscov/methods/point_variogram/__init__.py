@@ -1,7 +1,6 @@
 """The method's options, and its steps in order."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replica
 from xr_nscov.estimation.nnls import bounded_nnls
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
 from xr_nscov.messages import counted, warn
+from xr_nscov.methods.option_checks import check_option
 from xr_nscov.methods.point_variogram.empirical import (
     FEWEST_SHARED_TIMES,
     StationVariograms,
@@ -66,15 +66,11 @@ class PointVariogram:
     def __post_init__(self) -> None:
         if self.variogram not in ("matern", "shapiro-botha"):
             raise ValueError(f"variogram must be 'matern' or 'shapiro-botha', not {self.variogram!r}.")
-        if self.smoothness is not None:
-            if self.variogram != "matern":
-                raise ValueError("A Shapiro–Botha curve has no smoothness. Leave it out, or pass variogram='matern'.")
-            if not (isinstance(self.smoothness, Real) and 0.5 <= self.smoothness <= 2.5):
-                raise ValueError(f"smoothness must be a number from 0.5 to 2.5, or None, not {self.smoothness!r}.")
-        if self.spline_size is not None and not (isinstance(self.spline_size, Integral) and self.spline_size >= 1):
-            raise ValueError(f"spline_size must be a whole number from 1 up, or None, not {self.spline_size!r}.")
-        if self.bandwidth is not None and not (isinstance(self.bandwidth, Real) and self.bandwidth > 0):
-            raise ValueError(f"bandwidth must be a number of metres above zero, or None, not {self.bandwidth!r}.")
+        if self.smoothness is not None and self.variogram != "matern":
+            raise ValueError("A Shapiro–Botha curve has no smoothness. Leave it out, or pass variogram='matern'.")
+        check_option("smoothness", self.smoothness, "a number from 0.5 to 2.5", lambda x: 0.5 <= x <= 2.5)
+        check_option("spline_size", self.spline_size, "a whole number from 1 up", lambda n: n >= 1, whole=True)
+        check_option("bandwidth", self.bandwidth, "a number of metres above zero", lambda x: x > 0)
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Fit a curve at each station, and blend them."""

@@ -23,7 +23,9 @@ from xr_nscov.docstrings import BOOTSTRAP, FITTING, PREDICTION, RASTER, STATION_
 from xr_nscov.estimation.inputs import Method
 from xr_nscov.export import write_csv, write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.fitted.fit import fit_network
+from xr_nscov.fitted.periods import BOUNDS
 from xr_nscov.fitted.state import LAYOUT, FitOptions
+from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.grid import Bounds
 from xr_nscov.methods import PointVariogram
@@ -480,7 +482,7 @@ class GeoDataFrameAccessor(StationAccessor):
             ``std_error``. Quantiles and exceedances are columns such as ``quantiles_0.05`` and ``exceedance_70``.
         """
         result = _checked(model).predict(self._data, **among(locals(), _arguments_of(Model.predict)))
-        return _joined(self._data, result, "point", model._select(time, period).result_labels)
+        return _joined(self._data, result, "point", model._select(time, period))
 
     @documented(PREDICTION)
     def block_average(
@@ -513,7 +515,7 @@ class GeoDataFrameAccessor(StationAccessor):
         {'IL': 81.0, 'IN': 79.0}
         """
         result = _checked(model).block_average(self._data, **among(locals(), _arguments_of(Model.block_average)))
-        return _joined(self._data, result, "polygon", model._select(time, period).result_labels)
+        return _joined(self._data, result, "polygon", model._select(time, period))
 
     @documented()
     def to_csv(self, path: str | PathLike[str]) -> Path:
@@ -561,14 +563,17 @@ def _checked(model: Model, argument: str = "The first argument") -> Model:
     return model
 
 
-def _joined(features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str, times: pd.Index | None) -> gpd.GeoDataFrame:
+def _joined(
+    features: gpd.GeoDataFrame, result: xr.Dataset, dimension: str, selection: TimeSelection
+) -> gpd.GeoDataFrame:
     """Repeat each feature for each time, and add the results as columns."""
-    count = 1 if times is None else len(times)
-    columns: dict[str, Any] = {}
-    if times is not None:
-        columns["time"] = times[np.tile(np.arange(count), len(features))].array
+    count, times = len(selection), selection.result_labels
+    steps = np.tile(np.arange(count), len(features))
+    columns: dict[str, Any] = {} if times is None else {"time": times[steps].array}
     for name, values in _quantities(result).items():
         columns[name] = values.broadcast_like(result["prediction"]).transpose(dimension, ...).to_numpy().ravel()
+    if selection.bounds is not None:
+        columns |= {name: side[steps].array for name, side in zip(BOUNDS, selection.bounds, strict=True)}
     return with_columns(features.iloc[np.repeat(np.arange(len(features)), count)], columns, _SUFFIX)
 
 

@@ -60,10 +60,12 @@ def test_transformed_period_means_are_of_the_data(truth, transform, inverse):
 
 
 def test_a_period_of_one_time_is_that_time(each_model):
-    where = HELD[:3]
-    xr.testing.assert_allclose(each_model.predict(where, period="D"), each_model.predict(where), atol=1e-9)
+    where, bounds = HELD[:3], ["time_start", "time_end"]
+    daily = each_model.predict(where, period="D").drop_vars(bounds)
+    xr.testing.assert_allclose(daily, each_model.predict(where), atol=1e-9)
     areas = where.buffer(30_000)
-    xr.testing.assert_allclose(each_model.block_average(areas, period="D"), each_model.block_average(areas), rtol=1e-4)
+    daily = each_model.block_average(areas, period="D").drop_vars(bounds)
+    xr.testing.assert_allclose(daily, each_model.block_average(areas), rtol=1e-4)
 
 
 def test_polygon_means_over_months_have_honest_errors(truth, daily):

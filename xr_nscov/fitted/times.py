@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.fitted.periods import TimeBounds, resample, wall_clock, whole_span
 
 _NEARLY_A_YEAR = pd.Timedelta(days=330)
-_MOST_BINS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,10 @@ class TimeSelection:
         Whether results have no time dimension.
     periods, period_labels
         Where results are means over periods: the number of each time's, and each one's label.
+    bounds
+        When each of those periods starts and ends, if the times are dates.
+    record
+        All of the record's times.
     """
 
     rows: Integers
@@ -35,6 +39,8 @@ class TimeSelection:
     single: bool
     periods: Integers | None = None
     period_labels: pd.Index | None = None
+    bounds: TimeBounds | None = None
+    record: pd.Index | None = None
 
     @classmethod
     def of(cls, times: pd.Index | None, time: Any) -> Self:
@@ -43,16 +49,15 @@ class TimeSelection:
             if time is not None:
                 raise ValueError("The model is of one snapshot and has no times to choose from. Leave time= out.")
             return cls(np.zeros(1, dtype=int), None, single=True)
-        positions = xr.DataArray(np.arange(len(times)), coords={"time": times}, dims="time")
         advice = f"The record runs from {times[0]} to {times[-1]}; model.with_data(...) takes other times."
         try:
-            chosen = positions if time is None else positions.sel(time=time)
+            chosen = _positions(times, time)
         except (KeyError, TypeError, ValueError) as error:
             raise KeyError(f"time={time!r} is not in the record. {advice}") from error
         if chosen.size == 0:
             raise KeyError(f"time={time!r} selects nothing. {advice}")
         rows = chosen.to_numpy().ravel()
-        return cls(rows, times[rows], single=chosen.ndim == 0)
+        return cls(rows, times[rows], single=chosen.ndim == 0, record=times)
 
     def in_periods(self, period: str | None) -> "TimeSelection":
         """Group the times as ``.resample(time=period)`` does, or into one period for ``"all"``."""
@@ -63,17 +68,16 @@ class TimeSelection:
         rows, first = np.unique(self.rows, return_index=True)
         times = self.labels[first]
         if period == "all":
-            return TimeSelection(rows, times, True, np.zeros(len(rows), dtype=int))
+            span = whole_span(times, times if self.record is None else self.record) if are_dates(times) else None
+            return TimeSelection(rows, times, True, np.zeros(len(rows), dtype=int), None, span)
         if not are_dates(times):
             raise ValueError(f"period={period!r} needs dates, and the model's times are numbers. Use 'all' with time=.")
         try:
-            _check_length(period, times)
-            counts = xr.DataArray(rows, {"time": times}, "time").resample(time=period).count().fillna(0).astype(int)
+            counts, labels, bounds = resample(times, period)
         except (TypeError, ValueError) as error:
             advice = "'all', or a frequency such as 'MS' (months), 'QS-DEC' (seasons) or 'YS'"
             raise ValueError(f"period must be {advice}, not {period!r}.") from error
-        counts = counts[counts > 0]
-        return TimeSelection(rows, times, False, np.arange(len(counts)).repeat(counts), counts.indexes["time"])
+        return TimeSelection(rows, times, False, np.arange(len(counts)).repeat(counts), labels, bounds)
 
     @property
     def result_labels(self) -> pd.Index | None:
@@ -85,9 +89,14 @@ class TimeSelection:
         return len(self.rows) if self.periods is None else int(self.periods[-1]) + 1
 
     def label(self, dataset: xr.Dataset) -> xr.Dataset:
-        """Give a dataset's time dimension its labels, or drop it."""
+        """Give a dataset's time dimension its labels and its periods' bounds, or drop it."""
         if self.result_labels is not None:
             dataset = dataset.assign_coords(time=self.result_labels.rename("time"))
+        if self.bounds is not None:
+            dataset = dataset.assign_coords(self.bounds.as_coordinates())
+            for variable in dataset.data_vars.values():
+                if "time" in variable.dims:
+                    variable.attrs.setdefault("cell_methods", "time: mean")
         return dataset.isel(time=0) if self.single else dataset
 
     def take(self, chosen: Integers) -> tuple["TimeSelection", Integers]:
@@ -109,12 +118,20 @@ class TimeSelection:
         return self.rows[run], None if self.periods is None else self.periods[run]
 
 
-def _check_length(period: str, times: pd.Index) -> None:
-    """Refuse a period so short that its empty bins would fill the memory, as 'ms' for 'MS' is."""
-    offset = pd.tseries.frequencies.to_offset(period)
-    seconds = offset.nanos / 1e9 if isinstance(offset, pd.offsets.Tick) else np.inf
-    if offset.n <= 0 or elapsed(times)[-1] / seconds > max(_MOST_BINS, len(times)):
-        raise ValueError(f"{period!r} is too short for this record.")
+def _positions(times: pd.Index, time: Any) -> xr.DataArray:
+    """Return the positions of the times that ``.sel(time=time)`` takes."""
+    if getattr(times, "tz", None) is not None and _is_local_text(time):
+        # Given the zone, pandas fails on a day whose first or last moment a clock change skips or repeats.
+        times = wall_clock(times) if isinstance(time, slice) else times.tz_localize(None)
+    positions = xr.DataArray(np.arange(len(times)), coords={"time": times}, dims="time")
+    return positions if time is None else positions.sel(time=time)
+
+
+def _is_local_text(time: Any) -> bool:
+    """Tell a date written without an offset, or a slice between such, from any other selection."""
+    if isinstance(time, slice):
+        return all(end is None or _is_local_text(end) for end in (time.start, time.stop))
+    return isinstance(time, str) and pd.Timestamp(time).tz is None
 
 
 def elapsed(times: pd.Index | None) -> Floats:

@@ -2,12 +2,16 @@
 
 import numpy as np
 import pandas as pd
+import pyproj
+import shapely
 import xarray as xr
 
 from xr_nscov.arrays import Floats
+from xr_nscov.column_names import free_name
 from xr_nscov.fitted.state import FittedModel, Frame
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features, project_points
+from xr_nscov.geo.projection import transform
 from xr_nscov.geo.resample import sample_on_plane
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Targets
@@ -19,6 +23,10 @@ from xr_nscov.predict.results import Request, empty_result, result_dataset, simu
 _DIMS = ("time", "point")
 # A covariance matrix is filled in bands of so many rows, so that its temporary arrays stay small.
 _ROWS_AT_ONCE = 1000
+_PLACES = {
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+}
 
 
 def predict_points(
@@ -91,12 +99,23 @@ def warn_of_gaps(name: str, values: Floats, index: pd.Index, noun: str) -> None:
 
 
 def label_features(dataset: xr.Dataset, features: Features, dimension: str, selection: TimeSelection) -> xr.Dataset:
-    """Give a result the caller's index and the times."""
+    """Give a result the caller's index, the times, and the places of points."""
     index = features.index
     if isinstance(index, pd.MultiIndex):
         taken = {*dataset.variables, *dataset.dims}
         index = index.set_names([f"{dimension}_{name}" if name in taken else name for name in index.names])
-        return selection.label(dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dimension)))
-    # Pandas' own string and category types cannot all be written to NetCDF.
-    labels = index.to_numpy() if isinstance(index.dtype, pd.api.extensions.ExtensionDtype) else index
-    return selection.label(dataset.assign_coords({dimension: (dimension, labels)}))
+        dataset = dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dimension))
+    else:
+        # Pandas' own string and category types cannot all be written to NetCDF.
+        labels = index.to_numpy() if isinstance(index.dtype, pd.api.extensions.ExtensionDtype) else index
+        dataset = dataset.assign_coords({dimension: (dimension, labels)})
+    return selection.label(_with_places(dataset, features) if dimension == "point" else dataset)
+
+
+def _with_places(dataset: xr.Dataset, points: Features) -> xr.Dataset:
+    """Add ``lon`` and ``lat``, in WGS 84."""
+    x, y = shapely.bounds(points.geometry.to_numpy())[:, :2].T
+    places = transform(x, y, points.geometry.crs, pyproj.CRS("EPSG:4326"))
+    for (name, attrs), degrees in zip(_PLACES.items(), places, strict=True):
+        dataset = dataset.assign_coords({free_name(name, dataset.variables, "_nscov"): ("point", degrees, attrs)})
+    return dataset

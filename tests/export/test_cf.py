@@ -14,6 +14,7 @@ import xarray as xr
 from affine import Affine
 from numpy.testing import assert_array_equal
 
+import xr_nscov as ns
 from xr_nscov.export import streaming
 
 each_format = pytest.mark.parametrize("kind", ["netcdf", "zarr"])
@@ -41,7 +42,8 @@ def test_maps_come_back_the_same(maps, tmp_path, kind, chunks, capsys):
     written = xr.load_dataset(path)
     assert written.rio.crs == synthetic.CRS
     assert written.prediction.attrs["units"] == "µg m-3"
-    assert written.attrs == {"target": "field", "Conventions": "CF-1.9"}
+    history = f"Written by xr-nscov {ns.__version__}"
+    assert written.attrs == {"title": "level", "target": "field", "Conventions": "CF-1.9", "history": history}
     assert written.prediction.encoding.get("zlib") or written.prediction.encoding["compressors"]
     xr.testing.assert_equal(written, maps)
     xr.testing.assert_identical(maps, before)

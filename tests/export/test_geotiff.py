@@ -103,6 +103,48 @@ def test_a_scalar_time_labels_the_band(tmp_path):
         assert file.descriptions == ("1987-06-04",)
 
 
+@pytest.mark.parametrize(
+    ("period", "chosen", "spans"),
+    [
+        ("ME", slice(None), [("01-01", "02-01"), ("03-01", "04-01")]),
+        ("W", [0, -1], [("01-01", "01-08"), ("03-19", "03-26")]),
+        ("MS", 1, [("03-01", "04-01")]),
+        ("all", None, [("01-01", "03-21")]),
+    ],
+)
+def test_the_slider_shows_a_mean_during_its_period(model, data, tmp_path, period, chosen, spans):
+    times = pd.date_range("2001-01-01", periods=20).append(pd.date_range("2001-03-01", periods=20))
+    maps = model.with_data(data.assign_coords(time=times)).krige(resolution=99_000, period=period)
+    maps = maps if chosen is None else maps.isel(time=chosen)
+    with xr.open_dataset(maps.nscov.to_netcdf(tmp_path / "maps.nc")) as stored:
+        for each in (maps, stored):
+            path = each["std_error"].nscov.to_geotiff(tmp_path)[0]
+            ranges = ElementTree.parse(path.with_suffix(".qml")).findall("temporal/ranges/range")
+            assert [(item.get("begin")[5:10], item.get("end")[5:10]) for item in ranges] == spans
+            with rasterio.open(path) as file:
+                assert (file.tags(1)["time_start"][5:10], file.tags(1)["time_end"][5:10]) == spans[0]
+
+
+def test_no_file_is_named_after_a_windows_device(tmp_path):
+    field = make_maps().prediction
+    paths = write_geotiffs(xr.Dataset(dict.fromkeys(["CON", "nul.x", "Com1", "cone", "(ozone)"], field)), tmp_path)
+    assert [path.stem for path in paths] == ["CON_", "nul_.x", "Com1_", "cone", "_ozone_"]
+
+
+def test_a_file_that_qgis_opens_during_the_export_keeps_all_the_earlier_ones(tmp_path, hold_open):
+    def open_in_qgis(block):
+        hold_open(tmp_path / "std_error.tif")
+        return block + 1
+
+    maps = make_maps().chunk()
+    write_geotiffs(maps, tmp_path)
+    before = contents(tmp_path)
+    maps["prediction"] = DIMS, maps.prediction.data.map_blocks(open_in_qgis, meta=np.empty((0, 0, 0)))
+    with pytest.raises(PermissionError, match=r"std_error\.tif.*close it in QGIS"):
+        write_geotiffs(maps, tmp_path)
+    assert contents(tmp_path) == before
+
+
 def test_file_names(tmp_path, monkeypatch):
     monkeypatch.setattr(geotiff, "MOST_OPEN_FILES", 4)
     maps = make_maps().isel(time=0, drop=True).chunk()

@@ -2,28 +2,24 @@
 
 import os
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xr_nscov.atomic import atomic_folder, atomic_path, explained
-from xr_nscov.export.geotransform import with_current_transform
+from xr_nscov.export.conventions import GDAL_CRS, conform
+from xr_nscov.export.file_names import netcdf_name, portable_name
+from xr_nscov.export.geotransform import placed_by_coordinates, with_current_transform
 from xr_nscov.export.streaming import block_sizes, progress_bar, stream_blocks
-from xr_nscov.export.tables import holds_dates
 from xr_nscov.messages import listed
 from xr_nscov.netcdf_paths import writable_netcdf
 
-# The first version to allow 64-bit integers, in which xarray stores times.
-CONVENTIONS = "CF-1.9"
 LONGEST_CHUNK_SIDE = 1024
-# Where GDAL looks for a Zarr array's CRS.
-GDAL_CRS = "_CRS"
 
 _FORMAT = "The NetCDF file"
 
@@ -38,28 +34,39 @@ MOST_CHUNK_VALUES = 2**24
 
 @dataclass(frozen=True)
 class Contents:
-    """A result as `labels`, which are in memory for xarray to write, and numeric `arrays`, which are streamed."""
+    """A result as `labels`, which are in memory for xarray to write, and `arrays`, which are streamed."""
 
     labels: xr.Dataset
     arrays: dict[str, xr.Variable]
 
     @classmethod
     def of(cls, result: xr.Dataset) -> Self:
-        """Split a result, without changing it or computing its arrays."""
-        _check_names(result)
-        stacked = [name for name in result.dims if isinstance(result.indexes.get(name), pd.MultiIndex)]
-        result = _with_grid_last(with_current_transform(result.reset_index(stacked)))
-        coords = {name: _storable(result[name], is_label=True) for name in result.coords}
-        variables = {str(name): _storable(result[name], is_label=False) for name in result.data_vars}
-        arrays = {
-            name: each for name, each in variables.items() if each.dtype.kind in "iuf" and each.ndim and each.size
-        }
-        rest = {name: each for name, each in variables.items() if name not in arrays}
-        for name, array in arrays.items():
-            if auxiliary := [str(label) for label in result[name].coords if label not in result.dims]:
-                array.attrs["coordinates"] = " ".join(auxiliary)
-        attributes = _storable_attributes(result.attrs) | {"Conventions": CONVENTIONS}
-        return cls(xr.Dataset(rest, coords, attributes).compute(), arrays)
+        """Split a result that follows CF, without computing its arrays."""
+        boundaries = {each.attrs.get("bounds") for each in result.variables.values()}
+        arrays = {}
+        for name, variable in result.variables.items():
+            is_data = name in result.data_vars and name not in boundaries
+            auxiliary = [str(label) for label in result[name].coords if label not in result.dims]
+            if is_data and auxiliary:
+                variable.attrs["coordinates"] = " ".join(auxiliary)
+            if variable.dtype.kind == "U" and variable.size:
+                arrays[str(name)] = _as_characters(variable, f"{name}_characters")
+            elif is_data and variable.dtype.kind in "iuf" and variable.ndim and variable.size:
+                arrays[str(name)] = variable
+            elif name in result.dims or name in boundaries:
+                # CF allows these no missing values.
+                variable.encoding = {"_FillValue": None}
+        return cls(result.drop_vars(list(arrays)).compute(), arrays)
+
+
+def _as_characters(text: xr.Variable, dimension: str) -> xr.Variable:
+    """Give text as an array of bytes, which xarray joins again.
+
+    CF has no place for strings that label their own dimension, and the NetCDF library reads none from Zarr.
+    """
+    encoded = np.char.encode(text.to_numpy(), "utf-8")
+    characters = np.ascontiguousarray(encoded).view("S1").reshape(*text.shape, -1)
+    return xr.Variable((*text.dims, dimension), characters, text.attrs | {"_Encoding": "utf-8"})
 
 
 def chunk_shape(array: xr.Variable) -> tuple[int, ...]:
@@ -67,62 +74,14 @@ def chunk_shape(array: xr.Variable) -> tuple[int, ...]:
     return tuple(min(max(sizes), LONGEST_CHUNK_SIDE) for sizes in block_sizes(array))
 
 
-def _check_names(result: xr.Dataset) -> None:
-    names = dict.fromkeys([*result.variables, *result.dims])
-    if unfit := [name for name in names if not isinstance(name, str) or "/" in name or name[:1] in ("", ".")]:
-        raise ValueError(
-            f"Cannot store {listed(unfit)}: a name must be text, with no slash and no leading dot. "
-            f"Rename it, as in result.rename({{{unfit[0]!r}: 'value'}})."
-        )
-
-
-def _with_grid_last(result: xr.Dataset) -> xr.Dataset:
-    """Put y and x last, since GDAL takes the last two dimensions for rows and columns."""
-    return result.transpose(..., "y", "x") if {"y", "x"} <= set(result.dims) else result
-
-
-def _storable(array: xr.DataArray, *, is_label: bool) -> xr.Variable:
-    """Copy a variable without the encoding of any earlier file, in a type that both formats have."""
-    variable = array.variable.to_base_variable()
-    attributes = _storable_attributes(variable.attrs)
-    if mapping := variable.encoding.get("grid_mapping"):
-        attributes["grid_mapping"] = mapping
-    if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind == "O":
-        items = pd.Series(array.to_index() if array.ndim == 1 else array.values.ravel(), dtype=object).infer_objects()
-        if isinstance(items.dtype, pd.DatetimeTZDtype):
-            attributes["time_zone"] = str(items.dt.tz)
-            items = items.dt.tz_convert(None)
-        variable = xr.Variable(variable.dims, _plain(items).reshape(variable.shape))
-    variable = variable.astype("float32") if variable.dtype == "float16" else variable.copy(deep=False)
-    # CF allows no missing values in a coordinate.
-    variable.attrs, variable.encoding = attributes, {"_FillValue": None} if is_label else {}
-    return variable
-
-
-def _plain(items: pd.Series) -> np.ndarray:
-    """Leave numbers and dates of any calendar as they are, and make all else text."""
-    if items.dtype.kind in "biufmM" or holds_dates(items):
-        return items.to_numpy()
-    return np.where(items.isna(), "", np.array([str(item) for item in items], dtype=object))
-
-
-def _storable_attributes(attributes: Mapping[Hashable, Any]) -> dict[str, Any]:
-    def storable(value: Any) -> Any:
-        items = (
-            np.ravel(value) if isinstance(value, np.ndarray) else value if isinstance(value, list | tuple) else [value]
-        )
-        numeric = all(isinstance(item, int | float | np.number) and not isinstance(item, bool) for item in items)
-        return value if numeric else str(value)
-
-    return {str(name): storable(value) for name, value in attributes.items() if name != GDAL_CRS}
-
-
 def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str], *, progress: bool = False) -> Path:
     """Stream a result into a compressed NetCDF-4 file, which takes its name only when it is whole."""
-    contents = Contents.of(result)
+    contents = Contents.of(conform(with_current_transform(result), netcdf_name))
+    # CF lets time come before points or polygons only as the unlimited dimension (appendix H.2.1).
+    series = "time" in contents.labels.dims and not {"y", "x"} <= set(result.dims)
     with atomic_path(path) as hidden, writable_netcdf(hidden) as temporary:
         with explained(_FORMAT, RuntimeError):
-            contents.labels.to_netcdf(temporary, engine="netcdf4")
+            contents.labels.to_netcdf(temporary, engine="netcdf4", unlimited_dims=["time"] if series else None)
         with _appending(temporary) as file, progress_bar(contents.arrays.values(), progress) as bar:
             stored = {name: _create_in_netcdf(file, name, array) for name, array in contents.arrays.items()}
             for block, values in stream_blocks(contents.arrays, bar):
@@ -164,6 +123,7 @@ def _create_in_netcdf(file: Any, name: str, array: xr.Variable) -> Any:
     )
     stored.setncatts(attributes)
     stored.set_auto_maskandscale(False)
+    stored.set_auto_chartostring(False)
     return stored
 
 
@@ -174,7 +134,7 @@ def write_zarr(result: xr.Dataset, path: str | os.PathLike[str], *, progress: bo
     except ImportError as error:
         raise ImportError("Writing Zarr needs the zarr package: pip install zarr.") from error
 
-    contents, path = Contents.of(result), Path(path).expanduser()
+    contents, path = Contents.of(conform(placed_by_coordinates(result), portable_name)), Path(path).expanduser()
     _check_replaceable(path)
     with atomic_folder(path) as temporary, progress_bar(contents.arrays.values(), progress) as bar:
         contents.labels.to_zarr(temporary, zarr_format=ZARR_FORMAT, consolidated=False)

@@ -22,9 +22,11 @@ from tqdm.auto import tqdm
 from xr_nscov.arrays import Floats
 from xr_nscov.atomic import atomic_files, check_replaceable, explained
 from xr_nscov.column_names import free_name
+from xr_nscov.export.file_names import portable_name
 from xr_nscov.export.geotransform import Placement, north_up
-from xr_nscov.export.qml import write_qml
+from xr_nscov.export.qml import slider_spans, write_qml
 from xr_nscov.export.streaming import block_edges, progress_bar, stream_blocks
+from xr_nscov.fitted.periods import BOUNDS, TimeBounds, bounds_of
 
 # Some systems allow a process only 256.
 MOST_OPEN_FILES = 200
@@ -44,12 +46,13 @@ COG_OVERVIEWS_ABOVE = 512
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """The content of one file. `values` is (time, y, x), with a time for each band."""
+    """The content of one file. `values` is (time, y, x), with a time or a period for each band."""
 
     stem: str
     variable: str
     values: xr.Variable
     times: pd.Index | None
+    bounds: TimeBounds | None
     units: str
     long_name: str
 
@@ -126,7 +129,8 @@ def _write_layers(layers: Sequence[Layer], grid: Placement, folder: Path, cog: b
             writer.finish()
             lowest = min(band.minimum for band in writer.statistics)
             highest = max(band.maximum for band in writer.statistics)
-            write_qml(writer.path.with_suffix(".qml"), layer.variable, layer.units, layer.times, lowest, highest)
+            spans = slider_spans(layer.times, layer.bounds)
+            write_qml(writer.path.with_suffix(".qml"), layer.variable, layer.units, spans, lowest, highest)
 
 
 def split_layers(maps: xr.Dataset) -> list[Layer]:
@@ -137,11 +141,11 @@ def split_layers(maps: xr.Dataset) -> list[Layer]:
         if not {"y", "x"} <= set(variable.dims):
             continue
         _check_variable(variable)
-        times = _times(variable)
+        times, bounds = _times(variable), bounds_of(variable)
         units, long_name = (str(variable.attrs.get(key, "")) for key in ("units", "long_name"))
         for words, values in _slices(name, variable):
             bands = xr.Variable(("time", "y", "x"), values)
-            layers.append(Layer(_free_stem(words, taken), str(name), bands, times, units, long_name))
+            layers.append(Layer(_free_stem(words, taken), str(name), bands, times, bounds, units, long_name))
     if not layers:
         raise ValueError("No variable has both dimensions y and x, so there is no raster to write.")
     return layers
@@ -180,7 +184,7 @@ def _slices(name: Hashable, variable: xr.DataArray) -> Iterator[tuple[list[objec
 def _free_stem(words: list[object], taken: set[str]) -> str:
     """Make a safe file name, and record it in `taken`. Some file systems ignore case."""
     wanted = re.sub(r"[^\w.+-]|^\.|^$", "_", "_".join(map(_text, words)))[:LONGEST_STEM]
-    stem = free_name(wanted, taken)
+    stem = free_name(portable_name(wanted), taken)
     taken.add(stem)
     return stem
 
@@ -252,6 +256,8 @@ class TiffWriter:
             self._file.update_tags(long_name=self.layer.long_name)
         for band, statistics in enumerate(self.statistics, start=1):
             self._file.update_tags(band, **statistics.tags())
+        for band, period in enumerate(zip(*self.layer.bounds or (), strict=True), start=1):
+            self._file.update_tags(band, **{name: time.isoformat() for name, time in zip(BOUNDS, period, strict=True)})
 
 
 def _options(grid: Placement) -> dict[str, Any]:

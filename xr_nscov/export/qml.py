@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_nscov.fitted.periods import TimeBounds
+
 # All three are perceptually uniform and safe for colour-blind readers.
 RAMPS = {"std_error": "magma", "exceedance": "cividis"}
 DEFAULT_RAMP = "viridis"
@@ -16,16 +18,32 @@ RANGE_PER_BAND = "3"
 NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f]"
 
 
-def write_qml(path: Path, variable: str, units: str, times: pd.Index | None, lowest: float, highest: float) -> None:
-    """Style a layer with one colour ramp for all its bands, and tie each band to its time."""
+def write_qml(path: Path, variable: str, units: str, spans: TimeBounds | None, lowest: float, highest: float) -> None:
+    """Style a layer with one colour ramp for all its bands, and show each band during its span of time."""
     style = Element("qgis", version="3.38.0", styleCategories="Symbology|Temporal")
-    if (dates := _utc_dates(times)) is not None and dates.nunique() > 1:
-        style.append(_time_slider(dates))
+    if spans is not None:
+        style.append(_time_slider(spans))
     if variable == "exceedance" and lowest >= 0 and highest <= 1:
         lowest, highest = 0.0, 1.0
     SubElement(style, "pipe").append(_renderer(variable, units, *_widen(lowest, highest)))
     indent(style)
     ElementTree(style).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def slider_spans(times: pd.Index | None, bounds: TimeBounds | None) -> TimeBounds | None:
+    """Tell when the time slider should show each band, or give None for no slider.
+
+    A period's mean shows during its period. Any other band shows until the next begins, and the last for
+    as long as the one before it.
+    """
+    if bounds is not None:
+        start, end = map(_utc_dates, bounds)
+        return None if start is None or end is None else TimeBounds(start, end)
+    if (dates := _utc_dates(times)) is None or dates.nunique() < 2:
+        return None
+    starts = dates.unique().sort_values()
+    ends = starts[1:].append(starts[-1:] + (starts[-1] - starts[-2]))
+    return TimeBounds(dates, ends[starts.get_indexer(dates)])
 
 
 def _widen(lowest: float, highest: float) -> tuple[float, float]:
@@ -67,13 +85,10 @@ def _utc_dates(times: pd.Index | None) -> pd.DatetimeIndex | None:
     return None if dates.hasnans else dates
 
 
-def _time_slider(dates: pd.DatetimeIndex) -> Element:
-    """Show each band until the next begins, and the last for as long as the one before it."""
-    starts = dates.unique().sort_values()
-    ends = dict(zip(starts, [*starts[1:], starts[-1] + (starts[-1] - starts[-2])], strict=True))
+def _time_slider(spans: TimeBounds) -> Element:
     temporal = Element("temporal", enabled="1", mode=RANGE_PER_BAND, fetchMode="0")
     ranges = SubElement(temporal, "ranges")
-    for band, date in enumerate(dates, start=1):
-        begin, end = date.isoformat(), ends[date].isoformat()
-        SubElement(ranges, "range", band=str(band), begin=begin, end=end, includeBeginning="1", includeEnd="0")
+    for band, (start, end) in enumerate(zip(*spans, strict=True), start=1):
+        limits = {"begin": start.isoformat(), "end": end.isoformat(), "includeBeginning": "1", "includeEnd": "0"}
+        SubElement(ranges, "range", limits, band=str(band))
     return temporal

@@ -14,9 +14,9 @@ test: .venv/installed-test
 test-slow: .venv/installed-test
 	$(BIN)/python $(PYTEST) -m slow || [ $$? -eq 5 ]
 
-# TESTS=tests/export runs only some.
+# Old libraries use what their newer dependencies deprecate, which is no fault here. TESTS=tests/export runs only some.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python $(PYTEST) -m "not slow" $(TESTS)
+	.venv-oldest/bin/python $(PYTEST) -m "not slow" -W ignore::DeprecationWarning -W ignore::PendingDeprecationWarning $(TESTS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -94,8 +94,8 @@ def _described(array: xr.DataArray, boundaries: set[Hashable]) -> xr.Variable:
     attributes.pop("bounds", None)
     if (boundary := _reference(array.variable, "bounds")) in boundaries:
         attributes["bounds"] = boundary
-    if isinstance(array.dtype, pd.DatetimeTZDtype):
-        attributes["time_zone"] = zone_name(dates_of(array))
+    if getattr(index := array.indexes.get(array.name), "tz", None) is not None:
+        attributes["time_zone"] = zone_name(index)
     if array.name not in boundaries:
         attributes.setdefault("long_name", str(array.name).replace("_", " "))
     if (units := attributes.get("units")) is not None and (spelling := udunits_spelling(str(units))) != units:

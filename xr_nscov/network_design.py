@@ -28,7 +28,8 @@ from xr_nscov.geo.features import (
 )
 from xr_nscov.geo.polygons import Geometries, dissolved
 from xr_nscov.geo.quadrature import quadrature
-from xr_nscov.geo.resample import check_raster, sample_on_plane
+from xr_nscov.geo.rasters import check_raster
+from xr_nscov.geo.resample import sample_on_plane
 from xr_nscov.kriging.sequential_design import AverageKrigingVariance, best_to_close, best_to_open
 from xr_nscov.messages import check_whole_number, counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates

@@ -11,8 +11,9 @@ import shapely
 import xarray as xr
 from affine import Affine
 
-from xr_nscov.geo.grid import grid_at_resolution, grid_like
+from xr_nscov.geo.grid import grid_at_resolution
 from xr_nscov.geo.projection import Plane, equal_area_candidates
+from xr_nscov.geo.rasters import grid_like
 
 # rioxarray multiplies transforms in a way that affine 3 means to deprecate.
 pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul:PendingDeprecationWarning")
@@ -69,36 +70,6 @@ def test_features_set_the_extent_with_their_curved_edges(option):
 def test_bad_options_give_a_remedy(options, message):
     with pytest.raises(ValueError, match=message):
         grid_at_resolution(PLANE, STATIONS, **options)
-
-
-@pytest.mark.parametrize("names", [("y", "x"), ("lat", "lon"), ("Latitude", "Longitude"), ("row", "column")])
-def test_a_template_keeps_its_coordinates(names):
-    x = np.arange(2000, 3500, dtype="float32") / 10
-    raster = template(x=x, names=names)
-    if "row" in names:
-        raster = raster.rio.set_spatial_dims("column", "row")
-    with dask.config.set(scheduler=refuse):
-        grid = grid_like(raster)
-    np.testing.assert_array_equal(grid.x, x, strict=True)
-    assert grid.transform.almost_equals(Affine(0.1, 0, 199.95, 0, 2, 9))
-    assert grid.crs.to_epsg() == 4326
-
-
-@pytest.mark.parametrize(
-    ("raster", "message"),
-    [
-        (template(crs=None), "write_crs"),
-        (template(x=(0, 1, 3)), "evenly"),
-        (template(x=(0,)), "one cell"),
-        (template(y=(100, 110)), "swapped"),
-        (template(names=("a", "b")), "rename"),
-        (template().drop_vars("x"), "assign_coords"),
-        (template().rio.write_transform(Affine.rotation(20)), "rotated"),
-    ],
-)
-def test_bad_templates_give_a_remedy(raster, message):
-    with pytest.raises(ValueError, match=message):
-        grid_like(raster)
 
 
 def test_windows_and_fractional_indices_agree():

@@ -9,8 +9,8 @@ import rasterio.features
 import shapely
 import xarray as xr
 
-from xr_nscov.geo.grid import grid_like
 from xr_nscov.geo.mask import cells_inside, mask_geometry
+from xr_nscov.geo.rasters import grid_like
 
 
 def grid_of(x, y, crs):

@@ -9,9 +9,9 @@ import rioxarray
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
-from xr_nscov.geo.grid import grid_like
 from xr_nscov.geo.projection import WGS84
-from xr_nscov.geo.resample import check_raster, resample_raster, sample_raster
+from xr_nscov.geo.rasters import check_raster, grid_like
+from xr_nscov.geo.resample import resample_raster, sample_raster
 
 # rioxarray multiplies transforms in a way that affine 3 means to deprecate.
 pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul:PendingDeprecationWarning")
@@ -128,17 +128,3 @@ def test_an_array_in_memory_enters_the_graph_once():
     grid = grid_like(raster)
     resampled = resample_raster(check_raster("height", raster), grid, chunks_of(grid, 50))
     assert len(pickle.dumps(resampled)) < 1.2 * raster.nbytes
-
-
-@pytest.mark.parametrize(
-    ("raster", "message"),
-    [
-        ("height.tif", "open_rasterio"),
-        (raster_of().astype(str), "numbers"),
-        (raster_of().drop_vars("spatial_ref"), "'height' has no CRS"),
-        (raster_of().expand_dims(band=3), r"isel\(band=0\)"),
-    ],
-)
-def test_errors_give_a_remedy(raster, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        check_raster("height", raster)

@@ -4,6 +4,7 @@ import os
 import pickle
 
 import distributed
+import numpy as np
 import pytest
 import shapely
 import synthetic
@@ -11,6 +12,7 @@ import xarray as xr
 from dask.task_spec import GraphNode
 from numpy.testing import assert_allclose
 
+import xr_nscov as ns
 from xr_nscov.covariance.ellipses import LocalCorrelation
 from xr_nscov.export import streaming
 from xr_nscov.kriging.predictor import Predictor
@@ -99,6 +101,16 @@ def test_the_model_is_in_the_graph_once_and_tasks_are_small(model):
 def test_graphs_hold_only_dasks_public_tasks(model):
     for maps in (model.krige(resolution=50_000), model.simulate(resolution=50_000), model.local_parameters()):
         assert all(isinstance(task, GraphNode) for task in dict(maps.__dask_graph__()).values())
+
+
+def test_resampling_a_covariate_adds_only_public_tasks(data):
+    height = synthetic.raster(lambda xy: np.sin(xy[..., 0] / 30_000)).chunk(40)
+    data = data.assign_coords(height=np.sin(data.x / 30_000))
+    model = data.nscov.fit(covariance=ns.Matern(sill=1, range=1e5), covariates="height")
+    layers = model.krige(resolution=50_000, covariates={"height": height})["prediction"].data.dask.layers
+    ours = {name: layer for name, layer in layers.items() if "resample-" in name or "krige-" in name}
+    assert any(name.startswith("resample-") for name in ours)
+    assert all(isinstance(task, GraphNode) for layer in ours.values() for task in layer.values())
 
 
 def test_a_window_of_local_parameters_is_all_that_is_computed(model, monkeypatch):

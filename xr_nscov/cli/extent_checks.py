@@ -8,7 +8,8 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.grid import Grid
-from xr_nscov.geo.resample import check_raster, sample_raster
+from xr_nscov.geo.rasters import check_raster
+from xr_nscov.geo.resample import sample_raster
 from xr_nscov.messages import warn
 
 _PROBES_A_SIDE = 24

@@ -12,7 +12,9 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from shapely.errors import GEOSException
 
 from xr_nscov.geo.features import POLYGON_TYPES
-from xr_nscov.geo.grid import AXIS_NAMES, with_crs
+from xr_nscov.geo.grid import with_crs
+from xr_nscov.geo.projection import MOST_DEGREES
+from xr_nscov.geo.rasters import AXIS_NAMES
 from xr_nscov.messages import listed
 from xr_nscov.netcdf_paths import readable_netcdf
 
@@ -41,7 +43,7 @@ def read_polygons(path: Path, layer: str | None) -> gpd.GeoDataFrame:
         )
     if polygons.crs is None:
         raise ValueError(f"{path.name!r} has no CRS. {_MEND_CRS}")
-    if polygons.crs.is_geographic and np.abs(polygons.total_bounds).max() > 540:
+    if polygons.crs.is_geographic and np.abs(polygons.total_bounds).max() > MOST_DEGREES:
         raise ValueError(f"{path.name!r} claims to be in degrees, but its numbers are metres or feet. {_MEND_CRS}")
     return polygons
 

@@ -1,1 +1,1 @@
-"""Projections, grids and polygons."""
+"""Where things are: map projections, grids, rasters, polygons and their discretisation."""

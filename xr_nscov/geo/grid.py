@@ -1,7 +1,10 @@
-"""Regular grids of cells in any CRS."""
+"""The regular grid of a map: its cells, its georeferencing, and how one is laid over the stations or some bounds.
+
+`xr_nscov.geo.rasters` reads the grid of a raster that the caller brings.
+"""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from numbers import Real
@@ -14,25 +17,22 @@ import rioxarray  # noqa: F401 (registers the .rio accessor)
 import xarray as xr
 from affine import Affine
 from numpy.typing import ArrayLike
-from rioxarray.exceptions import MissingSpatialDimensionError
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.features import Features, plane_extent
-from xr_nscov.geo.projection import Plane, check_coordinates
-
-# An extent that passes a cell's edge by less than this share of a cell gets no further cell.
-EDGE_TOLERANCE = 1e-6
+from xr_nscov.geo.projection import Plane
 
 Bounds: TypeAlias = Sequence[float] | Floats | Features
-
-MAX_CELLS = 2e9
-DEFAULT_CELLS_ALONG = 500
-STATION_MARGIN = 0.05
-
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
-AXIS_NAMES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
-
+# One time of one variable is 16 GB at this size. More is as a rule a resolution given in degrees.
+MAX_CELLS = 2e9
+# Cells along the longer side of a default map, which then fills a screen or a page.
+DEFAULT_CELLS_ALONG = 500
+# A default map passes the outermost stations by this share of the network's width, so that none is on its edge.
+STATION_MARGIN = 0.05
+# An extent that passes a cell's edge by less than this share of a cell gets no further cell.
+EDGE_TOLERANCE = 1e-6
 # How far from a regular lattice a coordinate may lie, in cells; text formats round them.
 SPACING_TOLERANCE = 0.01
 
@@ -99,6 +99,17 @@ class Grid:
         return result
 
 
+def with_crs(data: Labelled, crs: object) -> Labelled:
+    """Return the data with a CRS, in the container that they came in."""
+    accessor: Any = data.rio
+    return accessor.write_crs(crs)
+
+
+def chunk_slices(sizes: tuple[int, ...]) -> list[slice]:
+    """Return the slices of consecutive chunks along an axis."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
+
+
 def grid_at_resolution(
     plane: Plane,
     stations_xy: Floats,
@@ -122,9 +133,9 @@ def grid_at_resolution(
         Features to cover if there are no `bounds`.
     """
     extent = map_extent(plane, stations_xy, bounds, mask)
-    size = cell_size(resolution, extent) / plane.metres_per_unit
+    size = _cell_size(resolution, extent) / plane.metres_per_unit
     left, bottom, right, top = extent / plane.metres_per_unit
-    if not is_numeric(bounds):
+    if not _is_numeric(bounds):
         left = size * np.floor(left / size + EDGE_TOLERANCE)
         top = size * np.ceil(top / size - EDGE_TOLERANCE)
     columns, rows = np.ceil(np.array([right - left, top - bottom]) / size - EDGE_TOLERANCE).clip(1)
@@ -132,32 +143,9 @@ def grid_at_resolution(
     return Grid(plane.crs, x, y, Affine(size, 0, float(left), 0, -size, float(top)))
 
 
-def grid_like(template: xr.DataArray | xr.Dataset) -> Grid:
-    """Take the grid of a template raster, keeping its coordinates exactly."""
-    if not isinstance(template, xr.DataArray | xr.Dataset):
-        raise TypeError(
-            f"like= must be a DataArray or Dataset, not {type(template).__name__}. "
-            "Open a file with rioxarray.open_rasterio(path)."
-        )
-    grid = raster_grid(template, "template")
-    if (cells := len(grid.x) * len(grid.y)) > MAX_CELLS:
-        raise ValueError(f"The template has {cells:,} cells; the limit is {MAX_CELLS:,.0f}. Crop or coarsen it.")
-    return grid
-
-
-def raster_grid(raster: xr.DataArray | xr.Dataset, subject: str) -> Grid:
-    """Take the grid of a raster of any size, which errors call `subject`."""
-    x, y = spatial_dimensions(raster, subject)
-    crs, transform = raster_crs(raster, subject), raster_transform(raster, subject)
-    grid = Grid(crs, raster[x].to_numpy(), raster[y].to_numpy(), transform)
-    # Steps summed in single precision can carry the last row of a global grid just past the pole.
-    check_coordinates(grid.x[[0, -1]], grid.y[[0, -1]].astype(float).round(2), crs, subject)
-    return grid
-
-
 def map_extent(plane: Plane, stations_xy: Floats, bounds: Bounds | None, mask: Features | None) -> Floats:
     """Give xmin, ymin, xmax and ymax in plane coordinates, from the bounds, the mask or the stations."""
-    if is_numeric(bounds):
+    if _is_numeric(bounds):
         return _numeric_extent(bounds, plane, stations_xy)
     if bounds is not None:
         extent = plane_extent(bounds, plane, "bounds")
@@ -171,12 +159,32 @@ def map_extent(plane: Plane, stations_xy: Floats, bounds: Bounds | None, mask: F
     return extent
 
 
-def is_numeric(bounds: Bounds | None) -> bool:
+def _is_numeric(bounds: Bounds | None) -> bool:
     """Tell whether bounds are given, and as numbers rather than as features."""
     return not (bounds is None or isinstance(bounds, gpd.GeoDataFrame | gpd.GeoSeries))
 
 
-def cell_size(resolution: float | None, extent: Floats) -> float:
+def _numeric_extent(bounds: Bounds | None, plane: Plane, stations_xy: Floats) -> Floats:
+    expected = "bounds must be four finite numbers (xmin, ymin, xmax, ymax), a GeoDataFrame or a GeoSeries"
+    try:
+        extent = np.array(bounds, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{expected}, not {bounds!r}.") from error
+    if extent.shape != (4,) or not np.isfinite(extent).all():
+        raise ValueError(f"{expected}, not {bounds!r}.")
+    given = tuple(extent.tolist())
+    # Numbers this small are believable only for a network that itself huddles round the origin.
+    if (np.abs(extent) <= [360, 90, 360, 90]).all() and np.abs(stations_xy).max() > 1000:
+        raise ValueError(
+            f"bounds={given} look like degrees, but numbers are read in the units of {plane.name}. "
+            f"Pass a GeoDataFrame or a box: geopandas.GeoSeries([shapely.box{given}], crs='EPSG:4326')."
+        )
+    if (extent[2:] <= extent[:2]).any():
+        raise ValueError(f"bounds={given} are reversed or empty. The order is (xmin, ymin, xmax, ymax).")
+    return extent * plane.metres_per_unit
+
+
+def _cell_size(resolution: float | None, extent: Floats) -> float:
     """Check a resolution in metres against an extent, or choose a round one."""
     width, height = (extent[2:] - extent[:2]).tolist()
     if resolution is None:
@@ -205,99 +213,3 @@ def _round_number(value: float) -> float:
     exponent = math.floor(math.log10(value))
     choices = [float(f"{leading}e{exponent}") for leading in (1, 2, 2.5, 5, 10)]
     return min(choices, key=lambda choice: abs(math.log(choice / value)))
-
-
-def _numeric_extent(bounds: Bounds | None, plane: Plane, stations_xy: Floats) -> Floats:
-    expected = "bounds must be four finite numbers (xmin, ymin, xmax, ymax), a GeoDataFrame or a GeoSeries"
-    try:
-        extent = np.array(bounds, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{expected}, not {bounds!r}.") from error
-    if extent.shape != (4,) or not np.isfinite(extent).all():
-        raise ValueError(f"{expected}, not {bounds!r}.")
-    given = tuple(extent.tolist())
-    # Numbers this small are believable only for a network that itself huddles round the origin.
-    if (np.abs(extent) <= [360, 90, 360, 90]).all() and np.abs(stations_xy).max() > 1000:
-        raise ValueError(
-            f"bounds={given} look like degrees, but numbers are read in the units of {plane.name}. "
-            f"Pass a GeoDataFrame or a box: geopandas.GeoSeries([shapely.box{given}], crs='EPSG:4326')."
-        )
-    if (extent[2:] <= extent[:2]).any():
-        raise ValueError(f"bounds={given} are reversed or empty. The order is (xmin, ymin, xmax, ymax).")
-    return extent * plane.metres_per_unit
-
-
-def with_crs(data: Labelled, crs: object) -> Labelled:
-    """Return the data with a CRS, in the container that they came in."""
-    accessor: Any = data.rio
-    return accessor.write_crs(crs)
-
-
-def spatial_dimensions(raster: xr.DataArray | xr.Dataset, subject: str) -> tuple[Hashable, Hashable]:
-    """Name the x and y dimensions."""
-    try:
-        return raster.rio.x_dim, raster.rio.y_dim
-    except MissingSpatialDimensionError:
-        dimensions = {str(name).lower(): name for name in raster.dims}
-    for x, y in AXIS_NAMES:
-        if x in dimensions and y in dimensions:
-            return dimensions[x], dimensions[y]
-    raise ValueError(
-        f"The {subject} has no x and y, lon and lat, or longitude and latitude among its dimensions "
-        f"{tuple(raster.dims)}. Name them with .rename({{'column': 'x', 'row': 'y'}})."
-    )
-
-
-def raster_crs(raster: xr.DataArray | xr.Dataset, subject: str) -> pyproj.CRS:
-    """Give the CRS that rioxarray finds."""
-    if raster.rio.crs is None:
-        raise ValueError(
-            f"The {subject} has no CRS. Declare it, such as .rio.write_crs('EPSG:4326') for longitude and "
-            "latitude, or open a NetCDF file that has one with decode_coords='all'."
-        )
-    return pyproj.CRS(raster.rio.crs.to_wkt(version="WKT2_2019"))
-
-
-def raster_transform(raster: xr.DataArray | xr.Dataset, subject: str) -> Affine:
-    """Derive the transform from the coordinates, because a stored one goes stale on slicing."""
-    mapping = raster.rio.grid_mapping
-    variables = raster.variables if isinstance(raster, xr.Dataset) else raster.coords
-    text = variables[mapping].attrs.get("GeoTransform") if mapping in variables else None
-    stored = Affine.from_gdal(*map(float, text.split())) if isinstance(text, str) else None
-    if stored is not None and (stored.b or stored.d):
-        raise ValueError(f"The {subject} is rotated. Make it north-up with .rio.reproject(raster.rio.crs).")
-    x, y = spatial_dimensions(raster, subject)
-    width = _spacing(raster, x, stored.a if stored else None, subject)
-    height = _spacing(raster, y, stored.e if stored else None, subject)
-    return Affine(width, 0, float(raster[x][0]) - width / 2, 0, height, float(raster[y][0]) - height / 2)
-
-
-def _spacing(raster: xr.DataArray | xr.Dataset, axis: Hashable, stored: float | None, subject: str) -> float:
-    if axis not in raster.coords or raster[axis].dtype.kind not in "iuf" or not raster[axis].size:
-        raise ValueError(
-            f"The {subject} has no numeric coordinates along {axis!r}. Give it those of the cell centres "
-            "with .assign_coords(), or check the selection that emptied it."
-        )
-    centres = raster[axis].to_numpy()
-    if len(centres) == 1:
-        if stored is None:
-            raise ValueError(
-                f"The {subject} has one cell along {axis!r}, so its cell size is unknown. "
-                "Declare it with .rio.write_transform()."
-            )
-        return stored
-    regular, step = np.linspace(float(centres[0]), float(centres[-1]), len(centres), retstep=True)
-    # Single-precision coordinates are only as regular as their last digit.
-    tolerance = max(SPACING_TOLERANCE * abs(step), 2 * np.spacing(np.abs(centres).max()))
-    monotonic = (np.diff(centres.astype(float)) * step > 0).all()
-    if not (monotonic and np.abs(centres - regular).max() <= tolerance):
-        raise ValueError(
-            f"The {subject} is not evenly spaced along {axis!r}. Sort it with .sortby({axis!r}), "
-            "or put it on a regular grid with .interp()."
-        )
-    return float(step)
-
-
-def chunk_slices(sizes: tuple[int, ...]) -> list[slice]:
-    """Return the slices of consecutive chunks along an axis."""
-    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]

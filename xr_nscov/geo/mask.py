@@ -1,4 +1,4 @@
-"""Which cells of a grid lie inside the caller's polygons."""
+"""Masking a map: which cells of a grid have their centres inside the caller's polygons."""
 
 import numpy as np
 import shapely
@@ -6,11 +6,23 @@ import shapely
 from xr_nscov.arrays import Booleans
 from xr_nscov.geo.features import POLYGON_TYPES, Features, check_types, checked_geometry
 from xr_nscov.geo.grid import Grid
-from xr_nscov.geo.polygons import central_meridian, dissolved, graticule, repaired, reproject_polygons, unwrapped
+from xr_nscov.geo.polygons import (
+    HALF_TURN,
+    central_meridian,
+    dissolved,
+    graticule,
+    repaired,
+    reproject_polygons,
+    unwrapped,
+)
 from xr_nscov.geo.projection import in_degrees, transform, wrapped
 
 # A centre this close to the outline, in cells, is inside: rounding must not open seams in the mask.
 OUTLINE_TOLERANCE = 1e-6
+# A projected grid's extent in degrees is found from a lattice of this many points a side.
+LATTICE_POINTS = 65
+# That extent is widened by this many degrees, which is more than a map of the world has between those points.
+MARGIN_DEGREES = 10
 
 
 def mask_geometry(mask: Features, grid: Grid) -> shapely.Geometry:
@@ -54,9 +66,9 @@ def _surroundings(grid: Grid) -> shapely.Polygon:
     xmin, ymin, xmax, ymax = grid.bounds
     if in_degrees(grid.crs):
         return shapely.box(xmin, -90, xmax, 90)
-    x, y = np.meshgrid(np.linspace(xmin, xmax, 65), np.linspace(ymin, ymax, 65))
+    x, y = np.meshgrid(np.linspace(xmin, xmax, LATTICE_POINTS), np.linspace(ymin, ymax, LATTICE_POINTS))
     longitude, latitude = transform(x, y, grid.crs, graticule(grid.crs))
-    centre, margin, reach = central_meridian(grid.crs), 10, 180 - 1e-9
+    centre, margin, reach = central_meridian(grid.crs), MARGIN_DEGREES, HALF_TURN
     offset = wrapped(longitude, centre) - centre
     west, east = max(np.nanmin(offset) - margin, -reach), min(np.nanmax(offset) + margin, reach)
     south, north = max(np.nanmin(latitude) - margin, -90), min(np.nanmax(latitude) + margin, 90)

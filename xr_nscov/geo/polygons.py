@@ -1,6 +1,7 @@
-"""Carrying polygons into another CRS without bending their edges or tearing them.
+"""Repairing polygons, and carrying them into another CRS without bending their edges or tearing them.
 
-Polygons travel by way of longitude and latitude, where they are cut along the edge of the target map.
+Edges are densified first, as one that is straight in one CRS is a curve in another. Polygons then travel by way of
+longitude and latitude, where they are unwrapped across the antimeridian and cut along the edge of the target map.
 """
 
 from typing import Any, TypeAlias
@@ -22,6 +23,17 @@ METRES_PER_DEGREE = 111_000.0
 
 # No step comes out this long, in metres, unless it jumps across a gap in the map.
 TORN_LENGTH = 3e6
+
+# Beyond this latitude, even a short straight edge is a sharp curve in longitude and latitude.
+POLAR_LATITUDE = 89
+# An outline that comes so near a pole is drawn in this many steps, under a tenth of a degree each if it circles it.
+POLAR_STEPS = 4096
+# Longitudes this close, in degrees, are one meridian; files round 180 to 179.9999.
+SAME_MERIDIAN = 1e-3
+# A map reaches this far from its central meridian. On the cut itself, rounding would decide a vertex's side.
+HALF_TURN = 180 - 1e-9
+# Outlines keep this many degrees, about a kilometre, from the antipode of an azimuthal map, which has no one place.
+ANTIPODE_CLEARANCE = 0.01
 
 # EPSG codes of the projection parameters that place the centre of a map.
 CENTRAL_LONGITUDE = ("8802", "8812", "8822", "8833")
@@ -85,8 +97,8 @@ def _unwrapped_ring(ring: Floats) -> shapely.Polygon:
     longitude, latitude = ring.T
     steps = np.diff(longitude)
     # An edge from -180 to 180 between two meridians is the side of a band or a cap, not a jump.
-    along_meridian = np.abs(steps) < 1e-3
-    spanning = (np.abs(np.abs(steps) - 360) < 1e-3) & np.roll(along_meridian, 1) & np.roll(along_meridian, -1)
+    along_meridian = np.abs(steps) < SAME_MERIDIAN
+    spanning = (np.abs(np.abs(steps) - 360) < SAME_MERIDIAN) & np.roll(along_meridian, 1) & np.roll(along_meridian, -1)
     turns = np.concatenate([[0], np.where(spanning, 0, np.round(steps / 360)).cumsum()])
     ring = np.column_stack([longitude - 360 * turns, latitude])
     return _polar_cap(ring) if turns[-1] else shapely.Polygon(ring)
@@ -171,9 +183,8 @@ def _to_degrees(polygons: Geometries, source: pyproj.CRS, degrees: pyproj.CRS) -
         step *= METRES_PER_DEGREE / source.axis_info[0].unit_conversion_factor
     polygons = shapely.segmentize(polygons, step)
     result = _moved(polygons, source, degrees)
-    # Beside a pole, even a short straight edge is a sharp curve in longitude and latitude.
-    polar = np.abs(shapely.bounds(result)[:, 1::2]).max(axis=1) > 89
-    finer = shapely.segmentize(polygons[polar], shapely.length(polygons[polar]) / 4096)
+    polar = np.abs(shapely.bounds(result)[:, 1::2]).max(axis=1) > POLAR_LATITUDE
+    finer = shapely.segmentize(polygons[polar], shapely.length(polygons[polar]) / POLAR_STEPS)
     result[polar] = _moved(finer, source, degrees)
     return unwrapped(result)
 
@@ -188,9 +199,8 @@ def _moved(polygons: Geometries, source: pyproj.CRS, target: pyproj.CRS) -> Geom
 
 
 def _map_domain(crs: pyproj.CRS) -> shapely.Polygon:
-    # On the cut itself, rounding would decide which side of the map a vertex lands on.
-    centre, reach = central_meridian(crs), 180 - 1e-9
-    return shapely.box(centre - reach, -90, centre + reach, 90)
+    centre = central_meridian(crs)
+    return shapely.box(centre - HALF_TURN, -90, centre + HALF_TURN, 90)
 
 
 def _folded(polygons: Geometries, region: shapely.Polygon) -> Geometries:
@@ -213,11 +223,11 @@ def _antipode(crs: pyproj.CRS) -> tuple[float, float] | None:
 
 
 def _around_antipode(polygons: Geometries, longitude: float, latitude: float) -> Geometries:
-    """Lead outlines round the antipode, a kilometre from it, in steps fine enough to follow the rim."""
+    """Lead outlines round the antipode, in steps fine enough to follow the rim."""
     if np.isclose(abs(latitude), 90):
-        hole = shapely.box(longitude - 361, latitude - 0.01, longitude + 1, latitude + 0.01)
+        hole = shapely.box(longitude - 361, latitude - ANTIPODE_CLEARANCE, longitude + 1, latitude + ANTIPODE_CLEARANCE)
     else:
-        hole = shapely.MultiPoint([(longitude - 360, latitude), (longitude, latitude)]).buffer(0.01, 2048)
+        hole = shapely.MultiPoint([(longitude - 360, latitude), (longitude, latitude)]).buffer(ANTIPODE_CLEARANCE, 2048)
     result = polygons.copy()
     near = shapely.dwithin(polygons, hole, 10)
     result[near] = shapely.segmentize(shapely.difference(polygons[near], hole), STEP_DEGREES / 10)

@@ -1,4 +1,11 @@
-"""The working plane, on which distances are measured in metres."""
+"""Map projections, and the choice of the plane on which a network's distances are measured in metres.
+
+The default is an equal-area projection fitted to the stations: an Albers conic with its standard parallels a sixth of
+the way in from each edge, or else an azimuthal or a cylindrical one (Snyder 1987). Each is judged by Tissot's
+indicatrix, the ellipse that it makes of a small circle on the ground. With semi-axes ``a ≥ b`` for a unit circle::
+
+    areal scale = a b        greatest error of a short distance = max(a, 1 / b) − 1
+"""
 
 import re
 from collections.abc import Iterator
@@ -21,10 +28,15 @@ ENCIRCLING_SPAN = 240.0
 # Closer to the equator than this, in degrees, the Albers cone degenerates into a cylinder.
 LOWEST_CONE_LATITUDE = 1.0
 
-# Bounds on the relative error of short distances. A preferred projection is kept up to the first.
-# The second draws a warning: it is about the precision with which a range can be estimated.
+# A preferred projection is kept while it puts short distances off by no more than this, which no map would show.
 SMALL_DISTORTION = 0.05
+# More than this draws a warning: it is about the precision with which a range can be estimated.
 LARGE_DISTORTION = 0.10
+# The indicatrix is measured over this many metres: far above rounding, and too few for the scale to change.
+INDICATRIX_STEP = 10.0
+
+# No longitude passes a turn and a half, even on a map that runs on across 180°. Larger numbers are lengths.
+MOST_DEGREES = 540
 
 EQUAL_AREA_METHODS = frozenset(
     {"Albers Equal Area", "Equal Earth", "Lambert Azimuthal Equal Area", "Lambert Cylindrical Equal Area"}
@@ -81,7 +93,7 @@ def check_coordinates(x: Floats, y: Floats, crs: pyproj.CRS, subject: str) -> No
         raise ValueError(f"Some coordinates of the {subject} are NaN or infinite. Mend or drop those rows.")
     if not in_degrees(crs):
         return
-    huge = np.maximum(np.abs(x), np.abs(y)) > 540
+    huge = np.maximum(np.abs(x), np.abs(y)) > MOST_DEGREES
     beyond_pole = np.abs(y) > 90 + 1e-6  # Global data sets often overshoot by a rounding error.
     if huge.any():
         raise ValueError(
@@ -93,6 +105,149 @@ def check_coordinates(x: Floats, y: Floats, crs: pyproj.CRS, subject: str) -> No
         raise ValueError(
             f"A latitude of the {subject} is outside [-90, 90] (first: {y[beyond_pole][0]:g}). "
             "If longitude and latitude are swapped, give longitude as x and latitude as y."
+        )
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A projected CRS whose coordinates are given in metres, whatever its own unit."""
+
+    crs: pyproj.CRS
+
+    @property
+    def name(self) -> str:
+        """A short description.
+
+        >>> Plane(pyproj.CRS("EPSG:5070")).name
+        'EPSG:5070 (NAD83 / Conus Albers)'
+        """
+        if identifier := self.crs.to_json_dict().get("id"):
+            return f"{identifier['authority']}:{identifier['code']} ({self.crs.name})"
+        if self.crs.name == "unknown":
+            return self.crs.srs if self.crs.srs.startswith("+") else self._method
+        return re.sub(r"(?<=\d) deg\b", "°", self.crs.name)
+
+    @cached_property
+    def metres_per_unit(self) -> float:
+        """The length of the unit of the CRS."""
+        return self.crs.axis_info[0].unit_conversion_factor
+
+    @cached_property
+    def _method(self) -> str:
+        operation = self.crs.coordinate_operation
+        return operation.method_name if operation else self.crs.type_name
+
+    def project(self, x: ArrayLike, y: ArrayLike, crs: pyproj.CRS) -> Floats:
+        """Turn coordinates in `crs` into plane coordinates (n, 2), NaN where that fails."""
+        easting, northing = transform(x, y, crs, self.crs)
+        return np.column_stack([easting.ravel(), northing.ravel()]) * self.metres_per_unit
+
+    def unproject(self, xy: Floats, crs: pyproj.CRS) -> tuple[Floats, Floats]:
+        """Turn plane coordinates (n, 2) into x and y in `crs`."""
+        easting, northing = np.transpose(xy) / self.metres_per_unit
+        return transform(easting, northing, self.crs, crs)
+
+    def areal_scale(self, xy: Floats) -> Floats:
+        """Give the area on the plane over the area on the ellipsoid, at each point."""
+        if self._method in EQUAL_AREA_METHODS:
+            return np.ones(len(xy))
+        jacobian = self._inverse_jacobian(xy)
+        return 1 / np.abs(jacobian[:, 0, 0] * jacobian[:, 1, 1] - jacobian[:, 0, 1] * jacobian[:, 1, 0])
+
+    def distortion(self, xy: Floats) -> float:
+        """Give the largest relative error of a short distance, in any direction from these points."""
+        jacobian = self._inverse_jacobian(xy)
+        if not np.isfinite(jacobian).all():
+            return np.inf
+        scales = np.linalg.svd(jacobian, compute_uv=False).clip(1e-12)
+        return float(max(scales.max(), 1 / scales.min()) - 1)
+
+    def _inverse_jacobian(self, xy: Floats) -> Floats:
+        """Give the metres east and north on the ground for a metre along each axis, as (n, 2, 2).
+
+        Its singular values are the reciprocals of the semi-axes of Tissot's indicatrix.
+        PROJ's own scale factors treat Web Mercator as a map of a sphere, and are up to 0.7% off.
+        """
+        geographic, ellipsoid, step = self.crs.geodetic_crs, self.crs.get_geod(), INDICATRIX_STEP
+        assert geographic is not None
+        assert ellipsoid is not None
+        radians_per_unit = geographic.axis_info[0].unit_conversion_factor
+        starts = np.repeat(xy, 2, axis=0)
+        ends = starts + np.tile(step * np.eye(2), (len(xy), 1))
+        start, end = (np.array(self.unproject(side, geographic)) * radians_per_unit for side in (starts, ends))
+        azimuth, _, length = ellipsoid.inv(start[0], start[1], end[0], end[1], radians=True)
+        return np.column_stack([length * np.sin(azimuth), length * np.cos(azimuth)]).reshape(-1, 2, 2) / step
+
+
+def choose_plane(x: ArrayLike, y: ArrayLike, source: pyproj.CRS, crs: Any = None) -> Plane:
+    """Choose the plane for a network of stations.
+
+    Parameters
+    ----------
+    x, y
+        Coordinates of the stations.
+    source
+        The CRS of `x` and `y`.
+    crs
+        A projected CRS in any form that pyproj reads. By default, an Albers equal-area projection
+        fitted to the stations, or another equal-area projection where Albers is unsuitable.
+
+    Examples
+    --------
+    >>> choose_plane([-93.6, -82.8], [36.8, 44.5], pyproj.CRS("EPSG:4326")).name
+    'Albers equal-area, parallels 38.1° and 43.2°, meridian -88.2°'
+    """
+    x, y = np.asarray(x, dtype=float).ravel(), np.asarray(y, dtype=float).ravel()
+    source = pyproj.CRS.from_user_input(source)
+    check_coordinates(x, y, source, "stations")
+    plane = _fitted_plane(x, y, source) if crs is None else Plane(_projected_crs(crs))
+    xy = plane.project(x, y, source)
+    _check_converted(xy[:, 0], x, y, plane.name, "Pass a crs= that covers them, or leave crs= out.")
+    distortion = plane.distortion(xy)
+    if distortion > LARGE_DISTORTION:
+        amount = f"up to {distortion:.0%}" if distortion < 10 else "a factor of more than ten"
+        remedy = (
+            "The network is too wide for one flat map; consider fitting it region by region."
+            if crs is None
+            else "Leave crs= out to get a projection fitted to the stations; like= gives maps in any CRS."
+        )
+        warn(f"Distances near the stations are off by {amount} in {plane.name}. {remedy}")
+    return plane
+
+
+def _projected_crs(crs: Any) -> pyproj.CRS:
+    try:
+        parsed = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise ValueError(
+            f"crs={crs!r} is not a CRS that pyproj knows. Pass a projected one such as 'EPSG:5070', "
+            "or leave crs= out to get one fitted to the stations."
+        ) from error
+    if not parsed.is_projected:
+        raise ValueError(
+            f"crs= must be a projected CRS, because distances are measured in it, and {parsed.name!r} is "
+            "not. Leave crs= out; for a map in longitude and latitude, pass a template raster as like=."
+        )
+    return parsed.to_2d() if len(parsed.axis_info) > 2 else parsed
+
+
+def _fitted_plane(x: Floats, y: Floats, source: pyproj.CRS) -> Plane:
+    longitude, latitude = transform(x, y, source, WGS84)
+    _check_converted(longitude, x, y, "longitude and latitude", f"Check that they are in {source.name!r}.")
+    distortions = {}
+    for plane in map(Plane, equal_area_candidates(longitude, latitude)):
+        distortions[plane] = plane.distortion(plane.project(longitude, latitude, WGS84))
+        if distortions[plane] <= SMALL_DISTORTION:
+            return plane
+    return min(distortions, key=distortions.__getitem__)
+
+
+def _check_converted(converted: Floats, x: Floats, y: Floats, target: str, remedy: str) -> None:
+    failed = np.isnan(converted)
+    if failed.any():
+        raise ValueError(
+            f"{counted(int(failed.sum()), 'station')} cannot be projected to {target} "
+            f"(first: x={x[failed][0]:g}, y={y[failed][0]:g}). {remedy}"
         )
 
 
@@ -146,145 +301,3 @@ def _named(name: str, **parameters: str | float) -> pyproj.CRS:
     description["base_crs"] = pyproj.CRS("EPSG:4326").to_json_dict()
     description["name"] = description["conversion"]["name"] = name
     return pyproj.CRS(pyproj.CRS.from_json_dict(description).to_wkt())
-
-
-@dataclass(frozen=True)
-class Plane:
-    """A projected CRS whose coordinates are given in metres, whatever its own unit."""
-
-    crs: pyproj.CRS
-
-    @property
-    def name(self) -> str:
-        """A short description.
-
-        >>> Plane(pyproj.CRS("EPSG:5070")).name
-        'EPSG:5070 (NAD83 / Conus Albers)'
-        """
-        if identifier := self.crs.to_json_dict().get("id"):
-            return f"{identifier['authority']}:{identifier['code']} ({self.crs.name})"
-        if self.crs.name == "unknown":
-            return self.crs.srs if self.crs.srs.startswith("+") else self._method
-        return re.sub(r"(?<=\d) deg\b", "°", self.crs.name)
-
-    @cached_property
-    def metres_per_unit(self) -> float:
-        """The length of the unit of the CRS."""
-        return self.crs.axis_info[0].unit_conversion_factor
-
-    @cached_property
-    def _method(self) -> str:
-        operation = self.crs.coordinate_operation
-        return operation.method_name if operation else self.crs.type_name
-
-    def project(self, x: ArrayLike, y: ArrayLike, crs: pyproj.CRS) -> Floats:
-        """Turn coordinates in `crs` into plane coordinates (n, 2), NaN where that fails."""
-        easting, northing = transform(x, y, crs, self.crs)
-        return np.column_stack([easting.ravel(), northing.ravel()]) * self.metres_per_unit
-
-    def unproject(self, xy: Floats, crs: pyproj.CRS) -> tuple[Floats, Floats]:
-        """Turn plane coordinates (n, 2) into x and y in `crs`."""
-        easting, northing = np.transpose(xy) / self.metres_per_unit
-        return transform(easting, northing, self.crs, crs)
-
-    def areal_scale(self, xy: Floats) -> Floats:
-        """Give the area on the plane over the area on the ellipsoid, at each point."""
-        if self._method in EQUAL_AREA_METHODS:
-            return np.ones(len(xy))
-        steps = self._ground_steps(xy)
-        return 1 / np.abs(steps[:, 0, 0] * steps[:, 1, 1] - steps[:, 0, 1] * steps[:, 1, 0])
-
-    def distortion(self, xy: Floats) -> float:
-        """Give the largest relative error of a short distance, in any direction from these points."""
-        steps = self._ground_steps(xy)
-        if not np.isfinite(steps).all():
-            return np.inf
-        scales = np.linalg.svd(steps, compute_uv=False).clip(1e-12)
-        return float(max(scales.max(), 1 / scales.min()) - 1)
-
-    def _ground_steps(self, xy: Floats) -> Floats:
-        """Give the metres east and north on the ground for a metre along each axis, as (n, 2, 2).
-
-        PROJ's own scale factors treat Web Mercator as a map of a sphere, and are up to 0.7% off.
-        """
-        geographic, ellipsoid, step = self.crs.geodetic_crs, self.crs.get_geod(), 10.0
-        assert geographic is not None
-        assert ellipsoid is not None
-        radians_per_unit = geographic.axis_info[0].unit_conversion_factor
-        starts = np.repeat(xy, 2, axis=0)
-        ends = starts + np.tile(step * np.eye(2), (len(xy), 1))
-        start, end = (np.array(self.unproject(side, geographic)) * radians_per_unit for side in (starts, ends))
-        azimuth, _, length = ellipsoid.inv(start[0], start[1], end[0], end[1], radians=True)
-        return np.column_stack([length * np.sin(azimuth), length * np.cos(azimuth)]).reshape(-1, 2, 2) / step
-
-
-def choose_plane(x: ArrayLike, y: ArrayLike, source: pyproj.CRS, crs: Any = None) -> Plane:
-    """Choose the plane for a network of stations.
-
-    Parameters
-    ----------
-    x, y
-        Coordinates of the stations.
-    source
-        The CRS of `x` and `y`.
-    crs
-        A projected CRS in any form that pyproj reads. By default, an Albers equal-area projection
-        fitted to the stations, or another equal-area projection where Albers is unsuitable.
-
-    Examples
-    --------
-    >>> choose_plane([-93.6, -82.8], [36.8, 44.5], pyproj.CRS("EPSG:4326")).name
-    'Albers equal-area, parallels 38.1° and 43.2°, meridian -88.2°'
-    """
-    x, y = np.asarray(x, dtype=float).ravel(), np.asarray(y, dtype=float).ravel()
-    source = pyproj.CRS.from_user_input(source)
-    check_coordinates(x, y, source, "stations")
-    plane = _fitted_plane(x, y, source) if crs is None else Plane(_projected_crs(crs))
-    xy = plane.project(x, y, source)
-    _check_converted(xy[:, 0], x, y, plane.name, "Pass a crs= that covers them, or leave crs= out.")
-    distortion = plane.distortion(xy)
-    if distortion > LARGE_DISTORTION:
-        amount = f"up to {distortion:.0%}" if distortion < 10 else "a factor of more than ten"
-        remedy = (
-            "The network is too wide for one flat map; consider fitting it region by region."
-            if crs is None
-            else "Leave crs= out to get a projection fitted to the stations; like= gives maps in any CRS."
-        )
-        warn(f"Distances near the stations are off by {amount} in {plane.name}. {remedy}")
-    return plane
-
-
-def _fitted_plane(x: Floats, y: Floats, source: pyproj.CRS) -> Plane:
-    longitude, latitude = transform(x, y, source, WGS84)
-    _check_converted(longitude, x, y, "longitude and latitude", f"Check that they are in {source.name!r}.")
-    distortions = {}
-    for plane in map(Plane, equal_area_candidates(longitude, latitude)):
-        distortions[plane] = plane.distortion(plane.project(longitude, latitude, WGS84))
-        if distortions[plane] <= SMALL_DISTORTION:
-            return plane
-    return min(distortions, key=distortions.__getitem__)
-
-
-def _projected_crs(crs: Any) -> pyproj.CRS:
-    try:
-        parsed = pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError as error:
-        raise ValueError(
-            f"crs={crs!r} is not a CRS that pyproj knows. Pass a projected one such as 'EPSG:5070', "
-            "or leave crs= out to get one fitted to the stations."
-        ) from error
-    if not parsed.is_projected:
-        raise ValueError(
-            f"crs= must be a projected CRS, because distances are measured in it, and {parsed.name!r} is "
-            "not. Leave crs= out; for a map in longitude and latitude, pass a template raster as like=."
-        )
-    return parsed.to_2d() if len(parsed.axis_info) > 2 else parsed
-
-
-def _check_converted(converted: Floats, x: Floats, y: Floats, target: str, remedy: str) -> None:
-    failed = np.isnan(converted)
-    if failed.any():
-        raise ValueError(
-            f"{counted(int(failed.sum()), 'station')} cannot be projected to {target} "
-            f"(first: x={x[failed][0]:g}, y={y[failed][0]:g}). {remedy}"
-        )

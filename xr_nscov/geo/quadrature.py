@@ -1,4 +1,13 @@
-"""Nodes and weights for integrating over a polygon."""
+"""The discretisation of a block: nodes and weights that turn a mean over a polygon into a sum.
+
+::
+
+    (1 / |B|) ∫ f(s) ds  ≈  Σᵢ (aᵢ / |B|) f(sᵢ)
+
+Block kriging usually puts equal weights on the points of a lattice that fall in the block (Journel and Huijbregts
+1978). Here the polygon is cut along the lattice instead, and each piece's centroid ``sᵢ`` has that piece's area ``aᵢ``.
+This midpoint rule is exact for a linear ``f``, and loses no island or narrow arm.
+"""
 
 import heapq
 from dataclasses import dataclass, field
@@ -9,7 +18,7 @@ import shapely
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.geo.polygons import Geometries, indexed_parts
 
-# Pieces are merged once they outnumber the requested nodes by this factor.
+# Pieces are merged once they outnumber the requested nodes by this factor; a compact shape stays below it.
 MOST_NODES_PER_REQUESTED = 1.5
 
 # Bounds the work on hairline shapes, such as a buffered river network.

@@ -12,7 +12,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.fitted.state import Frame
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
-from xr_nscov.geo.resample import check_raster
+from xr_nscov.geo.rasters import check_raster
 from xr_nscov.messages import listed
 
 Covariates: TypeAlias = Mapping[str, xr.DataArray] | xr.Dataset | None

@@ -12,7 +12,7 @@ from xr_nscov.performance import single_threaded
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-# Progress is reported after each round of this many tasks.
+# Progress is reported after each round of this many tasks, enough to keep a workstation's cores busy.
 _TASKS_IN_A_ROUND = 32
 
 

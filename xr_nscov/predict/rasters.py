@@ -11,9 +11,10 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
-from xr_nscov.geo.grid import Bounds, Grid, grid_at_resolution, grid_like
+from xr_nscov.geo.grid import Bounds, Grid, grid_at_resolution
 from xr_nscov.geo.mask import mask_geometry
 from xr_nscov.geo.projection import Plane
+from xr_nscov.geo.rasters import grid_like
 from xr_nscov.kriging.chebyshev import fill_grid
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process

@@ -12,8 +12,8 @@ import shapely
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.geo.grid import raster_grid, spatial_dimensions
 from xr_nscov.geo.projection import transform
+from xr_nscov.geo.rasters import raster_grid, spatial_dimensions
 from xr_nscov.messages import counted, listed
 from xr_nscov.stations.from_table import table_source
 from xr_nscov.stations.from_xarray import UNNAMED, array_source, dataset_source, station_ids

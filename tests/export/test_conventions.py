@@ -121,6 +121,8 @@ def test_periods_have_bounds_and_a_cell_method_even_when_written_twice(fitted, t
         assert (weeks["time"].standard_name, weeks["prediction"].cell_methods) == ("time", "time: mean")
         assert (weeks["prediction"].units, weeks["prediction"].original_units) == ("Micrograms/meter3", UNITS)
     assert complaints(export(weeks.isel(time=0), tmp_path, kind)) == []
+    others = weeks.drop_vars(["time_start", "time_end"])
+    assert_array_equal(xr.load_dataset(export(others, tmp_path, kind))["time_bnds"], weeks["time_bnds"])
 
 
 @each_format

@@ -25,7 +25,7 @@ SYSTEM_PYTHON = "/usr/bin/python3"
 ALBERS = "+proj=aea +lat_0=42 +lon_0=-93 +lat_1=38 +lat_2=46 +datum=WGS84"
 VIEW = {"crs": "EPSG:3857", "extent": [-10_650_000, 4_350_000, -8_950_000, 6_050_000], "pixels": 340}
 DATES = ["1987-06-18", "1987-06-19", "1987-06-20"]
-RASTERS = ["geotiff", "cog", "netcdf", "netcdf_south_up", "zarr"]
+RASTERS = ["geotiff", "cog", "netcdf", "netcdf_south_up", "netcdf_periods", "zarr"]
 
 pytestmark = pytest.mark.skipif(
     not Path("/usr/lib/python3/dist-packages/qgis/core").is_dir(), reason="needs Debian's python3-qgis"
@@ -71,7 +71,9 @@ def folder(tmp_path_factory):
 def report(folder, maps, states, small_model):
     table = states.assign(time=pd.Timestamp(DATES[0]), fid="=1+1")
     package = table.nscov.to_geopackage(folder / "states.gpkg", stations=small_model)
+    periods = maps.assign_coords(time_start=maps.time, time_end=maps.time + pd.Timedelta(days=1))
     layers = {
+        "netcdf_periods": periods.nscov.to_netcdf(folder / "periods.nc"),
         "geotiff": maps.nscov.to_geotiff(folder / "plain")[0],
         "cog": maps.nscov.to_geotiff(folder / "cog", cog=True)[0],
         "netcdf": maps.nscov.to_netcdf(folder / "maps.nc"),

@@ -135,14 +135,16 @@ def _with_time_axis(result: xr.Dataset, bounds: TimeBounds | None) -> xr.Dataset
         return result
     time = result["time"].variable.to_base_variable()
     time.attrs = time.attrs | {"standard_name": "time", "axis": "T"}
+    name = time.attrs.get("bounds", _TIME_BOUNDS)
+    if bounds is None and "bounds" in time.attrs and result[name].shape == (*time.shape, 2):
+        bounds = TimeBounds(*result[name].to_numpy().T)
     if bounds is None or not time.ndim:
         return result.assign_coords(time=time)
     # Encoded together, times and bounds get the same units, as they must.
     together = xr.Variable(("time", "nv"), np.column_stack([time.values, *bounds]))
     numbers = xr.coders.CFDatetimeCoder().encode(together)
-    return result.assign_coords(
-        time=("time", numbers.values[:, 0], time.attrs | numbers.attrs | {"bounds": _TIME_BOUNDS}),
-    ).assign({_TIME_BOUNDS: (together.dims, numbers.values[:, 1:])})
+    axis = xr.Variable("time", numbers.values[:, 0], time.attrs | numbers.attrs | {"bounds": name})
+    return result.assign_coords(time=axis).assign({name: (together.dims, numbers.values[:, 1:])})
 
 
 def _storable_attributes(attributes: Mapping[Hashable, Any]) -> dict[str, Any]:

@@ -98,16 +98,16 @@ def _counts(times: pd.Index, period: str, origin: str | pd.Timestamp = "start_da
 def _bounds(labels: pd.Index, period: str) -> TimeBounds:
     offset, zone = pd.tseries.frequencies.to_offset(period), getattr(labels, "tz", None)
     if _is_duration(offset):
-        return TimeBounds(labels, labels.shift(1, period))
+        return TimeBounds(labels, labels.shift(1, offset.freqstr))
     days = labels
     if zone is not None:
         # A label that stands in for a skipped midnight counts as that midnight.
         clock = labels.tz_localize(None)
         days = clock.where(labels != _in_zone(clock.normalize(), zone), clock.normalize())
     if offset.rule_code.partition("-")[0] in _LABELLED_BY_LAST_DAY:
-        start, end = days.shift(-1, period) + _DAY, days + _DAY
+        start, end = days.shift(-1, offset.freqstr) + _DAY, days + _DAY
     else:
-        start, end = days, days.shift(1, period)
+        start, end = days, days.shift(1, offset.freqstr)
     return TimeBounds(_in_zone(start, zone), _in_zone(end, zone))
 
 

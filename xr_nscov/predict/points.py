@@ -102,7 +102,7 @@ def label_features(dataset: xr.Dataset, features: Features, dimension: str, sele
     """Give a result the caller's index, the times, and the places of points."""
     index = features.index
     if isinstance(index, pd.MultiIndex):
-        taken = {*dataset.variables, *dataset.dims}
+        taken = {*selection.label(dataset).variables, *dataset.dims}
         index = index.set_names([f"{dimension}_{name}" if name in taken else name for name in index.names])
         dataset = dataset.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dimension))
     else:

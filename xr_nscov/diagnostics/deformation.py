@@ -136,7 +136,7 @@ def _checked_values(matrix: Floats, stations: pd.Index) -> Floats:
 
 
 def _label(fit: DeformationFit, data: WeightedDispersions, matrix: Floats) -> xr.Dataset:
-    (spline, mixture), xy = fit.curves, data.xy
+    (spline, mixture), xy = fit.model, data.xy
     deformed = spline(xy)
     dimensions, distance, map_distance = deformed.shape[1], cdist(deformed, deformed), cdist(xy, xy)
     displacement = np.linalg.norm(deformed - np.pad(xy, [(0, 0), (0, dimensions - 2)]), axis=1)
@@ -157,7 +157,7 @@ def _label(fit: DeformationFit, data: WeightedDispersions, matrix: Floats) -> xr
         "residual_sd": residual_sd(mixture, distance),
         "map_residual_sd": residual_sd(fit_mixture(data, xy, relative=False), map_distance),
         "stress": np.sqrt(fit.stress),
-        "smoothing": fit.setting.smoothing,
+        "smoothing": fit.complexity.smoothing,
         "folds": fit.folds,
     }
     coords = {"x": ("station", xy[:, 0], _METRES), "y": ("station", xy[:, 1], _METRES)}

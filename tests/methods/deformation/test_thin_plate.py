@@ -9,9 +9,9 @@ from scipy.spatial import procrustes
 from scipy.spatial.distance import cdist, pdist
 
 from xr_nscov.methods.deformation import fit_deviation_field
-from xr_nscov.methods.deformation.dispersion_model import Fitter, Setting, Validation, fit_mixture
-from xr_nscov.methods.deformation.scaling import Scaling, WeightedDispersions
-from xr_nscov.methods.deformation.thin_plate import Smoother, folds
+from xr_nscov.methods.deformation.dispersion_model import Complexity, DispersionModels, LeaveStationsOut, fit_mixture
+from xr_nscov.methods.deformation.scaling import NonmetricScaling, WeightedDispersions
+from xr_nscov.methods.deformation.thin_plate import ThinPlateSmoother, folds
 
 XY = np.random.default_rng(0).uniform(-1, 1, (30, 2))
 BENT = XY + 0.3 * np.sin(2 * XY[:, ::-1])
@@ -23,21 +23,21 @@ def dispersions_of(positions, curve=np.log1p):
 
 
 def test_scaling_recovers_positions_from_the_order_of_dispersions():
-    found = Scaling(dispersions_of(BENT)).flat()
+    found = NonmetricScaling(dispersions_of(BENT)).flat()
     assert found.converged
     assert procrustes(BENT, found.positions)[2] < 1e-4
-    np.testing.assert_allclose(Scaling(dispersions_of(BENT, np.square)).flat().positions, found.positions)
+    np.testing.assert_allclose(NonmetricScaling(dispersions_of(BENT, np.square)).flat().positions, found.positions)
 
 
 def test_scaling_leaves_the_plane_for_a_hill():
     hill = np.column_stack([XY, np.exp(-3 * np.sum(XY**2, axis=1))])
-    scaling = Scaling(dispersions_of(hill))
+    scaling = NonmetricScaling(dispersions_of(hill))
     assert procrustes(hill, scaling.lifted(scaling.flat()).positions)[2] < 1e-3
 
 
 def test_stress_gradient_matches_finite_differences():
     dispersions = dispersions_of(BENT)
-    scaling, step = Scaling(dispersions), 1e-7 * np.random.default_rng(2).standard_normal(XY.shape)
+    scaling, step = NonmetricScaling(dispersions), 1e-7 * np.random.default_rng(2).standard_normal(XY.shape)
     size = np.sum(dispersions.weights * cdist(XY, XY) ** 2) / 2
     change = (scaling.stress(XY + step)[0] - scaling.stress(XY - step)[0]) / 2
     assert np.sum(2 * scaling.stress(XY)[1] @ XY * step) / size == pytest.approx(change, rel=1e-5)
@@ -48,22 +48,22 @@ def test_spline_matches_scipy(smoothing):
     weights = np.linspace(1, 3, len(XY))
     penalty = 8 * np.pi * smoothing * XY.var(axis=0).sum() * weights.sum() / weights
     expected = RBFInterpolator(XY, BENT, smoothing=penalty)(PROBES)
-    assert procrustes(expected, Smoother(XY, weights)(BENT, smoothing)(PROBES))[2] < 1e-16
+    assert procrustes(expected, ThinPlateSmoother(XY, weights)(BENT, smoothing)(PROBES))[2] < 1e-16
 
 
 def test_alignment_undoes_a_turn_a_mirror_and_a_scale():
-    spline = Smoother(XY, np.ones(len(XY)))(5 * XY @ [[0.6, 0.8], [0.8, -0.6]] + 3, np.inf)
+    spline = ThinPlateSmoother(XY, np.ones(len(XY)))(5 * XY @ [[0.6, 0.8], [0.8, -0.6]] + 3, np.inf)
     np.testing.assert_allclose(spline(PROBES), PROBES, atol=1e-12)
 
 
 def test_collocated_stations_meet_halfway():
     xy, positions = np.vstack([XY, XY[:1]]), np.vstack([BENT, BENT[:1] + 0.2])
     expected = np.vstack([BENT[:1] + 0.1, BENT[1:]])
-    assert procrustes(expected, Smoother(xy, np.ones(len(xy)))(positions, 0)(XY))[2] < 1e-16
+    assert procrustes(expected, ThinPlateSmoother(xy, np.ones(len(xy)))(positions, 0)(XY))[2] < 1e-16
 
 
 def test_jacobian_matches_finite_differences():
-    spline, places = Smoother(XY, np.ones(len(XY)))(BENT, 0), np.vstack([PROBES, XY])
+    spline, places = ThinPlateSmoother(XY, np.ones(len(XY)))(BENT, 0), np.vstack([PROBES, XY])
     expected = [(spline(places + step) - spline(places - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(spline.jacobian(places), np.stack(expected, axis=1), atol=1e-6)
 
@@ -82,7 +82,7 @@ def test_jacobian_matches_finite_differences():
 def test_folds(mapping, expected):
     xy = np.mgrid[-1:1:13j, -1:1:13j].reshape(2, -1).T
     image = mapping(xy @ [1, 1j])
-    assert folds(Smoother(xy, np.ones(len(xy)))(np.column_stack([image.real, image.imag]), 0), xy) is expected
+    assert folds(ThinPlateSmoother(xy, np.ones(len(xy)))(np.column_stack([image.real, image.imag]), 0), xy) is expected
 
 
 @pytest.mark.parametrize("relative", [False, True])
@@ -111,7 +111,7 @@ def test_deviation_field_smooths_noise_and_stays_bounded():
 
 def test_validation_refits_without_the_station():
     dispersions = dispersions_of(BENT).among(np.arange(len(XY)) < 10)
-    spline, mixture = Fitter(dispersions.among(np.arange(10) > 0), False).curves(Setting(2, 1e-3))
+    spline, mixture = DispersionModels(dispersions.among(np.arange(10) > 0), False).model(Complexity(2, 1e-3))
     predicted = mixture.dispersion(cdist(spline(XY[:1]), spline(XY[:10])))[0]
-    errors = Validation(dispersions, False, np.random.default_rng(0)).errors(Setting(2, 1e-3))
+    errors = LeaveStationsOut(dispersions, False, np.random.default_rng(0)).errors(Complexity(2, 1e-3))
     assert errors[0] == pytest.approx(dispersions.weights[0] @ (dispersions.values[0] - predicted) ** 2)

@@ -1,4 +1,11 @@
-"""The method's options, and the covariance that it makes of a fitted deformation."""
+"""Sampson and Guttorp's (1992) spatial deformation: bend the map until dispersion depends on distance alone.
+
+    C(s, u) = σ(s) σ(u) [c₀ + Σₖ aₖ exp(−|f(s) − f(u)|² / rₖ²)]
+
+This module fits the standard deviation ``σ`` (their section 4.3) and takes the dispersions of the series divided by it.
+`scaling` turns those into positions, `thin_plate` smooths the positions into ``f``, and `dispersion_model` fits the
+variogram and chooses the smoothing.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -16,16 +23,21 @@ from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replica
 from xr_nscov.estimation.selection import held_out_scores, variance_inflation
 from xr_nscov.kriging.field import FieldKriging
 from xr_nscov.messages import counted
-from xr_nscov.methods.deformation.dispersion_model import Curves, DeformationFit, fit_deformation
+from xr_nscov.methods.deformation.dispersion_model import DeformationFit, DispersionModel, fit_deformation
 from xr_nscov.methods.deformation.scaling import FEWEST_PARTNERS, FEWEST_PLACES, WeightedDispersions, check_layout
 from xr_nscov.methods.option_checks import check_option
 
-_REMEDY = "Use method='adaptive' or 'stationary'."
-
+# A dispersion over fewer common times has a relative standard error of over 60%.
 FEWEST_TIMES = 5
 
-_BUMPS = 40
-_PENALTIES = np.geomspace(1e3, 1e-2, 11)
+# The variance field has at most this many radial basis functions. The ridge, not their number, sets its smoothness.
+_BASIS_SIZE = 40
+# From a flat variance field to a nearly free one, in steps of about three.
+_RIDGES = np.geomspace(1e3, 1e-2, 11)
+# A stuck instrument, or an overstated measurement error, must not send a log variance to minus infinity.
+_LEAST_VARIANCE_SHARE = 0.01
+
+_REMEDY = "Use method='adaptive' or 'stationary'."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,33 +76,33 @@ class Deformation:
         _check_informative(dispersions, len(sample.values))
         fit = fit_deformation(dispersions, self.dimensions, self.smoothing, relative=True, rng=rng)
 
-        def as_estimate(curves: Curves) -> CovarianceEstimate:
-            common = max((dispersions.variance or 0) - curves.mixture.nugget - float(curves.mixture.sills.sum()), 0.0)
-            covariance = DeformedCovariance(*curves, deviation, common)
+        def as_estimate(model: DispersionModel) -> CovarianceEstimate:
+            common = max((dispersions.variance or 0) - model.mixture.nugget - float(model.mixture.sills.sum()), 0.0)
+            covariance = DeformedCovariance(*model, deviation, common)
             noise = covariance.noise(sample.stations) + LEAST_NUGGET * covariance.variance(sample.stations)
             return CovarianceEstimate(covariance, noise)
 
-        estimate, parts = as_estimate(fit.curves), fit.validation.parts
-        folds, refits = [np.flatnonzero(held) for held, _ in parts], (fitter.curves(fit.setting) for _, fitter in parts)
+        estimate, training = as_estimate(fit.model), fit.validation.training
+        folds = [np.flatnonzero(held) for held, _ in training]
+        refits = (models.model(fit.complexity) for _, models in training)
         refitted = held_out_scores(sample, zip(map(as_estimate, refits), folds, strict=True))
         notes = self._notes(fit, dispersions) | {"variance": _variance_note(sample, deviation)}
         return replace(estimate, variance_inflation=variance_inflation(sample, estimate, folds, refitted), notes=notes)
 
     def _notes(self, fit: DeformationFit, dispersions: WeightedDispersions) -> dict[str, str]:
-        dimensions, smoothing = fit.setting
+        dimensions, smoothing = fit.complexity
         chosen, given = "chosen at left-out stations", "as given"
         origin = chosen if self.smoothing is None else given
         if smoothing != fit.preferred:
             origin = f"raised to undo a fold from the {fit.preferred:g} {chosen}"
         unplaced = int(np.sum(~dispersions.placeable()))
+        without = f"; without {counted(unplaced, 'station')} with too few readings" if unplaced else ""
         return {
             "scaling": f"{dimensions} dimensions, {chosen if self.dimensions is None else given}; "
-            f"stress {np.sqrt(fit.stress):.2g}"
-            + f"; without {counted(unplaced, 'station')} with too few readings"
-            * (unplaced > 0),
-            "smoothing": f"{smoothing:g}{' (affine)' * bool(np.isinf(smoothing))}, {origin}; "
+            f"stress {np.sqrt(fit.stress):.2g}{without}",
+            "smoothing": f"{smoothing:g}{' (affine)' if np.isinf(smoothing) else ''}, {origin}; "
             f"the map {'folds' if fit.folds else 'does not fold'}",
-            "variogram": f"a nugget and {counted(len(fit.curves.mixture.sills), 'Gaussian term')}",
+            "variogram": f"a nugget and {counted(len(fit.model.mixture.sills), 'Gaussian term')}",
         }
 
 
@@ -128,19 +140,19 @@ def standardise(sample: Replicates, pilot: CovarianceEstimate) -> tuple[Deviatio
 
 
 def fit_deviation_field(xy: Floats, variances: Floats, counts: Floats) -> DeviationField:
-    """Regress log deviations on smooth bumps, under the ridge that best predicts each station from the rest."""
-    basis, roots = RadialBasis.around(xy, _BUMPS), np.sqrt(counts / counts.mean())
+    """Regress log deviations on a radial basis, by the ridge with the least leave-one-out error (Allen's PRESS)."""
+    basis, roots = RadialBasis.around(xy, _BASIS_SIZE), np.sqrt(counts / counts.mean())
     functions, logs = basis(Sites.at(xy)), np.log(variances) / 2
     centre, level = np.average(functions, axis=0, weights=counts), np.average(logs, weights=counts)
     left, sizes, right = np.linalg.svd(roots[:, None] * (functions - centre), full_matrices=False)
     target = roots * (logs - level)
 
-    def leave_one_out(penalty: float) -> float:
-        kept = sizes**2 / (sizes**2 + penalty)
+    def leave_one_out(ridge: float) -> float:
+        kept = sizes**2 / (sizes**2 + ridge)
         leverage = counts / counts.sum() + left**2 @ kept
         return float(np.sum(((target - left @ (kept * (target @ left))) / (1 - leverage)) ** 2))
 
-    variation = (sizes / (sizes**2 + min(_PENALTIES, key=leave_one_out)) * (target @ left)) @ right
+    variation = (sizes / (sizes**2 + min(_RIDGES, key=leave_one_out)) * (target @ left)) @ right
     return DeviationField(basis, float(level - centre @ variation), variation)
 
 
@@ -152,8 +164,8 @@ def _station_variances(sample: Replicates, pilot: CovarianceEstimate) -> Floats:
     targets = kriging.solver.right_hand_side(sample.stations)
     expected = kriging.mean(targets) ** 2 + kriging.variance(targets) + pilot.station_noise
     variances = np.where(np.isfinite(values[rows]), values[rows] ** 2 - sample.known_noise, expected).mean(axis=0)
-    # A stuck instrument, or an overstated measurement error, must not send a logarithm to minus infinity.
-    return np.maximum(variances, 0.01 * np.median(pilot.covariance.variance(sample.stations) + pilot.station_noise))
+    typical = np.median(pilot.covariance.variance(sample.stations) + pilot.station_noise)
+    return np.maximum(variances, _LEAST_VARIANCE_SHARE * typical)
 
 
 def _without_slopes(sample: Replicates, pilot: CovarianceEstimate) -> Floats:

@@ -1,4 +1,12 @@
-"""Choosing the smoothing and the dimensions by how well they predict left-out stations' dispersions."""
+"""Sampson and Guttorp's (1992) model of the dispersions: a deformation ``f``, and a variogram on its image.
+
+    D(s, u) = 2 [a₀ + Σₖ aₖ (1 − exp(−h² / rₖ²))],   h = |f(s) − f(u)|
+
+A mixture of Gaussians is a valid variogram in any number of dimensions (Schoenberg 1938). Its sills ``aₖ`` come from
+NNLS on a grid of ranges ``rₖ``. The dimensions and the smoothing of ``f`` are chosen by how well they predict the
+dispersions of left-out stations, under the one-standard-error rule, and the smoothing is raised until ``f`` does not
+fold.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
@@ -16,22 +24,31 @@ from xr_nscov.methods.deformation.scaling import (
     FEWEST_PARTNERS,
     MOST_STEPS,
     Configuration,
-    Scaling,
+    NonmetricScaling,
     WeightedDispersions,
-    spacing,
+    median_spacing,
 )
-from xr_nscov.methods.deformation.thin_plate import Smoother, folds
+from xr_nscov.methods.deformation.thin_plate import ThinPlateSmoother, folds
 
+# From an affine map to interpolation, mostly in steps of about three.
+SMOOTHINGS = (np.inf, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 0.0)
+# Each fold is a whole scaling, so only this many places are left out one by one.
+_MOST_LEFT_OUT_SINGLY = 20
+# More places go into this many folds, which trades time against how much of the network each fit keeps.
+_FOLDS = 6
+
+# Gaussians whose ranges are closer than this are nearly collinear, so a finer grid would add only time.
 _RANGES_IN_AN_OCTAVE = 3
+# The longest range, in greatest distances. Its Gaussian is already a parabola over the network.
+_LONGEST_RANGE = 4
+# The shortest, in spacings of the stations. A shorter term could not be told from the nugget.
+_SHORTEST_RANGE = 0.25
+# Pairs are pooled in classes this wide in log distance, far narrower than the steps between ranges.
 _BIN_WIDTH = 0.01
+# Cressie's weights depend on the fit, so it is repeated. They need only be roughly right.
 _REWEIGHTINGS = 3
 # Gaussians alone make kriging singular, so the nugget is at least this share of neighbours' semivariance.
 _LEAST_NUGGET = 0.01
-
-_MOST_LEFT_OUT_SINGLY = 20
-_GROUPS = 6
-
-SMOOTHINGS = (np.inf, 1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 0.0)
 
 
 def fit_mixture(dispersions: WeightedDispersions, positions: Floats, relative: bool) -> GaussianMixture:
@@ -41,9 +58,8 @@ def fit_mixture(dispersions: WeightedDispersions, positions: Floats, relative: b
     to the short distances on which kriging depends.
     """
     distances, values, counts = _binned(dispersions, positions)
-    nearest, longest = spacing(positions), 4 * distances.max()
-    # A term much shorter than the distances between stations could not be told from the nugget.
-    shortest = max(distances[0], nearest / 4)
+    nearest, longest = median_spacing(positions), _LONGEST_RANGE * distances.max()
+    shortest = max(distances[0], _SHORTEST_RANGE * nearest)
     ranges = longest * 2 ** -np.arange(0, np.log2(longest / shortest) + 0.1, 1 / _RANGES_IN_AN_OCTAVE)[::-1]
     design = 2 * np.column_stack([np.ones(len(distances)), -np.expm1(-((distances[:, None] / ranges) ** 2))])
     # Dispersions net of an overstated measurement error can all be negative, hence the magnitudes.
@@ -71,28 +87,28 @@ def _binned(dispersions: WeightedDispersions, positions: Floats) -> tuple[Floats
     return distance_sums[filled] / totals[filled], value_sums[filled] / totals[filled], totals[filled].astype(float)
 
 
-class Setting(NamedTuple):
+class Complexity(NamedTuple):
     """What cross-validation chooses."""
 
     dimensions: int
     smoothing: float
 
 
-class Curves(NamedTuple):
+class DispersionModel(NamedTuple):
     """The two halves of a dispersion model: the deformation, and the variogram on its image."""
 
     spline: ThinPlateSpline
     mixture: GaussianMixture
 
 
-class Fitter:
-    """Fits one set of dispersions at any setting, scaling them only once for each number of dimensions."""
+class DispersionModels:
+    """The models of one set of dispersions at any complexity, with one scaling for each number of dimensions."""
 
     def __init__(self, dispersions: WeightedDispersions, relative: bool) -> None:
         self.dispersions = dispersions.among(dispersions.placeable())
         self._relative = relative
-        self._scaling = Scaling(self.dispersions)
-        self._smoother = Smoother(self.dispersions.xy, self.dispersions.counts.sum(axis=1))
+        self._scaling = NonmetricScaling(self.dispersions)
+        self._smoother = ThinPlateSmoother(self.dispersions.xy, self.dispersions.counts.sum(axis=1))
         self._flat = self._scaling.flat()
 
     @cached_property
@@ -103,75 +119,75 @@ class Fitter:
         """Return the unsmoothed positions."""
         return self._flat if dimensions == 2 else self._lifted
 
-    def spline(self, setting: Setting) -> ThinPlateSpline:
+    def spline(self, complexity: Complexity) -> ThinPlateSpline:
         """Return the deformation."""
-        return self._smoother(self.configuration(setting.dimensions).positions, setting.smoothing)
+        return self._smoother(self.configuration(complexity.dimensions).positions, complexity.smoothing)
 
-    def curves(self, setting: Setting) -> Curves:
+    def model(self, complexity: Complexity) -> DispersionModel:
         """Return the deformation and its variogram."""
-        spline = self.spline(setting)
-        return Curves(spline, fit_mixture(self.dispersions, spline(self.dispersions.xy), self._relative))
+        spline = self.spline(complexity)
+        return DispersionModel(spline, fit_mixture(self.dispersions, spline(self.dispersions.xy), self._relative))
 
 
-class Validation:
-    """Whole fits, scaling included, each made without one group of the stations."""
+class LeaveStationsOut:
+    """Cross-validation of whole fits, scaling included, each made without one fold of the stations."""
 
     def __init__(self, dispersions: WeightedDispersions, relative: bool, rng: np.random.Generator) -> None:
         self._dispersions, self._relative = dispersions, relative
-        self._groups = _groups(dispersions.xy, rng)
-        self._errors: dict[Setting, Floats] = {}
+        self._held_out_masks = _held_out_masks(dispersions.xy, rng)
+        self._errors: dict[Complexity, Floats] = {}
 
     @cached_property
-    def parts(self) -> list[tuple[Booleans, Fitter]]:
-        """Each group that can be spared, and the fitter of the other stations."""
-        rests = [(held, self._dispersions.among(~held)) for held in self._groups]
+    def training(self) -> list[tuple[Booleans, DispersionModels]]:
+        """Each fold that can be spared, and the models of the other stations."""
+        rests = [(held, self._dispersions.among(~held)) for held in self._held_out_masks]
         return [
-            (held, Fitter(rest, self._relative))
+            (held, DispersionModels(rest, self._relative))
             for held, rest in rests
             if len(np.unique(rest.xy[rest.placeable()], axis=0)) > FEWEST_PARTNERS
         ]
 
-    def errors(self, setting: Setting) -> Floats:
+    def errors(self, complexity: Complexity) -> Floats:
         """Return, for each station, the weighted squared errors of its dispersions while it was left out."""
-        if setting not in self._errors:
-            self._errors[setting] = self._measure(setting)
-        return self._errors[setting]
+        if complexity not in self._errors:
+            self._errors[complexity] = self._measure(complexity)
+        return self._errors[complexity]
 
-    def _measure(self, setting: Setting) -> Floats:
+    def _measure(self, complexity: Complexity) -> Floats:
         xy, values, weights = self._dispersions.xy, self._dispersions.values, self._dispersions.weights
         errors = np.zeros(len(xy))
-        for held, fitter in self.parts:
-            spline, mixture = fitter.curves(setting)
+        for held, models in self.training:
+            spline, mixture = models.model(complexity)
             positions = spline(xy)
             predicted = mixture.dispersion(cdist(positions[held], positions))
             errors[held] = np.sum(weights[held] * (values[held] - predicted) ** 2, axis=1)
         return errors
 
-    def best(self, settings: Sequence[Setting]) -> Setting:
-        """Return the setting with the least error."""
-        return min(settings, key=lambda setting: self.errors(setting).sum())
+    def best(self, complexities: Sequence[Complexity]) -> Complexity:
+        """Return the complexity with the least error."""
+        return min(complexities, key=lambda complexity: self.errors(complexity).sum())
 
-    def beats(self, challenger: Setting, holder: Setting) -> bool:
-        """Tell whether one setting gains on another by more than a standard error, as less could be luck."""
-        return not within_one_standard_error(self.errors(holder) - self.errors(challenger))
+    def beats(self, candidate: Complexity, incumbent: Complexity) -> bool:
+        """Tell whether one complexity gains on another by more than a standard error, as less could be luck."""
+        return not within_one_standard_error(self.errors(incumbent) - self.errors(candidate))
 
 
-def _groups(xy: Floats, rng: np.random.Generator) -> list[Booleans]:
-    """Leave out the places one by one if they are few, or else in random groups."""
+def _held_out_masks(xy: Floats, rng: np.random.Generator) -> list[Booleans]:
+    """Leave out the places one by one if they are few, or else in random folds."""
     places = len(np.unique(xy, axis=0))
-    folds = random_folds(xy, places if places <= _MOST_LEFT_OUT_SINGLY else _GROUPS, rng)
+    folds = random_folds(xy, places if places <= _MOST_LEFT_OUT_SINGLY else _FOLDS, rng)
     return [np.isin(np.arange(len(xy)), fold) for fold in folds]
 
 
 class DeformationFit(NamedTuple):
     """A fitted deformation. ``preferred`` is the smoothing before it was raised to undo a fold."""
 
-    curves: Curves
-    setting: Setting
+    model: DispersionModel
+    complexity: Complexity
     preferred: float
     stress: float
     folds: bool
-    validation: Validation
+    validation: LeaveStationsOut
 
 
 def fit_deformation(
@@ -182,35 +198,43 @@ def fit_deformation(
     rng: np.random.Generator,
 ) -> DeformationFit:
     """Scale, smooth and fit the variogram, choosing whichever of dimensions and smoothing is None."""
-    fitter, validation = Fitter(dispersions, relative), Validation(dispersions, relative, rng)
+    models, validation = DispersionModels(dispersions, relative), LeaveStationsOut(dispersions, relative, rng)
 
     @cache
-    def folded(setting: Setting) -> bool:
-        return folds(fitter.spline(setting), fitter.dispersions.xy)
+    def folded(complexity: Complexity) -> bool:
+        return folds(models.spline(complexity), models.dispersions.xy)
 
     sizes = (2, 3) if dimensions is None else (int(dimensions),)
     smoothings = SMOOTHINGS if smoothing is None else (float(smoothing),)
-    setting, preferred = _choose([[Setting(size, each) for each in smoothings] for size in sizes], validation, folded)
-    configuration = fitter.configuration(setting.dimensions)
+    complexity, preferred = _choose(
+        [[Complexity(size, each) for each in smoothings] for size in sizes], validation, folded
+    )
+    configuration = models.configuration(complexity.dimensions)
     if not configuration.converged:
         warn(
             f"The scaling of the dispersions did not converge in {MOST_STEPS:,} steps, so the deformation may be "
             "understated. Stations with very few readings are a common cause; try without them."
         )
-    if folded(setting):
-        _warn_of_fold(setting.smoothing)
-    curves = fitter.curves(setting)
-    return DeformationFit(curves, setting, preferred.smoothing, configuration.stress, folded(setting), validation)
+    if folded(complexity):
+        _warn_of_fold(complexity.smoothing)
+    model = models.model(complexity)
+    return DeformationFit(model, complexity, preferred.smoothing, configuration.stress, folded(complexity), validation)
 
 
 def _choose(
-    ladders: list[list[Setting]], validation: Validation, folded: Callable[[Setting], bool]
-) -> tuple[Setting, Setting]:
-    """Return the setting to use, and the one that it was raised from. Plainer ladders and rungs come first."""
-    chosen = preferred = ladders[0][0]
-    for ladder in ladders:
-        best = validation.best(ladder) if len(ladder) > 1 else ladder[0]
-        unfolded = next((setting for setting in ladder[ladder.index(best) :: -1] if not folded(setting)), ladder[0])
+    candidates: list[list[Complexity]], validation: LeaveStationsOut, folded: Callable[[Complexity], bool]
+) -> tuple[Complexity, Complexity]:
+    """Return the complexity to use, and the one that it was raised from to undo a fold.
+
+    The candidates have a list for each number of dimensions, the fewest first.
+    """
+    chosen = preferred = candidates[0][0]
+    for smoothest_first in candidates:
+        best = validation.best(smoothest_first) if len(smoothest_first) > 1 else smoothest_first[0]
+        unfolded = next(
+            (complexity for complexity in smoothest_first[smoothest_first.index(best) :: -1] if not folded(complexity)),
+            smoothest_first[0],
+        )
         if unfolded != chosen and not folded(unfolded) and validation.beats(unfolded, chosen):
             chosen, preferred = unfolded, best
     return chosen, preferred

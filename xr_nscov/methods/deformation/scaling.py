@@ -1,4 +1,13 @@
-"""Weighted nonmetric scaling: positions whose distances rise with the stations' dispersions."""
+"""Weighted nonmetric multidimensional scaling: positions whose distances rise with the stations' dispersions.
+
+It minimises Kruskal's (1964) stress, here squared and normalised by the disparities::
+
+    Σ w (h − ĥ)² / Σ w ĥ²
+
+over the pairs of stations. ``h`` is a pair's distance, and the disparity ``ĥ`` is the isotonic regression of distance
+on dispersion. SMACOF majorisation (de Leeuw 1977) lowers the stress at every step. It starts from the map, as Sampson
+and Guttorp (1992) do, so that it finds a minimum near the map.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,22 +21,28 @@ from scipy.spatial.distance import cdist, pdist, squareform
 
 from xr_nscov.arrays import Booleans, Floats
 
+# With fewer places, the dispersions would hardly outnumber the coordinates that they are to fix.
 FEWEST_PLACES = 6
+# Distances to two stations leave a position open to a reflection; a third fixes it.
 FEWEST_PARTNERS = 3
 # A network narrower than this share of its length says nothing about the direction across it.
 _THINNEST = 1e-3
 
+# SMACOF converges only linearly. This bounds its time, and reaching it gives a warning.
 MOST_STEPS = 2000
-
-# The search ends when a step gains less than this share of the stress, or less than the second in all.
-_RELATIVE_GAIN, _ABSOLUTE_GAIN = 2e-4, 1e-8
+# It stops when a step gains less than this share of the stress. The spline would smooth finer moves away.
+_RELATIVE_GAIN = 2e-4
+# Exact dispersions let the stress fall toward zero by a steady share, so an absolute gain ends that search.
+_ABSOLUTE_GAIN = 1e-8
 # Any multiple below two of the majorising step lowers the stress, and a long one takes fewer steps.
 _RELAXATION = 1.8
+# A third dimension starts at this share of the map's size: off the saddle point, yet near the flat solution.
+_STARTING_HEIGHT = 0.1
 
 
 @dataclass(frozen=True)
 class WeightedDispersions:
-    """Dispersions between stations.
+    """Dispersions between stations, with the weight of each pair in the stress.
 
     Attributes
     ----------
@@ -54,7 +69,7 @@ class WeightedDispersions:
     @cached_property
     def weights(self) -> Floats:
         """The counts over a power of map distance, which levels off within the usual spacing."""
-        return self.counts / np.hypot(1, cdist(self.xy, self.xy) / spacing(self.xy)) ** self.weighting
+        return self.counts / np.hypot(1, cdist(self.xy, self.xy) / median_spacing(self.xy)) ** self.weighting
 
     def placeable(self) -> Booleans:
         """Tell which stations have enough dispersions, to others that do too, to fix a position."""
@@ -64,7 +79,7 @@ class WeightedDispersions:
         return kept
 
 
-def spacing(coordinates: Floats) -> float:
+def median_spacing(coordinates: Floats) -> float:
     """Return the median distance from a place to the nearest other one."""
     places = np.unique(coordinates, axis=0)
     return float(np.median(KDTree(places).query(places, 2)[0][:, 1]))
@@ -90,8 +105,8 @@ class Configuration(NamedTuple):
     converged: bool
 
 
-class Scaling:
-    """Lowers ``Σ w (h − ĥ)² / Σ w ĥ²`` by majorisation; ``ĥ`` is the monotone regression of distance on dispersion."""
+class NonmetricScaling:
+    """SMACOF for one set of dispersions, in two dimensions or three."""
 
     def __init__(self, dispersions: WeightedDispersions) -> None:
         self._map = dispersions.xy - dispersions.xy.mean(axis=0)
@@ -105,30 +120,31 @@ class Scaling:
 
     def flat(self) -> Configuration:
         """Search two dimensions, starting from the map."""
-        return self._descend(self._map)
+        return self._majorise(self._map)
 
     def lifted(self, flat: Configuration) -> Configuration:
         """Search three dimensions. A flat start is a saddle point, so leave it by the steepest way down."""
         height = eigh(self.stress(flat.positions)[1], subset_by_index=[0, 0])[1]
-        return self._descend(np.hstack([flat.positions, 0.1 * np.linalg.norm(self._map) * height]))
+        return self._majorise(np.hstack([flat.positions, _STARTING_HEIGHT * np.linalg.norm(self._map) * height]))
 
     def stress(self, positions: Floats) -> tuple[float, Floats]:
         """Return the stress, and the matrix whose product with the positions is proportional to its gradient."""
         distances, weights = pdist(positions), self._weights
         means = np.bincount(self._ranks, (weights * distances)[self._known]) / self._rank_weights
         monotone = isotonic_regression(means, weights=self._rank_weights).x
-        targets = np.zeros_like(distances)
-        targets[self._known] = (monotone * np.sqrt(self._size / (self._rank_weights @ monotone**2)))[self._ranks]
-        ratios = np.divide(targets, distances, out=np.zeros_like(targets), where=distances > 0)
-        return float(weights @ (distances - targets) ** 2 / self._size), _laplacian(weights * (1 - ratios))
+        disparities = np.zeros_like(distances)
+        disparities[self._known] = (monotone * np.sqrt(self._size / (self._rank_weights @ monotone**2)))[self._ranks]
+        ratios = np.divide(disparities, distances, out=np.zeros_like(disparities), where=distances > 0)
+        return float(weights @ (distances - disparities) ** 2 / self._size), _laplacian(weights * (1 - ratios))
 
-    def _descend(self, positions: Floats) -> Configuration:
+    def _majorise(self, positions: Floats) -> Configuration:
+        """Repeat the over-relaxed Guttman transform, with new disparities at each step."""
         previous = np.inf
         for _ in range(MOST_STEPS):
-            stress, tension = self.stress(positions)
+            stress, laplacian = self.stress(positions)
             if previous - stress < _RELATIVE_GAIN * stress + _ABSOLUTE_GAIN:
                 return Configuration(positions, stress, converged=True)
-            positions, previous = positions - _RELAXATION * self._inverse @ (tension @ positions), stress
+            positions, previous = positions - _RELAXATION * self._inverse @ (laplacian @ positions), stress
         return Configuration(positions, stress, converged=False)
 
 

@@ -22,7 +22,7 @@ from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.reml import maximise
 from xr_nscov.methods.extension import Extension, local_fits
-from xr_nscov.methods.extension.local_fits import dispersions, fit_window, misfit
+from xr_nscov.methods.extension.local_fits import fit_window, implied_dispersions, wls_criterion
 
 
 def pilot_for(sample):
@@ -71,7 +71,7 @@ def extend_on_a_line(matrix, positions):
 
 def least_squares_decay(positions):
     j, k = np.triu_indices(len(positions), 1)
-    true, lag = dispersions(line_truth(positions))[j, k], positions[k] - positions[j]
+    true, lag = implied_dispersions(line_truth(positions))[j, k], positions[k] - positions[j]
     return least_squares(lambda each: true / (2 * each[0] * (1 - np.exp(-each[1] * lag))) - 1, [1, 1]).x[1]
 
 
@@ -95,16 +95,18 @@ def test_the_misfit_is_criterion_4_with_its_gradient():
     sample, window, rng = simulate(12, 30), np.arange(2, 12), np.random.default_rng(0)
     sample = replace(sample, stations=Sites(sample.stations.xy, rng.standard_normal((12, 1))))
     family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, 0))
-    prior, observed = family.prior(), dispersions(np.cov(sample.values[:, window].T))
+    prior, observed = family.prior(), implied_dispersions(np.cov(sample.values[:, window].T))
     vector = prior.pack(prior.centre) + rng.normal(0, 0.2, len(prior.spreads))
-    value, gradient = misfit(family, prior.unpack(vector), window, observed)
+    value, gradient = wls_criterion(family, prior.unpack(vector), window, observed)
 
     matrix, (j, k) = family.matrix(prior.unpack(vector), window)[0], np.triu_indices(10, 1)
     fitted = matrix[j, j] + matrix[k, k] - 2 * matrix[j, k]
     empirical = np.var(sample.values[:, window[j]] - sample.values[:, window[k]], axis=0, ddof=1)
     assert value == pytest.approx(np.sum(((empirical - fitted) / fitted) ** 2))
     steps = 1e-6 * np.eye(len(vector))
-    up, down = ([misfit(family, prior.unpack(at), window, observed)[0] for at in vector + s] for s in (steps, -steps))
+    up, down = (
+        [wls_criterion(family, prior.unpack(at), window, observed)[0] for at in vector + s] for s in (steps, -steps)
+    )
     assert_allclose(prior.pack(gradient), np.subtract(up, down) / 2e-6, rtol=1e-5, atol=1e-5)
 
 
@@ -114,9 +116,9 @@ def test_two_regimes_are_found():
     assert len(estimate.covariance.centres) > 1
     assert set(estimate.notes) == {"shrinkage", "centres", "bandwidth"}
     lines = [Sites.at(np.column_stack([np.full(9, x), np.linspace(0.1, 0.9, 9)])) for x in (0.15, 0.85)]
-    true = np.array([dispersions(two_regimes(line.xy))[0, 2] for line in lines])
+    true = np.array([implied_dispersions(two_regimes(line.xy))[0, 2] for line in lines])
     fitted, stationary = (
-        np.array([dispersions(covariance.between(line, line)).diagonal(2).mean() for line in lines])
+        np.array([implied_dispersions(covariance.between(line, line)).diagonal(2).mean() for line in lines])
         for covariance in (estimate.covariance, pilot_for(sample).covariance)
     )
     # Shrinkage keeps a share of the stationary fit, so the truth itself is out of reach.
@@ -140,8 +142,8 @@ def test_units_and_station_order_do_not_matter():
     one, two = fit(sample, centres=2), fit(other, centres=2)
     xy = np.random.default_rng(0).uniform(-0.2, 1.2, (10, 2))
     here, there = Sites.at(xy), Sites.at(xy * 1e5 + 3e6)
-    expected = dispersions(one.covariance.between(here, here))
-    assert_allclose(dispersions(two.covariance.between(there, there)) * 1e6, expected, rtol=1e-2)
+    expected = implied_dispersions(one.covariance.between(here, here))
+    assert_allclose(implied_dispersions(two.covariance.between(there, there)) * 1e6, expected, rtol=1e-2)
     assert_allclose(two.station_noise * 1e6, one.station_noise[order], rtol=1e-2)
 
 

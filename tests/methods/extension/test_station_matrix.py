@@ -10,7 +10,12 @@ from xr_nscov import NscovWarning
 from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.extension import station_matrix
-from xr_nscov.methods.extension.station_matrix import choose_shrinkage, log_marginal, station_matrices, take_out_nugget
+from xr_nscov.methods.extension.station_matrix import (
+    choose_shrinkage,
+    log_marginal_likelihood,
+    station_matrices,
+    take_out_nugget,
+)
 
 
 @pytest.fixture
@@ -36,7 +41,7 @@ def test_the_marginal_likelihood_is_a_product_of_student_predictions(rng):
         for seen, row in enumerate(values):
             freedom, scale = strength + 2 + seen, strength * target + values[:seen].T @ values[:seen]
             total += multivariate_t(shape=scale / freedom, df=freedom).logpdf(row)
-        differences.append(total - log_marginal(shrinkage, eigenvalues, 4))
+        differences.append(total - log_marginal_likelihood(shrinkage, eigenvalues, 4))
     assert_allclose(differences, differences[0])
 
 

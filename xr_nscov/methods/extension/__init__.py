@@ -1,4 +1,11 @@
-"""The options of the extension, and its steps in order."""
+"""Nott and Dunsmuir's (2002) extension of the stations' covariance matrix ``Γ`` to the whole plane, their (3).
+
+    C(s, u) = w(s)ᵀ Γ w(u) + Σᵢ √(vᵢ(s) vᵢ(u)) · Kᵢ(s, u),   w(s) = Σᵢ vᵢ(s) λᵢ(s)
+
+``λᵢ`` and ``Kᵢ`` are the simple kriging weights and error covariance under the stationary fit around centre ``i``, and
+``vᵢ`` is a Gaussian kernel. `station_matrix` estimates ``Γ``, and `local_fits` makes the fits. This module chooses the
+centres and the kernel's bandwidth by cross-validation over the stations, under the one-standard-error rule.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,24 +19,27 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
 from xr_nscov.messages import counted
-from xr_nscov.methods.extension.local_fits import SMALLEST_WINDOW, Extender, place_centres
+from xr_nscov.methods.extension.local_fits import SMALLEST_WINDOW, MatrixExtension, place_centres
 from xr_nscov.methods.extension.station_matrix import choose_shrinkage, station_matrices
 from xr_nscov.methods.option_checks import check_option
 from xr_nscov.methods.stationary import Stationary
 from xr_nscov.solvers.dense import station_covariance
 from xr_nscov.solvers.missing import informative_rows
 
+# Each fold refits every centre, so this trades time against how much of the network a fit keeps.
 _FOLDS = 5
+# Enough for a station in each fold.
 _FEWEST_STATIONS = 5
+# A sample covariance over fewer times is mostly noise, and the result would be the stationary fit at a higher cost.
 _FEWEST_TIMES = 5
-
 # Every centre costs a map one more pass over the stations, so they stay few.
 _COUNTS = (1, 2, 4, 8)
+# In spacings of the centres: from each centre ruling its own neighbourhood, to nearly their average everywhere.
 _BANDWIDTHS_IN_SPACINGS = (0.5, 1.0, 2.0)
 
 
-class Trial(NamedTuple):
-    """One choice of weights, with its scores at held-out stations."""
+class _KernelTrial(NamedTuple):
+    """One choice of centres and bandwidth, with its scores at held-out stations."""
 
     centres: Floats
     bandwidth: float
@@ -67,7 +77,7 @@ class Extension:
         check_option("shrinkage", self.shrinkage, "a number above 0 and at most 1", lambda x: 0 < x <= 1)
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
-        """Estimate the stations' matrix, choose the weights, and extend it."""
+        """Estimate the stations' matrix, choose the kernel, and extend it."""
         self._check_size(sample)
         # Folds and draws then fall on the same stations, in whatever order they came.
         order = np.lexsort(sample.stations.xy.T)
@@ -83,11 +93,13 @@ class Extension:
         folds = random_folds(sample.stations.xy, _FOLDS, rng)
         target = station_covariance(sample.field(stationary).system)
         shrinkage = self.shrinkage or choose_shrinkage(sample, target, rng)
-        extender = Extender(sample, stationary, station_matrices(sample, target, shrinkage), np.arange(len(target)))
+        extension = MatrixExtension(
+            sample, stationary, station_matrices(sample, target, shrinkage), np.arange(len(target))
+        )
 
-        counts = [self.centres] if self.centres else candidate_counts(sample.stations.xy)
-        chosen = choose_weights(extender, folds, counts, self.bandwidth)
-        (estimate,) = extender.estimates(chosen.centres, [chosen.bandwidth])
+        counts = [self.centres] if self.centres else _candidate_counts(sample.stations.xy)
+        chosen = _select_kernel(extension, folds, counts, self.bandwidth)
+        (estimate,) = extension.estimates(chosen.centres, [chosen.bandwidth])
         inflation = variance_inflation(sample, estimate, folds, chosen.scores)
         return replace(estimate, variance_inflation=inflation, notes=self._notes(shrinkage, chosen, counts))
 
@@ -109,7 +121,7 @@ class Extension:
                 f"of its own and {SMALLEST_WINDOW} stations around it. Pass at most centres={most}, or leave it out."
             )
 
-    def _notes(self, shrinkage: float, chosen: Trial, counts: list[int]) -> dict[str, str]:
+    def _notes(self, shrinkage: float, chosen: _KernelTrial, counts: list[int]) -> dict[str, str]:
         given, tested = "as given", "chosen at held-out stations"
         reason = tested if len(counts) > 1 else f"as there are under {2 * SMALLEST_WINDOW} places"
         notes = {
@@ -123,7 +135,7 @@ class Extension:
         return notes
 
 
-def candidate_counts(xy: Floats) -> list[int]:
+def _candidate_counts(xy: Floats) -> list[int]:
     """Return the numbers of centres that have half a window of distinct places each, given two whole windows."""
     places = len(np.unique(xy, axis=0))
     if places < 2 * SMALLEST_WINDOW:
@@ -131,21 +143,21 @@ def candidate_counts(xy: Floats) -> list[int]:
     return [count for count in _COUNTS if count * SMALLEST_WINDOW <= 2 * places]
 
 
-def choose_weights(
-    extender: Extender, folds: Sequence[Integers], counts: Sequence[int], bandwidth: float | None
-) -> Trial:
+def _select_kernel(
+    extension: MatrixExtension, folds: Sequence[Integers], counts: Sequence[int], bandwidth: float | None
+) -> _KernelTrial:
     """Return the trial with the fewest centres that scores within one standard error of the best."""
-    extenders = [replace(extender, used=np.delete(extender.used, fold)) for fold in folds]
+    extensions = [replace(extension, used=np.delete(extension.used, fold)) for fold in folds]
     trials = []
     for count in counts:
-        centres = place_centres(extender.sample.stations.xy, count)
+        centres = place_centres(extension.sample.stations.xy, count)
         bandwidths = _candidate_bandwidths(centres) if bandwidth is None else [bandwidth]
-        trials.append(min(_try(extenders, folds, centres, bandwidths), key=_score))
-    best = min(trials, key=_score)
+        trials.append(min(_cross_validate(extensions, folds, centres, bandwidths), key=_total_crps))
+    best = min(trials, key=_total_crps)
     return next(trial for trial in trials if trial.scores.within_one_standard_error(best.scores))
 
 
-def _score(trial: Trial) -> float:
+def _total_crps(trial: _KernelTrial) -> float:
     return trial.scores.total
 
 
@@ -157,9 +169,11 @@ def _candidate_bandwidths(centres: Floats) -> list[float]:
     return [factor * spacing for factor in _BANDWIDTHS_IN_SPACINGS]
 
 
-def _try(extenders: list[Extender], folds: Sequence[Integers], centres: Floats, bandwidths: list[float]) -> list[Trial]:
-    sample, by_fold = extenders[0].sample, [extender.estimates(centres, bandwidths) for extender in extenders]
+def _cross_validate(
+    extensions: list[MatrixExtension], folds: Sequence[Integers], centres: Floats, bandwidths: list[float]
+) -> list[_KernelTrial]:
+    sample, by_fold = extensions[0].sample, [extension.estimates(centres, bandwidths) for extension in extensions]
     return [
-        Trial(centres, bandwidth, held_out_scores(sample, zip(estimates, folds, strict=True)))
+        _KernelTrial(centres, bandwidth, held_out_scores(sample, zip(estimates, folds, strict=True)))
         for bandwidth, estimates in zip(bandwidths, zip(*by_fold, strict=True), strict=True)
     ]

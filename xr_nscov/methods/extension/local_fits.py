@@ -1,4 +1,12 @@
-"""Centres among the stations, and a stationary covariance fitted around each."""
+"""Local stationary fits around a few centres, which extend the stations' matrix (Nott and Dunsmuir 2002).
+
+Centres are placed by k-means (Lloyd 1982). The stations around each have dispersions ``d``, to which a stationary model
+``γ`` is fitted by Cressie's (1985) weighted least squares, the paper's criterion (4)::
+
+    Σ ((dⱼₖ − γⱼₖ) / γⱼₖ)²
+
+with a Gaussian prior that shrinks it toward the fit to the whole network.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,14 +27,26 @@ from xr_nscov.estimation.reml import CovarianceFamily, Prior
 from xr_nscov.messages import warn
 from xr_nscov.methods.extension.station_matrix import StationMatrices, take_out_nugget
 
+# A window of this many stations has 45 dispersions, several for each parameter of a local fit.
 SMALLEST_WINDOW = 10
-
+# The criterion costs the square of a window's stations, so larger windows are thinned.
 _LARGEST_WINDOW = 200
+# The centres need only be well spread, so k-means does not have to converge.
 _LLOYD_ROUNDS = 20
-_MOST_STEPS = 500
-# How far a local fit is expected to stray from the network's. The other parameters are held.
-_SPREADS = {"log_range": 0.5, "levels": 0.5, "anisotropy": 0.3, "log_slopes": 0.5, "log_covariate_stretch": 0.5}
+
+# Two prior spreads let a local range or standard deviation differ from the network's by a factor of e.
+_LOG_SCALE_SPREAD = 0.5
+# A shear of this size changes the anisotropy ratio by a factor of 1.8.
+_ANISOTROPY_SPREAD = 0.3
+# The other parameters are held at the network's values.
+_SPREADS = {
+    "anisotropy": _ANISOTROPY_SPREAD,
+    **dict.fromkeys(["log_range", "levels", "log_slopes", "log_covariate_stretch"], _LOG_SCALE_SPREAD),
+}
+# L-BFGS may move a parameter by this many prior spreads, which keeps trial matrices from overflowing.
 _BOUND_IN_SPREADS = 10
+# This only bounds the time of a local fit, and reaching it gives a warning.
+_MOST_STEPS = 500
 
 
 def place_centres(xy: Floats, count: int) -> Floats:
@@ -47,17 +67,17 @@ def windows(xy: Floats, centres: Floats) -> list[Integers]:
     return list(nearest[:, : size : math.ceil(size / _LARGEST_WINDOW)])
 
 
-def dispersions(matrix: Floats) -> Floats:
+def implied_dispersions(matrix: Floats) -> Floats:
     """Return the variance of the difference between each pair, given their covariances."""
     return np.add.outer(matrix.diagonal(), matrix.diagonal()) - 2 * matrix
 
 
-def misfit(
+def wls_criterion(
     family: CovarianceFamily, parameters: Parameters, window: Integers, observed: Floats
 ) -> tuple[float, Parameters]:
     """Return criterion (4), the sum over pairs of squared relative errors in dispersion, and its gradient."""
     matrix, pullback = family.matrix(parameters, window)
-    fitted = dispersions(matrix)
+    fitted = implied_dispersions(matrix)
     np.fill_diagonal(fitted, np.inf)
     ratio = observed / fitted
     error = ratio - 1 + np.eye(len(window))
@@ -72,10 +92,10 @@ def fit_window(family: CovarianceFamily, overall: Parameters, scatter: Floats, w
     The closer the fit, the less the penalty matters.
     """
     prior = Prior(overall, dict.fromkeys(overall, 0.0) | _SPREADS)
-    centre, observed = prior.pack(overall), dispersions(scatter[np.ix_(window, window)])
+    centre, observed = prior.pack(overall), implied_dispersions(scatter[np.ix_(window, window)])
 
     def objective(departure: Floats) -> tuple[float, Floats]:
-        value, gradient = misfit(family, prior.unpack(centre + departure * prior.spreads), window, observed)
+        value, gradient = wls_criterion(family, prior.unpack(centre + departure * prior.spreads), window, observed)
         value, weight = value + 1e-8, len(window) / 2
         slope = weight / value * prior.pack(gradient) * prior.spreads
         return weight * np.log(value) + float(departure @ departure) / 2, slope + departure
@@ -89,7 +109,7 @@ def fit_window(family: CovarianceFamily, overall: Parameters, scatter: Floats, w
 
 
 @dataclass(frozen=True)
-class Extender:
+class MatrixExtension:
     """Extends the matrix of the ``used`` stations, and takes the others for new places.
 
     Under the inverse Wishart prior, a block of the shrunk matrix is the shrunk matrix of that block's

@@ -1,4 +1,12 @@
-"""The covariance matrix of the stations: EM for the gaps, shrinkage, and taking the nugget out."""
+"""The stations' covariance matrix: EM for the gaps, Loader–Switzer shrinkage, and taking the nugget out.
+
+Under an inverse Wishart prior centred on a stationary ``target``, the matrix has the posterior mean::
+
+    G = (1 − shrinkage) · S + shrinkage · target
+
+(Loader and Switzer 1992; the shrinkage is their ``1 − λ``). ``S`` is the sample covariance, with gaps taken in
+expectation by EM (Dempster, Laird and Rubin 1977). The shrinkage maximises the marginal likelihood.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,10 +23,13 @@ from xr_nscov.messages import warn
 from xr_nscov.solvers.cholesky import CholeskyFactor, inverse_cholesky
 from xr_nscov.solvers.missing import draw_gaps, informative_rows
 
+# EM is slow where gaps are many and the shrinkage is slight. This bounds its time, and reaching it gives a warning.
 _MOST_ROUNDS = 300
+# A relative change this small is well under the sampling error of a covariance.
 _TOLERANCE = 2e-3
-
+# The shrinkage stays about 1e-4 from zero, where the matrix may be singular, and from one, where the prior is infinite.
 _LOGIT_BOUNDS = (-9.0, 9.0)
+# Sweeps of stochastic EM, of which the first half are burn-in. More lessen the Monte Carlo error, and cost time.
 _SWEEPS = 30
 
 
@@ -66,6 +77,61 @@ def station_matrices(
     return StationMatrices(scatter, shrunk)
 
 
+def log_marginal_likelihood(shrinkage: float, eigenvalues: Floats, degrees_of_freedom: int) -> float:
+    """Return the log marginal likelihood, up to a constant.
+
+    ``eigenvalues`` are those of the sample covariance relative to the prior's mean. Given a row of them for each of
+    several samples, it returns their average.
+    """
+    size, prior_size = eigenvalues.shape[-1], _prior_size(shrinkage, degrees_of_freedom)
+    prior, posterior = (prior_size + size + 1) / 2, (prior_size + size + 1 + degrees_of_freedom) / 2
+    misfit = np.log1p(degrees_of_freedom / prior_size * eigenvalues).sum(axis=-1).mean()
+    normaliser = (
+        multigammaln(posterior, size) - multigammaln(prior, size) - degrees_of_freedom * size / 2 * np.log(prior_size)
+    )
+    return float(normaliser - posterior * misfit)
+
+
+def choose_shrinkage(sample: Replicates, target: Floats, rng: np.random.Generator) -> float:
+    """Return the shrinkage toward a (station, station) target that makes the readings most likely.
+
+    With gaps this is stochastic EM (Celeux and Diebolt 1985). Expected values lack sampling error, so with those the
+    more gaps there were, the better the target would seem to fit.
+    """
+    values = sample.values[informative_rows(np.isfinite(sample.values), sample.drift)]
+    # Without a drift, each station's mean has been taken from its readings.
+    degrees_of_freedom = len(values) - (sample.drift_terms == 0)
+    whiten = _whitener(target, sample.drift)
+    drawn_whitener, spectra = whiten, []
+    for _ in range(_SWEEPS if np.isnan(values).any() else 1):
+        white = draw_gaps(values, drawn_whitener, rng) @ whiten.T
+        eigenvalues, eigenvectors = np.linalg.eigh(white.T @ white / len(white))
+        spectra.append(eigenvalues.clip(0))
+        prior_size = _prior_size(_likeliest_shrinkage(spectra[-1], degrees_of_freedom), degrees_of_freedom)
+        root = eigenvectors / np.sqrt(prior_size + degrees_of_freedom * spectra[-1]) @ eigenvectors.T @ whiten
+        draw = wishart.rvs(prior_size + len(root) + 1 + degrees_of_freedom, np.eye(len(root)), random_state=rng)
+        drawn_whitener = np.linalg.cholesky(np.atleast_2d(draw)).T @ root
+    return _likeliest_shrinkage(np.array(spectra[len(spectra) // 2 :]), degrees_of_freedom)
+
+
+def _prior_size(shrinkage: float, degrees_of_freedom: int) -> float:
+    """Return how many replicates the prior is worth."""
+    return degrees_of_freedom * shrinkage / (1 - shrinkage)
+
+
+def _likeliest_shrinkage(eigenvalues: Floats, degrees_of_freedom: int) -> float:
+    result = minimize_scalar(
+        lambda logit: -log_marginal_likelihood(expit(logit), eigenvalues, degrees_of_freedom), bounds=_LOGIT_BOUNDS
+    )
+    return float(expit(result.x))
+
+
+def _whitener(target: Floats, drift: Floats) -> Floats:
+    """Return (contrast, station) rows that ignore the drift and have unit covariance under the target."""
+    contrasts = np.linalg.qr(drift, mode="complete").Q[:, drift.shape[1] :]
+    return inverse_cholesky(contrasts.T @ target @ contrasts) @ contrasts.T
+
+
 def take_out_nugget(measured: Floats, field: Floats, nugget: Floats, known_noise: Floats) -> tuple[Floats, Floats]:
     """Split the measurements' covariance into the field's, and a nugget for each station.
 
@@ -83,55 +149,3 @@ def take_out_nugget(measured: Floats, field: Floats, nugget: Floats, known_noise
 
 def _symmetric(matrix: Floats) -> Floats:
     return (matrix + matrix.T) / 2
-
-
-# Throughout, ``shrinkage`` is the share of the prior's mean in the posterior's: their ``1 − λ``.
-def log_marginal(shrinkage: float, eigenvalues: Floats, freedom: int) -> float:
-    """Return the log marginal likelihood, up to a constant.
-
-    ``eigenvalues`` are those of the sample covariance relative to the prior's mean, and ``freedom`` its
-    degrees of freedom. Given a row of eigenvalues for each of several samples, it returns their average.
-    """
-    size, strength = eigenvalues.shape[-1], _strength(shrinkage, freedom)
-    prior, posterior = (strength + size + 1) / 2, (strength + size + 1 + freedom) / 2
-    misfit = np.log1p(freedom / strength * eigenvalues).sum(axis=-1).mean()
-    normaliser = multigammaln(posterior, size) - multigammaln(prior, size) - freedom * size / 2 * np.log(strength)
-    return float(normaliser - posterior * misfit)
-
-
-def choose_shrinkage(sample: Replicates, target: Floats, rng: np.random.Generator) -> float:
-    """Return the shrinkage toward a (station, station) target that makes the readings most likely.
-
-    With gaps this is stochastic EM. Their expected values would not do: those lack sampling error, so the
-    more gaps there were, the better the target would seem to fit.
-    """
-    values = sample.values[informative_rows(np.isfinite(sample.values), sample.drift)]
-    # Without a drift, each station's mean has been taken from its readings.
-    freedom = len(values) - (sample.drift_terms == 0)
-    whiten = _whitener(target, sample.drift)
-    drawn_whitener, spectra = whiten, []
-    for _ in range(_SWEEPS if np.isnan(values).any() else 1):
-        white = draw_gaps(values, drawn_whitener, rng) @ whiten.T
-        eigenvalues, eigenvectors = np.linalg.eigh(white.T @ white / len(white))
-        spectra.append(eigenvalues.clip(0))
-        strength = _strength(_most_likely(spectra[-1], freedom), freedom)
-        root = eigenvectors / np.sqrt(strength + freedom * spectra[-1]) @ eigenvectors.T @ whiten
-        draw = wishart.rvs(strength + len(root) + 1 + freedom, np.eye(len(root)), random_state=rng)
-        drawn_whitener = np.linalg.cholesky(np.atleast_2d(draw)).T @ root
-    return _most_likely(np.array(spectra[len(spectra) // 2 :]), freedom)
-
-
-def _strength(shrinkage: float, freedom: int) -> float:
-    """Return how many replicates the prior is worth."""
-    return freedom * shrinkage / (1 - shrinkage)
-
-
-def _most_likely(eigenvalues: Floats, freedom: int) -> float:
-    result = minimize_scalar(lambda logit: -log_marginal(expit(logit), eigenvalues, freedom), bounds=_LOGIT_BOUNDS)
-    return float(expit(result.x))
-
-
-def _whitener(target: Floats, drift: Floats) -> Floats:
-    """Return (contrast, station) rows that ignore the drift and have unit covariance under the target."""
-    contrasts = np.linalg.qr(drift, mode="complete").Q[:, drift.shape[1] :]
-    return inverse_cholesky(contrasts.T @ target @ contrasts) @ contrasts.T

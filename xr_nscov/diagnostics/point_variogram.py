@@ -15,9 +15,9 @@ from xr_nscov.estimation.pipeline import fit_pilot
 from xr_nscov.fitted.fit import canonical_order
 from xr_nscov.fitted.state import Frame
 from xr_nscov.kriging.distribution import Identity
-from xr_nscov.methods.point_variogram import PointVariogram, fit_curves
+from xr_nscov.methods.point_variogram import PointVariogram, fit_models
 from xr_nscov.methods.point_variogram.empirical import StationVariograms, check_replicated, station_variograms
-from xr_nscov.methods.point_variogram.variogram_models import Curve
+from xr_nscov.methods.point_variogram.variogram_models import VariogramModel
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
 
@@ -57,11 +57,11 @@ def point_variograms(
     order = canonical_order(network)
     network = network.take(order)
     variograms = station_variograms(_anomalies(network, crs), options.spline_size)
-    lags, ids = np.linspace(0, variograms.span.extent, _LAGS), network.stations.to_numpy()
+    lags, ids = np.linspace(0, variograms.lag_limits.extent, _LAGS), network.stations.to_numpy()
     units = {key: text for key, text in network.attrs.items() if key == "units"}
     result = xr.Dataset(
         _pairs(variograms, level)
-        | _curves(variograms, fit_curves(variograms, options)[0], lags, options)
+        | _models(variograms, fit_models(variograms, options)[0], lags, options)
         | {"spline_size": ("station", variograms.spline_sizes)}
         | {"standard_deviation": ("station", variograms.deviation, units)},
         coords={"station": ids, "other": ids, "lag": ("lag", lags, _METRES)},
@@ -91,8 +91,8 @@ def _pairs(variograms: StationVariograms, level: float) -> dict[str, Any]:
     }
 
 
-def _curves(
-    variograms: StationVariograms, curves: list[Curve], lags: Floats, options: PointVariogram
+def _models(
+    variograms: StationVariograms, models: list[VariogramModel], lags: Floats, options: PointVariogram
 ) -> dict[str, Any]:
     def by_station(values: list[Any]) -> Floats:
         padded = np.full((len(variograms.deviation), *np.shape(values[0])), np.nan)
@@ -100,11 +100,11 @@ def _curves(
         return padded
 
     variables: dict[str, Any] = {
-        "fitted": (("station", "lag"), by_station([curve(lags) for curve in curves])),
-        "nugget": ("station", by_station([curve.nugget for curve in curves])),
-        "sill": ("station", by_station([curve.sills.sum() for curve in curves])),
+        "fitted": (("station", "lag"), by_station([model(lags) for model in models])),
+        "nugget": ("station", by_station([model.nugget for model in models])),
+        "sill": ("station", by_station([model.sills.sum() for model in models])),
     }
     if options.variogram == "matern":
-        variables["range"] = ("station", by_station([curve.shapes.ranges[0] for curve in curves]), _METRES)
-        variables["smoothness"] = ("station", by_station([curve.shapes.smoothness[0] for curve in curves]))
+        variables["range"] = ("station", by_station([model.basis.ranges[0] for model in models]), _METRES)
+        variables["smoothness"] = ("station", by_station([model.basis.smoothness[0] for model in models]))
     return variables

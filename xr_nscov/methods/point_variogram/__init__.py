@@ -1,4 +1,11 @@
-"""The method's options, and its steps in order."""
+"""Barber's (2002) point variograms: a variogram model at each station, blended by a kernel into one covariance.
+
+    C(s, u) = Σₖ aₖ(s) aₖ(u) Rₖ(|s − u|),   aₖ²(s) = Σᵢ wᵢ²(s) sillᵢₖ
+
+`spline_means` removes slow trends, `empirical` gives each station's semivariances, and `variogram_models` fits them.
+This module writes every model in one basis of correlations ``Rₖ``, and chooses the bandwidth of the kernel ``wᵢ`` by
+cross-validation over the stations, under the one-standard-error rule.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, NamedTuple
@@ -23,20 +30,22 @@ from xr_nscov.methods.point_variogram.empirical import (
 )
 from xr_nscov.methods.point_variogram.variogram_models import (
     SMOOTHNESSES,
-    Curve,
-    Span,
+    LagLimits,
+    VariogramModel,
     fit_matern,
-    fit_shapes,
+    fit_shapiro_botha,
 )
 
+# Classes of log distance for the variogram of the splines: about two for each correlation that is fitted to them.
 _DISTANCE_CLASSES = 20
 # The range, in network spacings, of variation that collocated instruments share and their neighbours do not.
 _MICROSCALE = 0.1
-# A shape that nowhere makes up this share of a station's semivariance is not worth evaluating.
+# A correlation that nowhere makes up this share of a station's semivariance is not worth evaluating.
 _NEGLIGIBLE = 1e-4
-
+# A fold is kriged at every bandwidth, so this trades time against how much of the network each keeps.
 _FOLDS = 6
-_CANDIDATES = 6
+# So many finite bandwidths are tried, from the network's extent down to its spacing. Each costs all the folds.
+_BANDWIDTHS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +82,7 @@ class PointVariogram:
         check_option("bandwidth", self.bandwidth, "a number of metres above zero", lambda x: x > 0)
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
-        """Fit a curve at each station, and blend them."""
+        """Fit a model at each station, and blend them."""
         variograms = station_variograms(sample, self.spline_size)
         fitted, total = variograms.fitted, len(sample.stations)
         if len(fitted) < total / 2:
@@ -81,117 +90,121 @@ class PointVariogram:
                 f"Only {len(fitted)} of {total} stations share {FEWEST_SHARED_TIMES} times with enough others for a "
                 "point variogram, so the covariance rests on those. method='adaptive' uses every reading."
             )
-        mixture = blend(variograms, *fit_curves(variograms, self), sample.stations.xy)
-        estimate = cross_validated(mixture, sample, fitted, variograms.span, self.bandwidth, rng)
+        mixture = _kernel_mixture(variograms, *fit_models(variograms, self), sample.stations.xy)
+        estimate = _select_bandwidth(mixture, sample, fitted, variograms.lag_limits, self.bandwidth, rng)
         return replace(estimate, notes=_notes(variograms, self) | estimate.notes)
 
 
-def fit_curves(variograms: StationVariograms, options: PointVariogram) -> tuple[list[Curve], CorrelationBasis]:
-    """Return a curve for each station that can have one, and the shapes that they can all be written in."""
-    span = variograms.span
+def fit_models(variograms: StationVariograms, options: PointVariogram) -> tuple[list[VariogramModel], CorrelationBasis]:
+    """Return a model for each station that can have one, and the basis that they can all be written in."""
+    lag_limits = variograms.lag_limits
     if options.variogram == "shapiro-botha":
-        shapes = span.wave_shapes()
-        return [fit_shapes(cloud, shapes) for cloud in variograms.clouds()], shapes
+        basis = lag_limits.hole_effect_basis()
+        return [fit_shapiro_botha(cloud, basis) for cloud in variograms.clouds()], basis
     smoothnesses = SMOOTHNESSES if options.smoothness is None else (float(options.smoothness),)
-    return [fit_matern(cloud, span, smoothnesses) for cloud in variograms.clouds()], span.matern_shapes()
+    return [fit_matern(cloud, lag_limits, smoothnesses) for cloud in variograms.clouds()], lag_limits.matern_basis()
 
 
 def _notes(variograms: StationVariograms, options: PointVariogram) -> dict[str, str]:
     sizes, pairs = variograms.spline_sizes[variograms.fitted], int(variograms.collocated.sum()) // 2
-    curve = "Matérn" if options.variogram == "matern" else "Shapiro–Botha"
-    least = f"{sizes.min()} to " * bool(np.ptp(sizes))
+    model = "Matérn" if options.variogram == "matern" else "Shapiro–Botha"
+    least = f"{sizes.min()} to " if np.ptp(sizes) else ""
     return {
-        "variograms": f"{curve} curves at {len(sizes)} of {counted(len(variograms.deviation), 'station')}",
+        "variograms": f"{model} models at {len(sizes)} of {counted(len(variograms.deviation), 'station')}",
         "splines": f"{least}{counted(int(sizes.max()), 'coefficient')} a station, "
         + ("chosen by AIC" if options.spline_size is None else f"for spline_size={options.spline_size}"),
         "nugget": f"from {counted(pairs, 'collocated pair')}" if pairs else "fitted, as no collocated pair measures it",
     }
 
 
-def blend(variograms: StationVariograms, curves: list[Curve], shapes: CorrelationBasis, xy: Floats) -> LocalMixture:
-    """Return the curves on the anomalies' scale, in shared shapes, with an infinite bandwidth."""
-    stations, span, ceiling = variograms.fitted, variograms.span, variograms.ceiling
+def _kernel_mixture(
+    variograms: StationVariograms, models: list[VariogramModel], basis: CorrelationBasis, xy: Floats
+) -> LocalMixture:
+    """Return the models on the anomalies' scale, in one basis, with an infinite bandwidth."""
+    stations, lag_limits, ceiling = variograms.fitted, variograms.lag_limits, variograms.ceiling
     variance, whole = variograms.deviation[stations] ** 2, Dispersions.of(variograms.anomalies).semivariances
-    nuggets = np.array([curve.nugget for curve in curves])
-    sills = np.array([c.sills if c.shapes is shapes else c.in_shapes(shapes, span, ceiling) for c in curves])
+    nuggets = np.array([model.nugget for model in models])
+    sills = np.array([m.sills if m.basis is basis else m.sills_in(basis, lag_limits, ceiling) for m in models])
     common = np.maximum(1 - nuggets - sills.sum(axis=1), 0) * variance * np.isfinite(ceiling)
 
-    slow = _slow_curve(variograms, whole, shapes)
-    nuggets, sills = nuggets * variance + slow.nugget, sills * variance[:, None] + slow.sills
+    of_splines = _spline_variogram(variograms, whole, basis)
+    nuggets, sills = nuggets * variance + of_splines.nugget, sills * variance[:, None] + of_splines.sills
     known, error = variograms.known[stations] * variance, nuggets
     if variograms.collocated.any():
         relative = whole / np.outer(variograms.deviation, variograms.deviation)
         error = np.maximum(collocated_nuggets(relative, variograms.collocated)[stations] * variance, known)
     sills = np.column_stack([np.maximum(nuggets - error, 0), sills])
-    shapes = CorrelationBasis(
-        np.r_[_MICROSCALE * span.spacing, shapes.ranges], np.r_[0.5, shapes.smoothness], shapes.frequencies
+    basis = CorrelationBasis(
+        np.r_[_MICROSCALE * lag_limits.spacing, basis.ranges], np.r_[0.5, basis.smoothness], basis.frequencies
     )
 
-    near = sills * shapes.variograms(np.array([span.spacing]))
+    near = sills * basis.variograms(np.array([lag_limits.spacing]))
     kept = np.any(near > _NEGLIGIBLE * (error + near.sum(axis=1))[:, None], axis=0)
-    return LocalMixture(xy[stations], np.inf, shapes.only(kept), common, sills[:, kept], np.maximum(error - known, 0))
+    return LocalMixture(xy[stations], np.inf, basis.only(kept), common, sills[:, kept], np.maximum(error - known, 0))
 
 
-def _slow_curve(variograms: StationVariograms, whole: Floats, shapes: CorrelationBasis) -> Curve:
+def _spline_variogram(variograms: StationVariograms, whole: Floats, basis: CorrelationBasis) -> VariogramModel:
     """Fit what the splines took from the semivariances, as it is kriged along with the rest.
 
-    A spline has too few coefficients to support a curve for each station, so all share this one.
+    A spline has too few coefficients to support a model for each station, so all share this one.
     """
     pairs = np.triu(variograms.usable)
     taken = whole - Dispersions.of(variograms.standardised * variograms.deviation).semivariances
     distance, overlap = variograms.distance[pairs], variograms.overlap[pairs]
-    edges = np.geomspace(variograms.span.spacing, variograms.span.extent, _DISTANCE_CLASSES, endpoint=False)
+    edges = np.geomspace(variograms.lag_limits.spacing, variograms.lag_limits.extent, _DISTANCE_CLASSES, endpoint=False)
     classes = np.unique(np.digitize(distance * (1 - 1e-6), edges), return_inverse=True)[1]
     lag, target, size = (
         np.bincount(classes, overlap * each) / np.bincount(classes, overlap)
         for each in (distance, taken[pairs], whole[pairs])
     )
     unit = np.mean(variograms.deviation**2)
-    design = np.column_stack([np.ones(len(lag)), shapes.variograms(lag)])
+    design = np.column_stack([np.ones(len(lag)), basis.variograms(lag)])
     sills = unit * bounded_nnls(design, target / unit, 1 / np.maximum(size / unit, 1e-10))
-    return Curve(float(sills[0]), sills[1:], shapes)
+    return VariogramModel(float(sills[0]), sills[1:], basis)
 
 
-class Trial(NamedTuple):
+class _BandwidthTrial(NamedTuple):
     """A bandwidth, and its scores at held-out stations."""
 
     bandwidth: float
     scores: HeldOutScores
 
 
-def as_estimate(mixture: LocalMixture, sample: Replicates) -> CovarianceEstimate:
+def _as_estimate(mixture: LocalMixture, sample: Replicates) -> CovarianceEstimate:
     """Give each station the nugget of its place."""
     stations = sample.stations
     return CovarianceEstimate(mixture, mixture.noise(stations) + LEAST_NUGGET * mixture.variance(stations))
 
 
-def cross_validated(
+def _select_bandwidth(
     mixture: LocalMixture,
     sample: Replicates,
     fitted: Integers,
-    span: Span,
+    lag_limits: LagLimits,
     bandwidth: float | None,
     rng: np.random.Generator,
 ) -> CovarianceEstimate:
     """Return the mixture at the given bandwidth, or at the best; ``fitted`` are the stations at its centres."""
     folds = [fitted[fold] for fold in random_folds(sample.stations.xy[fitted], _FOLDS, rng)]
 
-    def attempt(width: float) -> Trial:
-        blends = [_without(replace(mixture, bandwidth=width), np.isin(fitted, fold)) for fold in folds]
-        estimates = (as_estimate(blend, sample) for blend in blends)
-        return Trial(width, held_out_scores(sample, zip(estimates, folds, strict=True)))
+    def attempt(width: float) -> _BandwidthTrial:
+        mixtures = [_without(replace(mixture, bandwidth=width), np.isin(fitted, fold)) for fold in folds]
+        estimates = (_as_estimate(_kernel_mixture, sample) for _kernel_mixture in mixtures)
+        return _BandwidthTrial(width, held_out_scores(sample, zip(estimates, folds, strict=True)))
 
     if bandwidth is None:
-        trials = [attempt(width) for width in [np.inf, *np.geomspace(span.extent, span.spacing, _CANDIDATES)]]
+        trials = [
+            attempt(width) for width in [np.inf, *np.geomspace(lag_limits.extent, lag_limits.spacing, _BANDWIDTHS)]
+        ]
         chosen, note = _choose(trials)
     else:
         chosen, note = attempt(float(bandwidth)), f"{_length(bandwidth)}, as given"
-    estimate = as_estimate(replace(mixture, bandwidth=chosen.bandwidth), sample)
+    estimate = _as_estimate(replace(mixture, bandwidth=chosen.bandwidth), sample)
     inflation = variance_inflation(sample, estimate, folds, chosen.scores)
     return replace(estimate, variance_inflation=inflation, notes={"bandwidth": note})
 
 
-def _choose(trials: list[Trial]) -> tuple[Trial, str]:
+def _choose(trials: list[_BandwidthTrial]) -> tuple[_BandwidthTrial, str]:
     """Return the best trial, unless its gain over the first, stationary one could be luck."""
     stationary, best = trials[0], min(trials, key=lambda trial: trial.scores.total)
     if stationary.scores.within_one_standard_error(best.scores):

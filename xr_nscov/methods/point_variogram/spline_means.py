@@ -1,4 +1,11 @@
-"""Each station's slow departure from the network, as a B-spline in time whose size AIC chooses."""
+"""Each station's slow departure from the network, as a regression B-spline in time (Barber 2002).
+
+The number ``k`` of B-splines minimises AIC for AR(1) residuals of variance ``σ²`` and lag-one correlation ``r``::
+
+    n log σ² + m log(1 − r²) + 2k · (a small-sample factor)
+
+where the station has ``n`` readings, of which ``m`` directly follow another.
+"""
 
 from typing import NamedTuple
 
@@ -9,12 +16,17 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.solvers.missing import gap_patterns
 
+# The sizes tried, most half as large again as the last. Each costs a least squares fit for every pattern of gaps.
 _SIZES = (1, 2, 4, 6, 9, 13, 19, 28, 42, 63)
+# A spline with fewer readings for each coefficient would take much of the variance that the variogram is to measure.
 _READINGS_PER_COEFFICIENT = 8
-_LEVELLING_SWEEPS = 10
+# Sweeps of backfitting for the times' and the stations' means. One is exact without gaps.
+_BACKFITTING_SWEEPS = 10
+# A trend looks like a correlation of one, at which the criterion would be infinite.
+_STRONGEST_CORRELATION = 0.99
 
 
-class Splines(NamedTuple):
+class SplineMeans(NamedTuple):
     """The (time, station) means, NaN in gaps, and how many coefficients each station's took."""
 
     means: Floats
@@ -34,7 +46,7 @@ def without_drift(sample: Replicates) -> Floats:
     return values
 
 
-def fit_splines(values: Floats, size: int | None) -> Splines:
+def fit_spline_means(values: Floats, size: int | None) -> SplineMeans:
     """Fit splines of the given size, or of the best one, to the stations' departures from the network.
 
     Fitted to the series themselves, splines of different sizes would take different amounts of the
@@ -43,7 +55,7 @@ def fit_splines(values: Floats, size: int | None) -> Splines:
     departures, observed = values - _network_signal(values)[:, None], np.isfinite(values)
     sizes = [1, size] if size else [each for each in _SIZES if each <= max(len(values) / _READINGS_PER_COEFFICIENT, 1)]
     bases = [spline_basis(len(values), min(each, len(values))) for each in sizes]
-    splines = Splines(np.full_like(values, np.nan), np.zeros(values.shape[1], dtype=int))
+    splines = SplineMeans(np.full_like(values, np.nan), np.zeros(values.shape[1], dtype=int))
     for stations in gap_patterns(observed.T):
         rows = np.flatnonzero(observed[:, stations[0]])
         if len(rows) == 0:
@@ -79,7 +91,7 @@ def _aic(residuals: Floats, rows: Integers, rank: int) -> Floats:
     adjacent = np.flatnonzero(np.diff(rows) == 1)
     variance = np.mean(residuals**2, axis=0) + 1e-300
     covariance = np.sum(residuals[adjacent] * residuals[adjacent + 1], axis=0) / max(len(adjacent), 1)
-    correlation = np.clip(covariance / variance, 0, 0.99)
+    correlation = np.clip(covariance / variance, 0, _STRONGEST_CORRELATION)
     # The small-sample term, for as many independent readings as the series is worth.
     penalty = 2 * rank * (1 + (rank + 1) / len(rows) * (1 + correlation) / (1 - correlation))
     return len(rows) * np.log(variance) + len(adjacent) * np.log1p(-(correlation**2)) + penalty
@@ -88,7 +100,7 @@ def _aic(residuals: Floats, rows: Integers, rank: int) -> Floats:
 def _network_signal(values: Floats) -> Floats:
     """Return each time's mean, net of the levels of the stations that happen to be present."""
     observed, levels = np.isfinite(values), np.zeros(values.shape[1])
-    for _ in range(_LEVELLING_SWEEPS):
+    for _ in range(_BACKFITTING_SWEEPS):
         signal = np.nansum(values - levels, axis=1) / observed.sum(axis=1).clip(1)
         levels = np.nansum(values - signal[:, None], axis=0) / observed.sum(axis=0).clip(1)
     return signal

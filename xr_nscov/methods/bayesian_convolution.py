@@ -16,7 +16,7 @@ from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicate
 from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sampling, run_chains
 from xr_nscov.estimation.reml import negative_log_likelihood
 from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
-from xr_nscov.methods.convolution import Convolution, Criterion, describe
+from xr_nscov.methods.convolution import Convolution, Criterion, autocorrelation_note
 from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
 from xr_nscov.methods.convolution.penalised_likelihood import (
     USUAL_SPREAD,
@@ -91,7 +91,7 @@ class BayesianConvolution:
         estimates = (family.estimate(hierarchy.parameters(each)) for each in chains.thinned(KEPT_DRAWS))
         draws = tuple(Draw(each.covariance, each.station_noise) for each in estimates)
         central = hierarchy.parameters(chains.values.mean(axis=(0, 1)))
-        notes = {"nodes": grid_note} | describe(family, central) | {"sampler": check_convergence(traces, chains)}
+        notes = {"nodes": grid_note} | autocorrelation_note(family) | {"sampler": check_convergence(traces, chains)}
         posterior = Posterior(draws, traces, chains.statistics)
         return replace(family.estimate(central), posterior=posterior, notes=notes | gap_notes)
 

@@ -12,7 +12,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.covariance.matern_table import SMOOTHNESS_LIMITS
 from xr_nscov.estimation.autocorrelation import times_per_replicate
-from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
 from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, PenalisedFit, fit_penalised
 from xr_nscov.methods.option_checks import check_option
@@ -78,7 +78,7 @@ class Convolution:
         """Maximise the penalised likelihood, on the grid that is given or that the criterion prefers."""
         fit, note = self.choose(sample, pilot)
         parameters = fit.optimum.checked()
-        notes = {"nodes": note} | describe(fit.family, parameters)
+        notes = {"nodes": note} | autocorrelation_note(fit.family)
         if fit.family.varying:
             notes["flexibility"] = self._describe_penalty(fit)
         return replace(fit.family.estimate(parameters), notes=notes)
@@ -98,19 +98,12 @@ class Convolution:
         return f"{source}; {fit.freedom:.0f} effective parameters"
 
 
-def describe(family: ConvolvedFamily, parameters: Parameters) -> dict[str, str]:
-    """Say how far the nodes' parameters vary, and what autocorrelation costs."""
-    covariance, times = family.covariance(parameters), len(family.sample.values)
-    sills, ranges, smoothness = map(_span, (covariance.sills, covariance.ranges / 1000, covariance.smoothness))
-    notes = {"local fits": f"sill {sills}, range {ranges} km, smoothness {smoothness}"}
-    if round(times * family.weight) < times:
-        notes["replicates"] = f"{times:,} times count as {times * family.weight:,.0f} independent ones"
-    return notes
-
-
-def _span(values: Floats) -> str:
-    least, most = (f"{float(f'{value:.3g}'):g}" for value in (values.min(), values.max()))
-    return least if least == most else f"{least} to {most}"
+def autocorrelation_note(family: ConvolvedFamily) -> dict[str, str]:
+    """Say what autocorrelation costs, if it costs a whole time."""
+    times = len(family.sample.values)
+    if round(times * family.weight) >= times:
+        return {}
+    return {"replicates": f"{times:,} times count as {times * family.weight:,.0f} independent ones"}
 
 
 def neighbour_basis(grid: NodeGrid) -> Floats:

@@ -13,8 +13,8 @@ from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.messages import NscovWarning
 from xr_nscov.methods import bayesian_convolution
 from xr_nscov.methods.bayesian_convolution import Hierarchy, effects_basis
-from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
-from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, fit_penalised
+from xr_nscov.methods.convolution.node_parameters import ConvolutionFamily
+from xr_nscov.methods.convolution.penalised_likelihood import BlockLikelihood, fit_penalised
 
 SILLS, RANGES = np.array([0.5, 2, 0.5, 2]), np.array([25e3, 25e3, 75e3, 75e3])
 PILOT = CovarianceEstimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))
@@ -36,11 +36,11 @@ def known_field(stations, times, gaps=0.0):
 def mode():
     sample = known_field(15, 20, gaps=0.1)
     grid = NodeGrid.over(sample.stations.xy, (2, 3))
-    return fit_penalised(ConvolvedFamily(sample, grid, effects_basis(grid), weight=0.7), None)
+    return fit_penalised(ConvolutionFamily(sample, grid, effects_basis(grid), weight=0.7), None)
 
 
 def test_the_gradient_matches_finite_differences(mode):
-    hierarchy = Hierarchy(mode, [ObservedBlock(mode.family, np.arange(15)).negative_log_likelihood])
+    hierarchy = Hierarchy(mode, [BlockLikelihood(mode.family, np.arange(15)).negative_log_likelihood])
     point = hierarchy.start + 0.3 * np.random.default_rng(0).standard_normal(len(hierarchy.start))
     steps = 1e-5 * np.eye(len(point))
     slopes = [

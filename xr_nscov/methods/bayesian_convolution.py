@@ -17,10 +17,10 @@ from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sam
 from xr_nscov.estimation.reml import negative_log_likelihood
 from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.methods.convolution import Convolution, Criterion, autocorrelation_note
-from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
+from xr_nscov.methods.convolution.node_parameters import ConvolutionFamily
 from xr_nscov.methods.convolution.penalised_likelihood import (
-    USUAL_SPREAD,
-    ObservedBlock,
+    PRIOR_SPREAD,
+    BlockLikelihood,
     PenalisedFit,
     discounted,
     fit_penalised,
@@ -129,7 +129,7 @@ class Hierarchy:
         self._centre, self._size = prior.pack(prior.centre), len(prior.spreads)
         self._members = np.array([fit.members(name) for name in names], dtype=float).reshape(-1, self._size)
         self._fitted_spreads = np.array([prior.spread[name] for name in names])
-        self._openness = fit.uncertainty.diagonal() / prior.spreads**2
+        self._openness = fit.posterior_covariance.diagonal() / prior.spreads**2
         departure = prior.pack(fit.optimum.parameters) - self._centre
         self._ramps = _Ramps(fit, departure)
         self.start = np.append(self._ramps.start / prior.spreads, np.zeros(len(names)))
@@ -148,7 +148,7 @@ class Hierarchy:
         scaled, each_log_ratio = vector[: self._size] * units, log_ratios @ self._members
         departure, slope, by_log_slope = self._ramps(scaled)
         precisions = np.exp(-2 * each_log_ratio) / self._prior.spreads**2
-        scores = (log_ratios + np.log(self._fitted_spreads / USUAL_SPREAD)) / _LOG_SPREAD_DEVIATION
+        scores = (log_ratios + np.log(self._fitted_spreads / PRIOR_SPREAD)) / _LOG_SPREAD_DEVIATION
         value, by_departure = self._deviance(self._prior.unpack(self._centre + departure))
         value += (precisions @ departure**2 + scores @ scores) / 2 + each_log_ratio.sum() - np.log(units * slope).sum()
 
@@ -177,7 +177,7 @@ class _Ramps:
 
     def __init__(self, fit: PenalisedFit, departure: Floats) -> None:
         self._which = np.flatnonzero(np.any([fit.members(name) for name in _MAY_VANISH], axis=0))
-        from_data = (1 / fit.uncertainty.diagonal() - fit.prior.spreads**-2)[self._which]
+        from_data = (1 / fit.posterior_covariance.diagonal() - fit.prior.spreads**-2)[self._which]
         signal = np.sqrt(np.maximum(from_data, 1e-6))
         self._log_errors, self.start = departure[self._which] - np.log(signal), departure.copy()
         self.start[self._which] = signal + np.log(-np.expm1(-signal))
@@ -195,7 +195,7 @@ class _Ramps:
 def _deviances(mode: PenalisedFit) -> tuple[list[Deviance], dict[str, str]]:
     """Return each block's deviance, and a note if the gaps are too many for the exact one."""
     family, scatters = mode.family, mode.optimum.scatters
-    blocks = [ObservedBlock(family, each.stations) for each in scatters]
+    blocks = [BlockLikelihood(family, each.stations) for each in scatters]
     affordable = max(_GAP_WORK, _GAP_FACTORISATIONS * sum(len(each.stations) ** 3 for each in scatters))
     if sum(block.likelihood.gap_multiplications for block in blocks) <= affordable:
         return [block.negative_log_likelihood for block in blocks], {}
@@ -205,7 +205,7 @@ def _deviances(mode: PenalisedFit) -> tuple[list[Deviance], dict[str, str]]:
     }
 
 
-def _traces(family: ConvolvedFamily, hierarchy: Hierarchy, vectors: Floats) -> dict[str, Trace]:
+def _traces(family: ConvolutionFamily, hierarchy: Hierarchy, vectors: Floats) -> dict[str, Trace]:
     """Return every draw of what was sampled, in the units of the covariance."""
     covariances = [[family.covariance(hierarchy.parameters(vector)) for vector in chain] for chain in vectors]
 

@@ -10,8 +10,8 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.methods.convolution import neighbour_basis
-from xr_nscov.methods.convolution.node_parameters import VARIATIONS, ConvolvedFamily
-from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, fit_penalised
+from xr_nscov.methods.convolution.node_parameters import VARIATIONS, ConvolutionFamily
+from xr_nscov.methods.convolution.penalised_likelihood import BlockLikelihood, fit_penalised
 
 XY = synthetic.places(24)
 XY[1] = XY[0]
@@ -24,7 +24,7 @@ def family_and_parameters(drift_terms=0, smoothness=None):
     values[3:] = synthetic.with_gaps(values[3:], 0.3, rng)
     values[5] = np.nan
     sample = Replicates(Sites(XY, rng.standard_normal((len(XY), 1))), values, drift_terms, np.full(len(XY), 0.02))
-    family = ConvolvedFamily(sample, grid, neighbour_basis(grid), smoothness)
+    family = ConvolutionFamily(sample, grid, neighbour_basis(grid), smoothness)
     prior = family.prior(dict.fromkeys(VARIATIONS, 0.5))
     return family, prior, prior.pack(prior.centre) + 0.4 * rng.standard_normal(len(prior.spreads))
 
@@ -56,7 +56,7 @@ def test_the_likelihood_is_that_of_the_observed_contrasts(drift_terms):
             )
         return total
 
-    block, one, other = ObservedBlock(family, EVERYONE), prior.unpack(vector), prior.centre
+    block, one, other = BlockLikelihood(family, EVERYONE), prior.unpack(vector), prior.centre
     assert block.negative_log_likelihood(one)[0] - block.negative_log_likelihood(other)[0] == pytest.approx(
         dense(one) - dense(other)
     )
@@ -65,7 +65,7 @@ def test_the_likelihood_is_that_of_the_observed_contrasts(drift_terms):
 @pytest.mark.parametrize(("drift_terms", "smoothness"), [(0, None), (2, None), (1, 0.8)])
 def test_the_gradient_matches_finite_differences(drift_terms, smoothness):
     family, prior, vector = family_and_parameters(drift_terms, smoothness)
-    block = ObservedBlock(family, EVERYONE)
+    block = BlockLikelihood(family, EVERYONE)
     values = [
         [block.negative_log_likelihood(prior.unpack(vector + s * step))[0] for s in (1e-5, -1e-5)]
         for step in np.eye(len(vector))
@@ -85,4 +85,4 @@ def test_the_effective_number_of_parameters_follows_the_exact_information():
 
     slopes = np.array([np.linalg.solve(matrix(0), matrix(step) - matrix(0)) for step in 1e-6 * np.eye(len(vector))])
     exact = replace(fit, information=60 / 2 * np.einsum("aij,bji->ab", slopes, slopes) / 1e-12)
-    assert fit.freedom == pytest.approx(exact.freedom, rel=0.05)
+    assert fit.degrees_of_freedom == pytest.approx(exact.degrees_of_freedom, rel=0.05)

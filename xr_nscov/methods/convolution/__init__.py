@@ -1,4 +1,12 @@
-"""The options of the convolution method, and its fit."""
+"""Fuentes and Smith's kernel convolution of local Matérn fields, fitted by penalised likelihood.
+
+`node_parameters` gives the covariance. Plain likelihood fails beyond a few nodes (Barber 2002, chapter 4), so each
+field ``θ`` of log parameters has an intrinsic Gaussian Markov random field prior, which is the penalty::
+
+    Σ (θᵢ − θⱼ)² / 2s²,   over adjacent nodes
+
+`penalised_likelihood` fits one grid and chooses ``s``. This module refines the grid while AIC or BIC falls.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,22 +21,23 @@ from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.covariance.matern_table import SMOOTHNESS_LIMITS
 from xr_nscov.estimation.autocorrelation import times_per_replicate
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
-from xr_nscov.methods.convolution.node_parameters import ConvolvedFamily
-from xr_nscov.methods.convolution.penalised_likelihood import ObservedBlock, PenalisedFit, fit_penalised
+from xr_nscov.methods.convolution.node_parameters import ConvolutionFamily
+from xr_nscov.methods.convolution.penalised_likelihood import BlockLikelihood, PenalisedFit, fit_penalised
 from xr_nscov.methods.option_checks import check_option
-
-_LONGEST_SIDE = 20
 
 Criterion: TypeAlias = Literal["aic", "bic"]
 
-# The numbers of nodes along the network's longer side that are tried, in turn.
+# The numbers of nodes along the network's longer side that are tried in turn. Each about doubles the nodes.
 SIDES = (2, 3, 4, 6, 8, 11)
+# A node has four parameters, so 20 a side make 1,600, and the information matrix costs their cube.
+_LONGEST_SIDE = 20
+# Grids with fewer stations for each node are not tried, as their nodes would rest on the penalty alone.
 _STATIONS_FOR_A_NODE = 3
-# The search ends when so many grids in a row fail to beat the best.
+# The criterion need not fall steadily, so the search ends only when so many grids in a row fail to beat the best.
 _PATIENCE = 2
 
 
-class Choice(NamedTuple):
+class GridChoice(NamedTuple):
     """The fit on the best grid, and a line that says how it was chosen."""
 
     fit: PenalisedFit
@@ -83,22 +92,22 @@ class Convolution:
             notes["flexibility"] = self._describe_penalty(fit)
         return replace(fit.family.estimate(parameters), notes=notes)
 
-    def choose(self, sample: Replicates, pilot: CovarianceEstimate, sides: tuple[int, ...] = SIDES) -> Choice:
+    def choose(self, sample: Replicates, pilot: CovarianceEstimate, sides: tuple[int, ...] = SIDES) -> GridChoice:
         """Return the fit on the given grid, or on the best of a single node and the grids with these sides."""
-        stationary = fit_stationary(sample, self.smoothness, 1 / times_per_replicate(sample, pilot))
+        stationary = _fit_stationary(sample, self.smoothness, 1 / times_per_replicate(sample, pilot))
         if self.nodes is None:
-            return choose_grid(stationary, sides, self.criterion, self.flexibility)
+            return _select_grid(stationary, sides, self.criterion, self.flexibility)
         grid = NodeGrid.over(sample.stations.xy, self.nodes)
-        return Choice(refine(stationary, grid, self.flexibility), f"{shape_of(grid)}, as given")
+        return GridChoice(_refine(stationary, grid, self.flexibility), f"{_grid_shape(grid)}, as given")
 
     def _describe_penalty(self, fit: PenalisedFit) -> str:
-        names = {name: name.removesuffix("_variation").replace("reach", "range") for name in fit.family.varying}
+        names = {name: name.removesuffix("_variation") for name in fit.family.varying}
         chosen = ", ".join(f"{word} {fit.prior.spread[name]:.2f}" for name, word in names.items())
         source = f"{self.flexibility:g}, as given" if self.flexibility else f"{chosen}, by marginal likelihood"
-        return f"{source}; {fit.freedom:.0f} effective parameters"
+        return f"{source}; {fit.degrees_of_freedom:.0f} effective parameters"
 
 
-def autocorrelation_note(family: ConvolvedFamily) -> dict[str, str]:
+def autocorrelation_note(family: ConvolutionFamily) -> dict[str, str]:
     """Say what autocorrelation costs, if it costs a whole time."""
     times = len(family.sample.values)
     if round(times * family.weight) >= times:
@@ -114,48 +123,49 @@ def neighbour_basis(grid: NodeGrid) -> Floats:
     return patterns[:, 1:] / np.sqrt(roughness[1:])
 
 
-def fit_stationary(sample: Replicates, smoothness: float | None, weight: float) -> PenalisedFit:
+def _fit_stationary(sample: Replicates, smoothness: float | None, weight: float) -> PenalisedFit:
     """Fit a single node, which is where every finer grid starts."""
     grid = NodeGrid.over(sample.stations.xy, 1)
-    return fit_penalised(ConvolvedFamily(sample, grid, neighbour_basis(grid), smoothness, weight), None)
+    return fit_penalised(ConvolutionFamily(sample, grid, neighbour_basis(grid), smoothness, weight), None)
 
 
-def refine(fit: PenalisedFit, grid: NodeGrid, flexibility: float | None) -> PenalisedFit:
+def _refine(fit: PenalisedFit, grid: NodeGrid, flexibility: float | None) -> PenalisedFit:
     """Carry a fit to another grid, with a penalty on the differences between adjacent nodes."""
     return fit_penalised(replace(fit.family, grid=grid, basis=neighbour_basis(grid)), flexibility, fit)
 
 
-def choose_grid(
+def _select_grid(
     stationary: PenalisedFit, sides: Sequence[int], criterion: Criterion, flexibility: float | None
-) -> Choice:
+) -> GridChoice:
     """Refine the grid until the criterion stops falling, or the stations cannot support more nodes."""
     xy = stationary.family.sample.stations.xy
     most = len(np.unique(xy, axis=0)) // _STATIONS_FOR_A_NODE
     grids = [grid for side in sides if len(grid := NodeGrid.over(xy, side)) <= most]
     if not grids:
-        return Choice(stationary, "1 × 1, so stationary, as there are too few stations for more")
-    fits, scores = [stationary], [score(stationary, criterion)]
+        return GridChoice(stationary, "1 × 1, so stationary, as there are too few stations for more")
+    fits, scores = [stationary], [_information_criterion(stationary, criterion)]
     for grid in grids:
-        fits.append(refine(fits[-1], grid, flexibility))
-        scores.append(score(fits[-1], criterion))
+        fits.append(_refine(fits[-1], grid, flexibility))
+        scores.append(_information_criterion(fits[-1], criterion))
         if len(scores) - np.argmin(scores) > _PATIENCE:
             break
-    best, shapes = int(np.argmin(scores)), [shape_of(fit.family.grid) for fit in fits]
+    best, shapes = int(np.argmin(scores)), [_grid_shape(fit.family.grid) for fit in fits]
     others = (f"{shapes[k]} +{each - scores[best]:,.1f}" for k, each in enumerate(scores) if k != best)
     limit = ", the finest tried" if best == len(grids) else ""
-    return Choice(fits[best], f"{shapes[best]}{limit}, chosen by {criterion.upper()} ({', '.join(others)})")
+    return GridChoice(fits[best], f"{shapes[best]}{limit}, chosen by {criterion.upper()} ({', '.join(others)})")
 
 
-def score(fit: PenalisedFit, criterion: Criterion) -> float:
-    """Return AIC or BIC, up to a constant, counting effective parameters."""
+def _information_criterion(fit: PenalisedFit, criterion: Criterion) -> float:
+    """Return AIC or BIC, up to a constant, with the effective degrees of freedom."""
     family, optimum = fit.family, fit.optimum
     negative_log_likelihood = sum(
-        ObservedBlock(family, each.stations).negative_log_likelihood(optimum.parameters)[0] for each in optimum.scatters
+        BlockLikelihood(family, each.stations).negative_log_likelihood(optimum.parameters)[0]
+        for each in optimum.scatters
     )
-    price = 2 if criterion == "aic" else np.log(family.weight * np.isfinite(family.sample.values).sum())
-    return 2 * family.weight * negative_log_likelihood + price * fit.freedom
+    cost_of_a_parameter = 2 if criterion == "aic" else np.log(family.weight * np.isfinite(family.sample.values).sum())
+    return 2 * family.weight * negative_log_likelihood + cost_of_a_parameter * fit.degrees_of_freedom
 
 
-def shape_of(grid: NodeGrid) -> str:
+def _grid_shape(grid: NodeGrid) -> str:
     """Return rows by columns, in words."""
     return f"{grid.rows} × {grid.columns}"

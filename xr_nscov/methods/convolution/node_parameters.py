@@ -1,4 +1,14 @@
-"""The parameters of a `KernelConvolution` covariance, their priors, and the chain rule back to them."""
+"""The parameters of a `KernelConvolution` (Fuentes and Smith's (8)), their priors, and the gradient of its matrix.
+
+    C(s, u) = common + broad(s − u) + Σₖ wₖ(s) wₖ(u) · sillₖ · Matérn(|A (s − u)| / rangeₖ; νₖ)
+
+Over the nodes ``k``, each of the `FIELDS` is ``level + basis · variation`` on the log scale (Barber 2002, section 4.2),
+with Gaussian priors on both parts. Variances are relative to the data's contrast between stations and lengths to the
+network's radius, so the priors are the same in any unit.
+
+A parameter called "range" is the papers' ``ρ``, which is ``2√ν`` times the package's range. It depends far less on the
+smoothness, so the two can be fitted apart.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,16 +25,37 @@ from xr_nscov.covariance.matern_table import LOG_HALF_WIDTH, LOG_MIDDLE, add_ter
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Prior, Pullback
 
-# What varies over the nodes, each as a level and a variation on the log scale. The reach is the papers'
-# range, 2√ν times the package's, which depends far less on the smoothness.
-FIELDS = ("sill", "reach", "smoothness", "nugget")
+FIELDS = ("sill", "range", "smoothness", "nugget")
 VARIATIONS = tuple(f"{name}_variation" for name in FIELDS)
+
+# Two prior spreads are a factor of fifty in a variance, so the shares below are little more than starting values.
+_LOG_VARIANCE_SPREAD = 2.0
+# The nodes' fields start with the whole of the contrast's variance, and the nugget with this share of it.
+_NUGGET_SHARE = 0.1
+# The broad field only adds what the kernels cut off, so it too starts small.
+_BROAD_SHARE = 0.2
+# The common signal starts at the variance that the contrast leaves, but at no less than this share of the contrast's.
+_LEAST_COMMON_SHARE = 0.1
+# A drift takes the place of the common signal, which is then held at this negligible share.
+_COMMON_SHARE_WITH_DRIFT = 0.01
+# The nodes' range in network radii: correlation that fades within the network.
+_RANGE = 0.7
+# Two spreads are a factor of seven, from a tenth of a radius to five radii.
+_LOG_RANGE_SPREAD = 1.0
+# The broad field's range in network radii: about the width of the network.
+_BROAD_RANGE = 2.0
+# Its prior is tighter, as a shorter broad field would imitate the nodes' fields and a longer one the common signal.
+_LOG_BROAD_RANGE_SPREAD = 0.5
+# Two spreads cover most of the Matérn table's smoothnesses, about their geometric middle.
+_LOG_SMOOTHNESS_SPREAD = 0.6
+# This shear acts on squared distances, so one spread is an anisotropy ratio of 1.8.
+_ANISOTROPY_SPREAD = 0.6
 
 # A nugget of this share of the sills outweighs the error of the Matérn table.
 _JITTER = 1e-6
 
 
-class _Block(NamedTuple):
+class _PairGeometry(NamedTuple):
     """What no parameter changes: (term, station) weights, and ``x²``, ``2xy`` and ``y²`` of each pair's lag."""
 
     weights: Floats
@@ -41,7 +72,7 @@ class _Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ConvolvedFamily:
+class ConvolutionFamily:
     """Covariances on one grid.
 
     Attributes
@@ -59,23 +90,25 @@ class ConvolvedFamily:
     basis: Floats
     smoothness: float | None = None
     weight: float = 1.0
-    _blocks: dict[bytes, _Block] = field(default_factory=dict, init=False, repr=False)
+    _geometries: dict[bytes, _PairGeometry] = field(default_factory=dict, init=False, repr=False)
 
     def prior(self, spreads: Mapping[str, float]) -> Prior:
         """Return weak priors on the levels, and the given spreads on the `VARIATIONS`."""
         variance, radius = self._scales
-        # A drift takes the place of the common signal.
-        drift = self.sample.drift_terms > 0
-        common = variance / 100 if drift else max(np.nanvar(self.sample.values) - variance, variance / 10)
+        if self.sample.drift_terms:
+            common, common_spread = _COMMON_SHARE_WITH_DRIFT * variance, 0.0
+        else:
+            common = max(float(np.nanvar(self.sample.values)) - variance, _LEAST_COMMON_SHARE * variance)
+            common_spread = _LOG_VARIANCE_SPREAD
         table = {
-            "sill": (np.log([variance]), 2.0),
-            "reach": (np.log([0.7 * radius]), 1.0),
-            "smoothness": (np.zeros(1), 0.6 * (self.smoothness is None)),
-            "nugget": (np.log([variance / 10]), 2.0),
-            "broad_sill": (np.log([variance / 5]), 2.0),
-            "broad_reach": (np.log([2 * radius]), 0.5),
-            "common": (np.log(np.array([common])), 0.0 if drift else 2.0),
-            "anisotropy": (np.zeros(2), 0.6),
+            "sill": (np.log([variance]), _LOG_VARIANCE_SPREAD),
+            "range": (np.log([_RANGE * radius]), _LOG_RANGE_SPREAD),
+            "smoothness": (np.zeros(1), _LOG_SMOOTHNESS_SPREAD if self.smoothness is None else 0.0),
+            "nugget": (np.log([_NUGGET_SHARE * variance]), _LOG_VARIANCE_SPREAD),
+            "broad_sill": (np.log([_BROAD_SHARE * variance]), _LOG_VARIANCE_SPREAD),
+            "broad_range": (np.log([_BROAD_RANGE * radius]), _LOG_BROAD_RANGE_SPREAD),
+            "common": (np.log([common]), common_spread),
+            "anisotropy": (np.zeros(2), _ANISOTROPY_SPREAD),
         } | {name: (np.zeros(self.basis.shape[1]), spreads[name] if name in self.varying else 0) for name in VARIATIONS}
         return Prior({name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()})
 
@@ -120,7 +153,7 @@ class ConvolvedFamily:
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
         """Return the covariance between some stations' measurements, and its chain rule."""
-        (weights, products), terms = self._block(stations), self._terms(parameters)
+        (weights, products), terms = self._geometry(stations), self._terms(parameters)
         shear, common = parameters["anisotropy"], np.exp(parameters["common"])
         squared = np.maximum(anisotropy_matrix(shear)[np.triu_indices(2)] @ products, 1e-300)
         log_distance = log_distances(squared).reshape(len(stations), -1)
@@ -148,11 +181,11 @@ class ConvolvedFamily:
     def _terms(self, parameters: Parameters) -> _Terms:
         logs = np.empty((len(FIELDS), len(self.grid) + 1))
         logs[:, :-1] = self.fields(parameters)
-        # Squashing holds the smoothness within the table.
+        # A hyperbolic tangent holds the smoothness within the table.
         logs[2, :-1] = LOG_MIDDLE + LOG_HALF_WIDTH * np.tanh(logs[2, :-1] / LOG_HALF_WIDTH)
         if self.smoothness is not None:
             logs[2] = np.log(self.smoothness)
-        logs[:, -1] = parameters["broad_sill"][0], parameters["broad_reach"][0], np.log(BROAD_SMOOTHNESS), -np.inf
+        logs[:, -1] = parameters["broad_sill"][0], parameters["broad_range"][0], np.log(BROAD_SMOOTHNESS), -np.inf
         sills, _, smoothness, nuggets = np.exp(logs)
         return _Terms(sills, logs[1] - logs[2] / 2 - np.log(2), smoothness, nuggets)
 
@@ -162,16 +195,16 @@ class ConvolvedFamily:
         by_term[2] = (by_term[2] - by_term[1] / 2) * (1 - squashed**2) * (self.smoothness is None)
         by_node = by_term[:, :-1]
         parts = [*by_node.sum(axis=1, keepdims=True), *by_node @ self.basis, *by_term[:2, -1:]]
-        return dict(zip((*FIELDS, *VARIATIONS, "broad_sill", "broad_reach"), parts, strict=True))
+        return dict(zip((*FIELDS, *VARIATIONS, "broad_sill", "broad_range"), parts, strict=True))
 
     @cached_property
     def _scales(self) -> tuple[float, float]:
         return self.sample.contrast() ** 2, network_radius(self.sample.stations.xy)
 
-    def _block(self, stations: Integers) -> _Block:
-        if (key := stations.tobytes()) not in self._blocks:
+    def _geometry(self, stations: Integers) -> _PairGeometry:
+        if (key := stations.tobytes()) not in self._geometries:
             xy = self.sample.stations.xy[stations]
             x, y = (xy[:, None] - xy).reshape(-1, 2).T
             weights = np.vstack([self.grid.weights(xy), np.ones(len(xy))])
-            self._blocks[key] = _Block(weights, np.array([x**2, 2 * x * y, y**2]))
-        return self._blocks[key]
+            self._geometries[key] = _PairGeometry(weights, np.array([x**2, 2 * x * y, y**2]))
+        return self._geometries[key]

@@ -1,4 +1,13 @@
-"""The fit on one grid, with penalties chosen by an approximate marginal likelihood."""
+"""Penalised likelihood on one grid of nodes, with each penalty chosen by empirical Bayes.
+
+The variation of a field over the nodes has a Gaussian prior of spread ``s``, which is a ridge penalty. Laplace's
+approximation to the marginal likelihood gives MacKay's (1992) update for it::
+
+    s² = Σ θ² / γ,   γ = Σ (1 − posterior variance of θ / s²)
+
+summed over the field's coefficients ``θ``; ``γ`` is how many of them the data determine. The Fisher information ``I``
+and the penalty ``Λ`` also give the fit's effective degrees of freedom, ``tr[I (I + Λ)⁻¹]``, for AIC and BIC.
+"""
 
 from dataclasses import dataclass
 
@@ -15,15 +24,25 @@ from xr_nscov.estimation.reml import (
     maximise,
     simulated_gradients,
 )
-from xr_nscov.methods.convolution.node_parameters import VARIATIONS, ConvolvedFamily
+from xr_nscov.methods.convolution.node_parameters import VARIATIONS, ConvolutionFamily
 from xr_nscov.solvers.likelihood import ExactLikelihood
 
-# Where the data say nothing about a spread it stays at this, which counts as much as one parameter.
-USUAL_SPREAD = 0.3
+# A spread is shrunk toward this, with the weight of one coefficient: neighbouring nodes differ by about a third.
+PRIOR_SPREAD = 0.3
+# A wider spread would let neighbouring nodes differ more than sevenfold, which is no penalty at all.
 _WIDEST_SPREAD = 2.0
+# Each round of spreads is a whole fit, so they are few.
 _ROUNDS = 3
+# Spreads that change by less than this factor have settled: a few nodes cannot determine one more closely.
 _SETTLED_RATIO = 1.4
+# MacKay's update needs no new fit, only one small inverse, so it can be repeated freely within a round.
+_MACKAY_STEPS = 15
+# The information is simulated from at least this many gradients, which gives its diagonal to about 12%.
 _INFORMATION_DRAWS = 150
+# With many parameters it takes this many for each, or the estimate would be nearly singular.
+_DRAWS_FOR_A_PARAMETER = 3
+# Blocks' errors average out, so up to this many of them share the draws.
+_BLOCKS_SHARING_DRAWS = 4
 # Gains in log likelihood below this cannot sway a criterion.
 _NEGLIGIBLE_GAIN = 0.5
 
@@ -32,30 +51,30 @@ _NEGLIGIBLE_GAIN = 0.5
 class PenalisedFit:
     """An optimum, the prior it was found under, and the Fisher information of the packed parameters."""
 
-    family: ConvolvedFamily
+    family: ConvolutionFamily
     prior: Prior
     optimum: Optimum
     information: Floats
 
     @property
-    def uncertainty(self) -> Floats:
+    def posterior_covariance(self) -> Floats:
         """Laplace's approximation to the packed parameters' posterior covariance."""
         return np.linalg.inv(self.information + np.diag(self.prior.spreads**-2))
 
     @property
-    def freedom(self) -> float:
-        """The effective number of parameters."""
-        return float(np.vdot(self.uncertainty, self.information))
+    def degrees_of_freedom(self) -> float:
+        """The effective degrees of freedom."""
+        return float(np.vdot(self.posterior_covariance, self.information))
 
     def members(self, name: str) -> Booleans:
         """Return which packed parameters go by a name."""
         return self.prior.pack({key: np.full(value.shape, key == name) for key, value in self.prior.centre.items()}) > 0
 
 
-class ObservedBlock:
-    """The exact restricted likelihood of some stations' readings, which EM climbs without ever computing."""
+class BlockLikelihood:
+    """The exact restricted likelihood of some stations' readings, which EM raises without ever computing."""
 
-    def __init__(self, family: ConvolvedFamily, stations: Integers) -> None:
+    def __init__(self, family: ConvolutionFamily, stations: Integers) -> None:
         self._family, self._stations, sample = family, stations, family.sample
         self.likelihood = ExactLikelihood.of(sample.values[:, stations], independent_columns(sample.drift[stations]))
 
@@ -67,10 +86,10 @@ class ObservedBlock:
 
 
 def fit_penalised(
-    family: ConvolvedFamily, flexibility: float | None, earlier: PenalisedFit | None = None
+    family: ConvolutionFamily, flexibility: float | None, earlier: PenalisedFit | None = None
 ) -> PenalisedFit:
     """Alternate between the parameters and their spreads, starting from a fit on any grid."""
-    spreads = dict.fromkeys(VARIATIONS, flexibility or USUAL_SPREAD)
+    spreads = dict.fromkeys(VARIATIONS, flexibility or PRIOR_SPREAD)
     if earlier is not None:
         spreads |= {name: flexibility or earlier.prior.spread[name] for name in earlier.family.varying}
     start = family.prior(spreads).centre if earlier is None else _carried_over(earlier, family)
@@ -97,16 +116,17 @@ def discounted(scatter: Scatter, sample: Replicates) -> Scatter:
     return scatter._replace(replicates=min(max(round(readings / len(scatter.stations)), 1), scatter.replicates))
 
 
-def _carried_over(earlier: PenalisedFit, family: ConvolvedFamily) -> Parameters:
+def _carried_over(earlier: PenalisedFit, family: ConvolutionFamily) -> Parameters:
+    """Interpolate an earlier fit's fields to the nodes of another grid."""
     parameters = earlier.optimum.parameters
     fields = earlier.family.fields(parameters) @ earlier.family.grid.weights(family.grid.xy) ** 2
     return family.with_fields(parameters, fields)
 
 
-def _information(family: ConvolvedFamily, prior: Prior, optimum: Optimum) -> Floats:
+def _information(family: ConvolutionFamily, prior: Prior, optimum: Optimum) -> Floats:
     """Estimate the Fisher information as the covariance of simulated gradients."""
     rng, size = np.random.default_rng(0), len(prior.spreads)
-    draws = max(_INFORMATION_DRAWS, 3 * size) // min(len(optimum.scatters), 4)
+    draws = max(_INFORMATION_DRAWS, _DRAWS_FOR_A_PARAMETER * size) // min(len(optimum.scatters), _BLOCKS_SHARING_DRAWS)
     total = np.zeros((size, size))
     for scatter in optimum.scatters:
         gradients = simulated_gradients(family, prior, optimum.parameters, scatter.stations, draws, rng)
@@ -118,12 +138,15 @@ def _likeliest_spreads(fit: PenalisedFit) -> dict[str, float]:
     """Iterate MacKay's update on a quadratic approximation to the log likelihood."""
     prior, spreads = fit.prior, fit.prior.spreads.copy()
     departure = prior.pack(fit.optimum.parameters) - prior.pack(prior.centre)
-    pull = fit.information @ departure + departure / spreads**2
+    score_at_centre = fit.information @ departure + departure / spreads**2
     groups = {name: fit.members(name) for name in fit.family.varying}
-    for _ in range(15):
-        uncertainty = np.linalg.inv(fit.information + np.diag(spreads**-2))
-        squares, determined = (uncertainty @ pull) ** 2, 1 - uncertainty.diagonal() / spreads**2
+    for _ in range(_MACKAY_STEPS):
+        posterior_covariance = np.linalg.inv(fit.information + np.diag(spreads**-2))
+        squares, determined = (
+            (posterior_covariance @ score_at_centre) ** 2,
+            1 - posterior_covariance.diagonal() / spreads**2,
+        )
         for members in groups.values():
-            variance = (squares[members].sum() + USUAL_SPREAD**2) / (determined[members].sum() + 1)
+            variance = (squares[members].sum() + PRIOR_SPREAD**2) / (determined[members].sum() + 1)
             spreads[members] = min(np.sqrt(variance), _WIDEST_SPREAD)
     return {name: float(spreads[members][0]) for name, members in groups.items()}

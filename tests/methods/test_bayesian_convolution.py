@@ -12,7 +12,7 @@ from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.messages import NscovWarning
 from xr_nscov.methods import bayesian_convolution
-from xr_nscov.methods.bayesian_convolution import Hierarchy, effects_basis
+from xr_nscov.methods.bayesian_convolution import HierarchicalPosterior, effects_basis
 from xr_nscov.methods.convolution.node_parameters import ConvolutionFamily
 from xr_nscov.methods.convolution.penalised_likelihood import BlockLikelihood, fit_penalised
 
@@ -40,32 +40,32 @@ def mode():
 
 
 def test_the_gradient_matches_finite_differences(mode):
-    hierarchy = Hierarchy(mode, [BlockLikelihood(mode.family, np.arange(15)).negative_log_likelihood])
-    point = hierarchy.start + 0.3 * np.random.default_rng(0).standard_normal(len(hierarchy.start))
+    density = HierarchicalPosterior(mode, [BlockLikelihood(mode.family, np.arange(15)).negative_log_likelihood])
+    point = density.start + 0.3 * np.random.default_rng(0).standard_normal(len(density.start))
     steps = 1e-5 * np.eye(len(point))
-    slopes = [
-        (hierarchy.log_density(point + step)[0] - hierarchy.log_density(point - step)[0]) / 2e-5 for step in steps
-    ]
-    np.testing.assert_allclose(hierarchy.log_density(point)[1], slopes, rtol=1e-5, atol=1e-5)
+    slopes = [(density.log_density(point + step)[0] - density.log_density(point - step)[0]) / 2e-5 for step in steps]
+    np.testing.assert_allclose(density.log_density(point)[1], slopes, rtol=1e-5, atol=1e-5)
 
 
 def test_without_data_the_density_is_the_stated_prior_in_new_coordinates(mode):
     prior = mode.prior
-    hierarchy = Hierarchy(mode, [lambda parameters: (0.0, {name: 0 * each for name, each in parameters.items()})])
-    np.testing.assert_allclose(prior.pack(hierarchy.parameters(hierarchy.start)), prior.pack(mode.optimum.parameters))
+    density = HierarchicalPosterior(
+        mode, [lambda parameters: (0.0, {name: 0 * each for name, each in parameters.items()})]
+    )
+    np.testing.assert_allclose(prior.pack(density.parameters(density.start)), prior.pack(mode.optimum.parameters))
 
     def natural(point):
-        return np.append(prior.pack(hierarchy.parameters(point)), np.log(hierarchy.spreads(point)))
+        return np.append(prior.pack(density.parameters(point)), np.log(density.spreads(point)))
 
     def stated(point):
-        spreads = hierarchy.spreads(point)
+        spreads = density.spreads(point)
         given = mode.family.prior(dict(zip(mode.family.varying, spreads, strict=True)))
         centres, deviations = np.append(prior.pack(prior.centre), [np.log(0.3)] * 4), [*given.spreads, *[0.75] * 4]
         jacobian = [(natural(point + step) - natural(point)) / 1e-6 for step in 1e-6 * np.eye(len(point))]
         return norm.logpdf(natural(point), centres, deviations).sum() + np.linalg.slogdet(jacobian)[1]
 
-    points = np.random.default_rng(0).standard_normal((3, len(hierarchy.start)))
-    assert np.ptp([hierarchy.log_density(point)[0] - stated(point) for point in points]) < 1e-4
+    points = np.random.default_rng(0).standard_normal((3, len(density.start)))
+    assert np.ptp([density.log_density(point)[0] - stated(point) for point in points]) < 1e-4
 
 
 def test_nodes_in_a_row_or_column_are_more_alike_than_distance_explains():
@@ -86,10 +86,10 @@ def test_a_known_field_of_sills_and_ranges_is_recovered():
 
 
 def test_very_gappy_records_are_sampled_at_the_expected_scatter_with_a_note(mode, monkeypatch):
-    (exact,), no_notes = bayesian_convolution._deviances(mode)
+    (exact,), no_notes = bayesian_convolution._block_likelihoods(mode)
     monkeypatch.setattr(bayesian_convolution, "_GAP_WORK", 0)
     monkeypatch.setattr(bayesian_convolution, "_GAP_FACTORISATIONS", 0)
-    (expected,), notes = bayesian_convolution._deviances(mode)
+    (expected,), notes = bayesian_convolution._block_likelihoods(mode)
     assert (no_notes, list(notes)) == ({}, ["gaps"])
     gradients = [mode.prior.pack(each(mode.optimum.parameters)[1]) for each in (exact, expected)]
     assert np.abs(np.subtract(*gradients)).max() < 0.2 * np.abs(gradients[0]).max()

@@ -1,4 +1,12 @@
-"""The options of the Bayesian convolution method, and its fit."""
+"""Fuentes and Smith's hierarchical model: the kernel convolution, with its nodes' parameters drawn by NUTS.
+
+Each field of log parameters has row and column effects and a Gaussian process over the nodes, their (11)::
+
+    θ(i, j) = level + rᵢ + cⱼ + ε(i, j)
+
+The spread of those three terms has a log-normal hyperprior. The grid is that which `Convolution` chooses, and
+predictions average over the draws, their (12).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -27,22 +35,28 @@ from xr_nscov.methods.convolution.penalised_likelihood import (
 )
 from xr_nscov.solvers.cholesky import SingularCovarianceError
 
+NegativeLogLikelihood: TypeAlias = Callable[[Parameters], tuple[float, Parameters]]
+
+# The shares of a field's variance for the rows, the columns and the process. A few nodes cannot determine them, so
+# the effects get half between them, and the process the other half.
+_VARIANCE_SHARES = (0.25, 0.25, 0.5)
+# The process's range, as a share of the grid's longer side: near nodes are alike, and opposite sides hardly so.
+_PROCESS_RANGE = 0.2
+# Once differentiable, so that the parameters change smoothly over the map.
+_PROCESS_SMOOTHNESS = 1.5
+# The hyperprior's standard deviation of a log spread. Two of them take it from 0.07, nearly stationary, to 1.3.
+_LOG_SPREAD_DEVIATION = 0.75
+# Variances that the data often cannot tell from zero.
+_MAY_VANISH = ("nugget", "broad_sill", "common")
+
 # Sampling grows dearer with every node, so the search for a grid stops sooner than the penalised fit's.
 _SIDES = (2, 3, 4)
 # The broad field trades off against the long ranges along a curved ridge, which needs short steps.
 _ACCEPTANCE = 0.93
-# Gaps are integrated out exactly unless that takes over so many multiplications, and so many factorisations' worth.
-_GAP_WORK, _GAP_FACTORISATIONS = 5e6, 2
-
-Deviance: TypeAlias = Callable[[Parameters], tuple[float, Parameters]]
-
-# The shares of a field's variance that go to the rows, the columns and the Gaussian process.
-_SHARES = (0.25, 0.25, 0.5)
-# The process's range, as a share of the grid's longer side.
-_RANGE = 0.2
-# The prior standard deviation of the logarithm of each field's spread.
-_LOG_SPREAD_DEVIATION = 0.75
-_MAY_VANISH = ("nugget", "broad_sill", "common")
+# Gaps are integrated out exactly at every step if that takes under so many multiplications, which is quick anyway...
+_GAP_WORK = 5e6
+# ...or under so many times the stations cubed, which is the order of what the rest of the step costs.
+_GAP_FACTORISATIONS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,17 +94,17 @@ class BayesianConvolution:
         chosen, grid_note = self._penalised().choose(sample, pilot, _SIDES)
         family = replace(chosen.family, basis=effects_basis(chosen.family.grid))
         mode = fit_penalised(family, None, chosen)
-        deviances, gap_notes = _deviances(mode)
-        hierarchy = Hierarchy(mode, deviances)
+        likelihoods, gap_notes = _block_likelihoods(mode)
+        density = HierarchicalPosterior(mode, likelihoods)
         sampling = {"chains": self.chains, "draws": self.draws, "warmup": self.warmup}
         chains = run_chains(
-            hierarchy.log_density, hierarchy.start, **sampling, progress=self.progress, rng=rng, acceptance=_ACCEPTANCE
+            density.log_density, density.start, **sampling, progress=self.progress, rng=rng, acceptance=_ACCEPTANCE
         )
 
-        traces = _traces(family, hierarchy, chains.values)
-        estimates = (family.estimate(hierarchy.parameters(each)) for each in chains.thinned(KEPT_DRAWS))
+        traces = _traces(family, density, chains.values)
+        estimates = (family.estimate(density.parameters(each)) for each in chains.thinned(KEPT_DRAWS))
         draws = tuple(Draw(each.covariance, each.station_noise) for each in estimates)
-        central = hierarchy.parameters(chains.values.mean(axis=(0, 1)))
+        central = density.parameters(chains.values.mean(axis=(0, 1)))
         notes = {"nodes": grid_note} | autocorrelation_note(family) | {"sampler": check_convergence(traces, chains)}
         posterior = Posterior(draws, traces, chains.statistics)
         return replace(family.estimate(central), posterior=posterior, notes=notes | gap_notes)
@@ -107,36 +121,36 @@ def effects_basis(grid: NodeGrid) -> Floats:
     """
     same_column, same_row = (np.equal.outer(index, index) for index in grid.indices.T)
     side = np.max(grid.spacing * [grid.columns, grid.rows])
-    process = matern(cdist(grid.xy, grid.xy) / (_RANGE * side), 1.5)
-    covariance = np.tensordot(_SHARES, [same_row, same_column, process], 1)
+    process = matern(cdist(grid.xy, grid.xy) / (_PROCESS_RANGE * side), _PROCESS_SMOOTHNESS)
+    covariance = np.tensordot(_VARIANCE_SHARES, [same_row, same_column, process], 1)
     centring = np.eye(len(grid)) - 1 / len(grid)
     variances, patterns = np.linalg.eigh(centring @ covariance @ centring)
     return patterns[:, 1:] * np.sqrt(variances[1:])
 
 
-class Hierarchy:
+class HierarchicalPosterior:
     """The posterior of the parameters and of each field's spread, on a vector that is easy to sample.
 
     The vector holds the packed parameters, then the logarithm of each spread over its value in ``fit``.
-    A coefficient that the data leave open is measured in its present spread, and one that they
-    determine in a fixed unit; either choice alone would make a funnel. In between, the unit is a power
-    of the spread.
+    It is partially non-centred (Papaspiliopoulos, Roberts and Sköld 2007). A coefficient that the data leave
+    open is measured in its present spread, and one that they determine in a fixed unit; either choice alone
+    would make a funnel. In between, the unit is a power of the spread.
     """
 
-    def __init__(self, fit: PenalisedFit, deviances: Sequence[Deviance]) -> None:
+    def __init__(self, fit: PenalisedFit, likelihoods: Sequence[NegativeLogLikelihood]) -> None:
         prior, names = fit.prior, fit.family.varying
-        self._prior, self._deviances, self._weight = prior, deviances, fit.family.weight
+        self._prior, self._block_likelihoods, self._weight = prior, likelihoods, fit.family.weight
         self._centre, self._size = prior.pack(prior.centre), len(prior.spreads)
         self._members = np.array([fit.members(name) for name in names], dtype=float).reshape(-1, self._size)
         self._fitted_spreads = np.array([prior.spread[name] for name in names])
-        self._openness = fit.posterior_covariance.diagonal() / prior.spreads**2
+        self._noncentring = fit.posterior_covariance.diagonal() / prior.spreads**2
         departure = prior.pack(fit.optimum.parameters) - self._centre
-        self._ramps = _Ramps(fit, departure)
-        self.start = np.append(self._ramps.start / prior.spreads, np.zeros(len(names)))
+        self._softplus = _SoftplusVariances(fit, departure)
+        self.start = np.append(self._softplus.start / prior.spreads, np.zeros(len(names)))
 
     def parameters(self, vector: Floats) -> Parameters:
         """Return the family's parameters."""
-        return self._prior.unpack(self._centre + self._ramps(vector[: self._size] * self._units(vector))[0])
+        return self._prior.unpack(self._centre + self._softplus(vector[: self._size] * self._units(vector))[0])
 
     def spreads(self, vectors: Floats) -> Floats:
         """Return the spread of each varying field, along the last axis."""
@@ -146,31 +160,29 @@ class Hierarchy:
         """Return the log posterior density, up to a constant, and its gradient."""
         log_ratios, units = vector[self._size :], self._units(vector)
         scaled, each_log_ratio = vector[: self._size] * units, log_ratios @ self._members
-        departure, slope, by_log_slope = self._ramps(scaled)
+        departure, slope, by_log_slope = self._softplus(scaled)
         precisions = np.exp(-2 * each_log_ratio) / self._prior.spreads**2
         scores = (log_ratios + np.log(self._fitted_spreads / PRIOR_SPREAD)) / _LOG_SPREAD_DEVIATION
-        value, by_departure = self._deviance(self._prior.unpack(self._centre + departure))
+        value, by_departure = self._negative_log_likelihood(self._prior.unpack(self._centre + departure))
         value += (precisions @ departure**2 + scores @ scores) / 2 + each_log_ratio.sum() - np.log(units * slope).sum()
 
         by_scaled = (by_departure + precisions * departure) * slope - by_log_slope
-        by_ratio = self._members @ (self._openness * (scaled * by_scaled - 1) + 1 - precisions * departure**2)
+        by_ratio = self._members @ (self._noncentring * (scaled * by_scaled - 1) + 1 - precisions * departure**2)
         return -value, -np.concatenate([by_scaled * units, by_ratio + scores / _LOG_SPREAD_DEVIATION])
 
-    def _deviance(self, parameters: Parameters) -> tuple[float, Floats]:
+    def _negative_log_likelihood(self, parameters: Parameters) -> tuple[float, Floats]:
         try:
-            values, gradients = zip(
-                *(negative_log_likelihood(parameters) for negative_log_likelihood in self._deviances), strict=True
-            )
+            values, gradients = zip(*(block(parameters) for block in self._block_likelihoods), strict=True)
         except SingularCovarianceError:
             return np.inf, np.zeros(self._size)
         return self._weight * sum(values), self._weight * np.sum([*map(self._prior.pack, gradients)], axis=0)
 
     def _units(self, vector: Floats) -> Floats:
-        return self._prior.spreads * np.exp(self._openness * (vector[self._size :] @ self._members))
+        return self._prior.spreads * np.exp(self._noncentring * (vector[self._size :] @ self._members))
 
 
-class _Ramps:
-    """Coordinates for the variances that may be nil: logarithmic below their standard errors, linear above.
+class _SoftplusVariances:
+    """Softplus coordinates for variances that may be nil: logarithmic below their standard errors, linear above.
 
     On the log scale such a posterior ends in a cliff, on which trajectories diverge.
     """
@@ -185,29 +197,28 @@ class _Ramps:
     def __call__(self, scaled: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the parameters' departures, their derivatives, and the derivatives of the logarithms of those."""
         departure, slope, by_log_slope = scaled.copy(), np.ones(len(scaled)), np.zeros(len(scaled))
-        ramp, rise = np.logaddexp(0, scaled[self._which]), expit(scaled[self._which])
-        departure[self._which] = self._log_errors + np.log(ramp)
-        slope[self._which] = rise / ramp
-        by_log_slope[self._which] = 1 - rise - rise / ramp
+        softplus, derivative = np.logaddexp(0, scaled[self._which]), expit(scaled[self._which])
+        departure[self._which] = self._log_errors + np.log(softplus)
+        slope[self._which] = derivative / softplus
+        by_log_slope[self._which] = 1 - derivative - derivative / softplus
         return departure, slope, by_log_slope
 
 
-def _deviances(mode: PenalisedFit) -> tuple[list[Deviance], dict[str, str]]:
-    """Return each block's deviance, and a note if the gaps are too many for the exact one."""
+def _block_likelihoods(mode: PenalisedFit) -> tuple[list[NegativeLogLikelihood], dict[str, str]]:
+    """Return each block's negative log likelihood, and a note if the gaps are too many for the exact one."""
     family, scatters = mode.family, mode.optimum.scatters
     blocks = [BlockLikelihood(family, each.stations) for each in scatters]
     affordable = max(_GAP_WORK, _GAP_FACTORISATIONS * sum(len(each.stations) ** 3 for each in scatters))
     if sum(block.likelihood.gap_multiplications for block in blocks) <= affordable:
         return [block.negative_log_likelihood for block in blocks], {}
     note = "too many to integrate out at each draw, so taken in expectation at the mode"
-    return [partial(negative_log_likelihood, family, scatter=discounted(each, family.sample)) for each in scatters], {
-        "gaps": note
-    }
+    expected = [discounted(each, family.sample) for each in scatters]
+    return [partial(negative_log_likelihood, family, scatter=each) for each in expected], {"gaps": note}
 
 
-def _traces(family: ConvolutionFamily, hierarchy: Hierarchy, vectors: Floats) -> dict[str, Trace]:
+def _traces(family: ConvolutionFamily, density: HierarchicalPosterior, vectors: Floats) -> dict[str, Trace]:
     """Return every draw of what was sampled, in the units of the covariance."""
-    covariances = [[family.covariance(hierarchy.parameters(vector)) for vector in chain] for chain in vectors]
+    covariances = [[family.covariance(density.parameters(vector)) for vector in chain] for chain in vectors]
 
     def gather(field: str) -> Floats:
         return np.array([[getattr(each, field) for each in chain] for chain in covariances])
@@ -219,6 +230,6 @@ def _traces(family: ConvolutionFamily, hierarchy: Hierarchy, vectors: Floats) ->
     for name in ["broad_sill", "broad_range"] + ([] if family.sample.drift_terms else ["common"]):
         traces[name] = Trace((), gather(name))
     traces["anisotropy"] = Trace((), np.linalg.cond(gather("stretch")))
-    for name, values in zip(family.varying, np.moveaxis(hierarchy.spreads(vectors), -1, 0), strict=True):
-        traces[name.replace("reach", "range").replace("variation", "spread")] = Trace((), values)
+    for name, values in zip(family.varying, np.moveaxis(density.spreads(vectors), -1, 0), strict=True):
+        traces[name.replace("variation", "spread")] = Trace((), values)
     return traces

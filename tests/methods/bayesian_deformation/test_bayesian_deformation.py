@@ -20,12 +20,12 @@ from xr_nscov.estimation.mcmc import Whitening, worst_mixing
 from xr_nscov.methods import BayesianDeformation
 from xr_nscov.methods.bayesian_deformation.laplace import (
     SMOOTHNESSES,
-    Density,
+    LogPosterior,
     choose_bending,
     choose_smoothness,
     find_mode,
 )
-from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily, Warps
+from xr_nscov.methods.bayesian_deformation.warp_parameters import DeformedMaternFamily, PrincipalWarps
 from xr_nscov.solvers.likelihood import ExactLikelihood
 
 HASTY = BayesianDeformation(bending=0.2, smoothness=0.5, chains=2, draws=12, warmup=10, progress=False)
@@ -47,8 +47,10 @@ def gappy(drift_terms=0, stations=9):
 
 def density_of(sample, bending=0.5, variation=0.3, smoothness=0.5, weight=1.0):
     xy = sample.stations.xy
-    family = BentFamily(sample, Warps.of(xy, 50), RadialBasis.around(xy, 5), smoothness)
-    return Density(family, family.prior(bending, variation), ExactLikelihood.of(sample.values, sample.drift), weight)
+    family = DeformedMaternFamily(sample, PrincipalWarps.of(xy, 50), RadialBasis.around(xy, 5), smoothness)
+    return LogPosterior(
+        family, family.prior(bending, variation), ExactLikelihood.of(sample.values, sample.drift), weight
+    )
 
 
 def some_point(density, seed=0):
@@ -96,7 +98,7 @@ def test_the_gradient_matches_differences(smoothness, drift_terms):
 
 def test_the_prior_of_the_warps_is_the_bending_energy_of_their_interpolant():
     xy = synthetic.places(12)
-    warps, weights = Warps.of(xy, 50), np.random.default_rng(0).standard_normal(9)
+    warps, weights = PrincipalWarps.of(xy, 50), np.random.default_rng(0).standard_normal(9)
     standard = (xy - xy.mean(axis=0)) / np.sqrt(xy.var(axis=0).sum())
     plane = np.column_stack([np.ones(12), standard])
     energy = np.linalg.inv(np.block([[thin_plate_kernel(standard, standard), plane], [plane.T, np.zeros((3, 3))]]))

@@ -1,4 +1,11 @@
-"""The method's options, and the posterior that it makes of its chains."""
+"""Damian, Sampson and Guttorp's (2001) Bayesian deformation, sampled by NUTS.
+
+    posterior ∝ likelihood^weight · exp(−bending energy / 2τ²) · weak priors on the other parameters
+
+The weight is one over the number of autocorrelated times that are worth an independent one. `warp_parameters` gives the
+covariance and its priors, and `laplace` chooses ``τ`` and the smoothness and finds the mode. This module runs the
+chains from there, and makes their draws into a posterior.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,22 +22,28 @@ from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.messages import counted, warn
 from xr_nscov.methods.bayesian_deformation.laplace import (
     SMOOTHNESSES,
-    Density,
-    Mode,
-    bend,
+    LogPosterior,
+    PosteriorMode,
     choose_bending,
     choose_smoothness,
+    with_bending,
 )
-from xr_nscov.methods.bayesian_deformation.warp_parameters import BentFamily, Warps, stretch_ratio
+from xr_nscov.methods.bayesian_deformation.warp_parameters import DeformedMaternFamily, PrincipalWarps, stretch_ratio
 from xr_nscov.methods.deformation.scaling import check_layout
 from xr_nscov.methods.option_checks import check_option
 from xr_nscov.solvers.likelihood import ExactLikelihood
 
+# Each knot adds two parameters to sample, so this trades the map's detail against the sampler's time.
 _KNOTS = 50
+# Likewise for the variance field, which is kept broad so that it does not compete with the deformation.
 _VARIANCE_FUNCTIONS = 12
+# A sample covariance over fewer times is so noisy that the deformation would be little more than its prior.
 _FEWEST_TIMES = 10
+# Each of the sampler's many thousands of steps costs the stations cubed, so from here on the fit warns.
 _MANY_STATIONS = 250
+
 _REMEDY = "Use method='adaptive' or 'convolution'."
+# The dimensions, after chain and draw, of the traces that are not scalars.
 _DIMENSIONS = {"variance": ("station",), "nugget": ("station",), "position": ("station", "axis")}
 
 
@@ -94,12 +107,18 @@ class BayesianDeformation:
             family.covariance(centre), family.station_noise(centre), posterior=posterior, notes=notes
         )
 
-    def _mode(self, sample: Replicates, likelihood: ExactLikelihood, weight: float) -> tuple[Mode, dict[str, str]]:
+    def _mode(
+        self, sample: Replicates, likelihood: ExactLikelihood, weight: float
+    ) -> tuple[PosteriorMode, dict[str, str]]:
         xy, chosen, given = sample.stations.xy, "chosen by evidence", "as given"
         candidates = SMOOTHNESSES if self.smoothness is None else (float(self.smoothness),)
-        family = BentFamily(sample, Warps.of(xy, _KNOTS), RadialBasis.around(xy, _VARIANCE_FUNCTIONS), candidates[0])
-        affine = choose_smoothness(Density(family, family.prior(0, self.variation), likelihood, weight), candidates)
-        mode, held = choose_bending(affine) if self.bending is None else (bend(affine, self.bending), False)
+        family = DeformedMaternFamily(
+            sample, PrincipalWarps.of(xy, _KNOTS), RadialBasis.around(xy, _VARIANCE_FUNCTIONS), candidates[0]
+        )
+        affine = choose_smoothness(
+            LogPosterior(family, family.prior(0, self.variation), likelihood, weight), candidates
+        )
+        mode, held = choose_bending(affine) if self.bending is None else (with_bending(affine, self.bending), False)
         origin = given if self.bending is not None else "the most that does not fold" if held else chosen
         times = len(likelihood.values)
         return mode, {
@@ -125,7 +144,7 @@ def _check_data(sample: Replicates, times: int) -> None:
         )
 
 
-def _check_folding(family: BentFamily, centre: Parameters, draws: list[Parameters]) -> str:
+def _check_folding(family: DeformedMaternFamily, centre: Parameters, draws: list[Parameters]) -> str:
     folded = family.folds(centre)
     if folded:
         warn("The mean deformation folds: distinct places are treated as one. Pass a lower bending=.")
@@ -133,7 +152,7 @@ def _check_folding(family: BentFamily, centre: Parameters, draws: list[Parameter
     return f"the mean map {'folds' if folded else 'does not fold'}; {count} of {counted(len(draws), 'draw')} fold"
 
 
-def _traces(density: Density, values: Floats) -> dict[str, Trace]:
+def _traces(density: LogPosterior, values: Floats) -> dict[str, Trace]:
     """Turn (chain, draw, parameter) points into quantities with a meaning."""
     described = [[_describe(density.family, density.parameters(point)) for point in chain] for chain in values]
     return {
@@ -142,7 +161,7 @@ def _traces(density: Density, values: Floats) -> dict[str, Trace]:
     }
 
 
-def _describe(family: BentFamily, parameters: Parameters) -> dict[str, Floats | float]:
+def _describe(family: DeformedMaternFamily, parameters: Parameters) -> dict[str, Floats | float]:
     covariance, stations = family.covariance(parameters), family.sample.stations
     return {
         "variance": covariance.deviation(stations.xy) ** 2 * (1 + covariance.common),

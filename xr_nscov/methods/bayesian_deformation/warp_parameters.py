@@ -1,4 +1,11 @@
-"""The parameters of a `DeformedMatern`, their priors, and the chain rule back to them."""
+"""The parameters of a `DeformedMatern`, their priors, and the gradient of its matrix.
+
+    C(s, u) = σ(s) σ(u) [common + Matérn(|f(s) − f(u)| / range)]
+
+The deformation ``f`` is a thin-plate spline, with the prior ``exp(−bending energy / 2τ²)`` of Damian, Sampson and
+Guttorp (2001). Written as an affine map plus Bookstein's (1989) principal warps, each of unit energy, its coefficients
+are independent Gaussians of spread ``τ``. Lengths are in network radii, so that ``τ`` has no unit.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,9 +24,27 @@ from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Replicates
 from xr_nscov.estimation.reml import Prior, Pullback
 from xr_nscov.methods.deformation.thin_plate import folds
 
+# The range is centred on one radius. Two spreads are a factor of twelve: from the spacing to well past the extent.
+_LOG_RANGE_SPREAD = 1.25
+# Two spreads are a factor of twenty in a standard deviation, so the data decide it.
+_LOG_DEVIATION_SPREAD = 1.5
+# The common signal starts at a tenth of the field's variance, as a share of the standard deviation.
+_COMMON_SHARE = 0.3
+# A drift takes the place of the common signal. The data then say nothing about it, so it is held at this.
+_COMMON_SHARE_WITH_DRIFT = 0.1
+# The nugget starts small, at 2% of the variance, as the paper's model has none.
+_NOISE_SHARE = 0.15
+# Two spreads take it from nearly nothing to more than the field's own variance.
+_LOG_NOISE_SPREAD = 1.25
+# A shear of this size is an anisotropy ratio of 2.6, about that of the paper's simulation.
+_ANISOTROPY_SPREAD = 0.5
+
+# Knots that all but coincide cannot be parted. The warps that would try have eigenvalues below this.
+_LEAST_EIGENVALUE = 1e-9
+
 
 @dataclass(frozen=True)
-class Warps:
+class PrincipalWarps:
     """Splines with no affine part at the knots, each of unit bending energy on standardised coordinates.
 
     Attributes
@@ -45,8 +70,7 @@ class Warps:
         plane = np.column_stack([np.ones(len(kernel)), spread.centres])
         free = null_space(plane.T)
         variances, axes = np.linalg.eigh(free.T @ kernel @ free)
-        # Knots that all but coincide cannot be parted.
-        kept = variances > 1e-9
+        kept = variances > _LEAST_EIGENVALUE
         bending = free @ axes[:, kept] / np.sqrt(variances[kept])
         affine = -np.linalg.lstsq(plane, kernel @ bending)[0]
         ends = np.unravel_index(cdist(xy, xy).argmax(), (len(xy), len(xy)))
@@ -60,16 +84,16 @@ class Warps:
         """Return ``position · shape + warps · weights`` with the anchors put back, and its metres to a unit."""
         affine, bending = self.affine @ weights + np.vstack([[0, 0], shape]), self.bending @ weights
         images = ThinPlateSpline(self.origin, self.radius, self.knots, affine, bending)(self.anchors)
-        # A quotient of complex numbers is the turn and change of scale that take one chord to another.
-        turn = complex(*(self.anchors[1] - self.anchors[0])) / complex(*(images[1] - images[0]))
-        similarity = np.array([[turn.real, turn.imag], [-turn.imag, turn.real]])
+        # A quotient of complex numbers is the rotation and change of scale that take one chord to another.
+        rotation = complex(*(self.anchors[1] - self.anchors[0])) / complex(*(images[1] - images[0]))
+        similarity = np.array([[rotation.real, rotation.imag], [-rotation.imag, rotation.real]])
         affine = affine @ similarity
         affine[0] += self.anchors[0] - images[0] @ similarity
-        return ThinPlateSpline(self.origin, self.radius, self.knots, affine, bending @ similarity), abs(turn)
+        return ThinPlateSpline(self.origin, self.radius, self.knots, affine, bending @ similarity), abs(rotation)
 
 
 @dataclass(frozen=True)
-class BentFamily:
+class DeformedMaternFamily:
     """Covariances of a sample's stations. ``basis`` is that of the variance field.
 
     ``level`` is the logarithm of the Matérn field's standard deviation; ``common`` and ``noise`` are
@@ -77,20 +101,22 @@ class BentFamily:
     """
 
     sample: Replicates
-    warps: Warps
+    warps: PrincipalWarps
     basis: RadialBasis
     smoothness: float
 
     def prior(self, bending: float, variation: float) -> Prior:
         """Return weak priors, with these spreads for the warps and for the variance field."""
         contrast = self.sample.contrast()
+        common, common_spread = _COMMON_SHARE, _LOG_DEVIATION_SPREAD
+        if self.sample.drift_terms:
+            common, common_spread = _COMMON_SHARE_WITH_DRIFT, 0.0
         table = {
-            "log_range": (np.zeros(1), 1.25),
-            "level": (np.log([contrast]), 1.5),
-            # A drift takes the place of the common signal, and the data then say nothing about it.
-            "common": (np.log([0.1]), 0.0) if self.sample.drift_terms else (np.log([0.3]), 1.5),
-            "noise": (np.log([0.15]), 1.25),
-            "anisotropy": (np.zeros(2), 0.5),
+            "log_range": (np.zeros(1), _LOG_RANGE_SPREAD),
+            "level": (np.log([contrast]), _LOG_DEVIATION_SPREAD),
+            "common": (np.log([common]), common_spread),
+            "noise": (np.log([_NOISE_SHARE]), _LOG_NOISE_SPREAD),
+            "anisotropy": (np.zeros(2), _ANISOTROPY_SPREAD),
             "warps": (np.zeros((self._displacements.shape[1], 2)), bending),
             "variation": (np.zeros(self._functions.shape[1]), variation),
             "station_noise": (np.zeros(len(self._positions)), variation),
@@ -123,9 +149,9 @@ class BentFamily:
 
     def matrix(self, parameters: Parameters) -> tuple[Floats, Pullback]:
         """Return the covariance between the stations' measurements, and its chain rule."""
-        shear, reach = parameters["anisotropy"], np.exp(parameters["log_range"])
+        shear, range_ = parameters["anisotropy"], np.exp(parameters["log_range"])
         shape, deviations = anisotropy_matrix(shear), self._deviations(parameters)
-        coordinates = (self._positions @ shape + self._displacements @ parameters["warps"]) / reach
+        coordinates = (self._positions @ shape + self._displacements @ parameters["warps"]) / range_
         distance = cdist(coordinates, coordinates)
         correlation, scale = matern(distance, self.smoothness), deviations[:, None] * deviations
         common, noise = np.exp(2 * parameters["common"]), _relative_nuggets(parameters) * deviations**2
@@ -136,15 +162,15 @@ class BentFamily:
             scaled, by_noise = gradient * scale, 2 * noise * gradient.diagonal()
             by_common = 2 * common * scaled.sum(axis=1)
             by_deviation = 2 * np.vecdot(scaled, correlation) + by_common + by_noise
-            pull = scaled * matern_decay(distance, correlation, self.smoothness)
-            by_coordinates = 2 * (pull @ coordinates - pull.sum(axis=1)[:, None] * coordinates)
+            by_distance = scaled * matern_decay(distance, correlation, self.smoothness)
+            by_coordinates = 2 * (by_distance @ coordinates - by_distance.sum(axis=1)[:, None] * coordinates)
             return {
                 "log_range": -np.vdot(by_coordinates, coordinates)[None],
                 "level": by_deviation.sum(keepdims=True),
                 "common": by_common.sum(keepdims=True),
                 "noise": by_noise.sum(keepdims=True),
-                "anisotropy": shear_gradient(shear, self._positions.T @ by_coordinates / reach),
-                "warps": self._displacements.T @ by_coordinates / reach,
+                "anisotropy": shear_gradient(shear, self._positions.T @ by_coordinates / range_),
+                "warps": self._displacements.T @ by_coordinates / range_,
                 "variation": by_deviation @ self._functions,
                 "station_noise": by_noise,
             }

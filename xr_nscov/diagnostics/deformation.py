@@ -1,4 +1,7 @@
-"""A deformation estimated from a matrix of dispersions alone."""
+"""Sampson and Guttorp's (1992) deformation from a matrix of dispersions alone, as in their solar radiation example.
+
+The fit is that of the deformation method. This module checks the caller's matrix and points, and labels the result.
+"""
 
 from typing import Any
 
@@ -19,6 +22,8 @@ from xr_nscov.methods.deformation.dispersion_model import DeformationFit, fit_de
 from xr_nscov.methods.deformation.scaling import FEWEST_PARTNERS, WeightedDispersions, check_layout
 from xr_nscov.performance import single_threaded
 
+# A matrix may be asymmetric, negative or off zero on its diagonal by this share of its largest value: single precision.
+_ROUNDING = 1e-6
 _PAIR = ("station", "other_station")
 _METRES = {"units": "m"}
 
@@ -125,7 +130,7 @@ def _checked_values(matrix: Floats, stations: pd.Index) -> Floats:
 
     from_covariances = "From covariances c, they are c[i, i] + c[j, j] - 2 * c[i, j]."
     refuse(np.isinf(matrix), "must be finite", "Mark unknown ones with NaN.")
-    rounding = 1e-6 * np.abs(np.nan_to_num(matrix)).max()
+    rounding = _ROUNDING * np.abs(np.nan_to_num(matrix)).max()
     refuse(np.diag(np.abs(matrix.diagonal()) > rounding), "must be zero on the diagonal", from_covariances)
     refuse(matrix < -rounding, "cannot be negative", from_covariances)
     lopsided = ~np.isclose(matrix, matrix.T, rtol=0, atol=rounding, equal_nan=True)

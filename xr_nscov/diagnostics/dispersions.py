@@ -1,4 +1,12 @@
-"""How much each pair of stations differs, and how well that is known."""
+"""A network's dispersions, with standard errors from the circular block bootstrap (Politis and Romano 1992).
+
+Series are autocorrelated, so times are resampled in blocks that wrap round the record's end. The bootstrap is taken to
+first order: a resample that draws time ``t`` ``mₜ`` times changes a dispersion by::
+
+    Σₜ (mₜ − 1) · influenceₜ
+
+The block's length is that of Politis and White (2004). The test of stationarity draws on the same bootstrap.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -19,16 +27,27 @@ from xr_nscov.messages import check_whole_number, counted, warn
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
 
+# A dispersion over fewer common times has a relative standard error of about a half or more.
 FEWEST_COMMON_TIMES = 10
-_NEGLIGIBLE_CORRELATION = 0.01
-# Correlations at lags beyond this share of the record are too poorly known to use.
-_LONGEST_REACH = 1 / 6
-
+# A shorter record could show neither its autocorrelation nor the spread between its blocks.
 FEWEST_TIMES = 20
-_FEWEST_BLOCKS = 6
+# A pair whose dispersion is under this share of the variance is one record entered twice, to within rounding.
+_COPY_SHARE = 1e-12
 # No more pairs than this are held in memory at once, with all their times.
 _MOST_PAIRS = 5_000
-_COPY_SHARE = 1e-12
+
+# Autocorrelations are summed up to the first that is below this, as later ones would add only noise.
+_NEGLIGIBLE_CORRELATION = 0.01
+# Those at lags beyond this share of the record are too poorly known to use.
+_LONGEST_LAG_SHARE = 1 / 6
+# Centring is taken to leave at least this share of a variance, as its first-order correction fails in short records.
+_LEAST_SHARE_AFTER_CENTRING = 1 / 3
+# A record must hold this many blocks, or the resamples would hardly differ.
+_FEWEST_BLOCKS = 4
+# With fewer than this, the bootstrap's own variance is so uncertain that it warns.
+_AMPLE_BLOCKS = 6
+# The fewest resamples that can give a p-value of 0.05.
+_FEWEST_RESAMPLES = 19
 
 
 class ComparedPairs(NamedTuple):
@@ -49,50 +68,8 @@ def overlapping_pairs(series: Floats) -> tuple[Integers, Integers]:
 
 
 @dataclass(frozen=True)
-class BlockBootstrap:
-    """The circular block bootstrap, to first order, so that no resample can leave a pair without readings.
-
-    Attributes
-    ----------
-    block
-        How many consecutive times are drawn together.
-    inflation
-        Blocks cut the correlation at their ends and centre on the sample, which both shrink errors.
-        This factor restores their size.
-    """
-
-    times: int
-    block: int
-    inflation: float
-
-    @classmethod
-    def suited_to(cls, influence: Floats, counts: Floats, block: int | None = None) -> Self:
-        """Choose the inflation, and the block unless it is given, from the pairs' pooled autocorrelation."""
-        times = len(influence)
-        power = np.sum(np.abs(np.fft.rfft(influence, axis=0)) ** 2, axis=1)
-        covariance = np.fft.irfft(power, times)
-        correlation = covariance[1:] / max(covariance[0], np.finfo(float).tiny)
-        lags = np.arange(1, times)
-        reach = int(np.argmax((correlation < _NEGLIGIBLE_CORRELATION) | (lags > _LONGEST_REACH * times)))
-        long_run = 1 + 2 * correlation[:reach].sum()
-        if block is None:
-            # This length minimises the squared error of the bootstrap's variance.
-            persistence = 2 * lags[:reach] @ correlation[:reach] / long_run
-            block = int(np.clip(np.ceil(np.cbrt(1.5 * persistence**2 * times)), 1, times // 4))
-        in_blocks = 1 + 2 * np.maximum(1 - lags / block, 0) @ correlation
-        after_centring = max(1 - (2 * reach + 1) * np.mean(1 / counts), 1 / 3)
-        return cls(times, block, float(np.sqrt(max(long_run / after_centring / in_blocks, 1))))
-
-    def weights(self, resamples: int, rng: np.random.Generator) -> Floats:
-        """Return (resample, time) weights whose product with an influence is the resamples' errors."""
-        starts = rng.integers(self.times, size=(resamples, -(-self.times // self.block), 1))
-        drawn = (starts + np.arange(self.block)).reshape(resamples, -1)[:, : self.times] % self.times
-        return self.inflation * (np.array([np.bincount(row, minlength=self.times) for row in drawn]) - 1.0)
-
-
-@dataclass(frozen=True)
-class Pairs:
-    """A network's (time, station) anomalies, and the two stations of each pair that has a dispersion."""
+class StationPairs:
+    """A network's (time, station) anomalies, their dispersions, and the two stations of each pair that has one."""
 
     xy: Floats
     anomalies: Floats
@@ -140,22 +117,64 @@ class Pairs:
         return ComparedPairs(*pairs, values[pairs], counts[pairs], dispersion_influence(self.anomalies, *pairs))
 
 
+@dataclass(frozen=True)
+class BlockBootstrap:
+    """The circular block bootstrap, to first order, so that no resample can leave a pair without readings.
+
+    Attributes
+    ----------
+    block
+        How many consecutive times are drawn together.
+    inflation
+        Blocks cut the correlation at their ends and centre on the sample, which both shrink errors.
+        This factor restores their size.
+    """
+
+    times: int
+    block: int
+    inflation: float
+
+    @classmethod
+    def suited_to(cls, influence: Floats, counts: Floats, block: int | None = None) -> Self:
+        """Choose the inflation, and the block unless it is given, from the pairs' pooled autocorrelation."""
+        times = len(influence)
+        power = np.sum(np.abs(np.fft.rfft(influence, axis=0)) ** 2, axis=1)
+        covariance = np.fft.irfft(power, times)
+        correlation = covariance[1:] / max(covariance[0], np.finfo(float).tiny)
+        lags = np.arange(1, times)
+        last_lag = int(np.argmax((correlation < _NEGLIGIBLE_CORRELATION) | (lags > _LONGEST_LAG_SHARE * times)))
+        long_run = 1 + 2 * correlation[:last_lag].sum()
+        if block is None:
+            # This length minimises the squared error of the bootstrap's variance.
+            persistence = 2 * lags[:last_lag] @ correlation[:last_lag] / long_run
+            block = int(np.clip(np.ceil(np.cbrt(1.5 * persistence**2 * times)), 1, times // _FEWEST_BLOCKS))
+        in_blocks = 1 + 2 * np.maximum(1 - lags / block, 0) @ correlation
+        after_centring = max(1 - (2 * last_lag + 1) * np.mean(1 / counts), _LEAST_SHARE_AFTER_CENTRING)
+        return cls(times, block, float(np.sqrt(max(long_run / after_centring / in_blocks, 1))))
+
+    def weights(self, resamples: int, rng: np.random.Generator) -> Floats:
+        """Return (resample, time) weights whose product with an influence is the resamples' errors."""
+        starts = rng.integers(self.times, size=(resamples, -(-self.times // self.block), 1))
+        drawn = (starts + np.arange(self.block)).reshape(resamples, -1)[:, : self.times] % self.times
+        return self.inflation * (np.array([np.bincount(row, minlength=self.times) for row in drawn]) - 1.0)
+
+
 def check_resampling(times: int, resamples: int, block: int | None, seed: int) -> None:
     """Refuse arguments that a bootstrap cannot work with."""
-    check_whole_number("resamples", resamples, least=19)
+    check_whole_number("resamples", resamples, least=_FEWEST_RESAMPLES)
     check_whole_number("seed", seed, least=0)
     if block is not None:
         check_whole_number("block", block, least=1)
-        if block > times // 4:
+        if block > times // _FEWEST_BLOCKS:
             raise ValueError(f"block={block} is over a quarter of the {times} times. Shorten it, or leave it out.")
 
 
 def choose_bootstrap(influence: Floats, counts: Floats, block: int | None) -> BlockBootstrap:
     """Suit a bootstrap to a (time, pair) influence, with a warning if the record holds few blocks."""
     bootstrap = BlockBootstrap.suited_to(influence, counts, block)
-    if bootstrap.times < _FEWEST_BLOCKS * bootstrap.block:
+    if bootstrap.times < _AMPLE_BLOCKS * bootstrap.block:
         warn(
-            f"The {bootstrap.times} times hold under {_FEWEST_BLOCKS} blocks of {bootstrap.block}, so the bootstrap "
+            f"The {bootstrap.times} times hold under {_AMPLE_BLOCKS} blocks of {bootstrap.block}, so the bootstrap "
             "is rough. Use a longer record, or remove any trend that makes the series so persistent."
         )
     return bootstrap
@@ -166,7 +185,7 @@ def dispersions(
     network: Network, *, resamples: int = 499, block: int | None = None, crs: Any = None, seed: int = 0
 ) -> xr.Dataset:
     """Return each pair's ``distance``, ``dispersion``, ``std_error`` and ``count`` of common times."""
-    pairs = Pairs.of(network, crs)
+    pairs = StationPairs.of(network, crs)
     check_resampling(len(network.values), resamples, block, seed)
     closest = pairs.closest()
     bootstrap = choose_bootstrap(

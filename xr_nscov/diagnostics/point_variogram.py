@@ -1,4 +1,7 @@
-"""Each station's variogram against every other station, with confidence bands and a fitted curve."""
+"""Barber's (2002) point variograms as a labelled diagnostic: each station's semivariances with all the others.
+
+They come with χ² confidence bands, his (2.7), and with the model that the point-variogram method fits to each.
+"""
 
 from numbers import Real
 from typing import Any
@@ -21,6 +24,7 @@ from xr_nscov.methods.point_variogram.variogram_models import VariogramModel
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
 
+# Each fitted model is tabulated at this many lags, a hundredth of the network's extent apart, for plotting.
 _LAGS = 101
 _METRES = {"units": "m"}
 

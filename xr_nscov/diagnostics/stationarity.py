@@ -1,4 +1,12 @@
-"""Whether the dispersions stray further from a stationary model than chance allows (Sampson and Guttorp 1992)."""
+"""A bootstrap test of second-order stationarity (Sampson and Guttorp 1992, section 4.1).
+
+In a stationary field with geometric anisotropy ``A``, the dispersion is one curve ``g`` of distance. The statistic is
+the root mean square misfit of the best such curve, a regression spline, with pairs weighted by their common times::
+
+    T² = Σ w (log D(s, u) − g(|A (s − u)|))²
+
+Its null distribution is that of the dispersions' bootstrap errors, less the part that a new fit would absorb.
+"""
 
 from typing import Any
 
@@ -10,17 +18,20 @@ from scipy.optimize import least_squares
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.matern import anisotropy_matrix
-from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, Pairs, check_resampling, choose_bootstrap
+from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, StationPairs, check_resampling, choose_bootstrap
 from xr_nscov.messages import counted
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
 
+# Six places have this many pairs, about twice the parameters of the plainest curve.
 _FEWEST_PAIRS = 15
-
-_MOST_KNOTS = 8
+# The spline has a knot for each so many pairs, so that it cannot absorb the misfit that is to be tested.
 _PAIRS_FOR_A_KNOT = 15
+# A variogram is smooth in log distance, so more knots than this would only cost the test power.
+_MOST_KNOTS = 8
 # Anisotropy ratios up to about 100.
 _LARGEST_SHEAR = 5.0
+# The misfit may have several minima, so it starts at the best of isotropy and a ratio of three in four directions.
 _STARTS = [(0.0, 0.0), (0.6, 0.0), (-0.6, 0.0), (0.0, 0.6), (0.0, -0.6)]
 
 
@@ -37,7 +48,7 @@ def stationarity_test(
         and ``bootstrap_statistic`` is what sampling error alone makes of it in each ``resample``. A
         small ``p_value`` speaks against stationarity. ``block`` is in time steps.
     """
-    pairs = Pairs.of(network, crs)
+    pairs = StationPairs.of(network, crs)
     check_resampling(len(network.values), resamples, block, seed)
     first, second, values, counts, influence = pairs.closest()
     lags = pairs.xy[first] - pairs.xy[second]

@@ -30,8 +30,8 @@ def on_square(features):
 def coarse(monkeypatch):
     """Over the square, the nodes are then the `CELLS`."""
     for name, value in {"_FEWEST_NODES": 400, "_MOST_NODES": 400, "_SAMPLES": 6400}.items():
-        monkeypatch.setattr(network_design, name, value)
-    monkeypatch.setattr(network_design, "_FEWEST_PLACES", 100)
+        monkeypatch.setattr(network_design.weights, name, value)
+    monkeypatch.setattr(network_design.region, "_FEWEST_PLACES", 100)
 
 
 @pytest.fixture(scope="module")
@@ -155,7 +155,7 @@ def test_candidates_keep_their_index_columns_and_crs(plain, tmp_path):
 
 @pytest.mark.parametrize("most", [2500, 30])
 def test_the_lattice_stays_in_a_thin_region(plain, monkeypatch, most):
-    monkeypatch.setattr(network_design, "_MOST_PLACES", most)
+    monkeypatch.setattr(network_design.region, "_MOST_PLACES", most)
     ring = synthetic.polygons(shapely.Point(0.5, 0.5).buffer(0.4).exterior.buffer(0.002))
     assert plain.propose_stations(4, region=ring.to_crs("EPSG:4326")).distance(ring.geometry[0]).max() < 1
 

@@ -1,235 +1,42 @@
-"""Network design: where new stations would help most, and which stations add least."""
+"""Network design by the average kriging variance: where new stations would help most, and which stations add least.
+
+    criterion = ∫ w(s) σ²(s) ds / ∫ w(s) ds
+
+over a `region`, with the caller's `weights` (McBratney and Webster 1981). This module finds the stations that are open,
+hands the criterion to the greedy search in `kriging.sequential_design`, and labels the result.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
-import shapely
 import xarray as xr
-from scipy.spatial import KDTree
 
-from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.arrays import Floats, Integers
 from xr_nscov.column_names import with_columns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.times import TimeSelection, are_dates, elapsed
 from xr_nscov.geo.features import (
-    POLYGON_TYPES,
     Features,
-    check_types,
-    checked_geometry,
-    project_points,
-    project_polygons,
 )
-from xr_nscov.geo.polygons import Geometries, dissolved
-from xr_nscov.geo.quadrature import quadrature
-from xr_nscov.geo.rasters import check_raster
-from xr_nscov.geo.resample import sample_on_plane
 from xr_nscov.kriging.sequential_design import AverageKrigingVariance, best_to_close, best_to_open
 from xr_nscov.messages import check_whole_number, counted, listed, warn
-from xr_nscov.predict.covariates import Covariates, feature_covariates
+from xr_nscov.network_design.region import DesignRegion, candidate_sites, have_covariates
+from xr_nscov.network_design.weights import Weights, weighted_nodes
+from xr_nscov.predict.covariates import Covariates
 from xr_nscov.solvers.missing import determines_drift
-from xr_nscov.stations import MAX_STATIONS
 
-_PLACES_FOR_A_STATION, _FEWEST_PLACES, _MOST_PLACES = 9, 1000, 2500
-# A hull with less area than this share of its squared perimeter is a line.
-_THINNEST_HULL = 1e-6
-
-Weights: TypeAlias = xr.DataArray | str | None
-
-_NODES_FOR_A_STATION, _FEWEST_NODES, _MOST_NODES = 32, 2000, 10_000
-# Weights such as population are far rougher than the variance, so they are read at many more places than nodes.
-_SAMPLES = 250_000
-# A raster may miss this share of the region without remark, as it will along a coast.
-_UNCOVERED_SHARE = 0.05
-
+# Beyond this, new stations would take up so much of the lattice that little choice was left.
 _MOST_PROPOSED = 500
-_SUFFIX = "_nscov"
+# A station that was silent for a year, in seconds, has closed; one that runs only in some seasons has not.
 _YEAR = 366 * 86_400
 # A silence of fewer time steps is an ordinary gap.
 _LONGEST_GAP = 10
-
-
-@dataclass(frozen=True, eq=False)
-class DesignRegion:
-    """The caller's polygons, if any, and the ``shapes`` on the plane of those that have area."""
-
-    fitted: FittedModel
-    polygons: Features | None
-    shapes: Geometries
-
-    @classmethod
-    def of(cls, fitted: FittedModel, region: Features | None) -> Self:
-        """Check the region, or else take the stations' convex hull."""
-        if region is None:
-            return cls(fitted, None, np.array([_hull(fitted)]))
-        series = checked_geometry(region, "region")
-        check_types(series, POLYGON_TYPES, "region", "Give it an area with .buffer(), or pass points as candidates=.")
-        region = _left_out(region, shapely.get_num_coordinates(series.to_numpy()) == 0, "polygon", "no geometry")
-        shapes = project_polygons(region, fitted.frame.plane)
-        if not (present := ~shapely.is_empty(shapes)).any():
-            raise ValueError("The region has no area. Check the selection that produced it.")
-        return cls(fitted, region[present], shapes[present])
-
-    @cached_property
-    def outline(self) -> shapely.Geometry:
-        """The polygons as one."""
-        return dissolved(self.shapes)
-
-    @cached_property
-    def stations(self) -> float:
-        """The number of stations inside, or that would be at the network's mean spacing if that is more."""
-        xy = self.fitted.stations_xy
-        shapely.prepare(self.outline)
-        expected = min(self.outline.area / (2 * self.fitted.spacing**2), MAX_STATIONS)
-        return float(max(shapely.intersects_xy(self.outline, *xy.T).sum(), expected))
-
-    def lattice(self, count: int, stations_xy: Floats) -> Floats:
-        """Spread places for ``count`` new stations evenly over the region.
-
-        Where a fine enough lattice would have too many, each cell of a coarser one gives the place that is
-        furthest from a station.
-        """
-        wanted = max(_PLACES_FOR_A_STATION * (self.stations + count), _FEWEST_PLACES)
-        cells = quadrature(self.outline, int(min(wanted, _MOST_PLACES)))
-        xy, cell = cells.samples(int(np.ceil(np.sqrt(wanted / _MOST_PLACES))))
-        order = np.argsort(-KDTree(stations_xy).query(xy)[0], kind="stable")
-        return xy[order[np.unique(cell[order], return_index=True)[1]]]
-
-    def sites(self, xy: Floats, covariates: Covariates) -> Sites:
-        """Give places in the region their covariates, from rasters or from the columns of the polygons there."""
-        owner = np.zeros(len(xy), dtype=int)
-        if self.fitted.frame.fixed and len(self.shapes) > 1:
-            owner = shapely.STRtree(self.shapes).query_nearest(shapely.points(xy), all_matches=False)[1]
-        polygons = gpd.GeoSeries() if self.polygons is None else self.polygons
-        sites = _sites(self.fitted, xy, covariates, polygons, "polygon", owner)
-        if not have_covariates(sites).any():
-            raise ValueError("The covariates have no values in the region. Check their CRS and extent.")
-        return sites
-
-
-def candidate_sites(
-    fitted: FittedModel, candidates: Features, covariates: Covariates
-) -> tuple[gpd.GeoDataFrame, Sites]:
-    """Return the caller's candidates that have a place and covariates, with a warning about the others."""
-    series = checked_geometry(candidates, "candidates")
-    check_types(series, ("Point",), "candidates", "Use .centroid for their centres, or pass polygons as region=.")
-    if len(series) > MAX_STATIONS:
-        raise ValueError(
-            f"There are {len(series):,} candidates; the limit is {MAX_STATIONS:,}. Thin them with .sample(...), or "
-            "leave candidates= out and take the ones nearest to the result."
-        )
-    table = candidates if isinstance(candidates, gpd.GeoDataFrame) else gpd.GeoDataFrame(geometry=candidates)
-    table = _left_out(table, shapely.get_num_coordinates(series.to_numpy()) == 0, "candidate", "no geometry")
-    sites = _sites(fitted, project_points(table, fitted.frame.plane), covariates, table, "point", np.arange(len(table)))
-    known = have_covariates(sites)
-    return _left_out(table, ~known, "candidate", "no value of a covariate"), sites[known]
-
-
-def have_covariates(sites: Sites) -> Booleans:
-    """Tell which sites have a value of every covariate."""
-    return np.all(np.isfinite(sites.covariates), axis=1)
-
-
-def _sites(
-    fitted: FittedModel, xy: Floats, covariates: Covariates, features: Features, noun: str, owner: Integers
-) -> Sites:
-    """Give places the rasters' values there, or the columns of the feature that is each one's ``owner``."""
-    frame = fitted.frame.without_varying()
-    columns, rasters = feature_covariates(frame, covariates, TimeSelection.of(None, None), features, noun)
-    values = {name: column[owner] for name, column in columns.items()}
-    values |= {name: sample_on_plane(raster, xy, frame.plane) for name, raster in rasters.items()}
-    return frame.targets(xy, values, 1).sites
-
-
-def _left_out(features: Features, lacking: Booleans, noun: str, reason: str) -> Features:
-    if lacking.any():
-        warn(f"Left out {counted(int(lacking.sum()), noun)} with {reason}: {listed(features.index[lacking])}.")
-    return features[~lacking]
-
-
-def _hull(fitted: FittedModel) -> shapely.Geometry:
-    xy, areal = fitted.stations_xy, fitted.network.areal
-    if areal.any():
-        areas = project_polygons(station_table(fitted)[areal], fitted.frame.plane)
-        xy = np.vstack([xy, shapely.get_coordinates(areas)])
-    hull = shapely.convex_hull(shapely.multipoints(xy))
-    if hull.area < _THINNEST_HULL * hull.length**2:
-        raise ValueError("The stations lie on a line, so they enclose no area. Pass polygons as region=.")
-    return hull
-
-
-def weighted_nodes(design_region: DesignRegion, weights: Weights, new_stations: int = 0) -> tuple[Floats, Floats]:
-    """Return the places of nodes, each at the centre of its piece's weight, and their weights."""
-    if not isinstance(weights, xr.DataArray | str | None):
-        raise TypeError(
-            f"weights must be a raster or the name of a column of region, not {type(weights).__name__}. "
-            "Open a file with rioxarray.open_rasterio(path)."
-        )
-    count = np.clip(_NODES_FOR_A_STATION * (design_region.stations + new_stations), _FEWEST_NODES, _MOST_NODES)
-    rule = quadrature(design_region.outline, int(count))
-    areas = rule.area / design_region.fitted.frame.plane.areal_scale(rule.xy)
-    if weights is None:
-        return rule.xy, areas
-
-    xy, node = rule.samples(int(np.ceil(np.sqrt(_SAMPLES / len(rule.pieces)))))
-    areas = (areas / np.bincount(node))[node]
-    if isinstance(weights, str):
-        xy, masses = _spread(design_region.shapes, _column(design_region, weights), xy, areas)
-        node = KDTree(rule.xy).query(xy)[1]
-    else:
-        masses = areas * _densities(design_region, weights, xy, areas)
-    totals = np.bincount(node, masses).astype(float)
-    if not (weighty := totals > 0).any():
-        raise ValueError("The weights are zero or missing all over the region. Check their CRS and extent.")
-    moments = np.column_stack([np.bincount(node, masses * coordinate) for coordinate in xy.T])
-    return moments[weighty] / totals[weighty, None], totals[weighty]
-
-
-def _densities(design_region: DesignRegion, raster: xr.DataArray, xy: Floats, areas: Floats) -> Floats:
-    raster = check_raster("weights", raster)
-    if raster.sizes.get("time", 1) > 1:
-        raise ValueError(f"The weights have {raster.sizes['time']} times. Pick one, or take .mean('time').")
-    values = sample_on_plane(raster, xy, design_region.fitted.frame.plane).ravel()
-    if (wrong := (values < 0) | np.isinf(values)).any():
-        raise ValueError(
-            f"Weights must be finite and not negative, but the raster has {values[wrong].min():g} in the region. "
-            "If that marks missing data, use .where(weights >= 0)."
-        )
-    if _UNCOVERED_SHARE < (uncovered := np.average(np.isnan(values), weights=areas)) < 1:
-        warn(f"The weights have no data for {uncovered:.0%} of the region, which therefore counts for nothing.")
-    return np.nan_to_num(values)
-
-
-def _column(design_region: DesignRegion, name: str) -> Floats:
-    polygons = design_region.polygons
-    if not isinstance(polygons, gpd.GeoDataFrame):
-        raise ValueError(f"weights={name!r} names a column, so region= must be a GeoDataFrame that has it.")
-    numeric = [column for column, kind in polygons.dtypes.items() if pd.api.types.is_numeric_dtype(kind)]
-    if name not in numeric:
-        raise ValueError(f"The region has no numeric column {name!r} to weigh by; it has {listed(numeric) or 'none'}.")
-    values = polygons[name].to_numpy(dtype=float, na_value=np.nan)
-    if (wrong := ~np.isfinite(values) | (values < 0)).any():
-        raise ValueError(
-            f"The weight {name!r} is missing, infinite or negative for {listed(polygons.index[wrong])}. "
-            "Set it to zero there, or leave those polygons out."
-        )
-    return values
-
-
-def _spread(shapes: np.ndarray, totals: Floats, xy: Floats, areas: Floats) -> tuple[Floats, Floats]:
-    """Share each polygon's total among the samples in it, or put it on one point of a polygon that they miss."""
-    owner, sample = shapely.STRtree(shapely.points(xy)).query(shapes, predicate="intersects")
-    sampled = np.bincount(owner, areas[sample], minlength=len(shapes))
-    missed = sampled == 0
-    masses = np.bincount(sample, totals[owner] * areas[sample] / sampled[owner], minlength=len(xy))
-    inside = shapely.get_coordinates(shapely.point_on_surface(shapes[missed]))
-    return np.vstack([xy, inside]), np.concatenate([masses, totals[missed]])
+# Added to a result's column whose name the caller's table already has.
+_SUFFIX = "_nscov"
 
 
 class DesignCriterion(NamedTuple):

@@ -8,10 +8,9 @@ import pytest
 import xr_nscov as ns
 from xr_nscov.accessors import GeoDataFrameAccessor, XarrayAccessor
 from xr_nscov.docstrings import documented
-from xr_nscov.methods import METHODS
 from xr_nscov.plot.plots import Plots
 
-UNCHECKED = {"read_stations", "deform", *(method.__name__ for method in METHODS)}
+UNCHECKED = {"read_stations"}
 NEVER_BUILT_BY_USERS = (ns.Model, ns.NscovWarning)
 
 

@@ -263,7 +263,8 @@ def _variance(loadings: Floats, terms: list[MaternTerm]) -> Floats:
 class Matern(MaternMixture):
     """A stationary, isotropic Matérn covariance, as gstat defines it.
 
-    The correlation at distance ``h`` is ``2^(1-ν) / Γ(ν) · (h/range)^ν · K_ν(h/range)``.
+    The correlation at distance ``h`` is ``2^(1-ν) / Γ(ν) · (h/range)^ν · K_ν(h/range)``. Pass it as
+    ``covariance=`` to krige with it as it is, instead of estimating one.
 
     Parameters
     ----------
@@ -278,8 +279,14 @@ class Matern(MaternMixture):
 
     Examples
     --------
-    >>> Matern(sill=270, range=150_000, nugget=30)
+    >>> import xr_nscov as ns
+    >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 8))
+    >>> exponential = ns.Matern(sill=270, range=150_000, nugget=30)
+    >>> exponential
     Matern(sill=270, range=150000, smoothness=0.5, nugget=30)
+    >>> model = ozone.nscov.fit(covariance=exponential, mean="constant")
+    >>> model.krige(resolution=50_000)["prediction"].dims
+    ('time', 'y', 'x')
     """
 
     sill: float

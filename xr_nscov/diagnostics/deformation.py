@@ -43,9 +43,9 @@ def deform(
         The symmetric matrix of ``var(Z(s) − Z(u))``, NaN where unknown. Labels are matched to the
         index of `points`; a matrix without labels is taken in their order.
     points
-        The stations.
+        The stations, as points with a CRS: six or more, and not in one line.
     options
-        By default the dimensions and the smoothing are chosen by leaving out stations.
+        A `Deformation`. By default the dimensions and the smoothing are chosen by leaving out stations.
     crs
         The projected CRS of the map. By default, an equal-area one fitted to the stations.
 
@@ -56,6 +56,24 @@ def deform(
         metres. By pair, ``dispersion``, ``fitted_dispersion``, ``map_distance`` and ``deformed_distance``.
         The semivariogram's ``nugget``, and ``sill`` and ``range`` by ``term``. ``residual_sd``, and
         ``map_residual_sd`` for a variogram on the undeformed map. ``stress``, ``smoothing`` and ``folds``.
+
+    Raises
+    ------
+    ValueError
+        If the matrix cannot be one of dispersions, does not match the points, or has too few known pairs.
+
+    Examples
+    --------
+    >>> import xr_nscov as ns
+    >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 8))
+    >>> import geopandas as gpd
+    >>> points = gpd.GeoDataFrame(geometry=gpd.points_from_xy(ozone["lon"], ozone["lat"]), crs=4326)
+    >>> matrix = ozone.nscov.dispersions()["dispersion"].to_numpy()
+    >>> result = ns.deform(matrix, points, options=ns.Deformation(dimensions=2))
+    >>> result["deformed"].dims
+    ('station', 'axis')
+    >>> bool(result["residual_sd"] < result["map_residual_sd"])
+    True
     """
     options = Deformation() if options is None else options
     if not isinstance(options, Deformation):

@@ -39,11 +39,21 @@ _TOLERANCE = 5e-4
 class Adaptive:
     """A smooth and a rough Matérn field on a deformed plane, with variances that change from place to place.
 
+    This is the default method. It takes a series or a snapshot, from stations or areas.
+
     Parameters
     ----------
     flexibility
         How far the covariance may depart from a stationary one: 0 is stationary, 1 moderate and
         10 nearly unpenalised. By default it is chosen by cross-validation over the stations.
+
+    Examples
+    --------
+    >>> import xr_nscov as ns
+    >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 8))
+    >>> model = ozone.nscov.fit(ns.Adaptive(flexibility=1), transform=None)
+    >>> model.krige(resolution=50_000)["prediction"].dims
+    ('time', 'y', 'x')
     """
 
     name: ClassVar[str] = "adaptive"

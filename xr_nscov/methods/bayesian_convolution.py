@@ -63,16 +63,34 @@ _GAP_FACTORISATIONS = 2
 class BayesianConvolution:
     """Fuentes and Smith's hierarchical model: `Convolution`, with the nodes' parameters drawn from their posterior.
 
-    Fitting needs the optional extra ``xr-nscov[bayes]``.
+    Fitting needs the optional extra ``xr-nscov[bayes]``. The chains are then in ``model.posterior``.
 
     Parameters
     ----------
-    nodes, criterion, smoothness
-        As in `Convolution`. A grid that is chosen has at most four nodes along a side.
-    chains, draws, warmup
-        How many chains to run, and how many iterations of each to keep and to spend on tuning.
+    nodes
+        (rows, columns) of the grid, or the number of nodes along the network's longer side, at most 20.
+        By default it is chosen by ``criterion``, with at most four nodes along a side.
+    criterion
+        ``"aic"``, or ``"bic"``, which favours coarser grids.
+    smoothness
+        Holds every node's ``ν`` at one value, from 0.2 to 4. By default each is sampled.
+    chains
+        How many chains to run, from 2 up.
+    draws
+        How many iterations of each chain to keep, from 10 up. Raise it if the fit warns that they have not converged.
+    warmup
+        How many iterations of each chain tune the sampler before those, from 10 up.
     progress
         Whether to show a progress bar.
+
+    Examples
+    --------
+    Options to pass to ``.nscov.fit``, for longer chains than the default:
+
+    >>> import xr_nscov as ns
+    >>> options = ns.BayesianConvolution(nodes=(2, 3), draws=1000)
+    >>> options.chains * options.draws
+    4000
     """
 
     name: ClassVar[str] = "bayesian-convolution"

@@ -16,7 +16,18 @@ from xr_nscov.estimation.reml import maximise
 
 @dataclass(frozen=True)
 class Stationary:
-    """A smooth and a rough anisotropic Matérn field, a signal common to all places, and a nugget."""
+    """A smooth and a rough anisotropic Matérn field, a signal common to all places, and a nugget.
+
+    It is fitted by REML, has no options, and is the baseline that a nonstationary method should beat.
+
+    Examples
+    --------
+    >>> import xr_nscov as ns
+    >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 8))
+    >>> model = ozone.nscov.fit(ns.Stationary(), transform=None)
+    >>> model.krige(resolution=50_000)["prediction"].dims
+    ('time', 'y', 'x')
+    """
 
     name: ClassVar[str] = "stationary"
 

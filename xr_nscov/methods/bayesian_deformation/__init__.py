@@ -51,7 +51,7 @@ _DIMENSIONS = {"variance": ("station",), "nugget": ("station",), "position": ("s
 class BayesianDeformation:
     """Damian, Sampson and Guttorp's (2001) method: sample deformations of the map under a bending-energy prior.
 
-    Fitting needs the optional extra ``xr-nscov[bayes]``.
+    Fitting needs the optional extra ``xr-nscov[bayes]``. The chains are then in ``model.posterior``.
 
     Parameters
     ----------
@@ -63,10 +63,23 @@ class BayesianDeformation:
     variation
         The prior spread of the log standard deviation over the map, and of each station's log noise.
         With 0 the variance and the nugget are the same everywhere.
-    chains, draws, warmup
-        How many chains are run, and how many iterations of each are kept and are spent on tuning.
+    chains
+        How many chains to run, from 2 up.
+    draws
+        How many iterations of each chain to keep, from 10 up. Raise it if the fit warns that they have not converged.
+    warmup
+        How many iterations of each chain tune the sampler before those, from 10 up.
     progress
         Whether to show a progress bar.
+
+    Examples
+    --------
+    Options to pass to ``.nscov.fit``, for longer chains than the default:
+
+    >>> import xr_nscov as ns
+    >>> options = ns.BayesianDeformation(bending=0.5, draws=1000)
+    >>> options.chains * options.draws
+    4000
     """
 
     name: ClassVar[str] = "bayesian-deformation"

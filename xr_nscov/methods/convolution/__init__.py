@@ -48,6 +48,8 @@ class GridChoice(NamedTuple):
 class Convolution:
     """Fuentes and Smith's sum of Matérn fields, whose sill, range and smoothness vary over a grid of nodes.
 
+    It is fitted by penalised likelihood, to a series or a snapshot.
+
     Parameters
     ----------
     nodes
@@ -60,6 +62,14 @@ class Convolution:
     flexibility
         The scale of differences between neighbouring nodes' log parameters: 0.05 is nearly stationary
         and 2 nearly unpenalised. By default each parameter gets its own, by marginal likelihood.
+
+    Examples
+    --------
+    >>> import xr_nscov as ns
+    >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 8))
+    >>> model = ozone.nscov.fit(ns.Convolution(nodes=(2, 2), smoothness=0.5), transform=None)
+    >>> model.krige(resolution=50_000)["prediction"].dims
+    ('time', 'y', 'x')
     """
 
     name: ClassVar[str] = "convolution"

@@ -44,6 +44,8 @@ _REMEDY = "Use method='adaptive' or 'stationary'."
 class Deformation:
     """Sampson and Guttorp's (1992) method: bend the map until dispersion depends on distance alone.
 
+    It needs a record in time. ``model.plot`` draws the deformed map, and `deform` fits one to dispersions alone.
+
     Parameters
     ----------
     dimensions
@@ -55,6 +57,14 @@ class Deformation:
     weighting
         A pair of stations counts as its map distance to the power ``-weighting``, from 0 to 4. The
         default attends to neighbours, on which kriging depends; 0 treats all pairs alike.
+
+    Examples
+    --------
+    >>> import xr_nscov as ns
+    >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 8))
+    >>> model = ozone.nscov.fit(ns.Deformation(dimensions=2, smoothing=0.1), transform=None)
+    >>> model.krige(resolution=50_000)["prediction"].dims
+    ('time', 'y', 'x')
     """
 
     name: ClassVar[str] = "deformation"

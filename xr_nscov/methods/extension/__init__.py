@@ -50,6 +50,8 @@ class _KernelTrial(NamedTuple):
 class Extension:
     """The stations' own covariance matrix, extended by local stationary fits (Nott and Dunsmuir 2002).
 
+    It needs a record in time, and suits stations that relate in ways that no smooth model captures.
+
     Parameters
     ----------
     centres
@@ -62,8 +64,11 @@ class Extension:
 
     Examples
     --------
-    >>> Extension(centres=4)
-    Extension(centres=4, bandwidth=None, shrinkage=None)
+    >>> import xr_nscov as ns
+    >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 8))
+    >>> model = ozone.nscov.fit(ns.Extension(centres=2, shrinkage=0.5), transform=None)
+    >>> model.krige(resolution=50_000)["prediction"].dims
+    ('time', 'y', 'x')
     """
 
     name: ClassVar[str] = "extension"

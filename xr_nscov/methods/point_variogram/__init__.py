@@ -52,6 +52,8 @@ _BANDWIDTHS = 6
 class PointVariogram:
     """A variogram fitted at each station, and a kernel mixture of those fits (Barber 2002).
 
+    It needs a record in time. Collocated instruments, if there are any, measure the nugget.
+
     Parameters
     ----------
     variogram
@@ -64,6 +66,14 @@ class PointVariogram:
     bandwidth
         Of the kernel, in metres; infinity is stationary. By default it is chosen by cross-validation
         over the stations.
+
+    Examples
+    --------
+    >>> import xr_nscov as ns
+    >>> ozone = ns.datasets.midwest_ozone().isel(station=slice(0, None, 8))
+    >>> model = ozone.nscov.fit(ns.PointVariogram(smoothness=0.5, bandwidth=200_000), transform=None)
+    >>> model.krige(resolution=50_000)["prediction"].dims
+    ('time', 'y', 'x')
     """
 
     name: ClassVar[str] = "point-variogram"

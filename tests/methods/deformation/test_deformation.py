@@ -15,7 +15,7 @@ import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.methods import Deformation
-from xr_nscov.methods.deformation import scaling, standardise
+from xr_nscov.methods.deformation import fit_deviation_field, scaling, standardise
 
 RADIUS = 1e5
 XY = RADIUS * np.random.default_rng(0).uniform(-1, 1, (36, 2))
@@ -209,3 +209,11 @@ def test_raster_matches_points(model):
     for name in ("prediction", "std_error"):
         error = raster[name].to_numpy().ravel() - exact[name].to_numpy().ravel()
         assert np.max(np.abs(error) / exact["std_error"].to_numpy().ravel()) < 1e-3
+
+
+def test_deviation_field_smooths_noise_and_stays_bounded():
+    xy = np.random.default_rng(0).uniform(-1, 1, (30, 2))
+    truth, noise = np.exp(0.5 * xy[:, 0]), 0.1 * np.random.default_rng(4).standard_normal(len(xy))
+    field = fit_deviation_field(xy, (truth * np.exp(noise)) ** 2, np.ones(len(xy)))
+    assert np.std(np.log(field(xy) / truth)) < 0.8 * np.std(noise)
+    assert truth.min() < field(np.array([[1e6, 0]]))[0] < truth.max()

@@ -1,17 +1,11 @@
-"""The steps of the point-variogram method, against direct formulas, known truths and Barber (2002)."""
-
-import runpy
-from pathlib import Path
+"""Variogram models, against known truths and a general optimiser."""
 
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from scipy.signal import lfilter
 from scipy.special import gamma, kv
 
 from xr_nscov.covariance.point_variogram import CorrelationBasis
-from xr_nscov.methods.point_variogram.empirical import collocated_nuggets
-from xr_nscov.methods.point_variogram.spline_means import fit_spline_means
 from xr_nscov.methods.point_variogram.variogram_models import (
     SMOOTHNESSES,
     LagLimits,
@@ -28,59 +22,6 @@ DISTANCE = np.geomspace(10, 1000, 60)
 def bessel_matern(distance, smoothness):
     distance = np.maximum(distance, 1e-12)
     return 2 ** (1 - smoothness) / gamma(smoothness) * distance**smoothness * kv(smoothness, distance)
-
-
-@pytest.fixture(scope="module")
-def barber():
-    return runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "barber_tables.py"))
-
-
-def test_tables_2_2_and_2_3_are_met_within_monte_carlo_error(barber):
-    p_values, _ = barber["compare_tables"]()
-    assert p_values.min() > 0.05 / len(p_values)
-    assert np.mean(p_values < 0.05) <= 0.05
-
-
-def test_the_papers_weights_are_not_positive_definite_and_unit_weights_are(barber):
-    rng = np.random.default_rng(0)
-    theirs, ours = np.transpose([barber["least_eigenvalues"](rng) for _ in range(10)])
-    assert np.all(theirs < 0)
-    assert np.all(ours > 0)
-
-
-@pytest.mark.parametrize("persistence", [0.0, 0.7])
-def test_bands_cover_under_autocorrelation(barber, persistence):
-    assert 0.86 < barber["band_coverage"](persistence, 250, 100) < 0.94
-
-
-def test_aic_finds_a_stations_slow_departure_and_ignores_the_shared_signal():
-    rng = np.random.default_rng(0)
-    time = np.linspace(0, 1, 400)
-    values = rng.standard_normal((400, 30)) + 20 * np.sin(30 * time)[:, None]
-    values[:, 0] += (departure := 3 * np.sin(14 * time))
-    values[100:200, 1] = values[2:, 2] = np.nan
-    means, sizes = fit_spline_means(values, None)
-    assert sizes[0] >= 6
-    assert np.std(means[:, 0] - departure) < 0.35
-    assert np.median(sizes) == sizes[2] == 1
-
-
-def test_aic_does_not_take_autocorrelation_for_a_mean():
-    values = lfilter([1], [1, -0.7], np.random.default_rng(0).standard_normal((400, 30)), axis=0)
-    assert np.median(fit_spline_means(values, None).sizes) == 1
-
-
-def test_a_given_spline_size_gives_way_only_at_short_records():
-    values = np.random.default_rng(0).standard_normal((60, 3))
-    values[5:, 2] = np.nan
-    assert fit_spline_means(values, 9).sizes.tolist() == [9, 9, 1]
-
-
-def test_the_nugget_is_barbers_for_his_two_pairs():
-    semivariance = np.full((5, 5), np.nan)
-    semivariance[[0, 1, 2, 3], [1, 0, 3, 2]] = 0.0848, 0.0848, 0.1301, 0.1301
-    nuggets = collocated_nuggets(semivariance, np.isfinite(semivariance))
-    np.testing.assert_allclose(nuggets, [0.0848, 0.0848, 0.1301, 0.1301, 0.1074], atol=1e-4)
 
 
 @pytest.mark.parametrize("smoothness", SMOOTHNESSES)

@@ -68,11 +68,11 @@ def fit_mixture(dispersions: WeightedDispersions, positions: Floats, relative: b
     ceiling = np.inf if dispersions.variance is None else dispersions.variance
     for _ in range(1 + _REWEIGHTINGS * relative):
         roots = np.sqrt(counts / counts.sum()) / sizes
-        shares = bounded_nnls(design, values, roots, ceiling)
-        sizes = np.maximum(design @ shares, 1e-4 * typical)
+        sills = bounded_nnls(design, values, roots, ceiling)
+        sizes = np.maximum(design @ sills, 1e-4 * typical)
     least = _LEAST_NUGGET * np.interp(nearest, distances, sizes) / 2
-    used = shares[1:] > 0
-    return GaussianMixture(float(max(shares[0], least)), shares[1:][used], ranges[used])
+    used = sills[1:] > 0
+    return GaussianMixture(float(max(sills[0], least)), sills[1:][used], ranges[used])
 
 
 def _binned(dispersions: WeightedDispersions, positions: Floats) -> tuple[Floats, Floats, Floats]:
@@ -88,7 +88,7 @@ def _binned(dispersions: WeightedDispersions, positions: Floats) -> tuple[Floats
 
 
 class Complexity(NamedTuple):
-    """What cross-validation chooses."""
+    """How freely the map may bend, which is what cross-validation chooses."""
 
     dimensions: int
     smoothing: float
@@ -206,9 +206,8 @@ def fit_deformation(
 
     sizes = (2, 3) if dimensions is None else (int(dimensions),)
     smoothings = SMOOTHINGS if smoothing is None else (float(smoothing),)
-    complexity, preferred = _choose(
-        [[Complexity(size, each) for each in smoothings] for size in sizes], validation, folded
-    )
+    candidates = [[Complexity(size, each) for each in smoothings] for size in sizes]
+    complexity, preferred = _select_complexity(candidates, validation, folded)
     configuration = models.configuration(complexity.dimensions)
     if not configuration.converged:
         warn(
@@ -221,7 +220,7 @@ def fit_deformation(
     return DeformationFit(model, complexity, preferred.smoothing, configuration.stress, folded(complexity), validation)
 
 
-def _choose(
+def _select_complexity(
     candidates: list[list[Complexity]], validation: LeaveStationsOut, folded: Callable[[Complexity], bool]
 ) -> tuple[Complexity, Complexity]:
     """Return the complexity to use, and the one that it was raised from to undo a fold.
@@ -231,10 +230,8 @@ def _choose(
     chosen = preferred = candidates[0][0]
     for smoothest_first in candidates:
         best = validation.best(smoothest_first) if len(smoothest_first) > 1 else smoothest_first[0]
-        unfolded = next(
-            (complexity for complexity in smoothest_first[smoothest_first.index(best) :: -1] if not folded(complexity)),
-            smoothest_first[0],
-        )
+        ever_smoother = smoothest_first[smoothest_first.index(best) :: -1]
+        unfolded = next((each for each in ever_smoother if not folded(each)), smoothest_first[0])
         if unfolded != chosen and not folded(unfolded) and validation.beats(unfolded, chosen):
             chosen, preferred = unfolded, best
     return chosen, preferred

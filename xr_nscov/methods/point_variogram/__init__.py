@@ -143,6 +143,7 @@ def _kernel_mixture(
     if variograms.collocated.any():
         relative = whole / np.outer(variograms.deviation, variograms.deviation)
         error = np.maximum(collocated_nuggets(relative, variograms.collocated)[stations] * variance, known)
+    # What a fitted nugget has beyond measurement error is microscale variation, which belongs to the field.
     sills = np.column_stack([np.maximum(nuggets - error, 0), sills])
     basis = CorrelationBasis(
         np.r_[_MICROSCALE * lag_limits.spacing, basis.ranges], np.r_[0.5, basis.smoothness], basis.frequencies
@@ -199,14 +200,12 @@ def _select_bandwidth(
 
     def attempt(width: float) -> _BandwidthTrial:
         mixtures = [_without(replace(mixture, bandwidth=width), np.isin(fitted, fold)) for fold in folds]
-        estimates = (_as_estimate(_kernel_mixture, sample) for _kernel_mixture in mixtures)
+        estimates = (_as_estimate(each, sample) for each in mixtures)
         return _BandwidthTrial(width, held_out_scores(sample, zip(estimates, folds, strict=True)))
 
     if bandwidth is None:
-        trials = [
-            attempt(width) for width in [np.inf, *np.geomspace(lag_limits.extent, lag_limits.spacing, _BANDWIDTHS)]
-        ]
-        chosen, note = _choose(trials)
+        widths = [np.inf, *np.geomspace(lag_limits.extent, lag_limits.spacing, _BANDWIDTHS)]
+        chosen, note = _best_or_stationary([attempt(width) for width in widths])
     else:
         chosen, note = attempt(float(bandwidth)), f"{_length(bandwidth)}, as given"
     estimate = _as_estimate(replace(mixture, bandwidth=chosen.bandwidth), sample)
@@ -214,8 +213,8 @@ def _select_bandwidth(
     return replace(estimate, variance_inflation=inflation, notes={"bandwidth": note})
 
 
-def _choose(trials: list[_BandwidthTrial]) -> tuple[_BandwidthTrial, str]:
-    """Return the best trial, unless its gain over the first, stationary one could be luck."""
+def _best_or_stationary(trials: list[_BandwidthTrial]) -> tuple[_BandwidthTrial, str]:
+    """Return the best trial, unless its gain over the first, stationary one is within one standard error."""
     stationary, best = trials[0], min(trials, key=lambda trial: trial.scores.total)
     if stationary.scores.within_one_standard_error(best.scores):
         return stationary, "infinite, chosen at held-out stations, where the average of the local fits does as well"

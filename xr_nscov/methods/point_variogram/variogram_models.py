@@ -30,6 +30,8 @@ _ROUGH_RANGES = 3
 _SMOOTH_RANGES = 9
 # Hole effects, from one that rises across the whole network to one whose half period is the spacing.
 _FREQUENCIES = 14
+# In radians over the network's extent. A slower hole effect would be the same parabola there, only lower.
+_LOWEST_FREQUENCY = 1.5
 # A model is rewritten in a basis by matching it at this many lags, about three for each correlation.
 _MATCHED_LAGS = 40
 
@@ -52,7 +54,7 @@ class LagLimits(NamedTuple):
     def hole_effect_basis(self) -> CorrelationBasis:
         """Return the hole effects of the Shapiro–Botha fit."""
         return CorrelationBasis(
-            np.empty(0), np.empty(0), np.geomspace(1.5 / self.extent, np.pi / self.spacing, _FREQUENCIES)
+            np.empty(0), np.empty(0), np.geomspace(_LOWEST_FREQUENCY / self.extent, np.pi / self.spacing, _FREQUENCIES)
         )
 
 

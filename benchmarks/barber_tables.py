@@ -14,11 +14,7 @@ from scipy.stats import hypergeom
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.matern import matern
 from xr_nscov.covariance.point_variogram import kernel_weights
-from xr_nscov.estimation.dispersions import (
-    Dispersions,
-    confidence_bands,
-    effective_degrees_of_freedom,
-)
+from xr_nscov.estimation.dispersions import Dispersions, confidence_bands, effective_degrees_of_freedom
 
 PERSISTENCES, LENGTHS = (0.0, 0.1, 0.5, 0.9), (5, 15, 30, 60, 125, 250)
 TRANSECT = np.array([0, 0.5, 1.5, 3, 6, 9])

@@ -4,11 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from xr_nscov.estimation.dispersions import (
-    Dispersions,
-    confidence_bands,
-    dispersion_influence,
-)
+from xr_nscov.estimation.dispersions import Dispersions, confidence_bands, dispersion_influence
 
 
 def test_semivariances_and_bands_follow_each_pairs_own_times():

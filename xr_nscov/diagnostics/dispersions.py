@@ -17,10 +17,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.dispersions import (
-    Dispersions,
-    dispersion_influence,
-)
+from xr_nscov.estimation.dispersions import Dispersions, dispersion_influence
 from xr_nscov.estimation.mean import exchangeable_precision, fit_station_means, seasonal_basis
 from xr_nscov.fitted.state import Frame
 from xr_nscov.messages import check_whole_number, counted, warn

@@ -10,9 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.estimation.dispersions import (
-    confidence_bands,
-)
+from xr_nscov.estimation.dispersions import confidence_bands
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.pipeline import fit_pilot
 from xr_nscov.fitted.fit import canonical_order

@@ -19,9 +19,7 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.times import TimeSelection, are_dates, elapsed
-from xr_nscov.geo.features import (
-    Features,
-)
+from xr_nscov.geo.features import Features
 from xr_nscov.kriging.sequential_design import AverageKrigingVariance, best_to_close, best_to_open
 from xr_nscov.messages import check_whole_number, counted, listed, warn
 from xr_nscov.network_design.region import DesignRegion, candidate_sites, have_covariates

@@ -11,9 +11,7 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
 from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, overlapping_pairs
-from xr_nscov.estimation.dispersions import (
-    Dispersions,
-)
+from xr_nscov.estimation.dispersions import Dispersions
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features
 from xr_nscov.plot import canvas

@@ -16,9 +16,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField
-from xr_nscov.estimation.dispersions import (
-    Dispersions,
-)
+from xr_nscov.estimation.dispersions import Dispersions
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import held_out_scores, variance_inflation
 from xr_nscov.kriging.field import FieldKriging

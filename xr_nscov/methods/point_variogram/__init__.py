@@ -14,9 +14,7 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
-from xr_nscov.estimation.dispersions import (
-    Dispersions,
-)
+from xr_nscov.estimation.dispersions import Dispersions
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.nnls import bounded_nnls
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation

@@ -81,14 +81,14 @@ def _anomalies(network: Network, crs: Any) -> Replicates:
 
 
 def _pairs(variograms: StationVariograms, level: float) -> dict[str, Any]:
-    dims, (lower, upper, freedom) = ("station", "other"), confidence_bands(variograms.standardised, level)
+    dims, (lower, upper, degrees) = ("station", "other"), confidence_bands(variograms.standardised, level)
     return {
         "distance": (dims, variograms.distance, _METRES),
         "semivariance": (dims, variograms.semivariance),
         "lower": (dims, lower),
         "upper": (dims, upper),
         "overlap": (dims, variograms.overlap.astype(int)),
-        "degrees_of_freedom": (dims, freedom),
+        "degrees_of_freedom": (dims, degrees),
         "collocated": (dims, variograms.collocated),
     }
 

@@ -61,3 +61,9 @@ def series(write):
         return ns.read_stations(write(f"station;lon;lat;{header};pm\n" + "".join(rows)), **options)
 
     return series
+
+
+@pytest.fixture
+def labels():
+    """Give an array's attributes, other than the account of how it was read."""
+    return lambda found: {key: text for key, text in found.attrs.items() if not key.startswith("read_")}

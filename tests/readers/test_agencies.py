@@ -41,13 +41,13 @@ def aqs_rows(clean, poc=1, name="Ozone", units="Parts per million"):
     )
 
 
-def test_aqs_daily(clean, write, check):
+def test_aqs_daily(clean, write, check, labels):
     ids = [f"06-037-000{number}" for number in range(5)]
     path = write(AQS + aqs_rows(clean - 1) + aqs_rows(clean + 1, poc=2))
     with pytest.warns(ns.NscovWarning, match="29 station-times"):
         found = ns.read_stations(path)
     check(found, ids=ids)
-    assert found.attrs == {"units": "Parts per million", "long_name": "Ozone"}
+    assert labels(found) == {"units": "Parts per million", "long_name": "Ozone"}
     assert found.station_name.values[4] == "Site #4"
     with pytest.raises(ValueError, match="duplicates='mean'"):
         ns.read_stations(path, duplicates="raise")
@@ -77,7 +77,7 @@ def test_aqs_hours_are_universal(write):
 
 
 @pytest.mark.parametrize("header", [WEB, WEB.upper().replace("SITE L", "SITE_L")])
-def test_aqs_web_download(clean, write, check, header):
+def test_aqs_web_download(clean, write, check, header, labels):
     rows = "".join(
         f"{time:%m/%d/%Y},AQS,06037000{number},1,{value},ug/m3 LC,50,Azusa,1,100.0,{88101 + 401 * (number % 2)},"
         f'Kind {number % 2},170,Monitor,31080,"Los Angeles, CA",06,California,037,Los Angeles,{lat},{lon}\n'
@@ -85,7 +85,7 @@ def test_aqs_web_download(clean, write, check, header):
     )
     found = ns.read_stations(write(header + rows))
     check(found, ids=[f"06037000{number}" for number in range(5)])
-    assert found.attrs == {"units": "ug/m3 LC"}
+    assert labels(found) == {"units": "ug/m3 LC"}
 
 
 def test_castnet(clean, write, check):
@@ -104,7 +104,7 @@ def test_castnet(clean, write, check):
         check(ns.read_stations(write(text), sites=places, value="NA"), weekly, ids)
 
 
-def test_ghcn(clean, write, check):
+def test_ghcn(clean, write, check, labels):
     text = (
         '"STATION","NAME","LATITUDE","LONGITUDE","ELEVATION","DATE","PRCP","PRCP_ATTRIBUTES","TMAX","TMAX_ATTRIBUTES"\n'
     )
@@ -118,7 +118,7 @@ def test_ghcn(clean, write, check):
         found = ns.read_stations(write(text), value="tmax")
     check(found, ids=[f"USC{number}" for number in range(5)])
     np.testing.assert_array_equal(found.elevation, [np.nan, 100, 200, 300, 400])
-    assert (found.name, found.attrs, found.station_name.values[1]) == ("TMAX", {}, "AMES 1, IA US")
+    assert (found.name, labels(found), found.station_name.values[1]) == ("TMAX", {}, "AMES 1, IA US")
 
 
 def dwd_archives(clean, folder):
@@ -162,7 +162,7 @@ def test_dwd(clean, tmp_path, write, check):
         check(ns.read_stations(archives, value="TMK"), ids=ids)
 
 
-def test_eea(clean, tmp_path, check):
+def test_eea(clean, tmp_path, check, labels):
     hourly = clean.assign_coords(time=pd.date_range("2020-01-01", periods=6, freq="h"))
     for number, station in enumerate(hourly.transpose()):
         times, values = station.indexes["time"], station.fillna(-999).values
@@ -178,7 +178,7 @@ def test_eea(clean, tmp_path, check):
     with pytest.warns(ns.NscovWarning, match="6 readings with a validity below 1"):
         found = ns.read_stations(tmp_path / "*.parquet", sites=pd.concat([places, places]))
     check(found, hourly, "IE/" + places["Sampling Point Id"])
-    assert found.attrs == {"units": "ug.m-3"}
+    assert labels(found) == {"units": "ug.m-3"}
 
 
 @pytest.fixture

@@ -43,11 +43,11 @@ FORMS = {
 
 
 @pytest.mark.parametrize(("form", "kind"), [*((form, "NETCDF3_CLASSIC") for form in FORMS), ("incomplete", "NETCDF4")])
-def test_forms(clean, tmp_path, check, form, kind):
+def test_forms(clean, tmp_path, check, form, kind, labels):
     FORMS[form](clean).to_netcdf(path := tmp_path / "a.nc", format=kind)
     found = ns.read_stations(path)
     check(found)
-    assert (found.name, found.attrs, found.elevation.values.tolist()) == ("ozone", {"units": "ppb"}, [0, 1, 2, 3, 4])
+    assert (found.name, labels(found), found.elevation.values.tolist()) == ("ozone", {"units": "ppb"}, [0, 1, 2, 3, 4])
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(ValueError, match="damaged"):
         ns.read_stations(path)

@@ -7,6 +7,7 @@ import click
 from xr_nscov.cli.average import average
 from xr_nscov.cli.demo import demo
 from xr_nscov.cli.fit import fit
+from xr_nscov.cli.inspect import inspect
 from xr_nscov.cli.map import map_
 from xr_nscov.cli.messages import escape_unprintable, in_one_line, without_usage
 from xr_nscov.cli.report import report
@@ -38,7 +39,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[map_, average, report, validate, fit, demo],
+    commands=[map_, average, report, validate, fit, inspect, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Start with 'nscov map readings.csv', or with 'nscov demo' if you have no file at hand.",
 )

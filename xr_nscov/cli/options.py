@@ -52,9 +52,7 @@ def _fitting(*names: str, **settings: Any) -> Decorator:
 
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary of the model.")
 
-_shared = _together(
-    click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
-    quiet,
+_reading_options = _together(
     _reading("--value", metavar="NAME", help="The column of readings, or the pollutant to keep."),
     _reading("--station", metavar="NAME", multiple=True, help="The column of ids; repeat for an id in parts."),
     _reading("--time-column", metavar="NAME", multiple=True, help="The column of times; repeat for a time in parts."),
@@ -67,7 +65,20 @@ _shared = _together(
     _reading("--encoding", metavar="NAME", help="Of text that is neither Unicode nor Windows-1252."),
     _reading("--missing", metavar="MARK", multiple=True, help="A further mark for a missing value; repeatable."),
     _reading("--sheet", metavar="NAME", help="The sheet of a workbook, or the layer of a GeoPackage."),
-    _reading("--duplicates", type=click.Choice(["mean", "raise"]), help="Average repeats (the default), or refuse."),
+    _reading("--duplicates", type=click.Choice(["mean", "raise"]), help="Average all repeats, or refuse them."),
+    _reading("--where", metavar="NAME=LABEL", multiple=True, help="Keep only the rows with this label; repeatable."),
+    _reading("--stamps", type=click.Choice(["start", "end"]), help="Which end of its interval each time marks."),
+    _reading("--flagged", type=click.Choice(["drop", "keep"]), help="Readings marked as bad; by default, dropped."),
+)
+files = _together(
+    click.argument("paths", metavar="FILE...", nargs=-1, required=True),
+    click.option("--covariate", "covariates", metavar="NAME", multiple=True, help="A further column; repeatable."),
+    _reading_options,
+)
+_shared = _together(
+    click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
+    quiet,
+    _reading_options,
     _fitting(
         "--method",
         type=click.Choice([method.name for method in METHODS]),

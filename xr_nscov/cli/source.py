@@ -21,6 +21,7 @@ from xr_nscov.geo.projection import Plane
 from xr_nscov.messages import listed
 from xr_nscov.model import Model
 from xr_nscov.readers import read_stations
+from xr_nscov.readers.account import as_lines
 from xr_nscov.stations import Network, as_readings, usable_stations
 from xr_nscov.storage.model_file import is_model_file, read_model
 
@@ -78,9 +79,18 @@ class Source:
         """The readings."""
         if self._saved is not None:
             return usable_stations(self._saved.network) if self._fitting else self._saved.network
+        data = self.readings()
+        if self.progress:
+            click.echo(as_lines(data.attrs) + "\n", err=True)
         with in_one_line(READING_FLAGS):
-            data = read_stations(self._paths, covariates=[*self._covariates], **self._reading)
             return usable_stations(as_readings(data, covariates=[*self._covariates]))
+
+    def readings(self) -> xr.DataArray:
+        """Read the station files."""
+        if self._saved is not None:
+            raise click.UsageError(f"{self._paths[0]!r} is a saved model, not a station file. See 'nscov report'.")
+        with in_one_line(READING_FLAGS):
+            return read_stations(self._paths, covariates=[*self._covariates], **self._reading)
 
     @cached_property
     def options(self) -> FitOptions:

@@ -1,68 +1,123 @@
-"""The names that agencies and spreadsheets give to columns, in lower case with letters and digits only."""
+"""The names that agencies and spreadsheets give to columns, in several languages.
 
-from xr_nscov.stations.names import LATITUDE, LONGITUDE, STATION, TIME
+Names are compared without case, accents or punctuation. In a tuple, the first set that a file has a column
+from wins. A name is only a clue: `roles`, `time_columns` and `repeats` also look at what a column holds.
+"""
 
-# Files also go by these. In a tuple, the first set that a file has a column from wins.
+import unicodedata
+
+from xr_nscov.stations import names
+
+
+def spelt(name: str) -> str:
+    """Write a name as it is compared.
+
+    >>> spelt("Année de mesure")
+    'anneedemesure'
+    """
+    return names.plain(unicodedata.normalize("NFKD", name))
+
+
+def _names(text: str) -> set[str]:
+    return set(map(spelt, text.split()))
+
+
+# Places.
 FILE_LONGITUDE = (
-    LONGITUDE,
-    {"geolaenge", "geogrlaenge", "declongva", "longitudemeasure", "longitud", "londd", "londeg", "decimallongitude"},
+    names.LONGITUDE,
+    _names("geolaenge geogrlaenge declongva longitudemeasure longitud londd londeg decimallongitude"),
+    _names("längengrad laengengrad geogrlänge lengtegraad longitudine lengdegrad długośćgeograficzna boylam"),
+    _names("долгота 经度 經度 経度 경도"),
 )
 FILE_LATITUDE = (
-    LATITUDE,
-    {"geobreite", "geogrbreite", "declatva", "latitudemeasure", "latitud", "latdd", "latdeg", "decimallatitude"},
+    names.LATITUDE,
+    _names("geobreite geogrbreite declatva latitudemeasure latitud latdd latdeg decimallatitude"),
+    _names("breitengrad breedtegraad latitudine breddegrad szerokośćgeograficzna enlem"),
+    _names("широта 纬度 緯度 위도"),
 )
+ELEVATION = _names("elevation elevationm elev altitude alt alti altitud stationshoehe")
+
+# Stations.
 FILE_STATION = (
-    {"samplingpoint", "samplingpointid"},
-    {"stationid", "stationsid", "siteid", "stid"},
-    {"stationcode", "sitecode", "stationno", "siteno", "stationnumber", "locationid", "monitoringlocationidentifier"},
-    STATION | {"stn"},
-    {"monitorid", "sensorid", "gaugeid", "wellid"},
+    _names("samplingpoint samplingpointid"),
+    _names("stationid stationsid siteid stid"),
+    _names("stationcode sitecode stationno siteno stationnumber locationid monitoringlocationidentifier"),
+    names.STATION | {"stn"},
+    _names("monitorid sensorid gaugeid wellid"),
 )
 STATION_PARTS = ({"statecode"}, {"countycode"}, {"sitenum", "sitenumber"})
 STATION_PART_DIGITS = (2, 3, 4)
-STATION_NAME = ({"stationname", "stationsname", "sitename", "localsitename", "airqualitystationname"}, {"name"})
-ELEVATION = {"elevation", "elevationm", "elev", "altitude", "alt", "stationshoehe"}
-FILE_TIME = (TIME, {"messdatum", "yyyymmdd", "datum", "fecha", "day", "month", "sampledate", "activitystartdate"})
-START = {"start", "startdate", "datestart", "starttime", "dateon", "datetimebegin", "messdatumbeginn"}
-END = {"end", "enddate", "dateend", "endtime", "dateoff", "datetimeend", "messdatumende"}
-CLOCK = {"time", "timelocal", "hour", "hr", "uhrzeit", "zeit", "hora", "sampletime", "starttime"}
+STATION_NAME = (
+    _names("stationname stationsname sitename localsitename airqualitystationname"),
+    {"name"},
+    _names("nom nomusuel nombre nome naam navn namn nazwa название 站名 名称"),
+)
+# Words within a name, as in 'Collector ID' or 'NUM_POSTE', that mark an identifier.
+ID_WORDS = _names(
+    "id ident identifier identifiant identificador indicativo code cod codigo codice kod kode key num number numero "
+    "numer nummer nr no wmo wban icao код индекс номер 站号 区站号 编号 站点编号 地点番号"
+)
+ROW_NUMBER = _names("row rowid ogcfid gid")
+IN_USE_SINCE = {"vondatum"}
+
+# Times.
+FILE_TIME = (
+    names.TIME,
+    _names("messdatum yyyymmdd datum fecha day month sampledate activitystartdate"),
+    _names("aaaammjj jjjjmmtt dato tarih дата 日期 时间 時間 年月日 일시"),
+)
+START = _names("start startdate datestart starttime dateon datetimebegin messdatumbeginn")
+END = _names("end enddate dateend endtime dateoff datetimeend messdatumende")
 UNIVERSAL_TIME = ({"dategmt", "dateutc"}, {"timegmt", "timeutc"})
 CALENDAR = {
-    "year": {"year", "yr", "yyyy", "jahr"},
-    "month": {"month", "mon", "mo", "monat"},
-    "day": {"day", "dy", "dd", "tag"},
-    "day of year": {"doy", "dayofyear", "yday"},
-    "hour": {"hour", "hr", "hh", "stunde"},
-    "minute": {"minute"},
+    "year": _names("year yr yyyy jahr année aaaa año anno jaar rok yıl год 年 年份"),
+    "month": _names("month mon mo monat mois mes mese maand miesiąc měsíc månad måned месяц 月 月份"),
+    "day": _names("day dy dd tag jour día giorno dag dzień gün день 日"),
+    "day of year": _names("doy dayofyear yday"),
+    "hour": _names("hour hr hh stunde heure hora uur godzina hodina timme saat час 时 時 小时"),
+    "minute": _names("minute minuto minuut minuta 分"),
 }
-IN_USE_SINCE = {"vondatum"}
-VALUE = {
-    "value",
-    "datavalue",
-    "arithmeticmean",
-    "samplemeasurement",
-    "concentration",
-    "resultmeasurevalue",
-    "airpollutionlevel",
-}
+CLOCK = _names("time timelocal hhmm uhrzeit zeit sampletime starttime tijd время 时间 時刻") | CALENDAR["hour"]
+ZONE = _names("timezone tz tzcd utcoffset gmtoffset zeitzone fuseau fuseauhoraire zonahoraria fuso tijdzone 时区")
+
+# Readings.
+VALUE = _names(
+    "value datavalue arithmeticmean samplemeasurement concentration resultmeasurevalue airpollutionlevel "
+    "wert messwert valeur valor valore waarde wartość значение"
+)
 VALUE_PATTERN = r"daily(mean|max).+concentration"
-UNITS = {"unit", "units", "unitsofmeasure", "unitofmeasurement", "einheit", "unitofairpollutionlevel"}
+UNITS = _names("unit units unitsofmeasure unitofmeasurement unitofairpollutionlevel einheit unité unidad eenheid")
 QUANTITY = (
-    {"parametername", "parameter", "pollutant", "airpollutant", "element", "variable", "characteristicname"},
+    _names("parametername parameter pollutant airpollutant element variable characteristicname"),
     {"parametercode"},
 )
 AVERAGING = {"aggtype", "averagingtime"}
-VALIDITY = {"validity"}
-EVENT = {"eventtype"}
-# Numbers that describe a reading, and are never the reading.
-ANCILLARY_PATTERN = r"poc|fid|objectid|index|unnamed\d+|qn\d*|qc|quality|verification|.*(flags?|attributes|code)"
-DETECTION_LIMIT = {
-    "detectionlimit",
-    "limitofdetection",
-    "nachweisgrenze",
-    "limitededetection",
-    "limitededeteccion",
-    "detectiegrens",
-}
+DETECTION_LIMIT = _names(
+    "detectionlimit limitofdetection nachweisgrenze limitededétection límitededetección detectiegrens"
+)
 # Columns that put '<' beside a censored reading.
 SIGN_PATTERN = r"remark|qualifier|sign$|symbol|operator|censor|vorzeichen"
+# Numbers that describe a reading, and are never the reading.
+ANCILLARY_PATTERN = r"poc|fid|objectid|index|unnamed\d+|qn\d*|qc|quality|verification|.*(flags?|attributes|code)"
+
+# What a file says of a reading's quality.
+VALIDITY = {"validity"}
+FLAG_PATTERN = (
+    r"q|q[ac]|qaqc|attributes|status|(q|q[ac]|quality|status|data)?flags?|valid[aeo]?|valid(ite|ez|ity)|gultig(keit)?"
+    r"|(data|code)?(qualit(y|e|at|a)|qualidade|calidad|kwaliteit|kvalitet|jakosc)(code)?|q[ac]code"
+)
+COMPLETENESS = _names("observationpercent percentcomplete completeness datacapture datacoverage verfügbarkeit")
+EVENT = {"eventtype"}
+
+# What tells apart repeats of one quantity, which are averaged: an instrument, a replicate or a version.
+INSTRUMENT_PATTERN = (
+    r"^poc$|instrument|sensor|monitor|device|sampler|analy[sz]|serial|channel|method|metodo|gerat|appareil|capteur"
+    r"|equipo|repli[ck]|duplicat|sample(id|no|num|duration)|^lab|source|standard|eventtype|version|revis|change"
+    r"|updat|modif|resulttime|flag|qualit|status|valid|verif"
+)
+# What tells apart readings that are not repeats, as a column's name or as its cells.
+QUANTITY_PATTERN = (
+    r"param|variab|pollu|contamin|inquin|magnitud|grandeur|grandezza|messgr|[ck]omponent|species|analyte|substan"
+    r"|stoff|datatype|statisti|depth|tiefe|profond|profund|diepte"
+)
+QUANTITY_LABELS = _names("no no2 nox o3 so2 co pm10 pm25 tmax tmin tavg tmean tx tn min max temp rh prcp rain")

@@ -16,7 +16,9 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma} | {
+    b"BZh%d" % level: bz2 for level in range(1, 10)
+}
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _BESIDE_A_SHAPEFILE = (*_SHAPEFILE_PARTS, ".sbn", ".sbx", ".qix", ".qmd", ".shp.xml")
 _DEEPEST = 3
@@ -52,8 +54,16 @@ class File:
 
     def on_disk(self, cleanup: ExitStack) -> Path:
         """Give a path to the file, unpacking it for as long as ``cleanup`` lasts."""
-        if self.path is not None:
-            return self.path
+        return self.path or self._copy(cleanup)
+
+    def for_gdal(self, cleanup: ExitStack) -> Path:
+        """Do as `on_disk`, but avoid '!' in the path, which pyogrio takes for the start of an archive's member."""
+        if self.path is None or "!" not in str(self.path):
+            return self.on_disk(cleanup)
+        beside = [_plain_file(each) for each in self.path.parent.iterdir() if each.stem == self.path.stem]
+        return _with_companions(self, beside)._copy(cleanup)
+
+    def _copy(self, cleanup: ExitStack) -> Path:
         stem = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "unpacked"
         for file in (self, *self.companions):
             with refusing_damage(file.name), file.open() as source, stem.with_suffix(file.suffix).open("wb") as copy:
@@ -84,7 +94,7 @@ def find_paths(given: Any) -> list[Path]:
         path = Path(pattern).expanduser()
         if path.is_dir():
             raise IsADirectoryError(f"{str(path)!r} is a folder. Name its files, as in {str(path / '*.csv')!r}.")
-        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+        matches = [path] if path.exists() else _matches(path)
         if not (matches := [each for each in matches if not each.is_dir()]):
             advice = "Download it first." if "://" in str(pattern) else "Check the name and the folder."
             raise FileNotFoundError(f"Found no file {str(pattern)!r}. {advice}")
@@ -93,11 +103,22 @@ def find_paths(given: Any) -> list[Path]:
     return [path for resolved, path in paths.items() if resolved not in parts]
 
 
+def _matches(pattern: Path) -> list[Path]:
+    """Expand a pattern, taking the folders that exist as they are named, brackets and all."""
+    folder = next(parent for parent in (*pattern.parents, Path()) if parent.is_dir())
+    inner = pattern.relative_to(folder) if folder in pattern.parents else pattern
+    return sorted(folder / match for match in glob.glob(str(inner), root_dir=folder, recursive=True))  # noqa: PTH207
+
+
 def unpack(path: Path, cleanup: ExitStack) -> list[File]:
     """Give the file itself, or those that it holds."""
     if not path.is_file():
         raise ValueError(f"{str(path)!r} is a pipe or a device. Save the data to a file, and name that.")
-    return list(_contents(File(str(path), lambda: path.open("rb"), path.stat().st_size, path), cleanup, 0))
+    return list(_contents(_plain_file(path), cleanup, 0))
+
+
+def _plain_file(path: Path) -> File:
+    return File(str(path), lambda: path.open("rb"), path.stat().st_size, path)
 
 
 def _contents(file: File, cleanup: ExitStack, depth: int) -> Iterator[File]:

@@ -17,7 +17,7 @@ from xr_nscov.readers.table import POINT
 from xr_nscov.readers.validity import units_of, warn_of_codes
 from xr_nscov.stations.names import DETECTION_LIMIT
 from xr_nscov.stations.network import Remedies, named
-from xr_nscov.stations.records import Layout, Source, clean_covariate, clean_places, clean_values
+from xr_nscov.stations.records import Layout, Source, clean_covariate, clean_places, clean_values, without_codes
 
 # No land lies this low, so such an elevation is a code for an unknown one.
 _LOWEST_ELEVATION = -900
@@ -34,7 +34,7 @@ def as_array(records: Records, request: Request) -> xr.DataArray:
     coords = _places(records, layout, crs) | _descriptions(rows, layout)
     name = records.name or "value"
     warn_of_codes(records)
-    values = clean_values(rows["value"].to_numpy()[None], repr(name), layout, request.duplicates)
+    values = _values(rows["value"].to_numpy()[None], name, layout, request)
     for given in request.covariates:
         if COVARIATE + given in rows:
             covariate = clean_covariate(rows[COVARIATE + given].to_numpy()[None], given, layout, values)
@@ -44,7 +44,11 @@ def as_array(records: Records, request: Request) -> xr.DataArray:
                 f"The files have no column {given!r}. Correct it in covariates=, or pass sites= that has it."
             )
     coords |= _censoring(rows, layout, values, name)
-    attrs = {key: text for key, text in (("units", units), ("long_name", records.long_name)) if text}
+    attrs: dict[str, Any] = {key: text for key, text in (("units", units), ("long_name", records.long_name)) if text}
+    request.account.note("crs", f"{':'.join(code)} ({crs.name})" if (code := crs.to_authority()) else crs.name)
+    request.account.note("units", units or "not stated")
+    censored = np.isfinite(coords[DETECTION_LIMIT][1]).sum() if DETECTION_LIMIT in coords else 0
+    attrs |= request.account.attributes(int(np.isfinite(values).sum()), int(censored))
     coords["station"] = layout.stations.to_numpy(object)
     if layout.times is None:
         array = xr.DataArray(values[0], coords, ("station",), name, attrs)
@@ -53,6 +57,16 @@ def as_array(records: Records, request: Request) -> xr.DataArray:
     if name in array.coords:
         array = array.drop_vars(name) if name == "elevation" else array.rename("value")
     return array if crs.equals("EPSG:4326", ignore_axis_order=True) else with_crs(array, crs)
+
+
+def _values(numbers: Floats, name: str, layout: Layout, request: Request) -> Floats:
+    """Tabulate the readings, and count those that are lost on the way."""
+    readings = without_codes(numbers, repr(name), layout)
+    values = clean_values(readings, repr(name), layout, request.duplicates or "mean")
+    given, uncoded, kept = (np.isfinite(each).sum() for each in (numbers, readings, values))
+    request.account.drop(given - uncoded, "with a missing code, -999 or -9999")
+    request.account.drop(uncoded - kept, "averaged into another of the same station and time")
+    return values
 
 
 def _places(records: Records, layout: Layout, crs: pyproj.CRS) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 
 from xr_nscov.messages import listed
+from xr_nscov.readers.aliases import spelt
 from xr_nscov.readers.table import Table
 from xr_nscov.stations import names
 
@@ -19,7 +20,16 @@ def key(name: str) -> str:
     >>> key("Latitude (°N)")
     'latitude'
     """
-    return names.plain(_BRACKETS.sub("", name))
+    return spelt(_BRACKETS.sub("", name))
+
+
+def words(name: str) -> list[str]:
+    """Split a column's name into words, written as the aliases are.
+
+    >>> words("CódigoEstación_WMO")
+    ['codigo', 'estacion', 'wmo']
+    """
+    return [spelt(word) for word in re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", _BRACKETS.sub("", name)) if word]
 
 
 def units_in(name: str) -> str:
@@ -42,7 +52,7 @@ def lookup(table: Table, given: str) -> str | None:
     if given in table.head:
         return given
     wanted = names.plain(given)
-    alike = [name for name in table.head if names.plain(name) == wanted] or called(table.head, {wanted})
+    alike = [name for name in table.head if names.plain(name) == wanted] or called(table.head, {spelt(given)})
     return alike[0] if len(alike) == 1 else None
 
 

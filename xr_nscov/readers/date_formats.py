@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,17 +12,35 @@ import pandas as pd
 from xr_nscov.messages import listed, warn
 
 _MONTH_NAMES = (
-    "january januar", "february februar", "march märz mrz", "april", "may mai", "june juni", "july juli", "august",
-    "september", "october oktober", "november", "december dezember",
+    "january januar janvier enero gennaio janeiro januari",
+    "february februar février fevrier febrero febbraio fevereiro februari",
+    "march märz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei maj",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre decembre diciembre dicembre dezembro",
 )  # fmt: skip
 MONTHS = {
     name[:length]: number
     for number, spellings in enumerate(_MONTH_NAMES, 1)
     for name in spellings.split()
     for length in (3, 4, None)
+    # 'Jui' starts both June and July.
+    if name[:length] != "jui"
 }
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
-_ZONES |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONES: dict[str, float] = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+_ZONES |= {"wet": 0, "west": 1, "bst": 1, "eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "nzst": 12, "nzdt": 13}
+_ZONES |= {"awst": 8, "acst": 9.5, "acdt": 10.5, "aest": 10, "aedt": 11}
+AMERICAN_ZONES = {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+AMERICAN_ZONES |= {"akst": -9, "akdt": -8, "hst": -10}
+_ZONES |= AMERICAN_ZONES
+_OFFSET = re.compile(r"(?:utc|gmt)?\s*([-+]?)(\d\d??)(?::?(\d\d)(?::00)?|[.,](\d+))?")
+_SECONDS_A_DAY = 86_400
 
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _CLOCK = re.compile(
@@ -30,7 +49,7 @@ _CLOCK = re.compile(
 )
 _PACKED = re.compile(r"(\d{8})[t :_]?(\d\d)(\d\d)?(\d\d)?(z|[-+]\d{4})?")
 _BARE_HOUR = re.compile(r"(\d{4}-\d\d-\d\d)[t ](\d\d)(z?)")
-_DATE = re.compile(r"(\d+|[a-zä]+)(?:st|nd|rd|th)?[-/.,\s]*(\d+|[a-zä]+)?(?:st|nd|rd|th)?[-/.,\s]*(\d+)?\.?")
+_DATE = re.compile(r"(\d+|[a-zäéûç]+)(?:st|nd|rd|th)?[-/.,\s]*(\d+|[a-zäéûç]+)?(?:st|nd|rd|th)?[-/.,\s]*(\d+)?\.?")
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?")
@@ -41,6 +60,7 @@ _COUNTS = (
     (1e8, 4e9, "s", "1970-01-01", "seconds since 1970 in UTC"),
     (1e11, 4e12, "ms", "1970-01-01", "milliseconds since 1970 in UTC"),
 )
+_PACKED_TIME = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?")
 
 
 @dataclass(frozen=True)
@@ -78,6 +98,7 @@ def spell_out(label: str) -> Spelling | None:
     Spelling(fields=('1', '2', '2020'), seconds=48600.0, offset=None)
     """
     text = _WEEKDAY.sub("", label.strip().lower())
+    text = re.sub(r"\s*[年月년월]\s*(?=\d)| de ", "-", re.sub(r"[日일]|[月월]$", "", text))
     if packed := _PACKED.fullmatch(text):
         text = "{} {}:{}:{}".format(*packed.groups("00")[:4]) + (packed[5] or "")
     elif bare := _BARE_HOUR.fullmatch(text):
@@ -103,7 +124,7 @@ def _with_clock(fields: tuple[str, ...], clock: dict[str, str]) -> Spelling | No
         return None
     if clock["half"]:
         hour = hour % 12 + 12 * (clock["half"] == "pm")
-    offset = 3600 * _ZONES[clock["zone"]] if clock["zone"] else None
+    offset = round(3600 * _ZONES[clock["zone"]]) if clock["zone"] else None
     if clock["sign"]:
         offset = int(clock["sign"] + "1") * (3600 * int(clock["hours"]) + 60 * int(clock["minutes"] or 0))
     return Spelling(fields, 3600 * hour + 60 * minute + second, offset)
@@ -136,12 +157,36 @@ def _year(digits: str) -> int:
     return int(digits) if len(digits) == 4 else latest - (latest - int(digits)) % 100
 
 
-def parse_times(labels: Sequence[str], column: str, order: str | None) -> tuple[pd.Index, pd.Index]:
-    """Give the time of each label, in UTC if it has a zone, and what the local clock read."""
+class Times(NamedTuple):
+    """Each label's time, in UTC if it is ``zoned``, and what the local clock read.
+
+    ``closes_days`` says that midnight is written as 24:00, and never as 0:00.
+    """
+
+    times: pd.Index
+    local: pd.Index
+    zoned: bool = False
+    closes_days: bool = False
+
+
+def utc_offset(zone: str) -> float | None:
+    """Give the hours by which a zone is ahead of UTC, if it is a known abbreviation or an offset.
+
+    >>> utc_offset("EDT"), utc_offset("UTC+05:30"), utc_offset("-3.5"), utc_offset("Europe/Rome")
+    (-4, 5.5, -3.5, None)
+    """
+    if not (found := _OFFSET.fullmatch(zone.lower())):
+        return _ZONES.get(zone.lower())
+    hours = float(f"{found[2]}.{found[4] or 0}") + int(found[3] or 0) / 60
+    return None if hours > 14 else -hours if found[1] == "-" else hours
+
+
+def parse_times(labels: Sequence[str], column: str, order: str | None) -> Times:
+    """Read a column's distinct labels as times."""
     labels = [label.removesuffix(".0") if _NUMBER.fullmatch(label) else label for label in labels]
     if all(_NUMBER.fullmatch(label) for label in labels) and not _are_packed_dates(labels):
         counts = _from_numbers(labels, column)
-        return counts, counts
+        return Times(counts, counts)
     spelt = {label: spell_out(label) for label in labels}
     known = {label: spelling for label, spelling in spelt.items() if spelling is not None}
     if len(known) < len(spelt):
@@ -150,15 +195,16 @@ def parse_times(labels: Sequence[str], column: str, order: str | None) -> tuple[
     seconds = np.array([spelling.seconds for spelling in known.values()])
     local = _days(known, column, order) + pd.to_timedelta(np.round(seconds * 1e6).astype(np.int64), unit="us")
     zoned = [label for label, spelling in known.items() if spelling.offset is not None]
+    closes_days = bool(seconds.max() == _SECONDS_A_DAY and seconds.min() > 0)
     if not zoned:
-        return local[each], local[each]
+        return Times(local[each], local[each], False, closes_days)
     if unzoned := [label for label, spelling in known.items() if spelling.offset is None]:
         raise ValueError(
             f"Some times in {column} have a time zone ({zoned[0]!r}) and some have none ({unzoned[0]!r}). "
             "Give all of them one, or none."
         )
     offsets = pd.to_timedelta([spelling.offset for spelling in known.values()], unit="s")
-    return (local - offsets)[each], local[each]
+    return Times((local - offsets)[each], local[each], True, closes_days)
 
 
 def _are_packed_dates(labels: Sequence[str]) -> bool:
@@ -226,3 +272,8 @@ def _not_dates(labels: Sequence[str], column: str) -> ValueError:
         f"Cannot read {listed([label[:40] for label in labels], 3)} in {column} as dates. Write them as "
         "YYYY-MM-DD or YYYY-MM-DD hh:mm, or pass time= if another column holds the dates."
     )
+
+
+def is_packed_time(label: str) -> bool:
+    """Tell a run of digits that is a date since 1900, perhaps with its hour, minute and second."""
+    return bool(_PACKED_TIME.fullmatch(label))

@@ -27,6 +27,11 @@ _STRAY = re.compile("[\udc80-\udcff]")
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # Other code pages, read as Windows-1252, give runs of accents, or symbols inside words.
 _FOREIGN = re.compile(r"[À-ÿ]{4}|[\ufffdƒ†‡ˆ‰‹›˜Ÿ¤¦¨¬¯¸]|[£¥¹³¼½¾±§©®¶¿¡„”][a-zà-ÿ]{2}|[a-z]{2}[£¥¹³¼½¾±¶¿¡][a-z]?")
+# Chinese, Japanese, Korean, central European, Cyrillic, Greek, Turkish, Hebrew, Arabic, Baltic and Thai.
+_CODE_PAGES = ("gb18030", "big5", "cp932", "cp949", *(f"cp{page}" for page in (1250, 1251, *range(1253, 1258), 874)))
+# Characters of two bytes give runs outside ASCII, where Western words have two at most.
+_RUN = re.compile(r"[^\x00-\x7f\udca0]{3}|[\udc81-\udc9f][@-~][\udc81-\udc9f]")
+_MOST_WORDS = 500
 
 
 @contextmanager
@@ -72,14 +77,37 @@ def western(block: str) -> str:
 
 def warn_if_foreign(block: str, name: str) -> bool:
     """Warn if text that is not UTF-8 makes no sense as Windows-1252 either, and tell whether it was so."""
-    if block.isascii() or not _STRAY.search(block) or not (odd := _FOREIGN.search(western(block))):
+    if block.isascii() or not _STRAY.search(block):
         return False
-    example = odd.string[max(odd.start() - 8, 0) : odd.end() + 8]
+    if not (odd := _RUN.search(block) or _FOREIGN.search(western(block))):
+        return False
+    words = re.compile(r"[^\s,;\"\d]+")
+    example = next(word[0] for word in words.finditer(block, max(odd.start() - 20, 0)) if word.end() > odd.start())
+    sample = dict.fromkeys(
+        word for word in words.findall(block, max(odd.start() - 20, 0), odd.end() + _CACHED) if not word.isascii()
+    )
+    guesses = [
+        f"encoding={page!r} gives {_as_bytes(example).decode(page, 'replace')[:30]!r}"
+        for page in _likely_code_pages(" ".join(list(sample)[:_MOST_WORDS]))
+    ]
     warn(
-        f"{name!r} is not UTF-8, so it was read as Windows-1252, which gives {example!r}. "
-        "If that is garbled, pass the right encoding, such as encoding='cp1250'."
+        f"{name!r} is not UTF-8, so it was read as Windows-1252, which gives {western(example)[:30]!r}. "
+        f"If that is garbled, pass the right one: {'; '.join(guesses) or 'name it with encoding='}."
     )
     return True
+
+
+def _likely_code_pages(text: str) -> list[str]:
+    """Give the three likeliest. A few names are too little to be sure of one."""
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(_as_bytes(text), cp_isolation=list(_CODE_PAGES))
+    ranked = sorted(matches, key=lambda match: (round(match.chaos, 1), _CODE_PAGES.index(match.encoding)))
+    return [match.encoding for match in ranked[:3]]
+
+
+def _as_bytes(text: str) -> bytes:
+    return text.encode(errors="surrogateescape")
 
 
 def _marked(start: bytes) -> str | None:

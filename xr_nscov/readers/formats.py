@@ -15,7 +15,8 @@ from xr_nscov.readers.roles import coordinate_columns
 from xr_nscov.readers.table import Table
 from xr_nscov.readers.text import text_table
 from xr_nscov.readers.time_columns import named_time
-from xr_nscov.readers.typed_tables import layer_tables, parquet_table, sheet_tables
+from xr_nscov.readers.typed_tables import layer_tables, parquet_table
+from xr_nscov.readers.workbooks import sheet_tables
 from xr_nscov.stations import names
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -57,6 +58,7 @@ def open_readings(paths: Sequence[Path], request: Request, cleanup: ExitStack) -
         sources.tables = filled
     if len(sources.tables) + len(sources.netcdf) > 1:
         _set_aside_untimed(sources, bundled, request)
+    sources.sites += [table.sites for table in sources.tables if table.sites]
     if skipped := [Path(name).name for name in sources.skipped if not _PAPERWORK.match(Path(name).name)]:
         warn(f"Skipped {counted(len(skipped), 'file')} with no dated readings: {listed(skipped, 3)}.")
     return sources
@@ -82,7 +84,7 @@ def open_sites(paths: Sequence[Path], request: Request, cleanup: ExitStack) -> l
     """Open the files of sites, keeping of several tables those with coordinates."""
     files = [file for path in paths for file in unpack(path, cleanup)]
     files = [file for file in files if len(files) == 1 or not _is_document(file, request)]
-    tables = [table for file in files for table in _tables(file, request, cleanup).values()]
+    tables = [table.sites or table for file in files for table in _tables(file, request, cleanup).values()]
     if not tables:
         raise ValueError(f"Found no table in {listed(paths)}. Pass other sites=.")
     return [table for table in tables if _lists_sites(table, request)] or tables[:1]
@@ -96,7 +98,7 @@ def _tables(file: File, request: Request, cleanup: ExitStack) -> dict[str, Table
     if start.startswith(b"PK") and file.suffix != ".ods" and start[2:4] == b"\x03\x04":
         return sheet_tables(file.on_disk(cleanup), file.name, request)
     if start.startswith(_LAYERS) or start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
-        return layer_tables(file.on_disk(cleanup), file.name, request)
+        return layer_tables(file.for_gdal(cleanup), file.name, request)
     if start.startswith((_OLD_WORKBOOK, *_NETCDF)) or file.suffix == ".ods":
         raise ValueError(f"{file.name!r} is not in a format that is read as a table. Save it as xlsx or CSV.")
     if start[257:262] == b"ustar":

@@ -1,5 +1,6 @@
 """Telling a table's records from the rows around them: titles, the header, units and footers."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -9,8 +10,9 @@ import pandas as pd
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.readers import aliases
 from xr_nscov.readers.columns import REPEAT, key
-from xr_nscov.readers.date_formats import is_date
+from xr_nscov.readers.date_formats import is_date, is_packed_time
 from xr_nscov.readers.numbers import holds_numbers
+from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import HEAD_ROWS, Head, matching, no_rows
 from xr_nscov.stations import names
 
@@ -31,11 +33,41 @@ Rows = Sequence[Sequence[str]]
 
 _LONGEST_FOOTER = 30
 _FILLER = r"[-=_+\s\x1a]*"
+# In RDB files, the row under the header gives each column's width and type, as in '15s'.
+_FORMAT = re.compile(r"\d+[sdn]")
+_DECIMAL = re.compile(r"[-+]?\d+[.,]\d+")
 
 
 def is_filler(cells: Sequence[str]) -> bool:
-    """Tell an empty row or a ruled line."""
-    return not "".join(cells).strip(" \t\xa0\x1a-=_+")
+    """Tell an empty row, a ruled line or a row of the columns' formats."""
+    return not "".join(cells).strip(" \t\xa0\x1a-=_+") or all(map(_FORMAT.fullmatch, cells))
+
+
+def is_record(row: Sequence[str], below: Sequence[str]) -> bool:
+    """Tell a first row that is no header: it has a decimal number or a date, and numbers where the next row has."""
+    pairs = [(one.strip(), other.strip()) for one, other in zip(row, below, strict=False)]
+    alike = all(_kind(one) == _kind(other) for one, other in pairs[:4] if one and other)
+    return alike and any(_DECIMAL.fullmatch(one) or _kind(one) == "date" for one, _ in pairs[:4])
+
+
+def _kind(cell: str) -> str:
+    if is_date(cell) or is_packed_time(cell):
+        return "date"
+    return "number" if re.fullmatch(r"[-+]?[\d.,]+", cell) else "text"
+
+
+def default_names(rows: Rows) -> list[str]:
+    """Name the columns of a table with no header by their positions, or as coordinates where their range tells."""
+    found = [f"column {position + 1}" for position in range(len(rows[0]))]
+    rows = [[cell.strip().replace(",", ".") for cell in row] for row in rows if len(row) == len(found)]
+    decimals = [index for index in range(len(found)) if all(_DECIMAL.fullmatch(row[index]) for row in rows)][:2]
+    if len(decimals) == 2 and "date" not in map(_kind, rows[0]):
+        (lower, latitude), (higher, longitude) = sorted(
+            (max(abs(float(row[at])) for row in rows), at) for at in decimals
+        )
+        if lower <= 90 < higher <= 360:
+            found[latitude], found[longitude] = "latitude", "longitude"
+    return found
 
 
 def usual_width(rows: Rows) -> tuple[int, int]:
@@ -85,16 +117,19 @@ def head_of(columns: Sequence[str], rows: Rows) -> Head:
     return {name: cells for name, cells in head.items() if any(cells) or not name.startswith(UNNAMED)}
 
 
-def without_notes(cells: pd.DataFrame, anchor: str, values: Sequence[str], source: str) -> tuple[pd.DataFrame, str]:
+def without_notes(
+    cells: pd.DataFrame, anchor: str, values: Sequence[str], source: str, request: Request
+) -> tuple[pd.DataFrame, str]:
     """Keep the records, which have a date or a number in the ``anchor`` column; also give a row of units' text."""
     # Nearly every row starts with a digit there, and only the others need a closer look.
-    suspects = np.flatnonzero(~matching(cells[anchor], r"[-+−]?[.,]?\d[^a-z]*(?:[a-z]{1,9}[^a-z]*){0,2}"))
+    usual = matching(cells[anchor], r"[-+−]?[.,]?\d[^a-z]*(?:[a-z]{1,9}[^a-z]*){0,2}")
+    suspects = np.flatnonzero(~usual | matching(cells[anchor], _FORMAT.pattern))
     labels = cells[anchor].iloc[suspects]
     suspects = suspects[~labels.isin([label for label in labels.unique() if is_date(label)]).to_numpy()]
     if not len(suspects):
         return cells, ""
     odd = cells.iloc[suspects]
-    blank = np.all([matching(odd[name], _FILLER) for name in cells], axis=0)
+    blank = np.all([matching(odd[name], f"{_FILLER}|{_FORMAT.pattern}") for name in cells], axis=0)
     header = odd[anchor].astype(str).str.strip("\ufeff# ").str.casefold().eq(anchor.casefold()).to_numpy()
     records = np.setdiff1d(np.arange(len(cells)), suspects, assume_unique=True)
     if not len(records):
@@ -109,13 +144,14 @@ def without_notes(cells: pd.DataFrame, anchor: str, values: Sequence[str], sourc
     units = odd[values[0]][above].iloc[0] if above.any() and len(values) == 1 else ""
     is_units = above & (np.cumsum(above) == 1) & bool(units) & (not holds_numbers([units]))
     notes = odd[(above & ~is_units) | below | between]
-    warn_of_notes([" ".join(filter(None, row)) for row in notes.astype(str).to_numpy()], source)
-    kept = cells.drop(index=odd.index[blank | header | above | below | between]).reset_index(drop=True)
+    warn_of_notes([" ".join(filter(None, row)) for row in notes.astype(str).to_numpy()], source, request)
+    kept = cells.drop(index=odd.index[blank | header | above | below | between])
     return kept, units if is_units.any() else ""
 
 
-def warn_of_notes(notes: Sequence[str], name: str) -> None:
+def warn_of_notes(notes: Sequence[str], name: str, request: Request) -> None:
     """Say which lines were passed over."""
     if notes:
+        request.account.drop(len(notes), "not a whole record")
         quoted = listed([note.strip()[:60] for note in notes], 3)
         warn(f"Skipped {counted(len(notes), 'line')} of {name!r} with no whole record: {quoted}.")

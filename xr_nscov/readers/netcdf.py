@@ -1,6 +1,9 @@
 """From a CF ``timeSeries`` file to records."""
 
+import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.geo.grid import with_crs
+from xr_nscov.netcdf_paths import readable_netcdf
 from xr_nscov.readers import aliases
 from xr_nscov.readers.archives import refusing_damage
 from xr_nscov.readers.numbers import missing_numbers
@@ -16,7 +20,8 @@ from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import no_crs
 from xr_nscov.readers.table import check_rows, repeated
 from xr_nscov.stations import names
-from xr_nscov.stations.from_xarray import GridError, MissingCRSError, dataset_source
+from xr_nscov.stations.cf import at_interval_starts, bounds
+from xr_nscov.stations.from_xarray import GridError, MissingCRSError, dataset_source, flag_variables, latitudes
 from xr_nscov.stations.names import DETECTION_LIMIT, Roles, among
 from xr_nscov.stations.ragged import as_long
 from xr_nscov.stations.records import Source, as_numbers, encode_stations
@@ -24,16 +29,12 @@ from xr_nscov.stations.records import Source, as_numbers, encode_stations
 
 def netcdf_records(path: Path, name: str, request: Request) -> Records:
     """Read orthogonal, incomplete or ragged arrays, or a single station's series."""
-    if len(request.station) > 1 or len(request.time) > 1:
-        raise ValueError(f"For the NetCDF file {name!r}, station= and time= each take one variable.")
-    with refusing_damage(name, ValueError, IndexError, TypeError, KeyError, RuntimeError, AttributeError):
-        _check_whole(path)
-        stored = xr.open_dataset(path, engine="netcdf4", decode_cf=False)
-    with stored, refusing_damage(name, RuntimeError):
-        check_rows(max((each.size for each in stored.variables.values() if each.dtype.kind != "S"), default=0), name)
+    if len(request.station) > 1 or len(request.time) > 1 or request.where:
+        raise ValueError(f"For the NetCDF file {name!r}, station= and time= each take one variable, and where= none.")
+    with _opened(path, name) as stored, refusing_damage(name, RuntimeError):
         data, roles = _decoded(stored, name, request)
         try:
-            source = dataset_source(data, roles)
+            source = dataset_source(data, roles, "Pass flagged='keep' to use them.")
         except MissingCRSError:
             raise no_crs(f"The coordinates in {name!r}") from None
         except GridError:
@@ -41,7 +42,40 @@ def netcdf_records(path: Path, name: str, request: Request) -> Records:
         if source.value in request.covariates:
             raise ValueError(f"{source.value!r} cannot be its own covariate. Remove it from covariates=.")
         rows = _rows(data, source, roles, request)
-    return Records(name, rows, str(source.value), source.crs, long_name=source.attrs.get("long_name"))
+    _note(data, source, request)
+    axes = str(source.found["x"]), str(source.found["y"])
+    return Records(name, rows, str(source.value), source.crs, axes, long_name=source.attrs.get("long_name"))
+
+
+@contextmanager
+def _opened(path: Path, name: str) -> Iterator[xr.Dataset]:
+    """Open a file without decoding it, once its sizes are known to fit: xarray loads the coordinates at once."""
+    from netCDF4 import Dataset
+
+    damage = ValueError, IndexError, TypeError, KeyError, RuntimeError, AttributeError
+    with readable_netcdf(path) as readable:
+        with refusing_damage(name, *damage), Dataset(readable) as file:
+            sizes = [math.prod(each.shape[: -1 if each.dtype == "S1" else None]) for each in file.variables.values()]
+        check_rows(max(sizes, default=0), name)
+        with refusing_damage(name, *damage):
+            _check_whole(path)
+            stored = xr.open_dataset(readable, engine="netcdf4", decode_cf=False)
+        with stored:
+            yield stored
+
+
+def _note(data: xr.Dataset, source: Source, request: Request) -> None:
+    account, station = request.account, source.found["station"]
+    account.note("layout", "CF time series")
+    account.note(
+        "station", "numbered" if station is None else "the file's ids" if station == "_station" else repr(station)
+    )
+    account.note("value", repr(source.value))
+    if source.found["time"] is not None:
+        account.note("time", repr(source.found["time"]))
+        account.note("zone", "UTC, by the units of the times")
+    if flags := flag_variables(data, source.value):
+        account.note("flags", " and ".join(map(repr, flags)))
 
 
 def _check_whole(path: Path) -> None:
@@ -60,15 +94,15 @@ def _decoded(stored: xr.Dataset, name: str, request: Request) -> tuple[xr.Datase
     # Times wait until the padding is gone, as cftime has no missing date.
     with warnings.catch_warnings(action="ignore"):
         data = xr.decode_cf(stored, decode_times=False, decode_timedelta=False, decode_coords="all")
-    data = data.drop_vars([each.encoding["bounds"] for each in data.variables.values() if "bounds" in each.encoding])
+    data = at_interval_starts(data) if request.stamps is None else data.drop_vars(set(bounds(data).values()))
     covariates = tuple(each for each in request.covariates if each in data.variables)
     limits = (DETECTION_LIMIT,) if DETECTION_LIMIT in data.variables else ()
     time, station = (next(iter(given), None) for given in (request.time, request.station))
     roles = Roles(request.value, time, station, request.x, request.y, covariates + limits)
     _check_not_gridded(data, name)
     data, roles = as_long(_with_station_dimension(data, name), roles)
-    flags = {each for variable in data.values() for each in variable.attrs.get("ancillary_variables", "").split()}
-    data = data.set_coords([each for each in data.data_vars if each in flags and each != request.value])
+    if request.flagged == "keep":
+        data = data.drop_vars({flags for each in data for flags in flag_variables(data, each)} - {request.value})
     try:
         with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
             data = xr.decode_cf(data, mask_and_scale=False, concat_characters=False, decode_timedelta=False)
@@ -104,8 +138,7 @@ def _declare_padding(variable: xr.Variable) -> None:
 
 def _with_station_dimension(data: xr.Dataset, name: str) -> xr.Dataset:
     """Give a file of one station the shape of a file of many."""
-    latitudes = among(data.variables, names.LATITUDE)
-    if not latitudes or data[latitudes[0]].ndim:
+    if not (found := latitudes(data)) or data[found[0]].ndim:
         return data
     scalars = [each for each in data.variables if not data[each].ndim and "grid_mapping_name" not in data[each].attrs]
     ids = [each for each in scalars if data[each].attrs.get("cf_role") == "timeseries_id"] or among(

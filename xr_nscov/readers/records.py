@@ -2,22 +2,50 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import pyproj
 
 from xr_nscov.messages import listed
+from xr_nscov.readers.columns import units_in, words
 from xr_nscov.readers.numbers import parse_degrees, parse_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import Description
 from xr_nscov.readers.table import Table, repeated, stacked
+from xr_nscov.stations.cf import in_crs_units
 from xr_nscov.stations.names import DETECTION_LIMIT, plain
 
 # Keeps the caller's names for covariates apart from ours.
 COVARIATE = "covariate "
-_OPTIONAL = ("station_name", "elevation", "units", "end", "quantity", "averaging", "validity", "event", DETECTION_LIMIT)
+_OPTIONAL = (
+    "station_name",
+    "elevation",
+    "units",
+    "end",
+    "quantity",
+    "averaging",
+    "validity",
+    "event",
+    "zone",
+    "flag",
+    "completeness",
+    DETECTION_LIMIT,
+)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A table, the row in it of each of its records, its columns of time, and those that played no part.
+
+    ``time`` is None where the header holds times.
+    """
+
+    table: Table
+    positions: pd.Index
+    time: tuple[str, ...] | None
+    unused: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -33,6 +61,12 @@ class Records:
         The names that the coordinates had.
     time_name
         Where the times came from, for messages, while they are still text.
+    numbered_hours
+        Whether any hours are written as numbers, not as a clock's readings.
+    roles
+        The columns that the value and the optional parts of ``rows`` came from.
+    origins
+        Where the rows stand in their tables, file after file.
     """
 
     source: str
@@ -42,6 +76,9 @@ class Records:
     axes: tuple[str | None, str | None] = (None, None)
     time_name: str | None = None
     long_name: str | None = None
+    numbered_hours: bool = False
+    roles: dict[str, str] = field(default_factory=dict)
+    origins: tuple[Origin, ...] = ()
 
 
 def described(cells: pd.DataFrame, about: Description, table: Table, request: Request) -> pd.DataFrame:
@@ -51,7 +88,10 @@ def described(cells: pd.DataFrame, about: Description, table: Table, request: Re
         columns["x"] = parse_degrees(cells[[about.x]], table, request, "longitude")
         columns["y"] = parse_degrees(cells[[about.y]], table, request, "latitude")
     elif about.crs is not None:
-        columns["x"], columns["y"] = (parse_numbers(cells[[name]], table, request) for name in (about.x, about.y))
+        columns["x"], columns["y"] = (
+            parse_numbers(cells[[name]], table, request) * in_crs_units(_unit_of(name), about.crs)
+            for name in (about.x, about.y)
+        )
     for given, name in about.covariates.items():
         columns[COVARIATE + given] = parse_numbers(cells[[name]], table, request)
     if about.elevation:
@@ -61,6 +101,11 @@ def described(cells: pd.DataFrame, about: Description, table: Table, request: Re
     if about.name:
         columns["station_name"] = cells[about.name].array
     return pd.DataFrame(columns, pd.RangeIndex(len(cells)), copy=False)
+
+
+def _unit_of(column: str | None) -> str:
+    """Give the unit that ends a name such as 'X (km)' or 'northing_km'."""
+    return units_in(column or "") or "".join(words(column or "")[1:][-1:])
 
 
 def joined(files: Sequence[Records]) -> Records:
@@ -79,7 +124,12 @@ def joined(files: Sequence[Records]) -> Records:
             columns[name] = np.concatenate([each.rows.get(name, np.full(len(each.rows), np.nan)) for each in files])
     name = next((each.name for each in files if each.name), None)
     return replace(
-        first, source=f"{first.source} and the other files", rows=pd.DataFrame(columns, copy=False), name=name
+        first,
+        source=f"{first.source} and the other files",
+        rows=pd.DataFrame(columns, copy=False),
+        name=name,
+        roles={part: column for each in reversed(files) for part, column in each.roles.items()},
+        origins=tuple(origin for each in files for origin in each.origins),
     )
 
 

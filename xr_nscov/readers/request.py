@@ -1,18 +1,19 @@
 """What the caller said about the files."""
 
 import io
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyproj
 
+from xr_nscov.readers.account import Account
 from xr_nscov.stations.records import check_duplicates_option
 
 
 @dataclass(frozen=True)
 class Request:
-    """The options of `read_stations`, checked."""
+    """The options of `read_stations`, checked, and the account that is kept while they are followed."""
 
     value: str | None = None
     station: tuple[str, ...] = ()
@@ -26,10 +27,20 @@ class Request:
     encoding: str | None = None
     missing: tuple[str, ...] = ()
     sheet: str | None = None
-    duplicates: str = "mean"
+    duplicates: str | None = None
+    where: tuple[str, ...] = ()
+    stamps: str | None = None
+    flagged: str = "drop"
+    account: Account = field(default_factory=Account)
 
     def __post_init__(self) -> None:
-        check_duplicates_option(self.duplicates)
+        check_duplicates_option("mean" if self.duplicates is None else self.duplicates)
+        if self.stamps not in (None, "start", "end"):
+            raise ValueError(f"stamps must be 'start' or 'end', not {self.stamps!r}.")
+        if self.flagged not in ("drop", "keep"):
+            raise ValueError(f"flagged must be 'drop' or 'keep', not {self.flagged!r}.")
+        if not all("=" in condition for condition in self.where):
+            raise ValueError("Give a column and the label of the rows to keep, as in where='Depth=10'.")
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise ValueError(f"date_order must be 'dmy', 'mdy' or 'ymd', not {self.date_order!r}.")
         if self.decimal not in (None, ".", ","):
@@ -57,6 +68,8 @@ def as_texts(given: Any) -> tuple[str, ...]:
     """
     if given is None:
         return ()
+    if isinstance(given, Mapping):
+        return tuple(f"{name}={label}" for name, labels in given.items() for label in as_texts(labels))
     return tuple(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else (str(given),)
 
 

@@ -1,7 +1,7 @@
 """Which column plays which part."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -9,7 +9,8 @@ import pyproj
 
 from xr_nscov.messages import warn
 from xr_nscov.readers import aliases
-from xr_nscov.readers.columns import called, choices, key, lookup, one_of, require
+from xr_nscov.readers.columns import called, choices, key, lookup, one_of, require, words
+from xr_nscov.readers.date_formats import is_date
 from xr_nscov.readers.numbers import BELOW, MISSING_MARKS, holds_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import HEAD_ROWS, POINT, Table, combined, no_rows
@@ -28,9 +29,18 @@ _NEVER_READINGS = _DEGREES.union(
         aliases.VALIDITY,
         aliases.DETECTION_LIMIT,
         aliases.END,
+        aliases.ZONE,
+        aliases.COMPLETENESS,
         aliases.CLOCK,
     ),
 )
+LABELS = names.LABEL.union(*aliases.STATION_NAME[:2])
+_CODE = re.compile(r"0\d+|(?=.*\d)(?=.*[A-Za-z])[\w./-]+")
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*")
+# Fewer numbers in a row than this may count up by chance.
+_SHORTEST_COUNT = 8
+# A column of flags has few codes. GHCN's, which joins several flags, is told by its name.
+_MOST_FLAGS = 20
 
 
 @dataclass(frozen=True)
@@ -74,11 +84,65 @@ def coordinate_columns(table: Table, request: Request) -> tuple[str, str] | tupl
     if POINT[0] in table.head and any(cell != "nan" for cell in table.head[POINT[0]]):
         return POINT
     planar = called(table.head, names.EASTING), called(table.head, names.NORTHING)
-    degrees = called(table.head, *aliases.FILE_LONGITUDE), called(table.head, *aliases.FILE_LATITUDE)
+    degrees = degree_columns(table.head)
     projected = request.crs is not None and request.crs.is_projected
     xs, ys = planar if all(planar) and (projected or not all(degrees)) else degrees
-    x, y = one_of("x", xs, table), one_of("y", ys, table)
-    return (x, y) if x and y else (None, None)
+    if xs and ys and len(xs) + len(ys) > 2:
+        raise ValueError(
+            f"Cannot tell which of {choices([*xs, *ys])} are the coordinates in {table.name!r}. "
+            f"Pass x={xs[0]!r} and y={ys[0]!r}, or others of them."
+        )
+    return (xs[0], ys[0]) if xs and ys else (None, None)
+
+
+def degree_columns(columns: Iterable[str]) -> tuple[list[str], list[str]]:
+    """Give the columns of longitude and of latitude: by their whole names, or else by a word in them."""
+    columns = list(columns)
+
+    def find(usual: Sequence[set[str]]) -> list[str]:
+        known = set().union(*usual)
+        return called(columns, *usual) or [name for name in columns if len(words(name)) <= 3 and known & {*words(name)}]
+
+    return find(aliases.FILE_LONGITUDE), find(aliases.FILE_LATITUDE)
+
+
+def id_candidates(table: Table, about: Description, taken: Sequence[str]) -> list[str]:
+    """Give the columns that may hold ids where none has a usual name, the likeliest first.
+
+    In the first rows, each of their labels keeps to one place. `station_ids` tries them on all rows.
+    """
+    if about.x is None or about.y is None:
+        return []
+    head, places = table.head, list(zip(table.head[about.x], table.head[about.y], strict=True))
+    free = [name for name in head if name not in (*taken, about.x, about.y, about.elevation)]
+    fitting = [name for name in free if _identifies(head[name], places) and key(name) not in aliases.ROW_NUMBER]
+    fitting = [name for name in fitting if not _is_ancillary(name) or key(name).endswith("code")]
+    likely = [name for name in free if key(name) in LABELS or (name in fitting and _looks_like_id(name, head[name]))]
+    others = [name for name in fitting if name == next(iter(head)) or not holds_numbers(head[name])]
+    return list(dict.fromkeys(likely + others))
+
+
+def _identifies(cells: Sequence[str], places: Sequence[object]) -> bool:
+    """Tell labels, other than dates and decimals, that go one to one with places, but for stations that share one."""
+    labels = set(cells)
+    if not len(set(zip(cells, places, strict=True))) == len(labels) <= 2 * len(set(places)):
+        return False
+    return not any(re.fullmatch(r"|-\d+|[-+]?\d*[.,]\d+", label) or is_date(label) for label in labels)
+
+
+def _looks_like_id(name: str, cells: Sequence[str]) -> bool:
+    """Tell ids by a word of their name, or by leading zeros or letters among their digits."""
+    coded = any(map(_CODE.fullmatch, cells)) and all(_CODE.fullmatch(cell) or cell.isdigit() for cell in cells)
+    return coded or _is_named_as_id(name)
+
+
+def _is_named_as_id(name: str) -> bool:
+    # At the start, NO is nitric oxide.
+    return not aliases.ID_WORDS.isdisjoint(words(name)) and words(name)[0] != "no"
+
+
+def _is_ancillary(name: str) -> bool:
+    return bool(re.fullmatch(aliases.ANCILLARY_PATTERN, key(name)))
 
 
 def station_columns(table: Table, request: Request) -> tuple[str, ...]:
@@ -110,40 +174,84 @@ def station_ids(cells: pd.DataFrame, columns: Sequence[str]) -> pd.Categorical:
     return combined([cells[name] for name in columns], join)
 
 
-def value_column(table: Table, given: str | None, taken: list[str]) -> str:
-    """Give the column of readings: the one given, one with a usual name, or the only one that can be."""
+def value_column(table: Table, given: str | None, taken: Sequence[str], places: Sequence[str]) -> str:
+    """Give the column of readings: the one given, one with a usual name, or the only one that can be.
+
+    ``places`` are the columns that tell stations apart.
+    """
     if given is not None:
         return require(table, given, "value")
-    free = [name for name in table.head if name not in taken]
-    usual = [name for name in free if key(name) in aliases.VALUE or re.fullmatch(aliases.VALUE_PATTERN, key(name))]
-    free = [name for name in free if key(name) not in _NEVER_READINGS and name not in POINT]
-    free = [name for name in free if not re.fullmatch(aliases.ANCILLARY_PATTERN, key(name))]
-    numeric = [name for name in free if holds_numbers(table.head[name]) or _may_fill_later(table.head[name])]
-    if not any(table.head.values()):
+    if not any((head := table.head).values()):
         raise no_rows(table.name)
+    free = [name for name in head if name not in taken]
+    usual = [name for name in free if key(name) in aliases.VALUE or re.fullmatch(aliases.VALUE_PATTERN, key(name))]
+    free = [name for name in free if key(name) not in _NEVER_READINGS and name not in POINT and not _is_ancillary(name)]
+    numeric = [name for name in free if holds_numbers(head[name]) or _may_fill_later(head[name])]
+    stations = list(zip(*(head[name] for name in places), strict=True))
+    numeric = [name for name in numeric if not _is_id(name, head[name], stations)]
+    numeric = [name for name in numeric if not any(_is_flag_of(name, other) for other in numeric[: names.MOST_CHOICES])]
+    numeric = [name for name in numeric if not _describes_rows(head[name], stations)] or numeric
+    # What may yet be a label is never the first that is suggested.
+    numeric.sort(key=lambda name: _may_be_label(name, head[name]))
     if (name := one_of("value", usual or numeric, table)) is None:
-        raise ValueError(
-            f"Found no column of readings in {table.name!r}, among {choices(table.head)}. Name it with value=."
-        )
+        raise ValueError(f"Found no column of readings in {table.name!r}, among {choices(head)}. Name it with value=.")
     return name
 
 
+def _is_id(name: str, cells: Sequence[str], stations: Sequence[object]) -> bool:
+    return _is_named_as_id(name) and _identifies(cells, stations) and len(set(cells)) >= len(set(stations))
+
+
+def _describes_rows(cells: Sequence[str], stations: Sequence[object]) -> bool:
+    """Tell numbers that count the rows, or that differ between stations and never change at one."""
+    counts = [[str(first + row) for row in range(len(cells))] for first in (0, 1)]
+    if len(cells) >= _SHORTEST_COUNT and cells in counts:
+        return True
+    count = len(set(stations))
+    fixed = count > 2 and len(set(zip(cells, stations, strict=True))) == count
+    return fixed and len(stations) >= 3 * count and len(set(cells)) > count / 2
+
+
+def _may_be_label(name: str, cells: Sequence[str]) -> bool:
+    distinct = len(set(cells))
+    long_and_few = distinct <= len(cells) / 4 and min(map(len, cells)) > 2
+    regular = distinct == len(cells) or long_and_few or any(map(_CODE.fullmatch, cells))
+    return all(map(str.isdigit, cells)) and (regular or _is_named_as_id(name))
+
+
+def flag_column(table: Table, value: str, taken: Sequence[str]) -> str | None:
+    """Name the column of the readings' quality flags: their own, as in 'TMAX_QC' or 'QRR', or else the table's."""
+
+    def holds_flags(name: str) -> bool:
+        codes = set(table.head[name])
+        few = len(codes) <= _MOST_FLAGS and not any(_FRACTION.fullmatch(code) or is_date(code) for code in codes)
+        return few or key(name).endswith("attributes")
+
+    free = [name for name in table.head if name not in taken]
+    own = [name for name in free if _is_flag_of(name, value)]
+    # Alone, Q is a discharge or a radiation.
+    shared = [name for name in free if re.fullmatch(aliases.FLAG_PATTERN, key(name)) and key(name) != "q"]
+    return next(filter(holds_flags, own + shared), None)
+
+
+def _is_flag_of(name: str, value: str) -> bool:
+    rests = {key(name).removeprefix(key(value)), key(name).removesuffix(key(value))} - {key(name)}
+    return any(re.fullmatch(aliases.FLAG_PATTERN, rest) for rest in rests)
+
+
 def censoring_columns(table: Table, value: str) -> tuple[str | None, str | None]:
-    """Give the column of signs such as '<' next to the readings, and the column of their detection limits."""
+    """Give the column of signs such as '<' beside the readings, and the column of their detection limits."""
     columns = list(table.head)
-    position = columns.index(value)
     signs = [name for name in columns if all(re.fullmatch(f"{BELOW}|[>=]?", cell) for cell in table.head[name])]
     signs = [name for name in signs if any(table.head[name]) or re.search(aliases.SIGN_PATTERN, key(name))]
+    offsets = {name: columns.index(name) - columns.index(value) for name in signs}
     if len(signs) > 1:
-        # Each quantity has its own, and all are on one side of their numbers: after them if the last column is one.
-        step = (
-            1
-            if columns[-1] == signs[-1] or not holds_numbers(table.head[columns[columns.index(signs[-1]) + 1]])
-            else -1
-        )
-        signs = [name for name in signs if columns.index(name) == position + step]
+        # Each quantity has its own, all on one side: before their numbers, if numbers follow the last sign.
+        following = columns[columns.index(signs[-1]) + 1 :][:1]
+        side = -1 if any(holds_numbers(table.head[name]) for name in following) else 1
+        signs = [name for name in signs if offsets[name] == side]
     elif key(value) not in aliases.VALUE:
-        signs = [name for name in signs if abs(columns.index(name) - position) == 1]
+        signs = [name for name in signs if abs(offsets[name]) == 1]
     limits = [name for name in called(columns, aliases.DETECTION_LIMIT) if name != value]
     return next(iter(signs), None), next(iter(limits), None)
 
@@ -161,10 +269,10 @@ def _may_fill_later(cells: list[str]) -> bool:
 
 
 def _crs(table: Table, x: str, y: str, request: Request) -> pyproj.CRS:
-    if key(x) in _DEGREES and key(y) in _DEGREES:
+    if all(key(name) in _DEGREES or any(degree_columns([name])) for name in (x, y)):
         crs = request.crs or pyproj.CRS("EPSG:4326")
         # A projection given for degrees describes other coordinates; these share only its datum.
-        small = all(re.match(r"\D*\d{0,3}([.,]\d*)?$", cell) for cell in table.head[x] + table.head[y])
+        small = all(re.match(r"\D*\d{0,3}([.,]\d*)?($|\s*[°ºNSEW])", cell) for cell in table.head[x] + table.head[y])
         return crs.geodetic_crs if crs.is_projected and small and crs.geodetic_crs else crs
     declared = table.crs if (x, y) == POINT else None
     if request.crs and declared and not declared.equals(request.crs, ignore_axis_order=True):

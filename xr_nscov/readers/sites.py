@@ -14,7 +14,7 @@ from xr_nscov.readers import aliases
 from xr_nscov.readers.columns import called, lookup
 from xr_nscov.readers.records import Records, described
 from xr_nscov.readers.request import Request
-from xr_nscov.readers.roles import describe, id_in_parts, station_ids
+from xr_nscov.readers.roles import Description, describe, id_candidates, id_in_parts, station_ids
 from xr_nscov.readers.table import Table, folded, in_use
 from xr_nscov.stations import names
 from xr_nscov.stations.network import named
@@ -34,7 +34,7 @@ class Sites:
     def __init__(self, table: Table, request: Request) -> None:
         self.table, self._request = table, request
         self.about = describe(table, request)
-        candidates = _id_columns(table, request)
+        candidates = _id_columns(table, self.about, request)
         self._since = called(table.head, aliases.IN_USE_SINCE)
         self._cells = table.load([*(name for each in candidates for name in each), *self.about.columns, *self._since])
         self._ids = [station_ids(self._cells, each).tolist() for each in candidates]
@@ -66,6 +66,7 @@ class Sites:
         """Give each record its station's place, name and covariates."""
         stations = in_use(records.rows["station"])
         kept = np.array(self.listed_among(stations.categories.tolist(), records.source))[stations.codes]
+        self._request.account.drop(records.rows["value"][~kept].notna().sum(), "of stations that the sites do not list")
         rows = records.rows if kept.all() else records.rows[kept].reset_index(drop=True)
         stations = in_use(rows["station"])
         chosen = self._one_row_each(stations.categories)
@@ -93,7 +94,7 @@ class Sites:
         return order.drop_duplicates("owner", keep="last")["row"].to_numpy()
 
 
-def _id_columns(table: Table, request: Request) -> list[tuple[str, ...]]:
+def _id_columns(table: Table, about: Description, request: Request) -> list[tuple[str, ...]]:
     given = tuple(filter(None, (lookup(table, name) for name in request.station)))
     if given and len(given) == len(request.station):
         return [given]
@@ -108,6 +109,7 @@ def _id_columns(table: Table, request: Request) -> list[tuple[str, ...]]:
     first = next(iter(table.head))
     if not called(table.head, *aliases.FILE_STATION) and not re.match("unnamed|fid|objectid", first, re.IGNORECASE):
         candidates.append((first,))
+    candidates += [(name,) for name in id_candidates(table, about, []) if (name,) not in candidates]
     return [each for each in candidates if each] or [(first,)]
 
 
@@ -124,6 +126,8 @@ def _match(stations: Sequence[str], ids: Sequence[str]) -> list[list[int]]:
         for label in unclaimed if ours else ():
             theirs[spell(label)].append(label)
         for spelling in ours.keys() & theirs.keys():
-            if len(ours[spelling]) == len(theirs[spelling]) == 1:
+            if len(set(map(folded, ours[spelling]))) == len(theirs[spelling]) == 1:
                 found[ours[spelling][0]] = unclaimed.pop(theirs[spelling][0])
-    return [found.get(station, []) for station in stations]
+    # An id in another case or Unicode form shares the row, though another spelling has claimed it.
+    by_form = {folded(station): rows for station, rows in found.items()}
+    return [found.get(station) or by_form.get(folded(station), []) for station in stations]

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyproj
 
-from xr_nscov.arrays import Booleans
+from xr_nscov.arrays import Booleans, Integers
 from xr_nscov.stations.network import MAX_STATIONS
 
 MAX_ROWS = 50_000_000
@@ -34,6 +34,8 @@ class Table:
         Gives all the rows of the columns named, some at a time.
     decimal
         The decimal mark that the format suggests, if it suggests one.
+    sites
+        The table of sites that stands above this one in its file, if there is one.
     """
 
     name: str
@@ -41,6 +43,7 @@ class Table:
     batches: Callable[[Sequence[str]], Iterator[pa.Table]]
     crs: pyproj.CRS | None = None
     decimal: str | None = "."
+    sites: "Table | None" = None
 
     def load(self, columns: Sequence[str], *, ids: Sequence[str] = (), readings_a_row: int = 1) -> pd.DataFrame:
         """Read columns as categories of trimmed text, stopping as soon as there is plainly too much."""
@@ -62,6 +65,39 @@ class Table:
             raise no_rows(self.name)
         cells = {name: _categorical([batch[index] for batch in batches]) for index, name in enumerate(columns)}
         return pd.DataFrame(cells, copy=False)
+
+    def rows_at(self, positions: Integers, columns: Sequence[str]) -> pd.DataFrame:
+        """Read a few rows as text, given their positions in order, and nothing beyond the last."""
+        pieces, start = [], 0
+        for batch in self.batches(columns):
+            rows = batch.take(positions[(positions >= start) & (positions < start + len(batch))] - start)
+            pieces.append(pd.DataFrame({name: as_text(rows[name].combine_chunks()).to_pylist() for name in columns}))
+            if (start := start + len(batch)) > positions[-1]:
+                break
+        return pd.concat(pieces, ignore_index=True).set_axis(positions)
+
+
+def from_rows(name: str, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
+    """Make a table of rows of text, which may be short of cells or have too many."""
+    cells = {
+        column: [row[index].strip() if index < len(row) else "" for row in rows] for index, column in enumerate(columns)
+    }
+    whole = pa.table({column: pa.array(texts, pa.string()) for column, texts in cells.items()})
+    head = {column: texts[:HEAD_ROWS] for column, texts in cells.items()}
+    return Table(name, head, lambda wanted: iter([whole.select(wanted)]))
+
+
+def with_constants(table: Table, constants: dict[str, str]) -> Table:
+    """Add columns that have one cell throughout."""
+
+    def batches(wanted: Sequence[str]) -> Iterator[pa.Table]:
+        for batch in table.batches([name for name in wanted if name not in constants] or list(table.head)[:1]):
+            yield pa.table(
+                {name: pa.repeat(constants[name], len(batch)) if name in constants else batch[name] for name in wanted}
+            )
+
+    rows = max(map(len, table.head.values()))
+    return replace(table, head=table.head | {name: [cell] * rows for name, cell in constants.items()}, batches=batches)
 
 
 def together(tables: Sequence[Table]) -> Table:

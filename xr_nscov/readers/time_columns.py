@@ -2,20 +2,25 @@
 
 import datetime
 import re
+import zoneinfo
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 from xr_nscov.readers import aliases
-from xr_nscov.readers.columns import called, key, one_of, require
-from xr_nscov.readers.date_formats import is_date
+from xr_nscov.readers.columns import called, key, one_of, require, units_in, words
+from xr_nscov.readers.date_formats import is_date, is_packed_time, utc_offset
 from xr_nscov.readers.numbers import holds_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import Table
 from xr_nscov.stations import names
 
-_TIME_OF_DAY = re.compile(r"\d\d?:\d\d.*|\d\d?\s*[ap]m|\d{1,4}", re.IGNORECASE)
-_PACKED_DAY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_TIME_OF_DAY = re.compile(
+    r"\d\d?:\d\d.*|\d\d?\s*[ap]m|\d\d?h(\d\d)?|([01]?\d|2[0-4])([0-5]\d)?(\.0| ?utc|z)?|[0-5]\d", re.IGNORECASE
+)
 _STEPS = names.PERIOD - {"t", "year"}
+NO_SUCH_DAY = "no such day"
+_YEAR_AND_MONTH = re.compile(r"(\d{4})[-/]?(\d\d?)")
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,15 @@ class TimeColumns:
 
     columns: tuple[str, ...]
     join: Callable[..., str] = str
+
+    @property
+    def name(self) -> str:
+        """The columns, for messages."""
+        return " and ".join(map(repr, self.columns))
+
+    def is_numbered(self, table: Table) -> bool:
+        """Tell whether any hours are written as numbers, not as a clock's readings."""
+        return not any(":" in cell for name in self.columns for cell in table.head[name])
 
 
 def find_time(table: Table, request: Request, taken: Sequence[str] = ()) -> TimeColumns | None:
@@ -34,7 +48,8 @@ def find_time(table: Table, request: Request, taken: Sequence[str] = ()) -> Time
     if found := named_time(table, columns):
         return found
     dated = [name for name in columns if _mostly(table.head[name], is_date)]
-    name = one_of("time", dated or [name for name in columns if _are_packed_days(table.head[name])], table)
+    packed = [name for name in columns if _are_packed_days(table.head[name])]
+    name = one_of("time", dated or [name for name in packed if aliases.ID_WORDS.isdisjoint(words(name))], table)
     if name is None:
         # Unreadable dates must not pass for a snapshot, but a 'Datum' may be a geodetic one.
         numeric = [name for name in columns if _mostly(table.head[name], lambda cell: cell[0].isdigit())]
@@ -59,10 +74,12 @@ def named_time(table: Table, columns: Sequence[str]) -> TimeColumns | None:
 
 
 def _given(columns: list[str], table: Table) -> TimeColumns:
+    # `zone_column` finds the zones for itself.
+    columns = [name for name in columns if not is_zone(table.head[name]) and key(name) not in aliases.ZONE] or columns
     if len(columns) == 1:
         return TimeColumns((columns[0],))
-    if len(columns) == 2 and _mostly(table.head[columns[0]], _is_date_or_packed):
-        return TimeColumns(tuple(columns), _at)
+    if len(columns) <= 3 and _mostly(table.head[columns[0]], _is_day):
+        return _date_and_clock(columns, table)
     found = _from_calendar(columns, table)
     if found is not None and len(found.columns) == len(columns):
         return found
@@ -72,16 +89,69 @@ def _given(columns: list[str], table: Table) -> TimeColumns:
 
 
 def _with_clock(date: str, table: Table, columns: Sequence[str]) -> TimeColumns:
-    clocks = [name for name in called(columns, aliases.CLOCK) if _mostly(table.head[name], _TIME_OF_DAY.fullmatch)]
+    clocks = [name for name in called(columns, aliases.CLOCK) if _mostly(table.head[name], is_time_of_day)]
     whole_days = _mostly(table.head[date], lambda cell: _is_date_or_packed(cell) and _is_whole_day(cell))
     if not whole_days or not (clocks := [name for name in clocks if name != date]):
         return TimeColumns((date,))
     clock = next((name for name in clocks if ":" in "".join(table.head[name])), clocks[0])
-    if minutes := called(columns, aliases.CALENDAR["minute"]) if ":" not in "".join(table.head[clock]) else []:
-        return TimeColumns((date, clock, minutes[0]), lambda day, hour, minute: _at(day, f"{hour}:{minute:0>2}"))
+    minutes = [] if ":" in "".join(table.head[clock]) else called(columns, aliases.CALENDAR["minute"])
+    return _date_and_clock([date, clock, *minutes[:1]], table)
+
+
+def _date_and_clock(columns: list[str], table: Table) -> TimeColumns:
+    """Join a date with a time of day, or with an hour and a minute."""
+    if len(columns) == 3:
+        return TimeColumns(tuple(columns), lambda day, hour, minute: _at(day, f"{hour}:{minute:0>2}"))
     # Where some are as large as 100, 30 is half past midnight.
-    digits = 4 if any(cell.isdigit() and len(cell) > 2 for cell in table.head[clock]) else 0
-    return TimeColumns((date, clock), lambda day, time: _at(day, time.zfill(digits) if time.isdigit() else time))
+    digits = 4 if any(cell.isdigit() and len(cell) > 2 for cell in table.head[columns[1]]) else 0
+    return TimeColumns(tuple(columns), lambda day, time: _at(day, time.zfill(digits) if time.isdigit() else time))
+
+
+def is_time_of_day(cell: str) -> bool:
+    """Tell a clock's reading: 7:30, 7h30, 7 pm, 0730 or a bare hour."""
+    return bool(_TIME_OF_DAY.fullmatch(cell))
+
+
+def with_part(table: Table, time: TimeColumns, numbers: list[int]) -> Callable[..., str] | None:
+    """Give what joins a row's time with a month, day or hour, if these numbers are of the next finer unit."""
+    first = time.join(*(next(filter(None, table.head[name]), "") for name in time.columns))
+    if re.fullmatch(r"\d{4}", first) and min(numbers) >= 1 and max(numbers) <= 12:
+        return lambda *cells: _calendar_label(time.join(*cells[:-1]), cells[-1])
+    if _YEAR_AND_MONTH.fullmatch(first) and min(numbers) == 1 and 28 <= len(numbers) <= 31:
+        return lambda *cells: _day_of(time.join(*cells[:-1]), cells[-1])
+    if _is_date_or_packed(first) and _is_whole_day(first) and min(numbers) <= 1 and len(numbers) == 24:
+        return lambda *cells: _at(time.join(*cells[:-1]), cells[-1])
+    return None
+
+
+def _day_of(month: str, day: str) -> str:
+    found = _YEAR_AND_MONTH.fullmatch(month)
+    if found is None or not is_date(f"{found[1]}-{found[2]}-1"):
+        return month
+    return label if is_date(label := f"{found[1]}-{found[2]}-{day}") else NO_SUCH_DAY
+
+
+def zone_column(table: Table, time: TimeColumns, taken: Sequence[str]) -> str | None:
+    """Name the column of the times' zones, unless the times say that they are universal."""
+    if {"utc", "gmt"} & {word for name in time.columns for word in (*words(name), units_in(name).lower())}:
+        return None
+    free = [name for name in table.head if name not in taken]
+    return next(iter(called(free, aliases.ZONE) or [name for name in free if is_zone(table.head[name])]), None)
+
+
+def is_zone(cells: Sequence[str]) -> bool:
+    """Tell a column of zones by its cells: abbreviations, offsets such as +01:00, or names such as Europe/Rome."""
+
+    def names_zone(cell: str) -> bool:
+        written = re.fullmatch(r"[A-Z]{3,4}([-+][\d:]+)?|[-+]\d\d:\d\d", cell)
+        return bool(written and (cell == "CST" or utc_offset(cell) is not None)) or ("/" in cell and cell in _zones())
+
+    return any(cells) and all(map(names_zone, filter(None, dict.fromkeys(cells))))
+
+
+@cache
+def _zones() -> set[str]:
+    return zoneinfo.available_timezones()
 
 
 def _from_calendar(columns: Sequence[str], table: Table) -> TimeColumns | None:
@@ -101,11 +171,11 @@ def _from_calendar(columns: Sequence[str], table: Table) -> TimeColumns | None:
 def _at(day: str, clock: str) -> str:
     """Join a date and a time of day.
 
-    >>> _at("2020-01-31", "7"), _at("2020-01-31T00:00:00", "0730")
-    ('2020-01-31 7:00', '2020-01-31 07:30')
+    >>> _at("2020-01-31", "7"), _at("2020-01-31T00:00:00", "0730 UTC"), _at("2020-01-31", "7h30")
+    ('2020-01-31 7:00', '2020-01-31 07:30 UTC', '2020-01-31 7:30')
     """
-    if clock.isdigit():
-        clock = f"{clock}:00" if len(clock) <= 2 else f"{clock[:-2]}:{clock[-2:]}"
+    if bare := re.fullmatch(r"(\d\d??)h?(\d\d)?(?:\.0)?( ?utc|z)?", clock, re.IGNORECASE):
+        clock = f"{bare[1]}:{bare[2] or '00'}{bare[3] or ''}"
     return f"{re.sub(r'[T ]00:00(:00[.0]*)?$', '', day)} {clock}".strip()
 
 
@@ -132,8 +202,11 @@ def _is_date_or_packed(cell: str) -> bool:
 
 
 def _are_packed_days(cells: Sequence[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return bool(filled) and all(_PACKED_DAY.fullmatch(cell) for cell in filled)
+    return any(cells) and all(is_packed_time(cell) for cell in cells if cell)
+
+
+def _is_day(cell: str) -> bool:
+    return _is_date_or_packed(cell) and not _YEAR_AND_MONTH.fullmatch(cell)
 
 
 def _is_whole_day(cell: str) -> bool:

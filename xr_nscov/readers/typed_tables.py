@@ -1,11 +1,8 @@
-"""Tables whose cells have types: workbooks, Parquet, GIS layers and frames in memory."""
+"""Tables whose cells have types: Parquet, GIS layers and frames in memory."""
 
-import datetime
 import json
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import geopandas as gpd
 import pandas as pd
@@ -14,7 +11,7 @@ import pyproj
 import shapely
 
 from xr_nscov.readers.archives import refusing_damage
-from xr_nscov.readers.header import find_header, head_of, is_filler, name_columns
+from xr_nscov.readers.header import name_columns
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import HEAD_ROWS, POINT, Table, as_text, check_rows
 from xr_nscov.stations.records import point_coordinates
@@ -34,17 +31,6 @@ def frame_table(frame: pd.DataFrame, name: str) -> Table:
     cells = {column: _array(frame.iloc[:, position]) for position, column in enumerate(columns)}
     table = pa.table(cells | {column: pa.array(axis) for column, axis in points.items()})
     return Table(name, _head(table), lambda wanted: iter([table.select(wanted)]), crs)
-
-
-def sheet_tables(path: Path, name: str, request: Request) -> dict[str, Table]:
-    """Read the sheets of a workbook that are not empty."""
-    import openpyxl
-
-    # openpyxl warns of styles that it ignores, and fails on damage in many ways.
-    with warnings.catch_warnings(action="ignore"), refusing_damage(name, Exception), path.open("rb") as stream:
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets}
-    return {title: _sheet_table(rows, f"{name}[{title}]", request) for title, rows in sheets.items() if rows}
 
 
 def parquet_table(path: Path, name: str) -> Table:
@@ -103,29 +89,6 @@ def _points(cells: pa.Array, name: str) -> dict[str, pa.Array]:
         shapes = shapely.from_wkb(distinct.dictionary.to_numpy(zero_copy_only=False))
     axes = zip(POINT, point_coordinates(shapes), strict=True)
     return {column: pa.array(axis).take(distinct.indices) for column, axis in axes}
-
-
-def _sheet_rows(sheet: Any) -> list[list[str]]:
-    # Some programs record a wrong size for the sheet.
-    sheet.reset_dimensions()
-    rows = ([_cell_text(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
-    return [row for row in rows if not is_filler(row)]
-
-
-def _sheet_table(rows: list[list[str]], name: str, request: Request) -> Table:
-    position, _ = find_header(rows[: 2 * HEAD_ROWS], request.columns)
-    columns = name_columns(rows[position], max(map(len, rows[position:])))
-    body = [row + [""] * (len(columns) - len(row)) for row in rows[position + 1 :]]
-    table = pa.table({name: pa.array([row[index] for row in body], pa.string()) for index, name in enumerate(columns)})
-    return Table(name, head_of(columns, body[:HEAD_ROWS]), lambda wanted: iter([table.select(wanted)]))
-
-
-def _cell_text(cell: Any) -> str:
-    if isinstance(cell, datetime.date | datetime.time):
-        return cell.isoformat()
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    return "" if cell is None else str(cell)
 
 
 def _array(column: pd.Series) -> pa.Array:

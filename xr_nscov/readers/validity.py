@@ -8,6 +8,7 @@ import pandas as pd
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.readers import aliases
 from xr_nscov.readers.columns import key
+from xr_nscov.readers.flags import without_flagged
 from xr_nscov.readers.records import COVARIATE, Records
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import folded, in_use, matching
@@ -19,14 +20,10 @@ _NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999)
 _POSSIBLE_CODES = [code for code in (-99, *_NINES, *np.negative(_NINES)) if code not in MISSING_CODES]
 
 
-def screened(records: Records, request: Request) -> Records:
+def valid_records(records: Records, request: Request) -> Records:
     """Blank invalid readings, and refuse mixed quantities and readings without a station or a time."""
-    rows = records.rows
-    if "validity" in rows:
-        invalid = matching(rows["validity"], r"-.+|0([.,]\d*)?|false|invalid") & rows["value"].notna().to_numpy()
-        if invalid.any():
-            warn(f"Took as missing {counted(invalid.sum(), 'reading')} with a validity below 1 in {records.source!r}.")
-            rows = rows.assign(value=rows["value"].mask(invalid))
+    request.account.drop(records.rows["value"].isna().sum(), "empty, or marked as missing or invalid")
+    rows = without_flagged(records, request).rows
     for part in [part for part in ("station", "time") if part in rows]:
         if (blank := rows[part].isin([""]) if "" in rows[part].cat.categories.tolist() else np.False_).any():
             _check_unread(rows[blank], part, records.source)
@@ -35,11 +32,11 @@ def screened(records: Records, request: Request) -> Records:
         raise ValueError(
             f"{records.source!r} has no data: every reading is missing. Check the download, or pass value=."
         )
-    if "event" in rows and request.duplicates == "mean":
-        rows = _without_excluded_repeats(rows, records.source)
+    if "event" in rows and request.duplicates != "raise":
+        rows = _without_excluded_repeats(rows, records.source, request)
     records = replace(records, rows=rows)
-    quantity = _only(records, "quantity", "quantities")
-    _only(records, "averaging", "averaging times")
+    quantity = _only(records, "quantity", "quantities", request)
+    _only(records, "averaging", "averaging times", request)
     # A column called 'value' says less than the name of the pollutant beside it.
     generic = records.name is None or key(records.name) in aliases.VALUE
     return replace(records, long_name=records.long_name or (quantity if generic and not quantity.isdigit() else None))
@@ -71,7 +68,7 @@ def warn_of_codes(records: Records) -> None:
                 )
 
 
-def _without_excluded_repeats(rows: pd.DataFrame, source: str) -> pd.DataFrame:
+def _without_excluded_repeats(rows: pd.DataFrame, source: str, request: Request) -> pd.DataFrame:
     """Blank a summary that omits exceptional events, where there is also one of all that was measured."""
     excluded = matching(rows["event"], ".*excluded?")
     if not excluded.any():
@@ -85,6 +82,7 @@ def _without_excluded_repeats(rows: pd.DataFrame, source: str) -> pd.DataFrame:
             f"Left out {counted(repeats.sum(), 'duplicate reading')} with events excluded in {source!r}, since other "
             "rows repeat the same station and time with all that was measured."
         )
+    request.account.drop(repeats.sum(), "repeated with events excluded")
     return rows.assign(value=rows["value"].mask(repeats))
 
 
@@ -96,12 +94,13 @@ def _check_unread(rows: pd.DataFrame, part: str, source: str) -> None:
         )
 
 
-def _only(records: Records, part: str, plural: str) -> str:
+def _only(records: Records, part: str, plural: str, request: Request) -> str:
     labels = list({folded(label): label for label in _labels(records, part)}.values())
     if len(labels) > 1:
+        option = f"value={labels[0]!r}" if request.value is None else f"where={f'{records.roles[part]}={labels[0]}'!r}"
         raise ValueError(
             f"The readings in {records.source!r} mix {plural}: {listed(labels, names.MOST_CHOICES)}. "
-            f"Pass value={labels[0]!r}, or another of them, or keep only the rows of one."
+            f"Pass {option}, or another of them."
         )
     return labels[0] if labels else ""
 

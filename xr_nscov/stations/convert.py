@@ -15,9 +15,10 @@ from xr_nscov.arrays import Floats
 from xr_nscov.geo.projection import transform
 from xr_nscov.geo.rasters import raster_grid, spatial_dimensions
 from xr_nscov.messages import counted, listed
+from xr_nscov.stations.cf import at_interval_starts
 from xr_nscov.stations.from_table import table_source
 from xr_nscov.stations.from_xarray import UNNAMED, array_source, dataset_source, station_ids
-from xr_nscov.stations.names import DETECTION_LIMIT, Roles
+from xr_nscov.stations.names import ACCOUNT, DETECTION_LIMIT, Roles
 from xr_nscov.stations.network import MAX_STATIONS, Network
 from xr_nscov.stations.ragged import as_long
 from xr_nscov.stations.records import (
@@ -83,7 +84,7 @@ def as_network(
         covariates={key: clean_covariate(source.read(key), key, layout, values) for key in covariates},
         measurement_error=None if measurement_error is None else _errors(measurement_error, source, station),
         name=name,
-        attrs={key: str(source.attrs[key]) for key in ("units", "long_name") if key in source.attrs},
+        attrs={str(key): str(text) for key, text in source.attrs.items() if _is_kept(str(key))},
         detection_limit=None if detection_limit is None else _limits(detection_limit, source),
     )
 
@@ -98,6 +99,10 @@ def _covariate_names(covariates: str | Iterable[str]) -> tuple[str, ...]:
     return names
 
 
+def _is_kept(attribute: str) -> bool:
+    return attribute in ("units", "long_name") or attribute.startswith(ACCOUNT)
+
+
 def _has(obj: object, name: str) -> bool:
     if isinstance(obj, xr.DataArray):
         return name in obj.coords
@@ -108,7 +113,7 @@ def _source(obj: object, roles: Roles) -> Source:
     if isinstance(obj, xr.DataArray):
         return array_source(obj, roles)
     if isinstance(obj, xr.Dataset):
-        return dataset_source(*as_long(obj, roles))
+        return dataset_source(*as_long(at_interval_starts(obj), roles))
     if isinstance(obj, gpd.GeoDataFrame):
         return table_source(obj, roles)
     raise TypeError(

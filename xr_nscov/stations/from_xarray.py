@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyproj
 import rioxarray  # noqa: F401  (registers .rio)
@@ -13,14 +14,21 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xr_nscov.messages import listed
-from xr_nscov.stations import names
+from xr_nscov.stations import cf, names
 from xr_nscov.stations.names import Roles, among, only, only_value
 from xr_nscov.stations.network import could_be_degrees
 from xr_nscov.stations.records import Layout, Source, holds_dates, point_coordinates
 
 UNNAMED = "the array"
 
-DEGREES = names.LONGITUDE | names.LATITUDE | {"degreeseast", "degreesnorth", "degreeeast", "degreenorth"}
+# The units by which CF 4.1 and 4.2 tell the coordinates.
+_DEGREE_UNITS = {
+    "longitude": {"degreeseast", "degreeeast", "degreese", "degreee"},
+    "latitude": {"degreesnorth", "degreenorth", "degreesn", "degreen"},
+}
+DEGREES = names.LONGITUDE.union(names.LATITUDE, *_DEGREE_UNITS.values())
+# Attributes that say which stored values are readings, and what they stand for.
+_CODING = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset"}
 
 _COORDINATES = names.EASTING | names.NORTHING | names.LONGITUDE | names.LATITUDE
 
@@ -50,7 +58,7 @@ def array_source(array: xr.DataArray, roles: Roles) -> Source:
     return dataset_source(array.to_dataset(name=name), replace(roles, value=name))
 
 
-def dataset_source(data: xr.Dataset, roles: Roles) -> Source:
+def dataset_source(data: xr.Dataset, roles: Roles, to_keep_flagged: str = "Drop that variable to use them.") -> Source:
     """Understand a Dataset, without computing its values."""
     roles.require_among(list(dict.fromkeys([*data.variables, *data.dims])))
     places = find_georeference(data, roles)
@@ -64,14 +72,26 @@ def dataset_source(data: xr.Dataset, roles: Roles) -> Source:
     )
     records = partial(_records, dimensions=dimensions)
     x, y = records(places.x), records(places.y)
-    return Source(layout, x, y, places.crs, lambda name: records(data[name]), value, data[value].attrs)
+
+    def read(name: Hashable) -> NDArray[Any]:
+        return _readings(data, name, dimensions, to_keep_flagged) if name == value else records(data[name])
+
+    found = {"x": places.x.name, "y": places.y.name, "time": time, "station": _id_variable(data, across, roles.station)}
+    return Source(layout, x, y, places.crs, read, value, data[value].attrs, found)
 
 
 def station_ids(data: xr.Dataset, dimension: Hashable, given: str | None = None) -> pd.Index:
     """Give the ids along a dimension, or number the stations if there are none."""
+    if (name := _id_variable(data, dimension, given)) is None:
+        return pd.RangeIndex(data.sizes[dimension])
+    ids = _labels(data[name])
+    return ids.map(lambda parts: "_".join(map(str, parts))) if isinstance(ids, pd.MultiIndex) else ids
+
+
+def _id_variable(data: xr.Dataset, dimension: Hashable, given: str | None) -> Hashable | None:
     listings = [name for name, variable in data.variables.items() if variable.dims == (dimension,)]
     listings = [name for name in listings if not holds_geometries(data[name])]
-    name = only(
+    return only(
         "station",
         [name for name in listings if name == given],
         [name for name in listings if data[name].attrs.get("cf_role") == "timeseries_id"],
@@ -79,10 +99,6 @@ def station_ids(data: xr.Dataset, dimension: Hashable, given: str | None = None)
         among(listings, names.STATION),
         [name for name in among(listings, names.LABEL) if _labels(data[name]).is_unique][:1],
     )
-    if name is None:
-        return pd.RangeIndex(data.sizes[dimension])
-    ids = _labels(data[name])
-    return ids.map(lambda parts: "_".join(map(str, parts))) if isinstance(ids, pd.MultiIndex) else ids
 
 
 def _find_value(data: xr.Dataset, roles: Roles, places: Georeference) -> Hashable:
@@ -92,7 +108,7 @@ def _find_value(data: xr.Dataset, roles: Roles, places: Georeference) -> Hashabl
         if variable.dtype.kind in "iuf" and set(variable.dims) & set(places.x.dims)
     ]
     taken = {places.x.name, places.y.name, roles.time, roles.station, *roles.extras}
-    taken.update(among(numeric, names.STATION | names.TIME))
+    taken.update(among(numeric, names.STATION | names.TIME), *(_ancillaries(data[name]) for name in numeric))
     most = max((data[name].ndim for name in numeric if name not in taken), default=0)
     return only_value([name for name in numeric if data[name].ndim == most], taken)
 
@@ -115,7 +131,8 @@ def _find_time(data: xr.Dataset, values: xr.DataArray, roles: Roles, places: Geo
     ]
     dated = [name for name in listings if holds_dates(_labels(data[name][:100]))]
     if values.ndim == 1:
-        return only("time", among(listings, names.TIME))
+        marked = [name for name in listings if data[name].attrs.get("standard_name") == "time"]
+        return only("time", among(listings, names.TIME), marked)
     return only(
         "time",
         [name for name in dated if name in values.dims],
@@ -165,11 +182,29 @@ def _records(variable: xr.DataArray, dimensions: tuple[Hashable, ...]) -> NDArra
             f"Keep a single {extra[0]!r}; in Python, use data.isel({{{extra[0]!r}: 0}})."
         )
     records = variable.variable.squeeze(others).to_base_variable().compute()
-    # Data opened without decoding still hold their declared nodata value.
-    if (fill := variable.attrs.get("_FillValue")) is not None:
-        records = records.where(records != fill)
     shape = [records.sizes.get(dimension, 1) for dimension in dimensions]
-    return records.transpose(*dimensions, missing_dims="ignore").values.reshape(-1, shape[-1])
+    values = records.transpose(*dimensions, missing_dims="ignore").values.reshape(-1, shape[-1])
+    is_coded = "source" in variable.encoding or variable.attrs.keys() & _CODING
+    return cf.valid_values(values, variable) if is_coded and values.dtype.kind in "iuf" else values
+
+
+def _readings(data: xr.Dataset, name: Hashable, dimensions: tuple[Hashable, ...], remedy: str) -> NDArray[Any]:
+    """Do as `_records`, and blank the readings that their flags condemn."""
+    values = _records(data[name], dimensions)
+    for flags in (data[each] for each in flag_variables(data, name)):
+        if values.dtype.kind in "iuf" and set(flags.dims) <= set(dimensions):
+            codes = _records(xr.DataArray(flags.data, dims=flags.dims), dimensions)
+            values = np.where(cf.flagged(codes, flags, ~np.isnan(values), remedy), np.nan, values)
+    return values
+
+
+def flag_variables(data: xr.Dataset, name: Hashable) -> list[str]:
+    """Name a variable's ancillary variables that are flags."""
+    return [each for each in _ancillaries(data[name]) if each in data.variables and "flag_meanings" in data[each].attrs]
+
+
+def _ancillaries(variable: xr.DataArray) -> list[str]:
+    return str((variable.encoding | variable.attrs).get("ancillary_variables", "")).split()
 
 
 def find_georeference(data: xr.Dataset, roles: Roles) -> Georeference:
@@ -194,6 +229,8 @@ def find_georeference(data: xr.Dataset, roles: Roles) -> Georeference:
             f"The coordinates {x.name!r} and {y.name!r} have no CRS. Set the one they are in, as in "
             "data.rio.write_crs('EPSG:32616'), or 'EPSG:4326' for longitudes and latitudes."
         )
+    if crs.is_projected and ("units" in x.attrs or "units" in y.attrs):
+        x, y = cf.projected(x, crs, data, "false_easting"), cf.projected(y, crs, data, "false_northing")
     return Georeference(x, y, crs)
 
 
@@ -236,7 +273,19 @@ def _coordinate_names(data: xr.Dataset, roles: Roles, *, has_crs: bool) -> tuple
 def _called(data: xr.Dataset, usual: Collection[str], standard_name: str) -> list[Hashable]:
     variables = {name: variable for name, variable in data.variables.items() if variable.ndim}
     standard = [name for name in variables if variables[name].attrs.get("standard_name") == standard_name]
-    return standard or among(variables, usual)
+    units = _DEGREE_UNITS.get(standard_name, ())
+    by_units = [name for name in variables if names.plain(variables[name].attrs.get("units")) in units]
+    return standard or among(variables, usual) or by_units
+
+
+def latitudes(data: xr.Dataset) -> list[Hashable]:
+    """Name the variables, of any shape, that their name, standard name or units show to be latitudes."""
+    usual = names.LATITUDE | _DEGREE_UNITS["latitude"]
+    return [
+        name
+        for name, variable in data.variables.items()
+        if among([name, variable.attrs.get("standard_name"), variable.attrs.get("units")], usual)
+    ]
 
 
 def _in_degrees(coordinate: xr.DataArray) -> bool:

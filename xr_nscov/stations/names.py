@@ -18,6 +18,8 @@ LABEL = {"id", "code", "name", "stationname", "sitename", "sensor", "monitor", "
 
 
 DETECTION_LIMIT = "detection_limit"
+# Starts the names of the attributes that say how a file was read.
+ACCOUNT = "read_"
 
 MOST_CHOICES = 20
 

@@ -42,7 +42,7 @@ class Network:
     measurement_error
         The standard deviation of each station's instrument, where known.
     name, attrs
-        The quantity's name, and its ``units`` and ``long_name``.
+        The quantity's name, its ``units`` and ``long_name``, and the account of the files that it was read from.
     outlines
         Where some readings are averages: each one's polygon in `crs` as hexadecimal WKB, or "" for a station.
     detection_limit

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xr_nscov.arrays import Integers
 from xr_nscov.stations import names
-from xr_nscov.stations.from_xarray import station_ids
+from xr_nscov.stations.from_xarray import latitudes, station_ids
 from xr_nscov.stations.names import Roles, among, only
 
 
@@ -55,8 +55,7 @@ def _from_ragged(
 
 
 def _from_incomplete(data: xr.Dataset, roles: Roles, time: Hashable) -> tuple[xr.Dataset, Roles]:
-    places = among(data.variables, names.LATITUDE | names.NORTHING | {names.plain(roles.y)})
-    places += [name for name in data.variables if data[name].attrs.get("standard_name") == "latitude"]
+    places = among(data.variables, names.NORTHING | {names.plain(roles.y)}) + latitudes(data)
     listed_along = [data[name].dims[0] for name in places if data[name].ndim == 1]
     if not listed_along or listed_along[0] not in data[time].dims:
         return data, roles

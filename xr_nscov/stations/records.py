@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -96,6 +96,8 @@ class Source:
     read: Callable[[Hashable], NDArray[Any]]
     value: Hashable
     attrs: dict[Hashable, Any]
+    # The variables that were found to be the station, x, y and time.
+    found: dict[str, Hashable | None] = field(default_factory=dict)
 
 
 def encode_stations(labels: pd.Index) -> tuple[Integers, pd.Index]:
@@ -212,7 +214,7 @@ def check_duplicates_option(duplicates: str) -> None:
 
 def clean_values(records: NDArray[Any], what: str, layout: Layout, duplicates: str) -> Floats:
     """Tabulate the readings as (time, station)."""
-    values, repeated = layout.tabulate(_without_codes(as_numbers(records, what, layout), what, layout))
+    values, repeated = layout.tabulate(without_codes(as_numbers(records, what, layout), what, layout))
     if np.isnan(values).all():
         raise ValueError(f"{what} has no data: every value is missing. Check the selection that produced it.")
     if repeated.any():
@@ -228,7 +230,7 @@ def clean_values(records: NDArray[Any], what: str, layout: Layout, duplicates: s
 def clean_covariate(records: NDArray[Any], name: str, layout: Layout, values: Floats) -> Floats:
     """Give a covariate as (station,), or as (time, station) if it varies in time."""
     what = f"The covariate {name!r}"
-    numbers = _without_codes(as_numbers(records, what, layout), what, layout)
+    numbers = without_codes(as_numbers(records, what, layout), what, layout)
     table, _ = layout.tabulate(numbers)
     lacking = (np.isnan(table) & ~np.isnan(values)).any(axis=0)
     if lacking.any():
@@ -258,7 +260,7 @@ def clean_errors(records: NDArray[Any], layout: Layout) -> Floats:
     return errors
 
 
-def _without_codes(numbers: Floats, what: str, layout: Layout) -> Floats:
+def without_codes(numbers: Floats, what: str, layout: Layout) -> Floats:
     """Turn missing-value codes into NaN, unless the other values make them plausible."""
     for code in MISSING_CODES:
         coded = numbers == code
@@ -298,5 +300,5 @@ def clean_places(source: Source, remedies: Remedies = IN_MEMORY) -> tuple[Floats
 def clean_limits(records: NDArray[Any], layout: Layout) -> Floats | None:
     """Tabulate detection limits as (time, station), or give None if there is none."""
     what = "The detection limit"
-    limits, _ = layout.tabulate(_without_codes(as_numbers(records, what, layout), what, layout))
+    limits, _ = layout.tabulate(without_codes(as_numbers(records, what, layout), what, layout))
     return None if np.isnan(limits).all() else limits

@@ -67,3 +67,12 @@ def series(write):
 def labels():
     """Give an array's attributes, other than the account of how it was read."""
     return lambda found: {key: text for key, text in found.attrs.items() if not key.startswith("read_")}
+
+
+@pytest.fixture
+def hourly():
+    """Three stations for two days in January, with the date and the hour apart."""
+    times = pd.date_range("2021-01-12", periods=48, freq="h").repeat(3)
+    places = {"station": ["a", "b", "c"] * 48, "lon": [5.5, 6.5, 7.5] * 48, "lat": [50.5, 52.5, 51.5] * 48}
+    values = np.random.default_rng(1).uniform(0, 40, 144).round(1)
+    return pd.DataFrame(places | {"date": times.strftime("%Y%m%d"), "hour": times.hour, "value": values}, times)

@@ -50,3 +50,19 @@ def test_zoned_times_are_ordinary_times(long, write, check):
     found = ns.read_stations(write(long.assign(time=long.time.dt.strftime("%Y-%m-%dT02:00+02:00"))))
     check(found)
     assert found.time.dt.day[0] == 10
+
+
+@pytest.mark.parametrize(
+    ("header", "written", "meant"),
+    [
+        ("AAAAMMJJHH", "2021030107", "2021-03-01 07:00"),
+        ("Aika", "202103010730", "2021-03-01 07:30"),
+        ("Año;Mes;Día;Hora", "2021;3;1;7", "2021-03-01 07:00"),
+        ("年;月;日", "2021;3;1", "2021-03-01"),
+        ("観測日", "2021年3月1日", "2021-03-01"),
+        ("Fecha", "1 de marzo de 2021", "2021-03-01"),
+        ("Jour;Heure", "1 août 2021;7h30", "2021-08-01 07:30"),
+    ],
+)
+def test_times_in_other_languages(series, header, written, meant):
+    assert series([written], header=header).indexes["time"].tolist() == [pd.Timestamp(meant)]

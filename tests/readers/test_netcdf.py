@@ -1,8 +1,10 @@
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
 
 import xr_nscov as ns
+from xr_nscov import netcdf_paths
 from xr_nscov.stations import as_network
 
 
@@ -98,3 +100,28 @@ def test_curvilinear_grid(tmp_path):
     xr.Dataset({"ozone": cells}, {"lon": cells, "lat": cells}).to_netcdf(path := tmp_path / "grid.nc")
     with pytest.raises(ValueError, match="Give a file of stations"):
         ns.read_stations(path)
+
+
+def test_a_small_file_with_too_many_times(tmp_path):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 10**9)
+        file.createVariable("time", "f8", ("time",), chunksizes=(1000,))
+    with pytest.raises(ValueError, match="1,000,000,000 rows"):
+        ns.read_stations(path)
+
+
+def test_a_path_that_is_not_ascii(clean, tmp_path, check, monkeypatch):
+    orthogonal(clean).to_netcdf(tmp_path / "a.nc")
+    opened, original = [], xr.open_dataset
+    monkeypatch.setattr(netcdf_paths, "NEEDS_ASCII", True)
+    monkeypatch.setattr(xr, "open_dataset", lambda path, **options: opened.append(path) or original(path, **options))
+    check(ns.read_stations((tmp_path / "a.nc").rename(tmp_path / "José.nc")))
+    assert str(opened[0]).isascii()
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_coordinates_known_by_their_units(clean, tmp_path, check, form):
+    data = FORMS[form](clean).rename(lon="a", lat="b")
+    data.a.attrs, data.b.attrs = {"units": "degree_E"}, {"units": "degrees_north"}
+    data.to_netcdf(tmp_path / "a.nc")
+    check(ns.read_stations(tmp_path / "a.nc"))

@@ -27,3 +27,17 @@ def test_ids_that_differ_only_in_padding_stay_apart(write):
     with pytest.warns(ns.NscovWarning, match=r"Left out 1 station \('1'\)"):
         found = ns.read_stations(path, sites=places)
     assert found.to_series().droplevel(0).to_dict() == {"01": 6, "2": 7}
+
+
+@pytest.mark.parametrize("axes", [("Längengrad", "Breitengrad"), ("经度", "纬度"), ("lon_wgs84", "Station Lat")])
+def test_coordinates_under_other_names(long, write, check, axes):
+    check(ns.read_stations(write(long.rename(columns=dict(zip(("lon", "lat"), axes, strict=True))))))
+
+
+def test_numbers_that_describe_rows_or_stations(long, write, check):
+    check(ns.read_stations(write(long.assign(Rivi=range(1, 31), Korkeus=[5.5, 80, 12, 340, 7] * 6))))
+
+
+def test_coordinates_in_kilometres(write):
+    found = ns.read_stations(write("station,X (km),Y (km),pm\nA,500.5,4400,1\n"), crs=32616)
+    assert (found.x.item(), found.y.item()) == (500_500, 4_400_000)

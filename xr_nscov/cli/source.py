@@ -80,10 +80,13 @@ class Source:
         if self._saved is not None:
             return usable_stations(self._saved.network) if self._fitting else self._saved.network
         data = self.readings()
-        if self.progress:
-            click.echo(as_lines(data.attrs) + "\n", err=True)
         with in_one_line(READING_FLAGS):
             return usable_stations(as_readings(data, covariates=[*self._covariates]))
+
+    def tell_reading(self) -> None:
+        """Say what was understood of the files, before the wait for a fit."""
+        if self.progress and self._saved is None:
+            click.echo(as_lines(self.network.attrs) + "\n", err=True)
 
     def readings(self) -> xr.DataArray:
         """Read the station files."""
@@ -118,6 +121,7 @@ class Source:
     def model(self) -> Model:
         """The saved model, or a new fit."""
         reused = None if self._fitting else self._saved
+        self.tell_reading()
         model = Model(reused or fit_network(self.network, self.options, self.progress))
         if self.progress:
             click.echo(model, err=True)

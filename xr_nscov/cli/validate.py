@@ -49,6 +49,7 @@ def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str,
     if name in against:
         raise click.UsageError(f"The model is {name} already. Give --against another method.")
     fits = {name: own} | {other: replace(own, method=other, covariance=None) for other in against}
+    source.tell_reading()
     results = {each: cross_validate(network, fit, design) for each, fit in fits.items()}
 
     written = [str(write_csv(_by_station(results[name]), output))] if output else []

@@ -176,5 +176,5 @@ def _unplaced(table: Table, sites: Sites | None, request: Request, *, lacks_ids:
     remedy = "Name them with x= and y=" + (", or give a table of the stations with sites=." if sites is None else ".")
     if "column 1" in searched.head:
         first = choices(cells[0] for cells in searched.head.values() if cells)
-        remedy = f"It has no header, and its first row is {first}. {remedy}"
+        remedy = f"It has no header, and its first row is {first}. {remedy} For degrees, add crs='EPSG:4326'."
     return ValueError(f"Found no coordinates in {searched.name!r}, among {choices(searched.head)}. {remedy}")

@@ -61,7 +61,9 @@ def _packing(variable: xr.DataArray) -> tuple[np.dtype[Any], float, float]:
 def _unwritten(numbers: Floats, variable: xr.DataArray) -> Booleans:
     """Mark what NetCDF leaves in unwritten cells, in a variable from a file that declares no fill value."""
     stored, scale, offset = _packing(variable)
-    if "source" not in variable.encoding or (variable.encoding | variable.attrs).get("_FillValue") is not None:
+    declared = (variable.encoding | variable.attrs).get("_FillValue") is not None
+    # Bytes have too few values to spare one, so netCDF4 assumes no fill for them either.
+    if "source" not in variable.encoding or declared or stored.itemsize == 1:
         return np.zeros(numbers.shape, bool)
     from netCDF4 import default_fillvals
 

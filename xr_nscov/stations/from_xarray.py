@@ -27,6 +27,7 @@ _DEGREE_UNITS = {
     "latitude": {"degreesnorth", "degreenorth", "degreesn", "degreen"},
 }
 DEGREES = names.LONGITUDE.union(names.LATITUDE, *_DEGREE_UNITS.values())
+_GRID_MAPPING = {"grid_mapping_name", "crs_wkt"}
 # Attributes that say which stored values are readings, and what they stand for.
 _CODING = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset"}
 
@@ -209,6 +210,8 @@ def _ancillaries(variable: xr.DataArray) -> list[str]:
 
 def find_georeference(data: xr.Dataset, roles: Roles) -> Georeference:
     """Prefer the coordinates named, then geometries, then x and y with a CRS, then degrees."""
+    # A plain open_dataset leaves the grid mapping among the variables, where rioxarray does not look.
+    data = data.set_coords([name for name in data.data_vars if data[name].attrs.keys() & _GRID_MAPPING])
     declared = data.rio.crs if roles.value is None else data[roles.value].rio.crs or data.rio.crs
     crs = pyproj.CRS.from_user_input(declared) if declared else None
     if roles.x is None and roles.y is None:

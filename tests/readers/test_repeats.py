@@ -1,0 +1,74 @@
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import xr_nscov as ns
+
+
+@pytest.mark.parametrize(
+    ("name", "spell"),
+    [
+        ("HH", str),
+        ("Termin", str),
+        ("เวลา", "{:02}:00".format),
+        ("Aika", "{}00".format),
+        ("Hora UTC", "{:02}00 UTC".format),
+    ],
+)
+def test_an_hour_under_any_name(hourly, write, name, spell):
+    found = ns.read_stations(write(hourly.assign(hour=hourly.hour.map(spell)).rename(columns={"hour": name})))
+    assert_array_equal(found.time, hourly.index.unique())
+    assert_array_equal(found.values.ravel(), hourly.value)
+
+
+def test_an_hour_in_a_wide_table(hourly, write):
+    wide = hourly.pivot(index=["date", "hour"], columns="station", values="value").rename_axis(["date", "Termin"])
+    with pytest.warns(ns.NscovWarning, match="Left out 1 station .'Termin'"):
+        assert ns.read_stations(write(wide.to_csv()), sites=hourly[["station", "lon", "lat"]][:3]).shape == (48, 3)
+
+
+def test_numbers_that_may_be_hours_or_depths(hourly, write):
+    path = write((some := hourly[hourly.hour.isin([7, 14, 21])]).rename(columns={"hour": "T"}))
+    with pytest.raises(ValueError, match=r"time=\['date', 'T'\].*where='T=7'.*duplicates='mean'"):
+        ns.read_stations(path)
+    assert_array_equal(ns.read_stations(path, time=["date", "T"]).time, some.index.unique())
+    assert_array_equal(ns.read_stations(path, where="T=7").values.ravel(), some.value[some.hour == 7])
+    with pytest.warns(ns.NscovWarning, match="averaged"):
+        assert ns.read_stations(path, duplicates="mean")[0, 0] == pytest.approx(some.value[:9:3].mean())
+
+
+def test_a_time_given_without_its_hour(hourly, write):
+    with pytest.raises(ValueError, match=r"time=\['date', 'hour'\]"):
+        ns.read_stations(write(hourly), time="date")
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "factor"),
+    [
+        ("Suure", ["otsoni", "typpi"], 3),
+        ("Sensor", ["NO2", "O3"], 1),
+        ("Tiefe", ["0.5", "1.5"], 1),
+        ("项目", [101, 205], 9),
+    ],
+)
+@pytest.mark.parametrize("apart", [False, True])
+def test_quantities_are_never_averaged(long, write, check, name, labels, factor, apart):
+    parts = [long.assign(**{name: labels[0]}), long.assign(ozone=long.ozone * factor, **{name: labels[1]})]
+    paths = [write(part, f"{n}.csv") for n, part in enumerate(parts)] if apart else write(pd.concat(parts))
+    with pytest.raises(ValueError, match=f"where='{name}={labels[0]}'"):
+        ns.read_stations(paths, value="ozone")
+    check(ns.read_stations(paths, value="ozone", where={name: labels[0]}))
+
+
+def test_a_quantity_is_picked_from_any_column(long, write, check):
+    path = write(pd.concat([long.assign(Suure="otsoni"), long.assign(ozone=1, Suure="typpi")]))
+    check(ns.read_stations(path, value="otsoni"))
+
+
+@pytest.mark.parametrize(("name", "labels", "gap"), [("POC", [1, 2], 30), ("Laite", "AB", 2), ("装置", [1, 2], 2)])
+def test_instruments_are_averaged(long, write, check, name, labels, gap):
+    pairs = zip(labels, (-gap, gap), (11, 15), strict=True)
+    rows = [long.assign(ozone=long.ozone + shift, **{name: label}, count=n + long.index) for label, shift, n in pairs]
+    with pytest.warns(ns.NscovWarning) as warned:
+        check(ns.read_stations(write(pd.concat(rows)), value="ozone"))
+    assert "29 station-times" in str(warned[-1].message)

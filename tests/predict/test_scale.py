@@ -189,7 +189,7 @@ def test_worker_processes_give_the_same_results(model, cluster, tmp_path):
     for name in ("maps.zarr", "maps.nc"):
         with xr.open_dataset(tmp_path / name, decode_coords="all") as written:
             assert written.rio.crs == synthetic.CRS
-            assert_allclose(written.to_dataarray(), expected.to_dataarray(), atol=1e-9)
+            assert_allclose(written[list(expected)].to_dataarray(), expected.to_dataarray(), atol=1e-9)
 
 
 @each_export

@@ -24,7 +24,7 @@ from xr_nscov.estimation.inputs import Method
 from xr_nscov.export import write_csv, write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.fitted.fit import fit_network
 from xr_nscov.fitted.periods import BOUNDS
-from xr_nscov.fitted.state import LAYOUT, FitOptions
+from xr_nscov.fitted.state import LAYOUT, FitOptions, Limits
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.grid import Bounds
@@ -49,7 +49,7 @@ Transform: TypeAlias = Literal["auto", "none", "sqrt", "log"] | None
 
 # Arguments are passed on by name. A new option of `fit` needs a field in FitOptions, an entry in docstrings.py,
 # and a line in the signatures of fit, krige, cross_validate and compare.
-_ABOUT_DATA = (*LAYOUT, "covariates", "measurement_error")
+_ABOUT_DATA = (*LAYOUT, "covariates", "measurement_error", "detection_limit")
 _ABOUT_MODEL = tuple(field.name for field in fields(FitOptions))
 
 _SUFFIX = "_nscov"
@@ -72,8 +72,10 @@ class StationAccessor:
         crs: Any = None,
         seed: int = 0,
         autoregressive: bool = False,
+        limits: Limits | None = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
+        detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
         value: str | None = None,
@@ -130,7 +132,9 @@ class StationAccessor:
         crs: Any = None,
         seed: int = 0,
         autoregressive: bool = False,
+        limits: Limits | None = None,
         measurement_error: MeasurementError = None,
+        detection_limit: float | str | None = None,
         areas: StationData | None = None,
         value: str | None = None,
         station: str | None = None,
@@ -185,8 +189,10 @@ class StationAccessor:
         crs: Any = None,
         seed: int = 0,
         autoregressive: bool = False,
+        limits: Limits | None = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
+        detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
         value: str | None = None,
@@ -233,8 +239,10 @@ class StationAccessor:
         crs: Any = None,
         seed: int = 0,
         autoregressive: bool = False,
+        limits: Limits | None = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
+        detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
         value: str | None = None,
@@ -270,6 +278,7 @@ class StationAccessor:
         crs: Any = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
+        detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
         value: str | None = None,
@@ -308,6 +317,7 @@ class StationAccessor:
         seed: int = 0,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
+        detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
         value: str | None = None,
@@ -337,6 +347,7 @@ class StationAccessor:
         seed: int = 0,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
+        detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
         value: str | None = None,

@@ -28,6 +28,9 @@ seed
     Seeds the random choices, so that the same call gives the same result.
 autoregressive
     Whether the times before and after a gap help to fill it.
+limits
+    The quantity's physical range, such as ``(0, 100)``, with None for an open end. Readings at a limit are censored
+    there, and no result lies outside it.
 """
 
 STATION_DATA = """
@@ -36,6 +39,9 @@ covariates
 measurement_error
     Known standard deviations, in the data's units, on top of the nugget: a number, a name, or a Series or
     DataArray indexed by station.
+detection_limit
+    A number, or the name of limits by station or by reading. A reading at or below its limit says only that the
+    value was no higher. Those that ``ns.read_stations`` found, as in ``<0.5``, need no argument.
 support
     ``"cell"`` takes a raster's values as averages over its cells. Polygons are always averages.
 areas

@@ -383,6 +383,7 @@ class Model:
         self,
         data: StationData,
         *,
+        detection_limit: float | str | None = None,
         support: Support | None = None,
         areas: StationData | None = None,
         value: str | None = None,
@@ -399,6 +400,8 @@ class Model:
         data
             Readings in any form that ``fit`` takes. They replace the model's record, and are matched to its
             stations by id.
+        detection_limit
+            A number or a name, as in ``fit``; by default, the one that the fit was given.
         support
             ``"cell"`` takes a raster's values as averages over its cells, and is the default for a model of areas
             alone. Polygons are always averages.
@@ -420,7 +423,10 @@ class Model:
         if support is None:
             gridded = self._fitted.network.areal.all() and isinstance(data, xr.DataArray | xr.Dataset)
             support = "cell" if gridded else "point"
-        network = as_readings(data, covariates=self._fitted.frame.varying, **among(locals(), LAYOUT))
+        if detection_limit is None:
+            detection_limit = self._fitted.options.detection_limit
+        layout = among(locals(), (*LAYOUT, "detection_limit"))
+        network = as_readings(data, covariates=self._fitted.frame.varying, **layout)
         return Model(with_network(self._fitted, network))
 
     @documented(STATION_DATA)
@@ -430,6 +436,7 @@ class Model:
         *,
         level: float = 0.9,
         measurement_error: MeasurementError = None,
+        detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
         value: str | None = None,
@@ -454,7 +461,7 @@ class Model:
             The predictions and scores that ``data.nscov.cross_validate`` gives, at the times that the monitors share
             with the model.
         """
-        layout = among(locals(), (*LAYOUT, "measurement_error"))
+        layout = among(locals(), (*LAYOUT, "measurement_error", "detection_limit"))
         network = as_readings(monitors, covariates=self._fitted.frame.covariates, **layout)
         return check_monitors(self._fitted, network, level)
 

@@ -4,8 +4,9 @@ import synthetic
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
-from xr_nscov.kriging.distribution import CensoredIdentity, Log, PredictiveDistribution, SquareRoot
+from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, PredictiveDistribution, SquareRoot
 from xr_nscov.kriging.field import LatentField
+from xr_nscov.kriging.limits import Limited
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process, ScalePrior, SeasonalBasis, Targets
 
@@ -40,6 +41,9 @@ def dense_moments(field, row, nodes):
         (PredictiveDistribution(Log(0.0), 0.2), 7),
         (PredictiveDistribution(Log(0.8)), 7),
         (PredictiveDistribution(SquareRoot()), 17),
+        (PredictiveDistribution(Limited(Identity(), -0.2, 1.0), 0.3), 7),
+        (PredictiveDistribution(Limited(SquareRoot(), -1.0, 0.2)), 7),
+        (PredictiveDistribution(Limited(Log(0.8), 0.0, 2.0)), 7),
     ],
     ids=repr,
 )

@@ -13,7 +13,7 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.solvers.dense import DenseSolver
 from xr_nscov.solvers.likelihood import ExactLikelihood
-from xr_nscov.solvers.protocol import DriftPrior, KrigingSystem
+from xr_nscov.solvers.protocol import Censoring, DriftPrior, KrigingSystem
 
 
 def field_of(values, xy):
@@ -89,9 +89,20 @@ def test_imputed_means_match_rejection_sampling():
     expected = draws[(draws[:, 0] < 0) & (draws[:, 1] < -0.5), :2].mean(axis=0)
 
     values, ceilings = np.tile([0.8, 0, -0.5, np.nan], (500, 1)), np.tile([np.nan, 0, -0.5, np.nan], (500, 1))
-    draw, mean = field_of(values, xy).impute_censored(ceilings, 40, rng)
+    draw, mean = field_of(values, xy).impute_censored(Censoring(ceilings, np.zeros(values.shape, bool)), 40, rng)
     assert_allclose(mean.mean(axis=0), [0.8, *expected, np.nan], atol=0.02)
     assert (draw[:, 1:3] <= [0, -0.5]).all()
+
+
+def test_values_censored_from_both_sides_match_rejection_sampling():
+    rng, xy = np.random.default_rng(0), synthetic.places(4) / 3
+    draws = synthetic.draw(synthetic.exponential(xy, xy) + 0.1 * np.eye(4), 600_000, rng)
+    expected = draws[(draws[:, 0] > 0.7) & (draws[:, 1] < 0) & (draws[:, 2] > -0.5), :3].mean(axis=0)
+
+    bounds, above = np.tile([0.7, 0, -0.5, np.nan], (500, 1)), np.tile([True, False, True, False], (500, 1))
+    draw, mean = field_of(bounds, xy).impute_censored(Censoring(bounds, above), 40, rng)
+    assert_allclose(mean.mean(axis=0), [*expected, np.nan], atol=0.02)
+    assert ((draw >= bounds) == above).all()
 
 
 def test_no_module_outside_the_solvers_reads_a_precision_matrix():

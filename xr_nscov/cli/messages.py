@@ -16,7 +16,8 @@ from xr_nscov.messages import NscovWarning
 
 _SAME_NAME = (
     "value station x y sites date_order decimal encoding missing sheet duplicates where stamps flagged method mean "
-    "transform crs seed autoregressive time period target resolution like bounds mask exceed folds label level"
+    "transform crs seed autoregressive time period target resolution like bounds mask exceed folds label level "
+    "limits detection_limit"
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()}
 FLAGS |= {"covariates": "--covariate", "quantiles": "--quantile"}
@@ -28,6 +29,7 @@ _LITERAL = rf"{_TEXT}|\[[^\]]*\]|None|True|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 # Quoted names and the arguments of Python calls are matched only so as to be passed over.
 _ARGUMENT = re.compile(rf"(?<!\w)(?:{_TEXT})|\w\([^)]*\)|(?<![\w.])(?P<name>\w+)=(?P<value>{_LITERAL})?")
 _RASTER_BY_NAME = re.compile(r"covariates=\{'([^']*)': \w+\}")
+_LIMITS = re.compile(r"\blimits=\(([^,()]+), ([^,()]+)\)")
 _USER_ERRORS = (ValueError, KeyError, OSError, ImportError, MemoryError)
 
 
@@ -36,6 +38,8 @@ def in_flags(message: str, flags: Mapping[str, str] = FLAGS) -> str:
 
     >>> in_flags("Pass value='Daily Mean', or leave out period= for 'x=1'.")
     "Pass --value 'Daily Mean', or leave out --period for 'x=1'."
+    >>> in_flags("Pass limits=(0, None) or limits=(-5, 100).")
+    'Pass --limits 0, or --limits -5,100.'
     """
 
     def flag(match: re.Match[str]) -> str:
@@ -51,6 +55,7 @@ def in_flags(message: str, flags: Mapping[str, str] = FLAGS) -> str:
         values = value if isinstance(value, list) else ["none" if value is None else value]
         return " ".join(f"{name} {shlex.quote(str(each))}" for each in values)
 
+    message = _LIMITS.sub(lambda match: f"--limits {match[1]},{match[2]}".replace("None", ""), message)
     message = _RASTER_BY_NAME.sub(lambda match: f"--covariate {shlex.quote(match[1] + '=FILE')}", message)
     return " ".join(_ARGUMENT.sub(flag, message).splitlines())
 

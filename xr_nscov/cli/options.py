@@ -33,6 +33,23 @@ class Command(click.Command):
                 formatter.write_dl(records)
 
 
+def _limits(_: click.Context, __: click.Parameter, text: str | None) -> tuple[float | None, ...] | None:
+    if text is None:
+        return None
+    try:
+        lower, upper = (None if end.strip().lower() in ("", "none") else float(end) for end in text.split(","))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not LOW,HIGH. Write 0,100, or leave an end out, as in '0,'.") from None
+    return lower, upper
+
+
+def _number_or_name(_: click.Context, __: click.Parameter, text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
 def _together(*decorators: Decorator) -> Decorator:
     def decorate(function: Any) -> Any:
         for decorator in reversed(decorators):
@@ -94,6 +111,18 @@ _shared = _together(
         "With a saved model, it only supplies the raster.",
     ),
     _fitting("--transform", type=click.Choice(["auto", "none", "sqrt", "log"]), help="By default, cross-validated."),
+    _fitting(
+        "--limits",
+        metavar="LOW,HIGH",
+        callback=_limits,
+        help="The quantity's range, as in 0,100; either end may be left out.",
+    ),
+    _fitting(
+        "--detection-limit",
+        metavar="NUMBER|NAME",
+        callback=_number_or_name,
+        help="Readings at or below this, or this column, are censored; '<0.5' in a file needs no flag.",
+    ),
     _fitting("--mean", type=click.Choice(["auto", "constant"]), help="'constant' is as in ordinary kriging."),
     _fitting("--crs", metavar="CRS", help="The projected CRS of the maps; by default, an equal-area one that fits."),
     _fitting("--autoregressive", is_flag=True, default=None, help="Let neighbouring times help to fill gaps."),

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -25,7 +26,7 @@ from xr_nscov.readers.account import as_lines
 from xr_nscov.stations import Network, as_readings, usable_stations
 from xr_nscov.storage.model_file import is_model_file, read_model
 
-_FITTING = ("method", "transform", "mean", "crs", "autoregressive", "seed")
+_FITTING = ("method", "transform", "mean", "crs", "autoregressive", "seed", "limits", "detection_limit")
 _READING_NAMES = {"time_column": "time", "data_crs": "crs"}
 
 
@@ -77,11 +78,12 @@ class Source:
     @cached_property
     def network(self) -> Network:
         """The readings."""
+        limit = self._fitting.get("detection_limit")
         if self._saved is not None:
-            return usable_stations(self._saved.network) if self._fitting else self._saved.network
+            return usable_stations(_with_detection_limit(self._saved, limit)) if self._fitting else self._saved.network
         data = self.readings()
         with in_one_line(READING_FLAGS):
-            return usable_stations(as_readings(data, covariates=[*self._covariates]))
+            return usable_stations(as_readings(data, covariates=[*self._covariates], detection_limit=limit))
 
     def tell_reading(self) -> None:
         """Say what was understood of the files, before the wait for a fit."""
@@ -92,8 +94,10 @@ class Source:
         """Read the station files."""
         if self._saved is not None:
             raise click.UsageError(f"{self._paths[0]!r} is a saved model, not a station file. See 'nscov report'.")
+        limit = self._fitting.get("detection_limit")
+        columns = [*self._covariates, limit] if isinstance(limit, str) else [*self._covariates]
         with in_one_line(READING_FLAGS):
-            return read_stations(self._paths, covariates=[*self._covariates], **self._reading)
+            return read_stations(self._paths, covariates=columns, **self._reading)
 
     @cached_property
     def options(self) -> FitOptions:
@@ -149,6 +153,20 @@ class Source:
             first, last = times[[0, -1]].astype(str)
             raise ValueError(f"--time {text} selects nothing. The record runs from {first} to {last}.") from error
         return chosen
+
+
+def _with_detection_limit(saved: FittedModel, limit: float | str | None) -> Network:
+    """Censor a saved model's readings further. What it censored before cannot be had back."""
+    network, earlier = saved.network, saved.options.detection_limit
+    if limit is None or limit == earlier:
+        return network
+    if isinstance(limit, str) or not np.isfinite(limit) or (isinstance(earlier, int | float) and limit < earlier):
+        raise click.UsageError(
+            "With a saved model, --detection-limit takes only a number, no lower than any that it was fitted with. "
+            "Fit again from the station files."
+        )
+    own = np.nan if network.detection_limit is None else network.detection_limit
+    return replace(network, detection_limit=np.fmax(np.full(network.values.shape, limit), own))
 
 
 def _selection(text: str, network: Network) -> Any:

@@ -14,7 +14,7 @@ from xr_nscov.bisection import bisect
 from xr_nscov.diagnostics.monitors import COLUMNS, SCORES, check_level, predict_readings, scored
 from xr_nscov.estimation.inputs import Method
 from xr_nscov.estimation.selection import random_folds
-from xr_nscov.fitted.fit import fit_network
+from xr_nscov.fitted.fit import fit_network, within_limits
 from xr_nscov.fitted.state import FitOptions, Frame, as_method
 from xr_nscov.messages import check_choice, check_whole_number, listed
 from xr_nscov.stations import Network, check_fittable
@@ -35,7 +35,7 @@ class ValidationPlan:
 
 def cross_validate(network: Network, options: FitOptions, design: ValidationPlan) -> xr.Dataset:
     """Return held-out predictions of a network's readings, their scores and its suspect stations."""
-    plane = Frame.of(network, options.crs).plane
+    network, plane = within_limits(network, options), Frame.of(network, options.crs).plane
     if not isinstance(design.folds, pd.Series | xr.DataArray):
         folds = make_folds(plane.project(network.x, network.y, network.crs), design.folds, design.by, options.seed)
     else:

@@ -89,6 +89,11 @@ class StationPairs:
                 f"No two stations have {FEWEST_COMMON_TIMES} times in common. Bring the readings to common "
                 "times, for instance with .resample(time='1D').mean()."
             )
+        if count := int(network.non_detects.sum()):
+            warn(
+                f"Dispersions take {counted(count, 'non-detect')} at the detection limit, and so are too small where "
+                "those are many. A fitted model's local_parameters allow for them."
+            )
         record = Frame.of(network, crs).record(network)
         values, phases = record.values, record.phases
         seasons = seasonal_basis(record, values)

@@ -9,8 +9,10 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.selection import CRPS_LEVELS, crps
+from xr_nscov.fitted.fit import within_limits
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import are_dates
+from xr_nscov.kriging.distribution import PredictiveDistribution
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
@@ -53,16 +55,25 @@ def check_monitors(fitted: FittedModel, monitors: Network, level: float) -> xr.D
                 f"The monitors have none of the model's times, {times[0]} to {times[-1]}. Label them alike."
             )
         covariates = {name: each[shared] if each.ndim == 2 else each for name, each in monitors.covariates.items()}
+        limits = None if monitors.detection_limit is None else monitors.detection_limit[shared]
         monitors = replace(
-            monitors, values=monitors.values[shared], times=monitors.times[shared], covariates=covariates
+            monitors,
+            values=monitors.values[shared],
+            times=monitors.times[shared],
+            covariates=covariates,
+            detection_limit=limits,
         )
         rows = times.get_indexer(monitors.times)
+    monitors = within_limits(monitors, replace(fitted.options, transform=None), fitted.network.values)
     return scored(monitors, predict_readings(fitted, monitors, rows, level), level)
 
 
 @single_threaded()
 def predict_readings(fitted: FittedModel, others: Network, rows: Integers, level: float) -> Floats:
-    """Return the (column, time, station) `COLUMNS` for other stations, at these of the model's times."""
+    """Return the (column, time, station) `COLUMNS` for other stations, at these of the model's times.
+
+    They describe what the instrument would report, which is never less than its detection limit.
+    """
     record, process = fitted.frame.record(others, fine=True), fitted.process
     distribution = process.distribution
     if others.measurement_error is not None:
@@ -72,11 +83,28 @@ def predict_readings(fitted: FittedModel, others: Network, rows: Integers, level
     scales = process.anomalies.scales
     deviation = np.sqrt(deviation**2 + scales[rows, None] / scales.mean() * record.known_noise(distribution.transform))
 
-    interval = distribution.quantiles(mean, deviation, 0.5 + np.array([-level, level]) / 2)
-    stations = zip(mean.T, deviation.T, record.values.T, strict=True)
-    scores = np.transpose([crps(distribution.quantiles(m, d, CRPS_LEVELS), observed) for m, d, observed in stations])
+    stations = zip(mean.T, deviation.T, record.values.T, record.scoring_limits().T, strict=True)
+    columns = np.stack([_as_reported(distribution, *station, level) for station in stations], axis=-1)
     baseline = np.ma.masked_invalid(fitted.network.values[rows]).mean(axis=1).filled(np.nanmean(fitted.network.values))
-    return np.array(np.broadcast_arrays(*distribution.moments(mean, deviation), *interval, scores, baseline[:, None]))
+    return np.array(np.broadcast_arrays(*columns, baseline[:, None]))
+
+
+def _as_reported(
+    distribution: PredictiveDistribution, mean: Floats, deviation: Floats, observed: Floats, limit: Floats, level: float
+) -> Floats:
+    """Return the mean, standard error, interval and CRPS of ``max(Z, limit)`` at one station's times."""
+    (centre, error), quantiles = (
+        distribution.moments(mean, deviation),
+        distribution.quantiles(mean, deviation, CRPS_LEVELS),
+    )
+    interval = np.maximum(distribution.quantiles(mean, deviation, 0.5 + np.array([-level, level]) / 2), limit)
+    reported = np.maximum(quantiles, limit)
+    if np.isfinite(limit).any():
+        # Censoring moves only the lower tail, so evenly spaced quantiles integrate what it changes.
+        variance = error**2 + np.mean((reported - centre) ** 2 - (quantiles - centre) ** 2, axis=0)
+        shift = np.mean(reported - quantiles, axis=0)
+        centre, error = centre + shift, np.sqrt(np.maximum(variance - shift**2, 0))
+    return np.array([centre, error, *interval, crps(reported, observed)])
 
 
 def scored(network: Network, columns: Floats, level: float) -> xr.Dataset:

@@ -11,6 +11,7 @@ from xr_nscov.covariance.base import Covariance, Sites
 from xr_nscov.kriging.distribution import Transform
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import Posterior, Targets
+from xr_nscov.solvers.protocol import Censoring
 
 Parameters: TypeAlias = dict[str, Floats]
 
@@ -25,7 +26,7 @@ class StationArrays:
     Attributes
     ----------
     values
-        (time, station) on the data's scale, NaN in gaps.
+        (time, station) on the data's scale, NaN in gaps. A non-detect is at its detection limit.
     varying
         (covariate, time, station) standardised covariates that vary in time.
     phases
@@ -36,6 +37,8 @@ class StationArrays:
         Whether the times are dates that could show an annual cycle.
     measurement_error
         Each station's known standard deviation, on the data's scale.
+    detection_limit
+        (time, station), NaN where there is none.
     """
 
     stations: Sites
@@ -45,6 +48,7 @@ class StationArrays:
     clock: Floats
     spans_a_year: bool
     measurement_error: Floats
+    detection_limit: Floats | None = None
 
     @property
     def targets(self) -> Targets:
@@ -54,15 +58,41 @@ class StationArrays:
     def of_stations(self, chosen: Integers) -> "StationArrays":
         """Return the record of some stations."""
         values, varying, errors = (each[..., chosen] for each in (self.values, self.varying, self.measurement_error))
-        return replace(self, stations=self.stations[chosen], values=values, varying=varying, measurement_error=errors)
+        limits = None if self.detection_limit is None else self.detection_limit[:, chosen]
+        return replace(
+            self,
+            stations=self.stations[chosen],
+            values=values,
+            varying=varying,
+            measurement_error=errors,
+            detection_limit=limits,
+        )
 
     def censored(self, transform: Transform) -> Booleans:
-        """Tell which readings say only that the Gaussian value was at or below a ceiling."""
-        return np.isfinite(self.ceilings(transform))
+        """Tell which readings say only that the Gaussian value was on one side of a bound."""
+        return self.censoring(transform).cells
 
-    def ceilings(self, transform: Transform) -> Floats:
-        """Return the most that each censored reading can be on the Gaussian scale, and NaN for the others."""
-        return np.where(transform.forward(self.values) <= transform.floor, transform.floor, np.nan)
+    def censoring(self, transform: Transform) -> Censoring:
+        """Return the Gaussian bounds of the readings that are at a limit of the quantity, or of detection."""
+        latent = transform.forward(self.values)
+        below = latent <= transform.floor
+        if self.detection_limit is not None:
+            below |= self.values <= self.detection_limit
+        above = (self.values >= transform.upper) & ~below
+        return Censoring(np.where(below | above, latent, np.nan), above)
+
+    def scoring_limits(self) -> Floats:
+        """Return the (time, station) level below which a score must not tell values apart, or minus infinity.
+
+        Files give a limit for non-detects alone, but a score is proper only if its limit does not depend on the
+        outcome. So the other readings take their station's lowest limit, or else the network's, where that hides none
+        of the station's readings.
+        """
+        if self.detection_limit is None or np.isnan(self.detection_limit).all():
+            return np.broadcast_to(-np.inf, self.values.shape)
+        lowest = np.fmin.reduce(self.detection_limit)
+        usual = np.fmin(np.nan_to_num(lowest, nan=np.nanmin(lowest)), np.fmin.reduce(self.values))
+        return np.where(np.isnan(self.detection_limit), usual, self.detection_limit)
 
     def known_noise(self, transform: Transform) -> Floats:
         """Return the variance of each station's known error on the Gaussian scale, at its mean reading."""

@@ -140,12 +140,12 @@ def condition(process: Process, record: StationArrays, seed: int) -> Process:
     """Return the process conditioned on other readings from its stations, with nothing refitted."""
     transform, rng = process.distribution.transform, np.random.default_rng(seed)
     mean = process.station_mean(record.phases, record.varying)
-    values, ceilings = transform.forward(record.values) - mean, record.ceilings(transform) - mean
+    values, censoring = transform.forward(record.values) - mean, record.censoring(transform).about(mean)
     anomalies = replace(process.anomalies, values=values, scales=np.ones(len(values)), gap_smoother=None)
-    for _ in range(_CONDITIONING_ROUNDS if np.isfinite(ceilings).any() else 1):
+    for _ in range(_CONDITIONING_ROUNDS if censoring.cells.any() else 1):
         scales = process.scale_prior.update(*anomalies.solver().squared_mahalanobis(anomalies.values))
         anomalies = replace(anomalies, scales=scales)
-        anomalies = replace(anomalies, values=anomalies.impute_censored(ceilings, _SWEEPS_IN_A_ROUND, rng)[0])
+        anomalies = replace(anomalies, values=anomalies.impute_censored(censoring, _SWEEPS_IN_A_ROUND, rng)[0])
     autoregression = process.autoregression and replace(process.autoregression, clock=record.clock, centred=False)
     new = replace(process, anomalies=anomalies, phases=record.phases, autoregression=autoregression)
     new = _with_censored_means(new, record, rng)
@@ -167,8 +167,8 @@ def fit_pilot(
     rng: np.random.Generator,
 ) -> PilotFit:
     """Alternate between the mean, the covariance, the scales and the censored values."""
-    latent, ceilings = transform.forward(record.values), record.ceilings(transform)
-    censored, seasons = np.isfinite(ceilings), seasonal_basis(record, latent) if station_means else None
+    latent, censoring = transform.forward(record.values), record.censoring(transform)
+    censored, seasons = censoring.cells, seasonal_basis(record, latent) if station_means else None
     # About station means, a fitted covariance has a term for what all stations share. A fixed one needs a drift for it.
     drift_terms = int(fixed is not None) if station_means else 1 + record.stations.covariates.shape[1]
     basis, noise = RadialBasis.around(record.stations.xy, 0), record.known_noise(transform)
@@ -187,7 +187,7 @@ def fit_pilot(
         else:
             estimate, field = fixed, anomalies.field(fixed)
         mean, scales = latent - means.anomalies, field.scales
-        draw = field.impute_censored(ceilings - mean, _SWEEPS_IN_A_ROUND, rng)[0]
+        draw = field.impute_censored(censoring.about(mean), _SWEEPS_IN_A_ROUND, rng)[0]
         latent = np.where(censored, mean + draw, latent)
     return PilotFit(transform, seasons, means, replace(anomalies, values=draw), estimate, scales)
 
@@ -234,10 +234,11 @@ def _assemble(
 
 def _with_censored_means(process: Process, record: StationArrays, rng: np.random.Generator) -> Process:
     """Put censored anomalies at their conditional means; kriging is linear, so its own mean is then right."""
-    ceilings = record.ceilings(process.distribution.transform) - process.station_mean(record.phases, record.varying)
-    if np.isnan(ceilings).all():
+    censoring = record.censoring(process.distribution.transform)
+    if not censoring.cells.any():
         return process
-    values = process.anomalies.impute_censored(ceilings, _FINAL_SWEEPS, rng)[1]
+    censoring = censoring.about(process.station_mean(record.phases, record.varying))
+    values = process.anomalies.impute_censored(censoring, _FINAL_SWEEPS, rng)[1]
     return replace(process, anomalies=replace(process.anomalies, values=values))
 
 

@@ -19,6 +19,7 @@ from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates, StationAr
 from xr_nscov.estimation.reml import BLOCK_STATIONS, likelihood_blocks
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, SquareRoot, Transform
 from xr_nscov.kriging.field import FieldKriging, LatentField
+from xr_nscov.kriging.limits import Limited
 from xr_nscov.kriging.process import Process
 from xr_nscov.solvers.missing import determines_drift
 
@@ -39,18 +40,27 @@ def crps(quantiles: Floats, observed: Floats) -> Floats:
     return 2 * np.mean(((observed < quantiles) - levels) * (quantiles - observed), axis=0)
 
 
-def candidate_transforms(values: Floats, asked_for: str | None, keep_units: bool) -> list[Transform]:
-    """Return the transforms that ``fit(transform=asked_for)`` chooses among, the plainest first.
+def candidate_transforms(
+    values: Floats, asked_for: str | None, keep_units: bool, lower: float = -np.inf, upper: float = np.inf
+) -> list[Transform]:
+    """Return the transforms that ``fit(transform=asked_for, limits=(lower, upper))`` chooses among, the plainest first.
 
     ``keep_units`` rules out any change of scale, as a fixed covariance does, and readings that are areas' means.
+    Without a lower limit, readings of which none is negative get one at zero, unless no transform is wanted.
     """
-    readings = values[np.isfinite(values)]
-    if asked_for in (None, "none") or readings.min() < 0:
-        return [Identity()]
-    log = Log(0.0 if readings.min() > 0 else float(np.quantile(readings[readings > 0], _OFFSET_QUANTILE)))
-    if asked_for != "auto":
-        return [SquareRoot() if asked_for == "sqrt" else log]
-    return [CensoredIdentity()] if keep_units else [CensoredIdentity(), SquareRoot(), log]
+    readings, plain = values[np.isfinite(values)], asked_for in (None, "none")
+    if lower == -np.inf and not plain and readings.min() >= 0:
+        lower = 0.0
+    bases: list[Identity | SquareRoot | Log] = [Identity()]
+    if lower > -np.inf and not plain and not (keep_units and asked_for == "auto"):
+        heights = readings - lower
+        log = Log(0.0 if heights.min() > 0 else float(np.quantile(heights[heights > 0], _OFFSET_QUANTILE)))
+        bases = (
+            [Identity(), SquareRoot(), log] if asked_for == "auto" else [SquareRoot() if asked_for == "sqrt" else log]
+        )
+    if (lower, upper) == (0, np.inf):
+        return [CensoredIdentity() if isinstance(base, Identity) else base for base in bases]
+    return [Identity()] if (lower, upper) == (-np.inf, np.inf) else [Limited(base, lower, upper) for base in bases]
 
 
 def stations_to_judge_by(record: StationArrays, rng: np.random.Generator) -> StationArrays:
@@ -62,11 +72,16 @@ def stations_to_judge_by(record: StationArrays, rng: np.random.Generator) -> Sta
 
 
 def leave_one_out_crps(process: Process, record: StationArrays) -> float:
-    """Return the mean score, on the data's scale, of predicting each reading without its station."""
+    """Return the mean score, on the data's scale, of predicting each reading without its station.
+
+    Predictions are censored at the detection limit as the readings are, which is the threshold-weighted CRPS (Gneiting
+    and Ranjan 2011). So no transform gains or loses by what it says of values that cannot be seen.
+    """
     error, deviation = process.leave_one_out()
     mean = process.station_mean(record.phases, record.varying) + process.anomalies.values - error
     chosen = some_finite(mean + deviation + record.values)
     quantiles = process.distribution.quantiles(mean.flat[chosen], deviation.flat[chosen], CRPS_LEVELS)
+    np.maximum(quantiles, record.scoring_limits().flat[chosen], out=quantiles)
     return float(crps(quantiles, record.values.flat[chosen]).mean())
 
 

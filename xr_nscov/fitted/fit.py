@@ -11,7 +11,8 @@ from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate, Method
 from xr_nscov.estimation.pipeline import STAGES, condition, fit_process, with_gap_smoother
 from xr_nscov.estimation.selection import candidate_transforms
-from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, as_method
+from xr_nscov.fitted.limits import censored_at_limits, censored_for_logarithm, note_on_negatives, without_negative_noise
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, as_interval, as_method
 from xr_nscov.fitted.times import are_dates
 from xr_nscov.messages import counted, listed
 from xr_nscov.methods import Adaptive, Stationary
@@ -27,6 +28,7 @@ _SAME_PLACE = 100.0
 
 def fit_network(network: Network, options: FitOptions, progress: bool = False) -> FittedModel:
     """Fit a network of usable stations."""
+    network = within_limits(network, options)
     network = network.take(canonical_order(network))
     frame = Frame.of(network, options.crs)
     record = frame.record(network)
@@ -36,19 +38,50 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False) -
         _check_enough_at_once(network, record.stations.drift(1 + record.stations.covariates.shape[1]))
 
     _check_options(network, options, station_means)
+    _check_uncensored(network, options)
 
     method: Method | CovarianceEstimate = as_method(options.method)
     if options.covariance is not None:
         method = CovarianceEstimate(options.covariance, noise_at(options.covariance, record.stations))
     keep_units = options.covariance is not None or bool(network.areal.any())
-    transforms = candidate_transforms(record.values, options.transform, keep_units)
+    transforms = candidate_transforms(record.values, options.transform, keep_units, *as_interval(options.limits))
     with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
         fit = fit_process(record, method, transforms, station_means, options.seed, bar.update)
     process = fit.process.on(frame.record(network, fine=True).stations)
     process = with_gap_smoother(process) if options.autoregressive else process
     # A CRS may be given in forms that a file cannot hold.
     recorded = replace(options, crs=None if options.crs is None else frame.plane.crs)
-    return FittedModel(process, network, frame, fit.notes, options.seed, recorded)
+    ruled_out = options.transform == "auto" and transforms[0].lower == -np.inf
+    notes = fit.notes | (note_on_negatives(network) if ruled_out else {})
+    return FittedModel(process, network, frame, notes, options.seed, recorded)
+
+
+def within_limits(network: Network, options: FitOptions, earlier: Floats | None = None) -> Network:
+    """Put non-detects at their limits, and noise that is beyond a limit of the quantity at that limit.
+
+    ``earlier`` are the readings of a model that is being given these.
+    """
+    network = network.with_non_detects_at_limits()
+    if options.limits is not None:
+        network = censored_at_limits(network, options.limits, earlier)
+    if _floors_at_zero(options) and (network.values < 0).any():
+        network = without_negative_noise(network, earlier)
+    return network
+
+
+def _floors_at_zero(options: FitOptions) -> bool:
+    """Tell whether the options leave it to the readings to show a lower limit of zero."""
+    return options.transform not in (None, "none") and as_interval(options.limits)[0] == -np.inf
+
+
+def _check_uncensored(network: Network, options: FitOptions) -> None:
+    values, (lower, upper) = network.values, as_interval(options.limits)
+    at_zero = (values == 0) & _floors_at_zero(options)
+    if not np.any((values > lower) & (values < upper) & ~at_zero & ~network.non_detects):
+        raise ValueError(
+            "Every reading is at a limit or below detection, so none gives a value to map. Check limits= and "
+            "detection_limit=, and their units."
+        )
 
 
 def _check_options(network: Network, options: FitOptions, station_means: bool) -> None:
@@ -67,7 +100,7 @@ def _check_options(network: Network, options: FitOptions, station_means: bool) -
         raise ValueError(f"method={options.method!r} fits stations only. For areas, use 'adaptive' or 'stationary'.")
     if network.areal.any() and options.transform in ("sqrt", "log"):
         raise ValueError("The transform of an average is not the average of the transform. Leave transform= out.")
-    if options.transform in ("sqrt", "log"):
+    if options.transform in ("sqrt", "log") and _floors_at_zero(options):
         check_non_negative(network, f"transform={options.transform!r}")
 
 
@@ -92,7 +125,7 @@ def check_non_negative(network: Network, reason: str) -> None:
         raise ValueError(
             f"There {'is' if negative.sum() == 1 else 'are'} {counted(int(negative.sum()), 'negative reading')}, at "
             f"{listed(network.stations[negative.any(axis=0)])}, and {reason} takes none. Fit with transform=None, "
-            "or use .clip(min=0) if they stand for zero."
+            "or with limits=(0, None) if they stand for zero."
         )
 
 
@@ -100,6 +133,7 @@ def with_network(fitted: FittedModel, new: Network) -> FittedModel:
     """Return the state with its readings replaced."""
     new = working_stations(new)
     positions, old = _positions(fitted, new), fitted.network
+    new = _within_model_limits(fitted, new)
     _check_compatible(fitted, new)
 
     def placed(values: Floats) -> Floats:
@@ -109,9 +143,19 @@ def with_network(fitted: FittedModel, new: Network) -> FittedModel:
 
     varying = {name: placed(new.covariates[name]) for name in fitted.frame.varying}
     network = replace(old, values=placed(new.values), times=new.times, covariates=old.covariates | varying)
+    network = replace(network, detection_limit=None if new.detection_limit is None else placed(new.detection_limit))
     return replace(
         fitted, network=network, process=condition(fitted.process, fitted.frame.record(network), fitted.seed)
     )
+
+
+def _within_model_limits(fitted: FittedModel, new: Network) -> Network:
+    options, transform, earlier = fitted.options, fitted.process.distribution.transform, fitted.network.values
+    # A model without a floor takes negative readings as they are.
+    new = within_limits(new, options if transform.lower > -np.inf else replace(options, transform=None), earlier)
+    if transform.floor == -np.inf < as_interval(options.limits)[0]:
+        return censored_for_logarithm(new, transform.lower, float(np.nanmin(earlier[earlier > transform.lower])))
+    return new
 
 
 def _positions(fitted: FittedModel, new: Network) -> Integers:
@@ -135,7 +179,7 @@ def _check_compatible(fitted: FittedModel, new: Network) -> None:
         raise ValueError(f"The model is in {units!r} but the data are in {new.attrs['units']!r}. Convert them.")
     if process.seasons.harmonics and not are_dates(new.times):
         raise ValueError("The model's mean has seasons, so the data need dates. For one date, use .sel(time=[date]).")
-    if not process.distribution.is_linear:
+    if transform.lower == 0:
         check_non_negative(new, f"the model's transform ({transform.name})")
     if np.isinf(transform.forward(new.values)).any():
         raise ValueError(

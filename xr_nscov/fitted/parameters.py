@@ -9,7 +9,6 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.structures import Nested, NestedModel
 from xr_nscov.fitted.state import FittedModel
-from xr_nscov.kriging.distribution import Log, SquareRoot
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.performance import single_threaded
 from xr_nscov.solvers.missing import determines_drift
@@ -104,11 +103,11 @@ def _generalised_least_squares(field: LatentField) -> Floats:
 
 def _units(fitted: FittedModel) -> Units:
     transform, units = fitted.process.distribution.transform, fitted.network.attrs.get("units")
-    if isinstance(transform, Log):
+    if transform.power == 0:
         return Units("1", "1")
     if not units:
         return Units("unknown", "unknown")
-    return Units(f"({units})^0.5", units) if isinstance(transform, SquareRoot) else Units(units, f"({units})^2")
+    return Units(f"({units})^0.5", units) if transform.power == 0.5 else Units(units, f"({units})^2")
 
 
 def _variable(dims: str | tuple[str, ...], values: Any, long_name: str, units: str) -> xr.Variable:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from numbers import Real
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from xr_nscov.stations import Network
 # The arguments of ``fit`` that say how the data are laid out.
 LAYOUT = ("value", "time", "station", "x", "y", "duplicates", "support", "areas")
 
+# The least and the most that a quantity can be, with None for an open end.
+Limits: TypeAlias = tuple[float | None, float | None]
+
 
 @dataclass(frozen=True)
 class FitOptions:
@@ -33,6 +37,9 @@ class FitOptions:
     crs: Any = None
     seed: int = 0
     autoregressive: bool = False
+    limits: Limits | None = None
+    # The network holds the limits themselves. This is how to find those of other data.
+    detection_limit: float | str | None = None
 
     def __post_init__(self) -> None:
         method = as_method(self.method)
@@ -43,6 +50,30 @@ class FitOptions:
         check_choice("mean", self.mean, ("auto", "constant"))
         check_choice("transform", self.transform, ("auto", None, "none", "sqrt", "log"))
         check_whole_number("seed", self.seed, least=0)
+        if self.limits is not None:
+            object.__setattr__(self, "limits", _checked_limits(self.limits))
+        if isinstance(self.detection_limit, np.number):
+            object.__setattr__(self, "detection_limit", self.detection_limit.item())
+
+
+def _checked_limits(given: Any) -> Limits | None:
+    """Return the limits as plain numbers, with None for an infinite end, or None if both are."""
+    ends = list(given) if isinstance(given, tuple | list) or np.ndim(given) == 1 else []
+    if len(ends) != 2 or not all(isinstance(end, Real | None) and not isinstance(end, bool) for end in ends):
+        raise TypeError(f"limits must be a lower and an upper limit, such as (0, 100) or (0, None), not {given!r}.")
+    lower, upper = as_interval((ends[0], ends[1]))
+    if not lower < upper:
+        raise ValueError(
+            f"The lower limit must come first and be below the upper, as in limits=(0, 100), not {given!r}."
+        )
+    first, last = (None if np.isinf(end) else int(end) if end.is_integer() else end for end in (lower, upper))
+    return None if first is None and last is None else (first, last)
+
+
+def as_interval(limits: Limits | None) -> tuple[float, float]:
+    """Return the limits with infinities for the open ends."""
+    lower, upper = limits or (None, None)
+    return -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
 
 
 def as_method(method: str | Method) -> Method:
@@ -123,12 +154,13 @@ class Frame:
             stations=replace(sites, footprints=footprints(network, self.plane, xy, fine))
             if network.areal.any()
             else sites,
-            values=network.values,
+            values=network.with_non_detects_at_limits().values,
             varying=np.nan_to_num(varying),
             phases=year_phases(times),
             clock=elapsed(times) / self.step,
             spans_a_year=spans_a_year(times),
             measurement_error=np.zeros(len(xy)) if network.measurement_error is None else network.measurement_error,
+            detection_limit=network.detection_limit,
         )
 
 

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.fitted.parameters import covariance_parameters, drift_parameters
 from xr_nscov.fitted.state import FittedModel, as_method
-from xr_nscov.kriging.distribution import Log, SquareRoot
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import counted
 from xr_nscov.stations import Network
@@ -38,6 +37,7 @@ def describe(fitted: FittedModel) -> dict[str, str]:
         use = "gaps and period means" if process.anomalies.gap_smoother else "period means"
         correlation = process.autoregression(process.anomalies.stations).round(2)
         lines["time"] = f"lag-one autocorrelation {_span(correlation)}, used for {use}"
+    lines |= _censoring(fitted)
     return lines | {
         "mean": _mean(fitted) + AUTOMATIC * (options.mean == "auto"),
         "transform": _transform(fitted) + AUTOMATIC * (options.transform == "auto"),
@@ -130,7 +130,7 @@ def _shape(structures: xr.Dataset) -> str:
 
 def is_transformed(fitted: FittedModel) -> bool:
     """Tell whether the parameters are on another scale than the data."""
-    return isinstance(fitted.process.distribution.transform, SquareRoot | Log)
+    return fitted.process.distribution.transform.power != 1
 
 
 def variance_units(fitted: FittedModel) -> str:
@@ -164,6 +164,22 @@ def _mean(fitted: FittedModel) -> str:
     terms += [f"{slope:.3g} × {name}" for slope, name in zip(slopes, frame.varying, strict=True)]
     terms += ["an offset for the areas"] * frame.mixed_support
     return text + (f", with {', '.join(terms)}" if terms else "")
+
+
+def _censoring(fitted: FittedModel) -> dict[str, str]:
+    network, lines = fitted.network, {}
+    if fitted.options.limits is not None:
+        ends = zip(("at least", "at most"), fitted.options.limits, strict=True)
+        lines["limits"] = "; ".join(
+            f"{side} {end:g}, with {counted(int(np.sum(network.values == end)), 'reading')} censored there"
+            for side, end in ends
+            if end is not None
+        )
+    if network.detection_limit is not None:
+        count = int(network.non_detects.sum())
+        share = count / max(np.isfinite(network.values).sum(), 1)
+        lines["detection"] = f"{counted(count, 'reading')} ({share:.0%}) censored at or below a detection limit"
+    return lines
 
 
 def _transform(fitted: FittedModel) -> str:

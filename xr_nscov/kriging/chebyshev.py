@@ -36,7 +36,7 @@ def fill_grid(
     evaluate: Callable[[Floats, Floats], Floats],
     stations: Floats,
     times: int,
-    least: float = -np.inf,
+    limits: tuple[float, float] = (-np.inf, np.inf),
 ) -> Floats:
     """Return the (2, time, row, column) centre and spread of predictions, NaN where not wanted.
 
@@ -46,8 +46,8 @@ def fill_grid(
         Takes fractional rows and columns to (point, 2) plane coordinates.
     evaluate
         Takes them to the exact (2, time, point) centre and spread.
-    least
-        What interpolation must not take a centre below.
+    limits
+        What interpolation must not take a centre below, and above.
     """
     result, pending, tree = large_empty((2, times, *wanted.shape)), wanted.copy(), KDTree(stations)
     for tiling in (_Tiling(size, nodes) for size, nodes in _LEVELS):
@@ -56,7 +56,7 @@ def fill_grid(
         if len(origins):
             values = evaluate(*tiling.node_positions(origins)).reshape(2, times, -1, tiling.nodes, tiling.nodes)
             smooth = np.flatnonzero(tiling.are_smooth(values))
-            tiling.interpolate(values, origins, smooth, result, np.array([least, 0.0]))
+            tiling.interpolate(values, origins, smooth, result, np.array([limits, (0.0, np.inf)]))
             for row, column in origins[smooth].tolist():
                 pending[row : row + tiling.size, column : column + tiling.size] = False
 
@@ -102,11 +102,11 @@ class _Tiling:
         _rule_out_rough(values, self._to_coefficients[-len(_SHARES) :] * np.array(_SHARES)[:, None], smooth)
         return smooth
 
-    def interpolate(self, values: Floats, origins: Integers, chosen: Integers, cells: Floats, least: Floats) -> None:
+    def interpolate(self, values: Floats, origins: Integers, chosen: Integers, cells: Floats, limits: Floats) -> None:
         """Fill some tiles of the (2, time, row, column) cells, whose edge may cut a tile short."""
         weights = np.pad(self._to_cells.T, [(0, _MOST_NODES - self.nodes), (0, 0)]).copy()
         for plane in range(2):
-            _interpolate(values[plane], origins, chosen, weights, cells[plane], least[plane])
+            _interpolate(values[plane], origins, chosen, weights, cells[plane], *limits[plane])
 
 
 @compiled
@@ -135,7 +135,7 @@ def _rule_out_rough(values: Floats, to_errors: Floats, smooth: Booleans) -> None
 
 @compiled
 def _interpolate(
-    values: Floats, origins: Integers, chosen: Integers, weights: Floats, cells: Floats, least: float
+    values: Floats, origins: Integers, chosen: Integers, weights: Floats, cells: Floats, least: float, most: float
 ) -> None:
     """Go time by time, so that what is written stays in the cache. ``weights`` is (node, cell)."""
     nodes, size = values.shape[-1], weights.shape[1]
@@ -157,4 +157,4 @@ def _interpolate(
                 for column in range(len(line)):
                     total = a * across[0, column] + b * across[1, column] + c * across[2, column]
                     total += d * across[3, column] + e * across[4, column] + f * across[5, column]
-                    line[column] = max(total, least)
+                    line[column] = min(max(total, least), most)

@@ -3,7 +3,7 @@
 The data are ``g⁻¹(Y)`` for a Gaussian ``Y``, as in trans-Gaussian kriging (Cressie 1993, section 3.2.2), and their
 moments have closed forms for each transform here. A transform with a ``floor`` reads zero as "``Y`` is at or below the
 floor", as Tobit regression does (Tobin 1958). So dry days have a probability of their own, and no prediction is
-negative. `estimation.selection` chooses the transform.
+negative. `limits` censors a transform at other values, and `estimation.selection` chooses among them.
 """
 
 import math
@@ -26,6 +26,10 @@ _FAR_BELOW_FLOOR = 20.0
 
 # Damped steps move one spread at most, and a nearly dry block starts some tens of spreads from its answer.
 _NEWTON_STEPS = 60
+# A mean that differs from a limit by less than this share of it has too few digits left for those steps.
+_AT_LIMIT = 1e-9
+# Only a variable that is always at one limit or the other has the largest variance, so `match` stops this far short.
+_MOST_OF_LARGEST_ERROR = 0.99
 
 
 class Transform(Protocol):
@@ -36,8 +40,24 @@ class Transform(Protocol):
         """What to call it in a summary."""
 
     @property
+    def power(self) -> float:
+        """Its place on Box and Cox's ladder: 1 for none, 0.5 for the square root and 0 for the logarithm."""
+
+    @property
+    def lower(self) -> float:
+        """The least that the data can be, or minus infinity."""
+
+    @property
+    def upper(self) -> float:
+        """The most that the data can be, or infinity."""
+
+    @property
     def floor(self) -> float:
-        """The Gaussian value at and below which the data are zero, or minus infinity."""
+        """The Gaussian value at and below which the data are ``lower``, or minus infinity."""
+
+    @property
+    def ceiling(self) -> float:
+        """The Gaussian value at and above which the data are ``upper``, or infinity."""
 
     def forward(self, values: Floats) -> Floats:
         """Return the Gaussian values. Data below the possible range give minus infinity."""
@@ -57,7 +77,9 @@ class Identity:
     """No transform."""
 
     name = "none"
-    floor = -np.inf
+    power = 1.0
+    lower = floor = -np.inf
+    upper = ceiling = np.inf
 
     def forward(self, values: Floats) -> Floats:
         """Return the values."""
@@ -80,7 +102,8 @@ class _CensoredPower:
     """The data are ``max(Y, 0) ** degree``, for degree 1 or 2."""
 
     degree: ClassVar[int]
-    floor = 0.0
+    lower = floor = 0.0
+    upper = ceiling = np.inf
 
     def forward(self, values: Floats) -> Floats:
         """Return the root."""
@@ -101,10 +124,10 @@ class _CensoredPower:
     def slopes(self, mean: Floats, deviation: Floats) -> list[Floats]:
         """Return the derivatives of the mean on the data's scale."""
         score = standard_score(mean, deviation)
-        above, density = deviation * ndtr(score), deviation * _density(score)
+        above, kink = deviation * ndtr(score), deviation * density(score)
         if self.degree == 1:
-            return [above, density, -score * density]
-        return [2 * (mean * above + deviation * density), 2 * deviation * above, 2 * deviation * density]
+            return [above, kink, -score * kink]
+        return [2 * (mean * above + deviation * kink), 2 * deviation * above, 2 * deviation * kink]
 
 
 @dataclass(frozen=True)
@@ -112,7 +135,7 @@ class CensoredIdentity(_CensoredPower):
     """No transform, but a reading of zero stands for any Gaussian value up to zero, as in Tobit regression."""
 
     name = "none, floored at zero"
-    degree = 1
+    degree, power = 1, 1.0
 
 
 @dataclass(frozen=True)
@@ -120,7 +143,7 @@ class SquareRoot(_CensoredPower):
     """The square root of the data is Gaussian, and censored at zero."""
 
     name = "square root"
-    degree = 2
+    degree, power = 2, 0.5
 
 
 @compiled
@@ -148,6 +171,9 @@ class Log:
     """The data are ``max(exp(Y) − offset, 0)``. The offset is zero unless some of the data are."""
 
     offset: float
+
+    power = lower = 0.0
+    upper = ceiling = np.inf
 
     @property
     def name(self) -> str:
@@ -185,12 +211,13 @@ class Log:
         """Return the derivatives of the mean on the data's scale."""
         score = standard_score(mean - self.floor, deviation)
         first = deviation * np.exp(mean + deviation**2 / 2) * ndtr(score + deviation)
-        kink = self.offset * deviation * _density(score)
+        kink = self.offset * deviation * density(score)
         second = deviation * first + kink
         return [first, second, deviation * second - score * kink]
 
 
-def _density(score: Floats) -> Floats:
+def density(score: Floats) -> Floats:
+    """Return the standard Gaussian density."""
     return np.exp(-np.minimum(score**2, 1000) / 2) / np.sqrt(2 * np.pi)
 
 
@@ -230,14 +257,20 @@ class PredictiveDistribution:
     def magnifies(self, mean: Floats, deviation: Floats) -> bool:
         """Tell whether the back-transform would magnify a small relative error in a Gaussian variance anywhere.
 
-        It does where a value is all but surely zero, and where a logarithm is very uncertain.
+        It does where a value is all but surely at a limit, and where a logarithm is very uncertain.
         """
         if self.is_linear:
             return False
         widest = self.widths[0][-1] * np.fmax.reduce(deviation, axis=None, initial=0)
-        return bool(
-            np.any(mean - self.transform.floor < -2 * deviation) or (isinstance(self.transform, Log) and widest > 1.5)
+        floor, ceiling = self.transform.floor, self.transform.ceiling
+        at_limit = np.any(mean - floor < -2 * deviation) or (
+            ceiling < np.inf and np.any(mean - ceiling > 2 * deviation)
         )
+        return bool(at_limit or (self.transform.power == 0 and widest > 1.5))
+
+    def rounded_into_limits(self, means: Floats) -> Floats:
+        """Return averages of values within the limits, less any rounding error that took them outside."""
+        return np.clip(means, self.transform.lower, self.transform.upper)
 
     def moments(self, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
         """Return the mean and standard deviation on the data's scale."""
@@ -259,14 +292,19 @@ class PredictiveDistribution:
         """Invert `moments`, by Newton's method. This gives an area's mean a distribution of the same family."""
         if self.is_linear:
             return mean, error
-        centre = self.transform.forward(mean)
-        spread = self.transform.forward(mean + error) - centre
-        # A value that is all but surely zero, or all but exactly known, keeps this first guess.
-        hopeless = (error > 1e6 * mean) | (mean == 0)
-        centre[hopeless], spread[hopeless] = self.transform.floor, 0
-        active = (error > 1e-6 * mean) & ~hopeless
+        transform, centre = self.transform, self.transform.forward(mean)
+        spread = transform.forward(mean + error) - centre
+        # A value that is all but surely at a limit, or all but exactly known, keeps this first guess.
+        above, below = mean - transform.lower, transform.upper - mean
+        room, nearest = np.minimum(above, below), np.where(above < below, transform.lower, transform.upper)
+        hopeless = (error > 1e6 * room) | (room <= _AT_LIMIT * np.abs(nearest))
+        centre[hopeless], spread[hopeless] = np.where(above < below, transform.floor, transform.ceiling)[hopeless], 0
+        active = (error > 1e-6 * room) & ~hopeless
+        if np.isfinite(transform.upper - transform.lower):
+            error = np.minimum(error, _MOST_OF_LARGEST_ERROR * np.sqrt(np.abs(above * below)))
         for _ in range(_NEWTON_STEPS):
-            shift, growth = self._newton_step(centre[active], spread[active], np.log([mean[active], error[active]]))
+            wanted = self._unbounded(mean[active], error[active])
+            shift, growth = self._newton_step(centre[active], spread[active], wanted)
             centre[active] += shift * spread[active]
             spread[active] *= np.exp(growth)
             active[active] = np.hypot(shift, growth) > 1e-5
@@ -274,11 +312,17 @@ class PredictiveDistribution:
                 break
         return centre, spread
 
+    def _unbounded(self, mean: Floats, error: Floats) -> Floats:
+        """Put moments on scales without ends: the mean's logit between the limits, and the error's logarithm."""
+        gaps = [mean - self.transform.lower, self.transform.upper - mean, error]
+        above, below, log_error = np.nan_to_num(np.log(np.maximum(gaps, 1e-300)), posinf=0)
+        return np.array([above - below, log_error])
+
     def _newton_step(self, centre: Floats, spread: Floats, wanted: Floats) -> Floats:
         """Return a damped step in the centre, measured in spreads, and in the log of the spread."""
         nudge = 1e-3
         trials = [(centre, spread), (centre + nudge * spread, spread), (centre, spread * np.exp(nudge))]
-        here, *nudged = (np.log(np.maximum(self.moments(*trial), 1e-300)) for trial in trials)
+        here, *nudged = (self._unbounded(*self.moments(*trial)) for trial in trials)
         (a, c), (b, d) = (np.array(nudged) - here) / nudge
         first, second = wanted - here
         step = np.array([d * first - b * second, a * second - c * first])
@@ -291,7 +335,8 @@ class PredictiveDistribution:
 
     def exceedance(self, mean: Floats, deviation: Floats, thresholds: Floats) -> Floats:
         """Return the probability of a value above each threshold, as a leading axis."""
-        excess = -np.subtract.outer(self.transform.forward(thresholds), mean)
+        latent = np.where(thresholds < self.transform.upper, self.transform.forward(thresholds), np.inf)
+        excess = -np.subtract.outer(latent, mean)
         # Asking a hair above the threshold makes a value known to equal it count as not above.
         return self.standard_cdf(standard_score(excess - 1e-296, deviation))
 

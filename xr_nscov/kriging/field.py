@@ -19,7 +19,7 @@ from xr_nscov.covariance.base import Covariance, Memo, Sites
 from xr_nscov.kriging.ar1 import GapSmoother
 from xr_nscov.solvers.dense import DenseSolver
 from xr_nscov.solvers.missing import determines_drift
-from xr_nscov.solvers.protocol import DriftPrior, DualSolution, KrigingSystem, RightHandSide, Solver
+from xr_nscov.solvers.protocol import Censoring, DriftPrior, DualSolution, KrigingSystem, RightHandSide, Solver
 from xr_nscov.solvers.smoother import smooth_gaps
 
 
@@ -85,15 +85,12 @@ class LatentField:
         error, variance = self.solver().leave_one_out(self.values_to_krige)
         return error, self.scales[:, None] * variance
 
-    def impute_censored(self, ceilings: Floats, sweeps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Return the values with the censored ones drawn at random, and with their conditional means.
-
-        ``ceilings`` is (row, station): the most that a censored value can be, and NaN for the others.
-        """
-        rows, draw, mean = np.flatnonzero(np.isfinite(ceilings).any(axis=1)), self.values.copy(), self.values.copy()
+    def impute_censored(self, censoring: Censoring, sweeps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Return the values with the censored ones drawn at random, and with their conditional means."""
+        rows, draw, mean = np.flatnonzero(censoring.cells.any(axis=1)), self.values.copy(), self.values.copy()
         if len(rows):
-            solver = self.solver(rows)
-            draw[rows], mean[rows] = solver.draw_censored(draw[rows], ceilings[rows], self.scales[rows], sweeps, rng)
+            solver, known = self.solver(rows), censoring.take(rows)
+            draw[rows], mean[rows] = solver.draw_censored(draw[rows], known, self.scales[rows], sweeps, rng)
         return draw, mean
 
     @cached_property

@@ -60,7 +60,7 @@ class PeriodMeans:
             rest += _autoregressive_variance(nonlinear[run] * np.sqrt(1 - lasting_share**2), autocorrelation, clock)
             means[period] = values[run].mean(axis=0)
             variances[period] = (self.autoregression.share_left(count) * fading + lasting + rest) / count**2
-        return means, np.sqrt(variances)
+        return self._distribution.rounded_into_limits(means), np.sqrt(variances)
 
 
 def _autoregressive_variance(deviations: Floats, autocorrelation: Floats, clock: Floats) -> Floats:

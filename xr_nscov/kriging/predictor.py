@@ -83,6 +83,7 @@ class Predictor:
                 moments.append(block_moments(distribution, fields, joint, offset, weights))
         means, errors = np.swapaxes(moments, 0, 1)
         mean, error = means.mean(axis=0), np.sqrt(np.mean(errors**2, axis=0) + means.var(axis=0))
+        mean = distribution.rounded_into_limits(mean)
         if self._periods is None:
             return np.array([mean, error])
         autocorrelation = weights @ self._periods.autoregression(nodes.sites)

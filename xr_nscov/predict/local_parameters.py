@@ -60,8 +60,7 @@ def local_parameters(fitted: FittedModel, layout: MapLayout, covariates: Covaria
 
 def _variance_attributes(fitted: FittedModel) -> dict[str, str]:
     transform, units = fitted.process.distribution.transform, fitted.network.attrs.get("units")
-    probe = np.array([2.0, 3.0])
-    in_data_units = units and np.array_equal(transform.forward(probe), probe)
+    in_data_units = units and transform.power == 1
     return {"transform": transform.name} | ({"units": f"({units})^2"} if in_data_units else {})
 
 

@@ -102,6 +102,7 @@ def simulate_polygons(
         realisation = Realisation(predictor, seed, number)
         for block in blocks:
             values[number, :, block.position] = realisation(block.nodes) @ block.weights
+    values = fitted.process.distribution.rounded_into_limits(values)
     return label_features(simulation_dataset(fitted, _DIMS, values), polygons, "polygon", selection)
 
 

@@ -22,10 +22,12 @@ from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.messages import check_choice
 from xr_nscov.predict.covariates import Covariates, covariate_rasters
 from xr_nscov.predict.dask_graph import DIMS, Chunk, Chunks, MapPlan, Prepared
-from xr_nscov.predict.results import Request, result_dataset, simulation_dataset
+from xr_nscov.predict.results import RangeCheck, Request, result_dataset, simulation_dataset
 
 # Cells are averaged in groups of about this many nodes. All pairs in a group cost a covariance, and each group a call.
 _NODES_AT_ONCE = 160
+# Without covariates a map is smooth, so about this many of a chunk's rows show whether it is far out, at little cost.
+_ROWS_CHECKED = 64
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def krige_raster(
         raise ValueError("An instrument reads at a point, not over a cell. Leave out target= or support=.")
     whole = layout.plan(fitted, Predictor, covariates, selection)
     side = _nodes_a_side(fitted, whole.grid) if support == "cell" else 1
-    work = partial(_krige_chunk, measurement=request.measurement, nodes_a_side=side)
+    work = partial(_krige_chunk, measurement=request.measurement, nodes_a_side=side, check=RangeCheck.of(fitted))
 
     def build(plan: MapPlan[Predictor]) -> xr.Dataset:
         moments = latent = plan.quantities("krige", partial(work, latent=False), 2)
@@ -107,8 +109,17 @@ def _nodes_a_side(fitted: FittedModel, grid: Grid) -> int:
     return int(np.clip(4 + 4 * np.nan_to_num(np.linalg.norm(corners[1] - corners[0])) / fitted.spacing, 4, 24))
 
 
-def _krige_chunk(chunk: Chunk[Predictor], measurement: bool, nodes_a_side: int, latent: bool) -> Floats:
-    """Return the (2, time, y, x) mean and deviation, on the Gaussian scale or the data's."""
+def _krige_chunk(
+    chunk: Chunk[Predictor], measurement: bool, nodes_a_side: int, latent: bool, check: RangeCheck
+) -> Floats:
+    """Return the (2, time, y, x) mean and deviation, on the Gaussian scale or, checked, on the data's."""
+    moments = _chunk_moments(chunk, measurement, nodes_a_side, latent)
+    if not latent:
+        check(moments if chunk.covariates else moments[:, :, :: max(len(chunk.wanted) // _ROWS_CHECKED, 1)])
+    return moments
+
+
+def _chunk_moments(chunk: Chunk[Predictor], measurement: bool, nodes_a_side: int, latent: bool) -> Floats:
     process = chunk.model.process
     if not chunk.wanted.any():
         return chunk.scatter(np.empty((2, chunk.model.rows, 0)))
@@ -119,8 +130,9 @@ def _krige_chunk(chunk: Chunk[Predictor], measurement: bool, nodes_a_side: int, 
     if chunk.covariates:
         # Terrain is not smooth between the stations, so no cell can be interpolated.
         return chunk.scatter(evaluate(*np.argwhere(chunk.wanted).T))
-    stations, least = process.anomalies.stations.nodes.xy, -np.inf if latent or process.distribution.is_linear else 0.0
-    return fill_grid(chunk.wanted, chunk.locate, evaluate, stations, chunk.model.rows, least)
+    stations, transform = process.anomalies.stations.nodes.xy, process.distribution.transform
+    limits = (-np.inf, np.inf) if latent else (transform.lower, transform.upper)
+    return fill_grid(chunk.wanted, chunk.locate, evaluate, stations, chunk.model.rows, limits)
 
 
 def _at_centres(chunk: Chunk[Predictor], measurement: bool, latent: bool, rows: Floats, columns: Floats) -> Floats:

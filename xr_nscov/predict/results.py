@@ -1,10 +1,11 @@
-"""The variables that every result has, and their attributes."""
+"""The variables that every result has, their attributes, and the check that they are plausible."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
+from uuid import uuid4
 
 import dask.array as da
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats
 from xr_nscov.fitted.state import FittedModel
-from xr_nscov.messages import check_choice, check_whole_number
+from xr_nscov.messages import check_choice, check_whole_number, listed, warn
 
 Array = Floats | da.Array
 Pair = Floats | list[da.Array]
@@ -22,6 +23,16 @@ Pair = Floats | list[da.Array]
 _MOST_VALUES = 10**9
 # Each realisation takes some milliseconds at least.
 _MOST_REALISATIONS = 100_000
+
+# A prediction is far out if it is beyond the readings by this many times their range. Mountain tops above a network
+# of valley stations can be beyond it by one.
+_FAR_IN_RANGES = 2
+# A reading is gross if it lies this many times as far out as the extremes of three stations in four.
+_GROSS = 10
+# So many stations give the anomalies' typical size.
+_STATIONS_FOR_SIZE = 100
+# The checks that have warned in this process. They cannot remember it themselves, as a cluster copies them.
+_WARNED: dict[str, object] = {}
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,91 @@ class Request:
     def needs_distribution(self) -> bool:
         """Whether there are quantiles or exceedances to report."""
         return bool(len(self.levels) or len(self.thresholds))
+
+
+@dataclass(frozen=True)
+class RangeCheck:
+    """Warns, once, of predictions far outside everything that was measured. It is small, to go with a map's tasks.
+
+    Attributes
+    ----------
+    measured, plausible
+        The lowest and the highest of the readings, and of the predictions that draw no warning.
+    gross_reading
+        The value, station and time of a reading that is far from all the other stations', if there is one.
+    """
+
+    measured: tuple[float, float]
+    plausible: tuple[float, float]
+    gross_reading: str | None
+    logarithmic: bool
+    covariates: tuple[str, ...]
+    token: str = field(default_factory=lambda: uuid4().hex)
+
+    @classmethod
+    def of(cls, fitted: FittedModel) -> Self:
+        """Find what is plausible under a model."""
+        network, transform = fitted.network, fitted.process.distribution.transform
+        lows, highs = np.fmin.reduce(network.values), np.fmax.reduce(network.values)
+        ends = np.array([np.fmin.reduce(lows), np.fmax.reduce(highs)])
+        margin = _FAR_IN_RANGES * np.fmax(ends[1] - ends[0], _least_range(fitted, ends))
+        plausible = ends[0] - margin, ends[1] + margin
+        gross = _gross_reading(fitted, lows, highs)
+        return cls((ends[0], ends[1]), plausible, gross, transform.power == 0, fitted.frame.covariates)
+
+    def __call__(self, moments: Floats) -> None:
+        """Check some predictions, stacked on their standard errors."""
+        (mean, error), (least, most), claim = moments, self.plausible, object()
+        if not mean.size or not (np.fmax.reduce(mean, axis=None) > most or np.fmin.reduce(mean, axis=None) < least):
+            return
+        # Of several threads, only one can be the first to set an entry.
+        if _WARNED.setdefault(self.token, claim) is claim:
+            worst = np.nanargmax(np.maximum(mean - most, least - mean))
+            warn(
+                f"A prediction of {mean.flat[worst]:.3g} is far outside the readings, which run from "
+                f"{self.measured[0]:g} to {self.measured[1]:g}. The likely cause is "
+                f"{self._cause(mean.flat[worst], error.flat[worst])}"
+            )
+
+    def _cause(self, mean: float, error: float) -> str:
+        if self.gross_reading:
+            return (
+                f"a gross reading that was kept, {self.gross_reading}. If it is a fault, remove it and any like it, "
+                "and fit again."
+            )
+        if self.logarithmic and not error < abs(mean):
+            return (
+                "the back-transform of the logarithm, whose mean grows without bound where the error is huge. Use the "
+                "median, quantiles=[0.5], or fit with transform='sqrt', or keep closer to the stations."
+            )
+        if self.covariates:
+            return (
+                f"a covariate ({listed(self.covariates)}) extrapolated far beyond its values at the stations. Check "
+                "its units and its missing values, or keep to places like the stations'."
+            )
+        return "a trend extrapolated beyond the stations. Keep closer to them, or fit a rougher covariance or a nugget."
+
+
+def _least_range(fitted: FittedModel, ends: Floats) -> float:
+    """Return what a typical anomaly adds to the highest reading. One dry day's readings have no range of their own."""
+    process, transform = fitted.process, fitted.process.distribution.transform
+    variance = np.median(process.anomalies.covariance.variance(process.anomalies.stations.nodes[:_STATIONS_FOR_SIZE]))
+    steps = np.sqrt(variance * process.scale_prior.mean) * np.array([1, -1])
+    return float(np.abs(transform.inverse(transform.forward(ends[::-1]) + steps) - ends[::-1]).max())
+
+
+def _gross_reading(fitted: FittedModel, lows: Floats, highs: Floats) -> str | None:
+    """Describe the most extreme reading if it is gross, given each station's lowest and highest."""
+    stations = np.flatnonzero(np.isfinite(lows))
+    if not len(stations):
+        return None
+    low, high = np.quantile(lows[stations], 0.25), np.quantile(highs[stations], 0.75)
+    excess = np.maximum(highs - high, low - lows)
+    if not np.nanmax(excess) > _GROSS * (high - low) > 0:
+        return None
+    station = int(np.nanargmax(excess))
+    time = int(np.nanargmax(np.abs(fitted.network.values[:, station] - (low + high) / 2)))
+    return fitted.network.describe_reading(time, station)
 
 
 def _numbers(name: str, given: ArrayLike | None) -> Floats:
@@ -85,8 +181,11 @@ def result_dataset(
     """Label the mean and deviation on the data's scale, and summarise those on the Gaussian one.
 
     Both are pairs of arrays with these ``dims``, in memory or lazy. ``latent`` is read only if the request needs it.
+    Lazy ones must make their own `RangeCheck`, as they are computed.
     """
     distribution = fitted.process.distribution
+    if isinstance(moments, np.ndarray):
+        RangeCheck.of(fitted)(moments)
     result = xr.Dataset(attrs={"target": "measurement" if request.measurement else "field"})
     result["prediction"] = dims, moments[0], attributes(fitted, "{}")
     result["std_error"] = dims, moments[1], attributes(fitted, "standard error of {}")

@@ -18,7 +18,7 @@ from xr_nscov.covariance.base import Memo, Sites, block_covariance, covariance_a
 from xr_nscov.solvers.approximate import low_rank_pays_off, variance_reduction_float32, variance_reduction_low_rank
 from xr_nscov.solvers.cholesky import CholeskyFactor, quadratic_forms, reversed_cholesky, squared_norms
 from xr_nscov.solvers.missing import Gaps, MissingStationDowndate, determines_drift, gap_patterns
-from xr_nscov.solvers.protocol import DriftPrior, DualSolution, KrigingSystem, Solver
+from xr_nscov.solvers.protocol import Censoring, DriftPrior, DualSolution, KrigingSystem, Solver
 
 # A station whose leave-one-out variance is over its own by this factor's inverse is needed to estimate the drift.
 LEAST_PREDICTABLE = 1e-7
@@ -216,15 +216,16 @@ class DenseSolver(Solver):
         return self._solve(readings)
 
     def draw_censored(
-        self, values: Floats, ceilings: Floats, scales: Floats, sweeps: int, rng: np.random.Generator
+        self, values: Floats, censoring: Censoring, scales: Floats, sweeps: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         # Gibbs sampling of a truncated Gaussian (Geweke 1991), in all the rows at once. Gaps are sampled too, without
-        # a ceiling, so that one precision matrix serves every row.
-        gaps, censored, precision = np.isnan(values), np.isfinite(ceilings), self._of_real_stations.precision
+        # a bound, so that one precision matrix serves every row.
+        gaps, censored, precision = np.isnan(values), censoring.cells, self._of_real_stations.precision
         kriged = self.predict(self.solve(values), self.right_hand_side(self._system.stations))
-        state, limits = np.where(gaps, kriged, values), np.where(gaps, np.inf, ceilings)
+        state, limits = np.where(gaps, kriged, values), np.where(gaps, np.inf, censoring.bounds)
         regression = np.eye(len(precision)) - precision / precision.diagonal()[:, None]
-        deviations = np.sqrt(scales[:, None] / precision.diagonal())
+        # A negative deviation reflects the Gaussian, which turns a ceiling into a floor.
+        deviations = np.where(censoring.above, -1, 1) * np.sqrt(scales[:, None] / precision.diagonal())
         turns = [(cells, limits[cells], deviations[cells]) for cells in _one_from_each_row(gaps | censored)]
 
         total, kept = np.zeros_like(state), sweeps - int(_BURN_IN_SHARE * sweeps)

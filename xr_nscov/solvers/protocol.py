@@ -68,6 +68,29 @@ class DualSolution(NamedTuple):
     coefficients: Floats
 
 
+class Censoring(NamedTuple):
+    """What is known of censored (row, station) values: each is at most its bound or, where ``above``, at least that.
+
+    ``bounds`` is NaN for the other values.
+    """
+
+    bounds: Floats
+    above: Booleans
+
+    @property
+    def cells(self) -> Booleans:
+        """Which values are censored."""
+        return np.isfinite(self.bounds)
+
+    def about(self, mean: Floats) -> "Censoring":
+        """Return what is known of the values less a mean."""
+        return Censoring(self.bounds - mean, self.above)
+
+    def take(self, rows: Integers) -> "Censoring":
+        """Return what is known of some rows."""
+        return Censoring(self.bounds[rows], self.above[rows])
+
+
 class RightHandSide(Protocol):
     """Some targets, in whatever form the solver that made them needs."""
 
@@ -159,10 +182,9 @@ class Solver(Protocol):
         """
 
     def draw_censored(
-        self, values: Floats, ceilings: Floats, scales: Floats, sweeps: int, rng: np.random.Generator
+        self, values: Floats, censoring: Censoring, scales: Floats, sweeps: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Return the values with the censored ones drawn given all the rest, and with their conditional means.
 
-        ``ceilings`` is the most that each censored value can be, and NaN for the others. Sampling starts from
-        ``values``, whose rows have these ``scales``.
+        Sampling starts from ``values``, whose rows have these ``scales``.
         """

@@ -59,16 +59,16 @@ def as_network(
     measurement_error
         A standard deviation: one number, a name, or one for each station id.
     detection_limit
-        One number, or the name of limits by station or by reading; by default, ``"detection_limit"`` if the
-        data have it. Readings at or below their limit are censored there.
+        One number, or the name of limits by station or by reading; with ``"detection_limit"`` if the
+        data have it, the higher counts. Readings at or below their limit are censored there.
     duplicates
         Whether to average or refuse several readings for one station and time.
     """
     check_duplicates_option(duplicates)
     covariates = _covariate_names(covariates)
-    if detection_limit is None and value != DETECTION_LIMIT and _has(obj, DETECTION_LIMIT):
-        detection_limit = DETECTION_LIMIT
-    extras = (*covariates, *(name for name in (measurement_error, detection_limit) if isinstance(name, str)))
+    own = value != DETECTION_LIMIT and _has(obj, DETECTION_LIMIT) and str(detection_limit) != DETECTION_LIMIT
+    limits = [each for each in (detection_limit, DETECTION_LIMIT if own else None) if each is not None]
+    extras = (*covariates, *(name for name in (measurement_error, *limits) if isinstance(name, str)))
     source = _source(obj, Roles(value, time, station, x, y, extras))
     if source.value in covariates:
         raise ValueError(f"{source.value!r} cannot be its own covariate. Remove it from covariates=.")
@@ -85,7 +85,7 @@ def as_network(
         measurement_error=None if measurement_error is None else _errors(measurement_error, source, station),
         name=name,
         attrs={str(key): str(text) for key, text in source.attrs.items() if _is_kept(str(key))},
-        detection_limit=None if detection_limit is None else _limits(detection_limit, source),
+        detection_limit=_highest([_limits(each, source) for each in limits]),
     )
 
 
@@ -137,6 +137,11 @@ def _errors(given: float | str | pd.Series | xr.DataArray, source: Source, stati
         )
     _, ids = encode_stations(given.index)
     return clean_errors(given.set_axis(ids).reindex(layout.stations).to_numpy()[layout.columns], layout)
+
+
+def _highest(limits: list[Floats | None]) -> Floats | None:
+    known = [each for each in limits if each is not None]
+    return np.fmax.reduce(known) if known else None
 
 
 def _limits(given: float | str, source: Source) -> Floats | None:

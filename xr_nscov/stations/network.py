@@ -1,10 +1,12 @@
 """A network of stations, and the checks of its size, places and readings that a fit needs."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import pyproj
+from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.messages import counted, listed, warn
@@ -21,6 +23,19 @@ MAX_STATION_TIMES = 200_000_000
 _FAR_IN_RADII = 5
 # An outermost station can lie this many times as far out as the next, and still belong.
 _NEAR_IN_RADII = 3
+
+# The least and the most that a direction is, in degrees or in radians, from north or either way from it.
+_CIRCLES = ((0, 360), (-180, 180), (0, 2 * np.pi), (-np.pi, np.pi))
+# Directions reach within this share of a turn of both ends of their range, as even eight compass points do.
+_NEAR_END = 0.15
+# Neighbours must be at opposite ends of the range in this share of all pairs, which stray codes seldom are.
+_LEAST_WRAPPING = 0.01
+# A name or a unit that speaks of a direction. Degrees alone may be a temperature's.
+_DIRECTION_WORDS = re.compile(
+    r"direction|direcci|richtung|bearing|azimuth|(?<![a-z])(w(ind)?_?dir|wd|drct|dd|dir)(?![a-z])"
+)
+# So many times, spread over the record, are enough to tell.
+_TIMES_FOR_DIRECTIONS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +95,22 @@ class Network:
         """Which readings are averages over areas."""
         return np.array([bool(each) for each in self.outlines or [""] * len(self.x)], dtype=bool)
 
+    @property
+    def non_detects(self) -> Booleans:
+        """Which readings are at or below their detection limit."""
+        return self.values <= (np.nan if self.detection_limit is None else self.detection_limit)
+
+    def with_non_detects_at_limits(self) -> "Network":
+        """Put each non-detect at its limit, since whatever lower number was written for it means nothing."""
+        if self.detection_limit is None:
+            return self
+        return replace(self, values=np.where(self.non_detects, self.detection_limit, self.values))
+
+    def describe_reading(self, time: int, station: int) -> str:
+        """Give the value, the station and the time of the reading at a position."""
+        when = "" if self.times is None else f" on {self.times[[time]].astype(str)[0]}"
+        return f"{self.values[time, station]:g} at {str(self.stations[station])!r}{when}"
+
     def take(self, stations: Integers) -> "Network":
         """Keep the stations at these positions, in this order."""
         return replace(
@@ -106,6 +137,12 @@ def usable_stations(network: Network) -> Network:
         warn(f"Left out {named(network.stations[empty])} with no data.")
     usable = working_stations(network)
     check_fittable(usable)
+    if _are_directions(usable):
+        warn(
+            "The readings look like directions, which wrap round at north. Kriging takes them as plain numbers, and so "
+            "puts south between 359° and 1°. Map the components u = -speed * sin(direction) and v = -speed * "
+            "cos(direction) instead, with a speed of 1 if there is none; the direction is then atan2(-u, -v)."
+        )
     if (brief := ~empty & (counts <= 2)).any() and np.median(counts[~empty]) >= LONG_RECORD:
         warn(
             f"Kept {named(network.stations[brief])} with only one or two readings; "
@@ -117,7 +154,8 @@ def usable_stations(network: Network) -> Network:
 def working_stations(network: Network) -> Network:
     """Leave out empty stations, and with a warning stuck ones."""
     counts = np.count_nonzero(~np.isnan(network.values), axis=0)
-    if (stuck := _stuck(network.values, counts)).any():
+    # A clean site may never reach its detection limit, and leaving it out would bias the map upward.
+    if (stuck := _stuck(network.values, counts) & ~network.non_detects.any(axis=0)).any():
         warn(f"Left out {named(network.stations[stuck])} whose readings never change while the others do.")
     return network.take(np.flatnonzero((counts > 0) & ~stuck))
 
@@ -146,6 +184,34 @@ def _stuck(values: Floats, counts: Integers) -> Booleans:
         differences *= varying.sum() / (varying.sum() + group.sum() - 1)
         stuck[group] = differences >= np.minimum(LONGEST_DRY_SPELL, 0.75 * counts[group])
     return stuck
+
+
+def _are_directions(network: Network) -> bool:
+    """Tell whether the readings fill a circle's range, and wrap round from one end of it to the other.
+
+    Between neighbours, larger differences of a plain quantity are ever rarer. Those of a direction are nearly a whole
+    turn more often than half of one.
+    """
+    least, most = np.nanmin(network.values), np.nanmax(network.values)
+    for start, end in _CIRCLES:
+        turn = end - start
+        # The slack is for radians that were rounded.
+        if all(-1e-3 <= gap / turn <= _NEAR_END for gap in (least - start, end - most)):
+            break
+    else:
+        return False
+    values, places = network.values[:: 1 + len(network.values) // _TIMES_FOR_DIRECTIONS], np.c_[network.x, network.y]
+    neighbours = KDTree(places).query(places, MIN_STATIONS)[1][:, 1:]
+    jumps = np.abs(values[:, :, None] - values[:, neighbours]) / turn
+    whole, half = jumps > 0.75, np.abs(jumps - 0.5) < 0.125
+    labels = [network.name or "", *(network.attrs.get(key, "") for key in ("long_name", "units"))]
+    if _DIRECTION_WORDS.search(" ".join(labels).lower()):
+        return bool(whole.any())
+    # One failed sensor is far from all its neighbours too, so several stations must have been at each end.
+    at_ends = [side.any(axis=0).sum() for side in (values < start + turn / 4, values > end - turn / 4)]
+    chance = 2 * np.sqrt(whole.sum() + half.sum())
+    often = whole.sum() > max(half.sum() + chance, _LEAST_WRAPPING * np.isfinite(jumps).sum())
+    return bool(often and min(at_ends) >= max(3, len(places) / 10))
 
 
 def _check_spread(network: Network) -> None:

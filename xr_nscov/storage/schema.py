@@ -26,6 +26,7 @@ from xr_nscov.geo.projection import Plane
 from xr_nscov.kriging.ar1 import Autoregression, GapSmoother
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, PredictiveDistribution, SquareRoot
 from xr_nscov.kriging.field import LatentField
+from xr_nscov.kriging.limits import Limited
 from xr_nscov.kriging.process import Draw, Posterior, Process, ScalePrior, SeasonalBasis, Trace
 from xr_nscov.stations import Network
 
@@ -47,7 +48,7 @@ def _kind(build: type, fields: str = "") -> Kind:
 KINDS: dict[str, Kind] = {
     # The model, with its labels.
     "model": _kind(FittedModel, "process network frame notes seed options options_known"),
-    "options": _kind(FitOptions, "method covariance mean transform crs seed autoregressive"),
+    "options": _kind(FitOptions, "method covariance mean transform crs seed autoregressive limits detection_limit"),
     "network": _kind(
         Network, "values times stations x y crs covariates measurement_error name attrs outlines detection_limit"
     ),
@@ -75,6 +76,7 @@ KINDS: dict[str, Kind] = {
     "censored_identity": _kind(CensoredIdentity),
     "square_root": _kind(SquareRoot),
     "log": _kind(Log, "offset"),
+    "limited": _kind(Limited, "base lower upper"),
     # Covariances and their parts.
     "matern": _kind(Matern, "sill range smoothness nugget"),
     "weighted_sum": _kind(WeightedSum, "parts weights"),

@@ -14,7 +14,9 @@ from xr_nscov.report.subject import Subject
 
 _LIBRARIES = ("xr-nscov", "numpy", "scipy", "xarray", "pyproj")
 _MOST_WARNINGS = 20
-_TOPICS = {"crs": "Projection", "time": "Dependence in time"}
+_TOPICS = {"crs": "Projection", "time": "Dependence in time", "detection": "Non-detects"}
+# The call leaves these out unless they were given.
+_OPTIONAL = ("limits", "detection_limit")
 
 
 def fit_section(subject: Subject, fit_warnings: Sequence[str] | None, later_warnings: Sequence[str]) -> Section:
@@ -51,6 +53,7 @@ def _call(fitted: FittedModel) -> str:
     """Write the call that fits the same model."""
     options, network = fitted.options, fitted.network
     arguments = {field.name: repr(getattr(options, field.name)) for field in fields(options)}
+    arguments = {name: text for name, text in arguments.items() if text != "None" or name not in _OPTIONAL}
     if options.covariance is None:
         arguments["method"] = f"ns.{as_method(options.method)!r}"
         del arguments["covariance"]

@@ -86,7 +86,7 @@ def test_a_polygon_averages_its_covariates(model, rasters):
     assert (higher - as_columns)["prediction"] == pytest.approx(-1.3, abs=0.1)
 
 
-@pytest.mark.parametrize(("edge", "message", "finite"), [(0.69, "under 5%", True), (0.5, "over 5%", False)])
+@pytest.mark.parametrize(("edge", "message", "finite"), [(0.7, "under 5%", True), (0.5, "over 5%", False)])
 def test_a_raster_that_misses_part_of_a_polygon(model, rasters, edge, message, finite):
     height = rasters["height"].where(rasters["height"].x < synthetic.ORIGIN[0] + (edge - 0.02) * synthetic.SIDE)
     with pytest.warns(ns.NscovWarning, match=message):

@@ -90,6 +90,11 @@ class Grid:
         result = dataset.assign_coords(frame.coords).copy()
         for axis in ("x", "y"):
             result[axis].encoding["_FillValue"] = None  # CF allows no missing values in a coordinate.
+        if self.crs.is_geographic and self.crs.is_derived:
+            # Rioxarray would label a rotated pole's axes as true longitude and latitude (CF, section 5.6).
+            for axis, name in (("x", "longitude"), ("y", "latitude")):
+                described = {"standard_name": f"grid_{name}", "long_name": f"{name} in rotated pole grid"}
+                result[axis].attrs.update(described, units="degrees")
         for variable in result.data_vars.values():
             if {"x", "y"} <= set(variable.dims):
                 # Kept in the encoding, as rioxarray keeps it, the link to the CRS is lost by

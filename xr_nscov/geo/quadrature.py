@@ -149,11 +149,22 @@ def _clusters(xy: Floats, area: Floats, count: int) -> Integers:
     return node
 
 
+def stagger(count: int) -> Floats:
+    """Give shifts, within half a step, for so many rows or columns of a lattice of samples.
+
+    A square lattice beats against a raster's cells, and the moiré against ridges in the terrain. These shifts are
+    evenly spread, in an order set by the golden ratio, so that no two samples share a coordinate (a Latin hypercube).
+    """
+    return (np.argsort(np.argsort(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1)) + 0.5) / count - 0.5
+
+
 def _points_inside(pieces: Geometries, per_side: int) -> tuple[Floats, Integers]:
-    """Give the points of a lattice over each piece that fall in it, or else one point that does."""
-    fractions = (np.indices((per_side, per_side)).reshape(2, -1).T + 0.5) / per_side
+    """Give the points of a staggered lattice over each piece that fall in it, or else one point that does."""
+    steps = np.indices((per_side, per_side)).reshape(2, -1).T
+    fractions = (steps + 0.5 + stagger(per_side)[steps[:, ::-1]]) / per_side
     bounds = shapely.bounds(pieces)[:, None]
     lattice = bounds[..., :2] + fractions * (bounds[..., 2:] - bounds[..., :2])
+    shapely.prepare(pieces)
     inside = shapely.contains_xy(pieces[:, None], lattice[..., 0], lattice[..., 1])
     missed = ~inside.any(axis=1)
     lattice[missed, 0] = shapely.get_coordinates(shapely.point_on_surface(pieces[missed]))

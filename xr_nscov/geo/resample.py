@@ -22,9 +22,10 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 from numpy.typing import ArrayLike
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.geo.grid import SPACING_TOLERANCE, Grid, chunk_slices
 from xr_nscov.geo.projection import Plane, in_degrees, transform, wrapped
+from xr_nscov.geo.quadrature import stagger
 from xr_nscov.geo.rasters import raster_grid
 
 Block: TypeAlias = tuple[int, int]
@@ -38,39 +39,56 @@ OUTLINE_POINTS = 17
 MOST_BEND = 0.1
 
 
-def sample_raster(raster: xr.DataArray, x: ArrayLike, y: ArrayLike, crs: pyproj.CRS) -> Floats:
+def sample_raster(
+    raster: xr.DataArray, x: ArrayLike, y: ArrayLike, crs: pyproj.CRS, nearest: Booleans | bool = False
+) -> Floats:
     """Interpolate a checked raster bilinearly at n points in `crs`, giving ([time,] n).
 
     Only the chunks round the points are read. A point outside the raster or in a cell without data
-    gets NaN; one beside such a cell gets the weighted mean of the other neighbours.
+    gets NaN; one beside such a cell gets the weighted mean of the other neighbours. Where ``nearest``,
+    a point takes the value of the cell that holds it instead.
     """
     source = da.asarray(raster.data)
-    stencil = _tiling(raster, source).stencil(np.ravel(x), np.ravel(y), crs)
+    stencil = _tiling(raster, source).stencil(np.ravel(x), np.ravel(y), crs, nearest)
     name = f"sample-{uuid4().hex}"
     tasks = _interpolation_tasks(name, (0,), source, list(stencil.lookups))
     return _array(name, [DataNode((f"stencil-{name}", 0), stencil), *tasks], source, (stencil.shape,)).compute()
 
 
-def sample_on_plane(raster: xr.DataArray, xy: Floats, plane: Plane) -> Floats:
+def sample_on_plane(raster: xr.DataArray, xy: Floats, plane: Plane, nearest: Booleans | bool = False) -> Floats:
     """Do as `sample_raster` at (n, 2) plane coordinates."""
     x, y = xy.T / plane.metres_per_unit
-    return sample_raster(raster, x, y, plane.crs)
+    return sample_raster(raster, x, y, plane.crs, nearest)
 
 
-def resample_raster(raster: xr.DataArray, grid: Grid, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
-    """Lazily sample a checked raster at a grid's cell centres, giving ([time,] ny, nx) in these chunks."""
+def cell_side(raster: xr.DataArray, plane: Plane, xy: Floats) -> float:
+    """Give the shorter side in metres of a checked raster's cells, amid some (n, 2) places on the plane."""
+    grid = raster_grid(raster, "raster")
+    x, y = plane.unproject(xy.mean(axis=0, keepdims=True), grid.crs)
+    across, down = np.eye(3)[1:]
+    corner, *others = plane.project(x + grid.transform.a * across, y + grid.transform.e * down, grid.crs)
+    return float(np.linalg.norm(others - corner, axis=1).min())
+
+
+def resample_raster(
+    raster: xr.DataArray, grid: Grid, chunks: tuple[tuple[int, ...], ...], samples: int = 1, nearest: bool = False
+) -> da.Array:
+    """Lazily sample a checked raster at a grid's cell centres, giving ([time,] ny, nx) in these chunks.
+
+    With more ``samples`` a side in each cell, y and x and their chunks are that many times as long.
+    """
     shape = (*raster.shape[:-2], *grid.shape)
     if tuple(map(sum, chunks)) != shape:
         raise ValueError(f"The chunks {chunks} do not add up to the shape {shape} of the resampled raster.")
     source = da.asarray(raster.data).rechunk(dict(enumerate(chunks[:-2])))
     tiling = _tiling(raster, source)
-    name = f"resample-{tokenize(source, _fingerprint(tiling.grid), _fingerprint(grid), chunks)}"
+    name = f"resample-{tokenize(source, _fingerprint(tiling.grid), _fingerprint(grid), chunks, samples, nearest)}"
     nodes: list[Any] = [DataNode(f"tiling-{name}", tiling)]
     for (i, rows), (j, columns) in product(enumerate(chunk_slices(chunks[-2])), enumerate(chunk_slices(chunks[-1]))):
-        window = grid.window(rows, columns)
-        nodes.append(Task((f"stencil-{name}", i, j), Tiling.window_stencil, TaskRef(f"tiling-{name}"), window))
-        nodes += _interpolation_tasks(name, (i, j), source, tiling.blocks_under(window))
-    return _array(name, nodes, source, chunks[-2:])
+        window, key = grid.window(rows, columns), (f"stencil-{name}", i, j)
+        nodes.append(Task(key, Tiling.window_stencil, TaskRef(f"tiling-{name}"), window, samples, nearest))
+        nodes += _interpolation_tasks(name, (i, j), source, tiling.blocks_under(window, samples))
+    return _array(name, nodes, source, tuple(tuple(samples * size for size in sizes) for sizes in chunks[-2:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +140,7 @@ class Tiling:
     row_starts: Integers
     column_starts: Integers
 
-    def stencil(self, x: Floats, y: Floats, crs: pyproj.CRS) -> Stencil:
+    def stencil(self, x: Floats, y: Floats, crs: pyproj.CRS, nearest: Booleans | bool) -> Stencil:
         """Find the cells and weights for points in any CRS."""
         positions = self._positions(x, y, crs)
         rows, columns = positions.reshape(2, -1)
@@ -131,6 +149,7 @@ class Tiling:
         inside = (-reach <= rows) & (rows <= height - 1 + reach)
         inside &= np.isfinite(columns) if self._periodic else (-reach <= columns) & (columns <= width - 1 + reach)
         rows, columns = np.where(inside, rows, 0), np.where(inside, columns, 0)
+        rows, columns = (np.where(nearest, np.floor(each + 0.5), each) for each in (rows, columns))
         down, across = rows % 1, columns % 1
         weights = np.array([a * b for a, b in product((1 - down, down), (1 - across, across))])
         corner_rows = np.concatenate([np.floor(rows)] * 2 + [np.ceil(rows)] * 2)
@@ -139,20 +158,28 @@ class Tiling:
         lookups = self._by_block(places, *self._cells(corner_rows[places], corner_columns[places]))
         return Stencil(positions.shape[1:], weights, 2 * (down >= 0.5) + (across >= 0.5), lookups)
 
-    def window_stencil(self, window: Grid) -> Stencil:
-        """Find the cells and weights for the cell centres of another grid."""
-        return self.stencil(window.x[None, :], window.y[:, None], window.crs)
+    def window_stencil(self, window: Grid, samples: int, nearest: bool = False) -> Stencil:
+        """Find the cells and weights for so many staggered samples a side in each cell of another grid."""
+        if samples == 1:
+            return self.stencil(window.x[None, :], window.y[:, None], window.crs, nearest)
+        (height, width), steps, shifts = window.shape, np.arange(samples) + 0.5 - samples / 2, stagger(samples)
+        across = (np.tile(steps, width) + np.tile(shifts, height)[:, None]) / samples
+        down = (np.tile(steps, height)[:, None] + np.tile(shifts, width)) / samples
+        x = window.x.repeat(samples) + window.transform.a * across
+        y = window.y.repeat(samples)[:, None] + window.transform.e * down
+        return self.stencil(x, y, window.crs, nearest)
 
-    def blocks_under(self, window: Grid) -> list[Block]:
+    def blocks_under(self, window: Grid, samples: int) -> list[Block]:
         """List the blocks that another grid needs, as a rule without projecting all of its cells."""
-        x, y = (np.linspace(float(centres[0]), float(centres[-1]), OUTLINE_POINTS) for centres in (window.x, window.y))
+        ends = (window.x[[0, -1]], window.y[[0, -1]]) if samples == 1 else np.reshape(window.bounds, (2, 2)).T
+        x, y = (np.linspace(float(first), float(last), OUTLINE_POINTS) for first, last in ends)
         lattice = self._positions(x[None, :], y[:, None], window.crs)
         step, bend = (
             np.maximum(*(np.abs(np.diff(lattice, order, axis)).max(axis=(1, 2)) for axis in (1, 2))) for order in (1, 2)
         )
         # A pole, a cut or the edge of the globe makes a lattice no guide to the cells between its points.
         if not (bend <= MOST_BEND * step + CENTRE_TOLERANCE).all():
-            return list(self.window_stencil(window).lookups)
+            return list(self.window_stencil(window, samples).lookups)
         first = np.floor(_snapped(lattice.min(axis=(1, 2)) - bend)).clip(-1)
         last = np.minimum(np.ceil(_snapped(lattice.max(axis=(1, 2)) + bend)), self.grid.shape)
         rows, columns = self._cells(np.arange(first[0], last[0] + 1), np.arange(first[1], last[1] + 1))

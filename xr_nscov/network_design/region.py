@@ -3,7 +3,7 @@
 Both are checked, put on the model's plane and given their covariates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -27,9 +27,8 @@ from xr_nscov.geo.features import (
 )
 from xr_nscov.geo.polygons import Geometries, dissolved
 from xr_nscov.geo.quadrature import quadrature
-from xr_nscov.geo.resample import sample_on_plane
 from xr_nscov.messages import counted, listed, warn
-from xr_nscov.predict.covariates import Covariates, feature_covariates
+from xr_nscov.predict.covariates import Covariates, feature_covariates, sample_covariates
 from xr_nscov.stations import MAX_STATIONS
 
 # The lattice has this many places for each station, old or new, which puts them a third of the stations' spacing apart.
@@ -127,11 +126,11 @@ def _sites(
     fitted: FittedModel, xy: Floats, covariates: Covariates, features: Features, noun: str, owner: Integers
 ) -> Sites:
     """Give places the rasters' values there, or the columns of the feature that is each one's ``owner``."""
-    frame = fitted.frame.without_varying()
-    columns, rasters = feature_covariates(frame, covariates, TimeSelection.of(None, None), features, noun)
+    steady = replace(fitted, frame=fitted.frame.without_varying())
+    columns, rasters = feature_covariates(steady, covariates, TimeSelection.of(None, None), features, noun)
     values = {name: column[owner] for name, column in columns.items()}
-    values |= {name: sample_on_plane(raster, xy, frame.plane) for name, raster in rasters.items()}
-    return frame.targets(xy, values, 1).sites
+    values |= sample_covariates(steady, rasters, xy)
+    return steady.frame.targets(xy, values, 1).sites
 
 
 def _left_out(features: Features, lacking: Booleans, noun: str, reason: str) -> Features:

@@ -1,7 +1,8 @@
 """Finding a model's covariates at the places to be predicted."""
 
+import re
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -9,39 +10,70 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.fitted.state import Frame
-from xr_nscov.fitted.times import TimeSelection
+from xr_nscov.fitted.state import FittedModel, Frame
+from xr_nscov.fitted.times import TimeSelection, are_dates
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.rasters import check_raster
+from xr_nscov.geo.resample import sample_on_plane
 from xr_nscov.messages import listed
+from xr_nscov.predict.covariate_range import CovariateRange
 
 Covariates: TypeAlias = Mapping[str, xr.DataArray] | xr.Dataset | None
 
+_DAY = 86_400
+# How two dates are compared, by the least step of the record in seconds: a daily value may be stamped at any hour.
+_DATE_FORMATS = {360 * _DAY: "%Y", 28 * _DAY: "%Y-%m", 0.95 * _DAY: "%Y-%m-%d", 0: "%Y-%m-%d %H:%M:%S"}
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+(Z|[-+][\d:]+)?)?")
 
-def covariate_rasters(frame: Frame, given: Covariates, selection: TimeSelection) -> dict[str, xr.DataArray]:
+
+def covariate_rasters(fitted: FittedModel, given: Covariates, selection: TimeSelection) -> dict[str, xr.DataArray]:
     """Return a checked raster for every covariate, at the selected times if it varies."""
+    frame = fitted.frame
     arrays = _named(frame, given)
     if absent := [name for name in frame.covariates if name not in arrays]:
         raise ValueError(
             f"The model was fitted with {listed(absent)}, so a map needs a raster of each. "
             f"Pass covariates={{{absent[0]!r}: raster}}, in any CRS."
         )
-    return {name: _at_times(frame, name, check_raster(name, arrays[name]), selection) for name in arrays}
+    return {name: _raster(fitted, name, arrays[name], selection) for name in arrays}
 
 
 def feature_covariates(
-    frame: Frame, given: Covariates, selection: TimeSelection, features: Features, dimension: str
+    fitted: FittedModel, given: Covariates, selection: TimeSelection, features: Features, dimension: str
 ) -> tuple[dict[str, Floats], dict[str, xr.DataArray]]:
     """Return the covariates that have a ([time,] feature) value each, and those that are rasters."""
+    frame = fitted.frame
     arrays, values, rasters = _named(frame, given), {}, {}
     for name in frame.covariates:
         if name not in arrays:
             values[name] = _column(frame, name, selection, features, dimension)
         elif isinstance(arrays[name], xr.DataArray) and dimension in arrays[name].dims:
+            _check_date(frame, name, arrays[name], selection)
             values[name] = _series(_at_times(frame, name, arrays[name], selection), name, features, dimension)
         else:
-            rasters[name] = _at_times(frame, name, check_raster(name, arrays[name]), selection)
+            rasters[name] = _raster(fitted, name, arrays[name], selection)
+    for name, column in values.items():
+        at_stations = CovariateRange.of(fitted, name)
+        values[name] = at_stations.without_codes(column)
+        at_stations.warn_if_far(values[name])
     return values, rasters
+
+
+def sample_covariates(fitted: FittedModel, rasters: dict[str, xr.DataArray], xy: Floats) -> dict[str, Floats]:
+    """Return checked rasters' ([time,] place) values at places on the plane."""
+    values = {name: sample_on_plane(raster, xy, fitted.frame.plane) for name, raster in rasters.items()}
+    for name, sampled in values.items():
+        CovariateRange.of(fitted, name).warn_if_far(sampled)
+    return values
+
+
+def _raster(fitted: FittedModel, name: str, given: xr.DataArray, selection: TimeSelection) -> xr.DataArray:
+    raster = check_raster(name, given)
+    _check_date(fitted.frame, name, given, selection)
+    raster = _at_times(fitted.frame, name, raster, selection)
+    # Codes must go before interpolation blends them with their neighbours.
+    blank = CovariateRange.of(fitted, name).without_codes
+    return raster.copy(data=raster.data.map_blocks(blank, meta=np.empty((0,) * raster.ndim, raster.dtype)))
 
 
 def _named(frame: Frame, given: Covariates) -> dict[str, xr.DataArray]:
@@ -77,6 +109,48 @@ def _at_times(frame: Frame, name: str, array: xr.DataArray, selection: TimeSelec
             "the stations' are, or choose those that it has with time=."
         )
     return array.isel(time=positions)
+
+
+def _check_date(frame: Frame, name: str, array: xr.DataArray, selection: TimeSelection) -> None:
+    """Refuse one layer of a covariate that varies in time, if it is labelled as another time's."""
+    if name not in frame.varying or "time" in array.dims or selection.labels is None or len(selection.labels) > 1:
+        return
+    wanted, dated = selection.labels[0], are_dates(selection.labels)
+    labels = _dates(array) if dated else _numeric_time(array)
+    if labels and not any(_same_date(each, wanted, frame.step) if dated else each == wanted for each in labels):
+        raise ValueError(
+            f"{name!r} is labelled {listed(labels)}, but results were asked for {listed([wanted])}. Give its values "
+            "for that time, or choose the time that it has with time=. To use it all the same, remove its label."
+        )
+
+
+def _dates(array: xr.DataArray) -> list[Any]:
+    """List the dates among the coordinates of one value, or else that which describes a GeoTIFF's one band."""
+    single = {name: pd.Index(each.to_numpy().ravel()) for name, each in array.coords.items() if each.size == 1}
+    dates = {name: each[0] for name, each in single.items() if hasattr(each[0], "strftime") and each.notna().all()}
+    if "valid_time" in dates:
+        # A forecast's ``time`` is then that of its start.
+        return [dates["valid_time"]]
+    texts = [str(each) for each in (*single.get("time", ()), array.attrs.get("long_name"))]
+    written = pd.to_datetime([text for text in texts if _ISO_DATE.fullmatch(text)][:1], errors="coerce").dropna()
+    return list(dates.values()) or list(written)
+
+
+def _numeric_time(array: xr.DataArray) -> list[Any]:
+    time = array.coords.get("time")
+    return list(time.to_numpy().ravel()) if time is not None and time.size == 1 else []
+
+
+def _same_date(label: Any, wanted: Any, step: float) -> bool:
+    """Compare dates of any calendars. Where only one has a time zone, the other may be local or in UTC."""
+    form = next(form for least, form in _DATE_FORMATS.items() if step >= least)
+
+    def readings(date: Any) -> set[str]:
+        return {date.strftime(form), (date.tz_convert("UTC") if getattr(date, "tz", None) else date).strftime(form)}
+
+    if getattr(label, "tz", None) and getattr(wanted, "tz", None):
+        return bool(label.tz_convert(wanted.tz).strftime(form) == wanted.strftime(form))
+    return bool(readings(label) & readings(wanted))
 
 
 def _column(frame: Frame, name: str, selection: TimeSelection, features: Features, dimension: str) -> Floats:

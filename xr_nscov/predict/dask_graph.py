@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import product
+from math import isqrt
 from operator import getitem
 from typing import Any, Generic, NamedTuple, Self, TypeAlias, TypeVar
 from uuid import uuid4
@@ -31,6 +32,7 @@ from xr_nscov.geo.mask import cells_inside
 from xr_nscov.geo.resample import resample_raster
 from xr_nscov.kriging.process import Process, Targets
 from xr_nscov.performance import large_empty, single_threaded
+from xr_nscov.predict.covariate_range import CovariateRange
 
 Chunks: TypeAlias = int | Mapping[str, int] | None
 # What a process becomes, once for each run of times, before any chunk is computed: as a rule a `Predictor`.
@@ -45,6 +47,10 @@ _CHUNK_VALUES = 2**23
 _CHUNK_SIDES = (512, 256)
 # Dask's own work on a task, about a millisecond, would take minutes beyond this.
 _MOST_CHUNKS = 500_000
+# Where cells are sampled, a chunk has at most this many samples, as resampling takes some 200 bytes for each,
+_MOST_SAMPLES = 2**19
+# and at most this many of a covariate's values over all its times, at some 100 bytes each.
+_MOST_SAMPLED_VALUES = 2**21
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,7 @@ class _Scene(NamedTuple):
     frame: Frame
     grid: Grid
     mask: shapely.Geometry | None
-    covariates: tuple[str, ...]
+    ranges: tuple[CovariateRange, ...]
 
 
 def _unique_token() -> str:
@@ -98,6 +104,12 @@ class MapPlan(Generic[Prepared]):
         Takes the process, a run's positions in its record and their periods to each chunk's ``model``.
     covariates
         Checked rasters, at the selection's times if they vary.
+    ranges
+        Of each of those at the stations.
+    samples_a_side
+        Chunks get their covariates at a lattice of so many points a side in each cell.
+    nearest
+        The covariates that are read from the cell that holds a point, without interpolation.
     process_token, token
         Name the task that holds the process, and the others. Plans that were narrowed alike share their tasks.
     """
@@ -109,7 +121,10 @@ class MapPlan(Generic[Prepared]):
     grid: Grid
     mask: shapely.Geometry | None
     covariates: dict[str, xr.DataArray]
+    ranges: tuple[CovariateRange, ...]
     chunking: Chunks
+    samples_a_side: int = 1
+    nearest: tuple[str, ...] = ()
     process_token: str = field(default_factory=_unique_token)
     token: str = field(default_factory=_unique_token)
 
@@ -164,7 +179,7 @@ class MapPlan(Generic[Prepared]):
     def _graph(self, name: str, chunk_tasks: list[Task]) -> HighLevelGraph:
         process, scene = (
             f"process-{self.process_token}",
-            _Scene(self.frame, self.grid, self.mask, tuple(self.covariates)),
+            _Scene(self.frame, self.grid, self.mask, self.ranges),
         )
         nodes: list[Any] = [DataNode(process, self.process), DataNode(f"scene-{self.token}", scene), *chunk_tasks]
         for t, run in enumerate(self._runs):
@@ -175,7 +190,13 @@ class MapPlan(Generic[Prepared]):
 
     @cached_property
     def _chunks(self) -> tuple[tuple[int, ...], ...]:
-        return _chunk_sizes(self.chunking, (len(self.selection), *self.grid.shape))
+        chunks = _chunk_sizes(self.chunking, (len(self.selection), *self.grid.shape))
+        if self.samples_a_side == 1:
+            return chunks
+        times = max(run.stop - run.start for run in self.selection.runs(chunks[0][0])) if self.frame.varying else 1
+        side = max(isqrt(min(_MOST_SAMPLES, _MOST_SAMPLED_VALUES // times)) // self.samples_a_side, 1)
+        sizes = {"time": chunks[0][0], "y": min(chunks[1][0], side), "x": min(chunks[2][0], side)}
+        return _chunk_sizes(sizes, (len(self.selection), *self.grid.shape))
 
     @cached_property
     def _runs(self) -> list[slice]:
@@ -188,7 +209,10 @@ class MapPlan(Generic[Prepared]):
     @cached_property
     def _resampled(self) -> list[da.Array]:
         chunks = (tuple(run.stop - run.start for run in self._runs), *self._chunks[1:])
-        return [resample_raster(raster, self.grid, chunks[-raster.ndim :]) for raster in self.covariates.values()]
+        return [
+            resample_raster(raster, self.grid, chunks[-raster.ndim :], self.samples_a_side, name in self.nearest)
+            for name, raster in self.covariates.items()
+        ]
 
 
 def _by_key(nodes: list[Any]) -> dict[Any, Any]:
@@ -212,7 +236,12 @@ def _compute_chunk(
 ) -> Floats:
     window = scene.grid.window(rows, columns)
     wanted = np.ones(window.shape, dtype=bool) if scene.mask is None else cells_inside(scene.mask, window)
-    return work(Chunk(model, scene.frame, times, window, wanted, dict(zip(scene.covariates, covariates, strict=True))))
+    named = {}
+    for at_stations, values in zip(scene.ranges, covariates, strict=True):
+        side = values.shape[-1] // wanted.shape[1]
+        at_stations.warn_if_far(values, wanted.repeat(side, axis=0).repeat(side, axis=1))
+        named[at_stations.name] = values
+    return work(Chunk(model, scene.frame, times, window, wanted, named))
 
 
 def _chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int, ...], ...]:

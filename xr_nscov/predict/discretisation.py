@@ -1,4 +1,8 @@
-"""Polygons as blocks for kriging: discretisation nodes, their weights, and the covariates there."""
+"""Polygons as blocks for kriging: discretisation nodes, their weights, and the covariates there.
+
+The nodes are the centroids of `xr_nscov.geo.quadrature`'s pieces. Where a covariate is a raster, it is sampled within
+those pieces, and `xr_nscov.predict.strata` makes the nodes from the samples.
+"""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -9,18 +13,21 @@ import shapely
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import Sites
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features, project_polygons
 from xr_nscov.geo.polygons import Geometries
 from xr_nscov.geo.projection import Plane
-from xr_nscov.geo.quadrature import quadratures
-from xr_nscov.geo.resample import sample_on_plane
+from xr_nscov.geo.quadrature import Quadrature, quadratures
+from xr_nscov.geo.resample import cell_side, sample_on_plane
 from xr_nscov.kriging.process import Targets
 from xr_nscov.messages import counted, listed, warn
+from xr_nscov.predict.covariate_range import CovariateRange
 from xr_nscov.predict.covariates import Covariates, feature_covariates
 from xr_nscov.predict.parallel import map_items
 from xr_nscov.predict.points import warn_of_gaps
+from xr_nscov.predict.strata import UNCOVERED_SHARE, Samples, is_fine, samples_a_side, stratified_nodes
 
 # Even a small polygon gets the 4 × 4 nodes that are usual in block kriging.
 _FEWEST_NODES = 16
@@ -33,9 +40,9 @@ _MOST_NODES = 1600
 # Cutting this many pieces is work enough to outweigh dask's own on a task.
 _NODES_LAID_IN_A_TASK = 2000
 # Each pass over a raster reads its blocks again, while the samples of all polygons together might not fit in memory.
-_POLYGONS_SAMPLED_AT_ONCE = 25
-# A covariate raster may miss this share of a polygon, as it will along a coast.
-_UNCOVERED_SHARE = 0.05
+_SAMPLES_AT_ONCE = 2**19
+# A raster that varies in time gives at most this many values in a pass, at some 100 bytes each.
+_VALUES_AT_ONCE = 2**22
 
 
 class Block(NamedTuple):
@@ -51,85 +58,105 @@ class Block(NamedTuple):
         return Targets(self.nodes.sites, self.nodes.varying[:, run])
 
 
+class _Layout(NamedTuple):
+    """Points in a polygon: the true area that each stands for, the piece that it lies in, and the rasters' values."""
+
+    xy: Floats
+    areas: Floats
+    piece: Integers
+    values: dict[str, Floats]
+
+
+class _Cut(NamedTuple):
+    """The centroids of a polygon's pieces, and the pieces themselves if they are to be sampled."""
+
+    centroids: _Layout
+    rule: Quadrature | None
+
+
 def discretise_polygons(
     fitted: FittedModel, polygons: Features, covariates: Covariates, selection: TimeSelection, progress: bool = False
 ) -> list[Block]:
     """Lay nodes over every polygon that has an area, and find the covariates there."""
-    frame = fitted.frame
+    frame, times = fitted.frame, len(selection.rows)
     shapes = project_polygons(polygons, frame.plane)
-    columns, rasters = feature_covariates(frame, covariates, selection, polygons, "polygon")
+    columns, rasters = feature_covariates(fitted, covariates, selection, polygons, "polygon")
     for name, column in columns.items():
         warn_of_gaps(name, column, polygons.index, "polygon")
     positions = np.flatnonzero(~shapely.is_empty(shapes))
-    counts = _node_counts(shapes, fitted, bool(rasters))
-    starts = np.flatnonzero(np.diff(counts[positions].cumsum() // _NODES_LAID_IN_A_TASK)) + 1
-    jobs = [(shapes[some], counts[some]) for some in np.split(positions, starts) if len(some)]
-    layouts = [*chain(*map_items(_lay_nodes, (frame.plane, bool(rasters)), jobs, 1, "Cutting" if progress else None))]
+    counts = _piece_counts(shapes, fitted, bool(rasters))
+    jobs = [(shapes[some], counts[some]) for some in _runs(positions, counts[positions], _NODES_LAID_IN_A_TASK)]
+    cuts = [*chain(*map_items(_cut, (frame.plane, bool(rasters)), jobs, 1, "Cutting" if progress else None))]
+    layouts = _samples(fitted, rasters, cuts) if rasters else (each.centroids for each in cuts)
 
     blocks, uncovered = [], np.zeros(len(shapes))
-    for position, (xy, areas, _), sampled in zip(
-        positions, layouts, _node_means(frame.plane, rasters, layouts), strict=True
-    ):
-        covered = np.all([np.isfinite(np.atleast_2d(each)).all(axis=0) for each in [areas, *sampled.values()]], axis=0)
-        uncovered[position] = areas[~covered].sum() / areas.sum()
-        kept = covered | (uncovered[position] > _UNCOVERED_SHARE)
+    for position, (xy, areas, piece, sampled) in zip(positions.tolist(), layouts, strict=True):
         values = sampled | {name: each[..., position, None] for name, each in columns.items()}
-        nodes = frame.targets(xy, values, len(selection.rows)).take(np.flatnonzero(kept))
-        blocks.append(Block(int(position), float(areas.sum()), nodes, areas[kept] / areas[kept].sum()))
+        nodes, weights = frame.targets(xy, values, times), areas / areas.sum()
+        if sampled:
+            uncovered[position] = np.max(np.isnan(sum(sampled.values())) @ weights)
+            reduced = stratified_nodes(Samples(nodes, areas, piece, np.zeros_like(piece)), counts[position])
+            nodes, weights = reduced[:2] if len(reduced.weights) else (_unknown(nodes), np.ones(1))
+        blocks.append(Block(position, float(areas.sum()), nodes, weights))
     _warn_of_uncovered(polygons, uncovered)
     return blocks
 
 
-def _node_counts(shapes: Geometries, fitted: FittedModel, on_terrain: bool) -> Integers:
+def _piece_counts(shapes: Geometries, fitted: FittedModel, on_terrain: bool) -> Integers:
     """Count the stations in each polygon, or those it would hold at the mean spacing if that is more."""
     inside = shapely.STRtree(shapely.points(fitted.stations_xy)).query(shapes, predicate="intersects")[0]
     count = np.maximum(np.bincount(inside, minlength=len(shapes)), shapely.area(shapes) / fitted.spacing**2)
     fewest = _FEWEST_NODES_ON_TERRAIN if on_terrain else _FEWEST_NODES
-    return np.minimum(fewest + _NODES_FOR_A_STATION * count, _MOST_NODES).astype(int)
+    nodes = np.minimum(fewest + _NODES_FOR_A_STATION * count, _MOST_NODES).astype(int)
+    # On terrain, each piece becomes at least two nodes.
+    return nodes // 2 if on_terrain else nodes
 
 
-class _Layout(NamedTuple):
-    """A polygon's nodes, their true areas, and points at which to sample rasters with the node of each."""
-
-    xy: Floats
-    areas: Floats
-    samples: tuple[Floats, Integers]
+def _runs(positions: Integers, sizes: Integers, total: int) -> list[Integers]:
+    """Cut positions into runs whose sizes add up to about a total."""
+    return [some for some in np.split(positions, np.flatnonzero(np.diff(sizes.cumsum() // total)) + 1) if len(some)]
 
 
-def _lay_nodes(shared: tuple[Plane, bool], job: tuple[Geometries, Integers]) -> list[_Layout]:
-    (plane, sample), rules = shared, quadratures(*job)
-    return [
-        _Layout(
-            rule.xy,
-            rule.area / plane.areal_scale(rule.xy),
-            rule.samples() if sample else (rule.xy, np.arange(len(rule.xy))),
-        )
-        for rule in rules
-    ]
+def _cut(shared: tuple[Plane, bool], job: tuple[Geometries, Integers]) -> list[_Cut]:
+    (plane, on_terrain), cuts = shared, []
+    for rule in quadratures(*job):
+        centroids = _Layout(rule.xy, rule.area / plane.areal_scale(rule.xy), np.arange(len(rule.xy)), {})
+        cuts.append(_Cut(centroids, rule if on_terrain else None))
+    return cuts
 
 
-def _node_means(plane: Plane, rasters: dict[str, xr.DataArray], layouts: list[_Layout]) -> Iterator[dict[str, Floats]]:
-    """Average each raster over each node's piece of its polygon, as terrain is too rough for one sample."""
-    for start in range(0, len(layouts), _POLYGONS_SAMPLED_AT_ONCE):
-        samples = [layout.samples for layout in layouts[start : start + _POLYGONS_SAMPLED_AT_ONCE]]
-        xy, ends = np.vstack([xy for xy, _ in samples]), np.cumsum([len(node) for _, node in samples])
-        values = {name: np.split(sample_on_plane(raster, xy, plane), ends, axis=-1) for name, raster in rasters.items()}
-        for number, (_, node) in enumerate(samples):
-            yield {name: _mean_by_node(each[number], node) for name, each in values.items()}
+def _samples(fitted: FittedModel, rasters: dict[str, xr.DataArray], cuts: list[_Cut]) -> Iterator[_Layout]:
+    """Sample the rasters within each polygon's pieces, a run of polygons at a time."""
+    plane, rules = fitted.frame.plane, [each.rule for each in cuts if each.rule is not None]
+    ranges = {name: CovariateRange.of(fitted, name) for name in rasters}
+    cells = {name: cell_side(raster, plane, fitted.stations_xy) for name, raster in rasters.items()}
+    most = min(_SAMPLES_AT_ONCE, _VALUES_AT_ONCE // max(raster.sizes.get("time", 1) for raster in rasters.values()))
+    sides = [samples_a_side(rule.area.max() ** 0.5, min(cells.values()), most / len(rule.pieces)) for rule in rules]
+    for run in _runs(np.arange(len(rules)), np.square(sides) * [len(rule.pieces) for rule in rules], most):
+        samples = [rules[number].samples(sides[number]) for number in run]
+        places, sizes, values = np.vstack([xy for xy, _ in samples]), [len(xy) for xy, _ in samples], {}
+        for name, raster in rasters.items():
+            fine = [is_fine(rules[number].area.sum() ** 0.5, cells[name]) for number in run]
+            sampled = sample_on_plane(raster, places, plane, np.repeat(fine, sizes))
+            ranges[name].warn_if_far(sampled)
+            values[name] = np.split(sampled, np.cumsum(sizes), axis=-1)
+        for rank, (number, (xy, piece)) in enumerate(zip(run, samples, strict=True)):
+            areas = (cuts[number].centroids.areas / np.bincount(piece))[piece]
+            yield _Layout(xy, areas, piece, {name: each[rank] for name, each in values.items()})
 
 
-def _mean_by_node(values: Floats, node: Integers) -> Floats:
-    starts = np.flatnonzero(np.diff(node, prepend=-1))
-    count = np.add.reduceat(np.isfinite(values), starts, axis=-1, dtype=float)
-    return np.add.reduceat(np.nan_to_num(values), starts, axis=-1) / np.where(count > 0, count, np.nan)
+def _unknown(samples: Targets) -> Targets:
+    """Return one node that is nowhere, and so gives NaN."""
+    sites, varying = samples.take(slice(1))
+    return Targets(Sites(sites.xy * np.nan, sites.covariates), varying * np.nan)
 
 
 def _warn_of_uncovered(polygons: Features, shares: Floats) -> None:
-    much = shares > _UNCOVERED_SHARE
+    much = shares > UNCOVERED_SHARE
     cases = [(much, "over", "result is NaN"), ((shares > 0) & ~much, "under", "mean is that of the rest")]
     for which, side, consequence in cases:
         if which.any():
             warn(
-                f"A covariate raster has no data for {side} {_UNCOVERED_SHARE:.0%} of the area of "
+                f"A covariate raster has no data for {side} {UNCOVERED_SHARE:.0%} of the area of "
                 f"{counted(int(which.sum()), 'polygon')}, so the {consequence}: {listed(polygons.index[which])}."
             )

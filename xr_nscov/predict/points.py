@@ -1,5 +1,7 @@
 """Results at points."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyproj
@@ -8,16 +10,15 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.column_names import free_name
-from xr_nscov.fitted.state import FittedModel, Frame
+from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features, project_points
 from xr_nscov.geo.projection import transform
-from xr_nscov.geo.resample import sample_on_plane
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.messages import counted, listed, warn
-from xr_nscov.predict.covariates import Covariates, feature_covariates
+from xr_nscov.predict.covariates import Covariates, feature_covariates, sample_covariates
 from xr_nscov.predict.results import Request, empty_result, result_dataset, simulation_dataset
 
 _DIMS = ("time", "point")
@@ -33,7 +34,7 @@ def predict_points(
     fitted: FittedModel, points: Features, covariates: Covariates, selection: TimeSelection, request: Request
 ) -> xr.Dataset:
     """Krige exactly at each point."""
-    targets = point_targets(fitted.frame, points, covariates, selection)
+    targets = point_targets(fitted, points, covariates, selection)
     predictor = Predictor(fitted.process, *selection.prediction_times())
     if request.needs_distribution:
         latent = predictor.at_points(targets, request.measurement, latent=True)
@@ -47,7 +48,7 @@ def simulate_points(
     fitted: FittedModel, points: Features, covariates: Covariates, selection: TimeSelection, count: int, seed: int
 ) -> xr.Dataset:
     """Draw conditional realisations at each point."""
-    targets = point_targets(fitted.frame, points, covariates, selection)
+    targets = point_targets(fitted, points, covariates, selection)
     values = empty_realisations(count, selection, len(points))
     predictor = Predictor(fitted.process, selection.rows)
     for number in range(count):
@@ -66,10 +67,10 @@ def empty_realisations(count: int, selection: TimeSelection, features: int) -> F
 def covariance_between(fitted: FittedModel, a: Features, b: Features, covariates: Covariates) -> xr.DataArray:
     """Return the anomalies' covariance at the usual scale."""
     # Covariates that vary in time act on the mean alone.
-    frame, timeless = fitted.frame.without_varying(), TimeSelection.of(None, None)
+    steady, timeless = replace(fitted, frame=fitted.frame.without_varying()), TimeSelection.of(None, None)
     remedy = "Pass fewer points, or a part of them at a time as the second argument."
     values = empty_result((len(a), len(b)), f"The covariance of {len(a):,} by {len(b):,} points", remedy)
-    rows, columns = (point_targets(frame, points, covariates, timeless).sites for points in (a, b))
+    rows, columns = (point_targets(steady, points, covariates, timeless).sites for points in (a, b))
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         run = slice(start, start + _ROWS_AT_ONCE)
         values[run] = fitted.process.anomalies.covariance.between(rows[run], columns)
@@ -79,15 +80,14 @@ def covariance_between(fitted: FittedModel, a: Features, b: Features, covariates
     return xr.DataArray(values, coords, ("point_a", "point_b"), name="covariance", attrs=attrs)
 
 
-def point_targets(frame: Frame, points: Features, covariates: Covariates, selection: TimeSelection) -> Targets:
+def point_targets(fitted: FittedModel, points: Features, covariates: Covariates, selection: TimeSelection) -> Targets:
     """Project the points and find their covariates."""
-    plane = frame.plane
-    xy = project_points(points, plane)
-    values, rasters = feature_covariates(frame, covariates, selection, points, "point")
-    values |= {name: sample_on_plane(raster, xy, plane) for name, raster in rasters.items()}
+    xy = project_points(points, fitted.frame.plane)
+    values, rasters = feature_covariates(fitted, covariates, selection, points, "point")
+    values |= sample_covariates(fitted, rasters, xy)
     for name, known in values.items():
         warn_of_gaps(name, np.where(np.isnan(xy[:, 0]), 0, known), points.index, "point")
-    return frame.targets(xy, values, len(selection.rows))
+    return fitted.frame.targets(xy, values, len(selection.rows))
 
 
 def warn_of_gaps(name: str, values: Floats, index: pd.Index, noun: str) -> None:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from xr_nscov.arrays import Booleans
+from xr_nscov.cf import says_bad, says_good
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.readers.columns import key
 from xr_nscov.readers.numbers import BELOW
 from xr_nscov.readers.records import Records
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import in_use, matching
-from xr_nscov.stations.cf import says_bad, says_good
 from xr_nscov.stations.names import DETECTION_LIMIT
 
 # The share of its hours, in percent, that air-quality rules usually ask of a daily mean.

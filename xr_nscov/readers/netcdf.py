@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_nscov.cf import at_interval_starts, bounds
 from xr_nscov.geo.grid import with_crs
 from xr_nscov.netcdf_paths import readable_netcdf
 from xr_nscov.readers import aliases
@@ -20,7 +21,6 @@ from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import no_crs
 from xr_nscov.readers.table import check_rows, repeated
 from xr_nscov.stations import names
-from xr_nscov.stations.cf import at_interval_starts, bounds
 from xr_nscov.stations.from_xarray import GridError, MissingCRSError, dataset_source, flag_variables, latitudes
 from xr_nscov.stations.names import DETECTION_LIMIT, Roles, among
 from xr_nscov.stations.ragged import as_long

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pyproj
 
+from xr_nscov.cf import in_crs_units
 from xr_nscov.messages import listed
 from xr_nscov.readers.columns import units_in, words
 from xr_nscov.readers.numbers import parse_degrees, parse_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import Description
 from xr_nscov.readers.table import Table, repeated, stacked
-from xr_nscov.stations.cf import in_crs_units
 from xr_nscov.stations.names import DETECTION_LIMIT, plain
 
 # Keeps the caller's names for covariates apart from ours.

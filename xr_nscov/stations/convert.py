@@ -12,10 +12,10 @@ import shapely
 import xarray as xr
 
 from xr_nscov.arrays import Floats
+from xr_nscov.cf import at_interval_starts
 from xr_nscov.geo.projection import transform
 from xr_nscov.geo.rasters import raster_grid, spatial_dimensions
 from xr_nscov.messages import counted, listed
-from xr_nscov.stations.cf import at_interval_starts
 from xr_nscov.stations.from_table import table_source
 from xr_nscov.stations.from_xarray import UNNAMED, array_source, dataset_source, station_ids
 from xr_nscov.stations.names import ACCOUNT, DETECTION_LIMIT, Roles

@@ -13,8 +13,9 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
+from xr_nscov import cf
 from xr_nscov.messages import listed
-from xr_nscov.stations import cf, names
+from xr_nscov.stations import names
 from xr_nscov.stations.names import Roles, among, only, only_value
 from xr_nscov.stations.network import could_be_degrees
 from xr_nscov.stations.records import Layout, Source, holds_dates, point_coordinates

@@ -44,6 +44,7 @@ MethodName: TypeAlias = Literal[
     "bayesian-deformation",
     "bayesian-convolution",
 ]
+Outliers: TypeAlias = Literal["auto", "keep"]
 Mean: TypeAlias = Literal["auto", "constant"]
 Transform: TypeAlias = Literal["auto", "none", "sqrt", "log"] | None
 
@@ -72,6 +73,7 @@ class StationAccessor:
         crs: Any = None,
         seed: int = 0,
         autoregressive: bool = False,
+        outliers: Outliers = "auto",
         limits: Limits | None = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
@@ -132,6 +134,7 @@ class StationAccessor:
         crs: Any = None,
         seed: int = 0,
         autoregressive: bool = False,
+        outliers: Outliers = "auto",
         limits: Limits | None = None,
         measurement_error: MeasurementError = None,
         detection_limit: float | str | None = None,
@@ -189,6 +192,7 @@ class StationAccessor:
         crs: Any = None,
         seed: int = 0,
         autoregressive: bool = False,
+        outliers: Outliers = "auto",
         limits: Limits | None = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
@@ -239,6 +243,7 @@ class StationAccessor:
         crs: Any = None,
         seed: int = 0,
         autoregressive: bool = False,
+        outliers: Outliers = "auto",
         limits: Limits | None = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,

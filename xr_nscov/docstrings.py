@@ -28,6 +28,9 @@ seed
     Seeds the random choices, so that the same call gives the same result.
 autoregressive
     Whether the times before and after a gap help to fill it.
+outliers
+    ``"auto"`` sets aside, with a warning, readings that the rest of the network contradicts, and widens the errors
+    around the extremes that stay. ``"keep"`` uses every reading as given, as a fixed ``covariance`` always does.
 limits
     The quantity's physical range, such as ``(0, 100)``, with None for an open end. Readings at a limit are censored
     there, and no result lies outside it.

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.diagnostics.monitors import check_monitors
 from xr_nscov.docstrings import NETWORK_DESIGN, PREDICTION, RASTER, STATION_DATA, documented
-from xr_nscov.fitted.fit import with_network
+from xr_nscov.fitted.new_data import with_network
 from xr_nscov.fitted.parameters import parameters
+from xr_nscov.fitted.screening import screening_dataset
 from xr_nscov.fitted.state import LAYOUT, FittedModel
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.summary import summarise, summarise_as_html
@@ -123,6 +124,18 @@ class Model:
             time, their ``mean``, and the covariates that are fixed in time.
         """
         return station_table(self._fitted)
+
+    @property
+    def screening(self) -> xr.Dataset:
+        """What became of each reading. Those that the rest of the network contradicts are set aside.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (time, station), for every station that the model was given: the ``reading``, its ``weight`` from 0
+            to 1, which is NaN in gaps, and the ``reason`` for setting it aside, which is empty for the others.
+        """
+        return screening_dataset(self._fitted)
 
     @property
     def posterior(self) -> xr.DataTree:

@@ -14,8 +14,9 @@ from xr_nscov.bisection import bisect
 from xr_nscov.diagnostics.monitors import COLUMNS, SCORES, check_level, predict_readings, scored
 from xr_nscov.estimation.inputs import Method
 from xr_nscov.estimation.selection import random_folds
-from xr_nscov.fitted.fit import fit_network, within_limits
-from xr_nscov.fitted.state import FitOptions, Frame, as_method
+from xr_nscov.fitted.fit import canonical_order, fit_network, within_limits
+from xr_nscov.fitted.screening import screened, warn_of_screening
+from xr_nscov.fitted.state import FitOptions, Frame, Screening, as_method
 from xr_nscov.messages import check_choice, check_whole_number, listed
 from xr_nscov.stations import Network, check_fittable
 
@@ -35,7 +36,10 @@ class ValidationPlan:
 
 def cross_validate(network: Network, options: FitOptions, design: ValidationPlan) -> xr.Dataset:
     """Return held-out predictions of a network's readings, their scores and its suspect stations."""
-    network, plane = within_limits(network, options), Frame.of(network, options.crs).plane
+    order = canonical_order(network)
+    screening = Screening(network, screened(network.take(order), options).reasons[:, order.argsort()])
+    warn_of_screening(screening, "They are left out of the scores, and each fold screens its own stations afresh")
+    sound, plane = within_limits(screening.kept(), options), Frame.of(network, options.crs).plane
     if not isinstance(design.folds, pd.Series | xr.DataArray):
         folds = make_folds(plane.project(network.x, network.y, network.crs), design.folds, design.by, options.seed)
     else:
@@ -49,9 +53,9 @@ def cross_validate(network: Network, options: FitOptions, design: ValidationPlan
             raise ValueError(
                 f"Without the fold of {listed(network.stations[held])}, nothing can be fitted. {error}"
             ) from error
-        state = fit_network(network.take(kept), replace(options, crs=plane.crs))
-        columns[..., held] = predict_readings(state, network.take(held), rows, design.level)
-    return scored(network, columns, design.level).assign_coords(fold=("station", folds))
+        state = fit_network(network.take(kept), replace(options, crs=plane.crs), quiet=True)
+        columns[..., held] = predict_readings(state, sound.take(held), rows, design.level)
+    return scored(sound, columns, design.level).assign_coords(fold=("station", folds))
 
 
 def compare(

@@ -1,35 +1,33 @@
-"""From a network and the user's options to a fitted state."""
+"""From a labelled network and the user's options to a fitted model: the checks around `fit_process`."""
 
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate, Method
-from xr_nscov.estimation.pipeline import STAGES, condition, fit_process, with_gap_smoother
+from xr_nscov.estimation.pipeline import STAGES, fit_process, with_gap_smoother
 from xr_nscov.estimation.selection import candidate_transforms
-from xr_nscov.fitted.limits import censored_at_limits, censored_for_logarithm, note_on_negatives, without_negative_noise
-from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, as_interval, as_method
-from xr_nscov.fitted.times import are_dates
+from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, without_negative_noise
+from xr_nscov.fitted.screening import screened, warn_of_screening
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_interval, as_method
 from xr_nscov.messages import counted, listed
 from xr_nscov.methods import Adaptive, Stationary
 from xr_nscov.solvers.missing import determines_drift
-from xr_nscov.stations import Network, working_stations
+from xr_nscov.stations import Network, check_fittable
 
 # With fewer readings than this at the typical station, stations get no means of their own.
 FEWEST_READINGS_FOR_MEANS = 8
 
-# A station further than this from where it was, in metres, is another station.
-_SAME_PLACE = 100.0
 
-
-def fit_network(network: Network, options: FitOptions, progress: bool = False) -> FittedModel:
-    """Fit a network of usable stations."""
-    network = within_limits(network, options)
-    network = network.take(canonical_order(network))
+def fit_network(network: Network, options: FitOptions, progress: bool = False, quiet: bool = False) -> FittedModel:
+    """Screen a network of usable stations, and fit what is left. If ``quiet``, the screening draws no warning."""
+    screening = screened(network.take(canonical_order(network)), options)
+    if not quiet:
+        warn_of_screening(screening)
+    network = within_limits(_sound_stations(screening), options)
     frame = Frame.of(network, options.crs)
     record = frame.record(network)
     observed = np.isfinite(network.values)
@@ -53,7 +51,22 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False) -
     recorded = replace(options, crs=None if options.crs is None else frame.plane.crs)
     ruled_out = options.transform == "auto" and transforms[0].lower == -np.inf
     notes = fit.notes | (note_on_negatives(network) if ruled_out else {})
-    return FittedModel(process, network, frame, notes, options.seed, recorded)
+    return FittedModel(
+        process, network, frame, notes, options.seed, recorded, screening=screening if screening.reasons.any() else None
+    )
+
+
+def _sound_stations(screening: Screening) -> Network:
+    """Leave out what was set aside, and any station that has nothing else."""
+    if not screening.reasons.any():
+        return screening.readings
+    network = screening.kept()
+    network = network.take(np.flatnonzero(np.isfinite(network.values).any(axis=0)))
+    try:
+        check_fittable(network)
+    except ValueError as error:
+        raise ValueError(f"Too little is left after screening; outliers='keep' uses every reading. {error}") from error
+    return network
 
 
 def within_limits(network: Network, options: FitOptions, earlier: Floats | None = None) -> Network:
@@ -126,63 +139,4 @@ def check_non_negative(network: Network, reason: str) -> None:
             f"There {'is' if negative.sum() == 1 else 'are'} {counted(int(negative.sum()), 'negative reading')}, at "
             f"{listed(network.stations[negative.any(axis=0)])}, and {reason} takes none. Fit with transform=None, "
             "or with limits=(0, None) if they stand for zero."
-        )
-
-
-def with_network(fitted: FittedModel, new: Network) -> FittedModel:
-    """Return the state with its readings replaced."""
-    new = working_stations(new)
-    positions, old = _positions(fitted, new), fitted.network
-    new = _within_model_limits(fitted, new)
-    _check_compatible(fitted, new)
-
-    def placed(values: Floats) -> Floats:
-        result = np.full((len(new.values), len(old.stations)), np.nan)
-        result[:, positions] = values
-        return result
-
-    varying = {name: placed(new.covariates[name]) for name in fitted.frame.varying}
-    network = replace(old, values=placed(new.values), times=new.times, covariates=old.covariates | varying)
-    network = replace(network, detection_limit=None if new.detection_limit is None else placed(new.detection_limit))
-    return replace(
-        fitted, network=network, process=condition(fitted.process, fitted.frame.record(network), fitted.seed)
-    )
-
-
-def _within_model_limits(fitted: FittedModel, new: Network) -> Network:
-    options, transform, earlier = fitted.options, fitted.process.distribution.transform, fitted.network.values
-    # A model without a floor takes negative readings as they are.
-    new = within_limits(new, options if transform.lower > -np.inf else replace(options, transform=None), earlier)
-    if transform.floor == -np.inf < as_interval(options.limits)[0]:
-        return censored_for_logarithm(new, transform.lower, float(np.nanmin(earlier[earlier > transform.lower])))
-    return new
-
-
-def _positions(fitted: FittedModel, new: Network) -> Integers:
-    """Find the new stations among the model's, by id, and check that they have not moved."""
-    positions = pd.Index(fitted.network.stations.astype(str)).get_indexer(new.stations.astype(str))
-    shifts = fitted.frame.plane.project(new.x, new.y, new.crs) - fitted.stations_xy[positions]
-    moved = ~(np.linalg.norm(shifts, axis=1) <= _SAME_PLACE)
-    for strangers, problem in ((positions < 0, "unknown to the model"), (moved, "in another place than when fitted")):
-        if strangers.any():
-            raise ValueError(
-                f"The data have {counted(int(strangers.sum()), 'station')} {problem}: "
-                f"{listed(new.stations[strangers])}. Leave those out, or fit again with them."
-            )
-    return positions
-
-
-def _check_compatible(fitted: FittedModel, new: Network) -> None:
-    process, units = fitted.process, fitted.network.attrs.get("units")
-    transform = process.distribution.transform
-    if units is not None and new.attrs.get("units", units) != units:
-        raise ValueError(f"The model is in {units!r} but the data are in {new.attrs['units']!r}. Convert them.")
-    if process.seasons.harmonics and not are_dates(new.times):
-        raise ValueError("The model's mean has seasons, so the data need dates. For one date, use .sel(time=[date]).")
-    if transform.lower == 0:
-        check_non_negative(new, f"the model's transform ({transform.name})")
-    if np.isinf(transform.forward(new.values)).any():
-        raise ValueError(
-            "The data have zeros, but the model is of the logarithm of data that had none. "
-            "Fit again with the zeros included, or with transform='sqrt'."
         )

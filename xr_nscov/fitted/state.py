@@ -7,7 +7,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.estimation.inputs import Method, StationArrays
@@ -40,6 +40,7 @@ class FitOptions:
     limits: Limits | None = None
     # The network holds the limits themselves. This is how to find those of other data.
     detection_limit: float | str | None = None
+    outliers: str = "auto"
 
     def __post_init__(self) -> None:
         method = as_method(self.method)
@@ -49,11 +50,17 @@ class FitOptions:
             raise ValueError(f"covariance= fixes what method={self.method!r} would fit. Give only one of them.")
         check_choice("mean", self.mean, ("auto", "constant"))
         check_choice("transform", self.transform, ("auto", None, "none", "sqrt", "log"))
+        check_choice("outliers", self.outliers, ("auto", "keep"))
         check_whole_number("seed", self.seed, least=0)
         if self.limits is not None:
             object.__setattr__(self, "limits", _checked_limits(self.limits))
         if isinstance(self.detection_limit, np.number):
             object.__setattr__(self, "detection_limit", self.detection_limit.item())
+
+    @property
+    def screens(self) -> bool:
+        """Whether readings are screened. A fixed covariance asks for textbook kriging, which takes them as they are."""
+        return self.outliers == "auto" and self.covariance is None
 
 
 def _checked_limits(given: Any) -> Limits | None:
@@ -165,6 +172,18 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
+class Screening:
+    """Readings as they were given, and the (time, station) `Reason` for setting each aside, or zero."""
+
+    readings: Network
+    reasons: Integers
+
+    def kept(self) -> Network:
+        """Return all the stations, with gaps in place of what was set aside."""
+        return replace(self.readings, values=np.where(self.reasons > 0, np.nan, self.readings.values))
+
+
+@dataclass(frozen=True, eq=False)
 class FittedModel:
     """A process, the network that it is conditioned on, and the frame that links the two.
 
@@ -177,6 +196,10 @@ class FittedModel:
     options, options_known
         What the fit was asked for, so that it can be repeated without some of the stations; and whether that
         includes the method's own options, which the first format did not record.
+    screening
+        None unless something was set aside. ``network`` lacks those readings, and any station that had no others.
+    history
+        Once the network holds other readings than the fit's: some (time, station) rows of those, to screen by.
     """
 
     process: Process
@@ -186,6 +209,13 @@ class FittedModel:
     seed: int
     options: FitOptions = field(default_factory=FitOptions)
     options_known: bool = True
+    screening: Screening | None = None
+    history: Floats | None = None
+
+    @property
+    def readings(self) -> Network:
+        """The network as it was given, before any screening."""
+        return self.network if self.screening is None else self.screening.readings
 
     @property
     def stations_xy(self) -> Floats:

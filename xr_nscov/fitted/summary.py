@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_nscov.fitted.parameters import covariance_parameters, drift_parameters
+from xr_nscov.fitted.screening import describe_screening
 from xr_nscov.fitted.state import FittedModel, as_method
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import counted
@@ -37,6 +38,11 @@ def describe(fitted: FittedModel) -> dict[str, str]:
         use = "gaps and period means" if process.anomalies.gap_smoother else "period means"
         correlation = process.autoregression(process.anomalies.stations).round(2)
         lines["time"] = f"lag-one autocorrelation {_span(correlation)}, used for {use}"
+    if options.screens:
+        found = fitted.screening if fitted.screening and fitted.screening.reasons.any() else None
+        lines["screening"] = (
+            "nothing set aside" if found is None else f"set aside {describe_screening(found)}"
+        ) + AUTOMATIC
     lines |= _censoring(fitted)
     return lines | {
         "mean": _mean(fitted) + AUTOMATIC * (options.mean == "auto"),

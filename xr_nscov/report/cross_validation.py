@@ -52,8 +52,8 @@ def cross_validate_model(fitted: FittedModel, folds: int, progress: bool) -> Cro
     if folds == 0:
         return Omission("Cross-validation was skipped (folds=0).")
     # A model that was given other data keeps the stations that are absent from them.
-    reporting = np.flatnonzero(np.isfinite(fitted.network.values).any(axis=0))
-    network, options = fitted.network.take(reporting), fitted.options
+    reporting = np.flatnonzero(np.isfinite(fitted.readings.values).any(axis=0))
+    network, options = fitted.readings.take(reporting), fitted.options
     places = len(np.unique(fitted.stations_xy[reporting], axis=0))
     design = ValidationPlan(min(folds, places), level=LEVEL, progress=progress)
     is_stationary = options.covariance is None and as_method(options.method) == Stationary()

@@ -68,11 +68,12 @@ def _to_format_3(model: Node) -> None:
     comparison = re.search(r"\((leave-one-out CRPS .*)\)", notes["transform"])
     kept = [[topic, note] for topic, note in notes.items() if topic not in _DERIVED_SINCE_3]
     model["fields"]["notes"] = {"mapping": kept + ([["transform", comparison[1]]] if comparison else [])}
+    model["fields"] |= {"screening": None, "history": None}
     for node in _objects(model):
         if node["kind"] == "network":
             node["fields"]["detection_limit"] = None
         if node["kind"] == "options":
-            node["fields"] |= {"limits": None, "detection_limit": None}
+            node["fields"] |= {"outliers": "keep", "limits": None, "detection_limit": None}
         if node["kind"] == "root":
             node["kind"] = {1: "censored_identity", 2: "square_root"}[node["fields"].pop("degree")]
         node["kind"], names = _RENAMED_IN_3.get(node["kind"], (node["kind"], {}))

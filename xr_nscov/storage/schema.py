@@ -21,7 +21,7 @@ from xr_nscov.covariance.deformation import (
 from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
-from xr_nscov.fitted.state import FitOptions, FittedModel, Frame
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening
 from xr_nscov.geo.projection import Plane
 from xr_nscov.kriging.ar1 import Autoregression, GapSmoother
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, PredictiveDistribution, SquareRoot
@@ -47,8 +47,11 @@ def _kind(build: type, fields: str = "") -> Kind:
 
 KINDS: dict[str, Kind] = {
     # The model, with its labels.
-    "model": _kind(FittedModel, "process network frame notes seed options options_known"),
-    "options": _kind(FitOptions, "method covariance mean transform crs seed autoregressive limits detection_limit"),
+    "model": _kind(FittedModel, "process network frame notes seed options options_known screening history"),
+    "options": _kind(
+        FitOptions, "method covariance mean transform crs seed autoregressive limits detection_limit outliers"
+    ),
+    "screening": _kind(Screening, "readings reasons"),
     "network": _kind(
         Network, "values times stations x y crs covariates measurement_error name attrs outlines detection_limit"
     ),

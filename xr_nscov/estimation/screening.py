@@ -1,0 +1,607 @@
+"""Screening: finding the readings that the rest of the network contradicts, before anything is fitted.
+
+This is a buddy check (Båserud and others 2020) on pairwise differences, as in the homogenisation of climate records
+(Menne and Williams 2009). On a variance-stabilised scale ``u``, each neighbour ``j`` says how far a reading is out::
+
+    zᵢⱼ(t) = (uᵢ(t) − uⱼ(t) − bᵢⱼ) / sᵢⱼ
+
+where ``b`` and ``s`` are the median and the spread of that pair's difference. A reading's score is the median over
+its nearest neighbours. So a bad station cannot make its neighbours look bad, nor can two vouch for each other.
+
+The scores are judged singly, as runs at one station, and as whole stations. Every threshold comes from the network's
+own distribution of the same statistic, so a heavy-tailed quantity is allowed more. Only medians and ranks are used,
+and no covariance matrix: the cost is linear in the readings, and the same for every method and solver.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import label
+from scipy.spatial import KDTree
+from scipy.special import bdtrc, ndtri, stdtr, stdtrit
+
+from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.performance import compiled
+
+# A median of seven outvotes three bad neighbours, and still speaks of the station's own surroundings.
+_VOTERS = 7
+# A median of fewer cannot tell which of the stations is wrong.
+_FEWEST_VOTERS = 3
+# A plume may pass between a station's nearest neighbours, so this many are asked whether they rose too.
+_WITNESSES = 10
+# In a gappy record, the voters are sought among at most this many neighbours.
+_MOST_NEIGHBOURS = 32
+# With fewer times in common, a pair takes the spread of all pairs at its distance, and no offset.
+_FEWEST_TIMES = 10
+# Pairs' differences are held this many at a time, 16 MB.
+_DIFFERENCES_AT_ONCE = 2_000_000
+# What is pooled over the whole network is estimated from this many times.
+_ROWS = 100
+# Each round removes the worst, which may have hidden others. A third seldom finds more.
+_ROUNDS = 3
+# So small a share of the readings cannot have moved the medians, and their removal calls for no further round.
+_NEGLIGIBLE_SHARE = 0.01
+
+# A file seldom has more missing codes than this on one side of its readings.
+_MOST_CODES = 3
+# Two equal extremes may be a real one, measured by twin instruments.
+_FEWEST_REPEATS = 3
+
+# A station's usual offset is learnt from its readings within this many spreads of its neighbours' own values,
+_PLAUSIBLE = 4.0
+# unless they are under this share of its record. The station is then consistently apart, and is judged as a whole.
+_LEAST_PLAUSIBLE_SHARE = 0.2
+
+# Of the scores beyond a threshold, at most this share are expected to be sound (Benjamini and Hochberg 1995).
+_FALSE_DISCOVERY_RATE = 0.1
+# Sound scores follow Student's t, with tails between these. Even the lightest leaves Gaussian data a wide margin.
+_DEGREES_OF_FREEDOM = np.geomspace(2.5, 10, 30)
+# With fewer scores on a side, no tail can be told.
+_FEWEST_SCORES = 8
+# The tails are read off these quantiles of each side, the higher of which a few percent of faults barely move.
+_TAIL_QUANTILES = np.array([0.6, 0.95])
+_T_QUANTILES = stdtrit(_DEGREES_OF_FREEDOM[:, None], (1 + _TAIL_QUANTILES) / 2)
+# Runs are sought in windows of this many readings, then three times as many, and so on. Shorter ones pass as spikes.
+_SHORTEST_RUN = 7
+# Up to this share of the stations may have runs of faults without hiding them.
+_FAULTY_SHARE = 0.1
+# A run's median score must be this large, or it does a map too little harm to be worth the risk.
+_LEAST_RUN_SCORE = 4.0
+# A run that is found is followed out to this score, as a drift starts gently.
+_RUN_EDGE_SCORE = 2.5
+# A neighbour supports an extreme if it is out on the same side by this share as much, and by at least so many spreads.
+_SUPPORT_SHARE, _LEAST_SUPPORT = 0.25, 3.0
+# Support that chance would give in over this share of the cases is not believed.
+_CHANCE_SUPPORT = 0.2
+# A storm or a plume passes. No support saves a run that is longer than this share of the record.
+_LONGEST_EVENT_SHARE = 0.15
+
+# Real spells persist more than geometric ones, dry spells most. A stuck run is so many times longer than chance gives.
+_STUCK_MARGINS = (3, 2)
+# A gauge must follow its neighbours through well over this many changes before its dry spells are doubted.
+_DRY_PRIOR = 20
+
+# A whole station must be this many of the network's robust standard deviations out, as real sites differ widely.
+_STATION_THRESHOLD = 5.0
+# Roadsides, valleys and rain shadows reach a factor of five. A slipped decimal is a factor of ten.
+_LARGEST_REAL_FACTOR = 6.0
+# In spreads of all the readings, a source nearby may raise a station's level by this much. Fahrenheit adds more.
+_HIGHEST_REAL_OFFSET = 4.0
+# Nothing local lowers a level as far as a source raises it, but for a summit, which a covariate explains.
+_LOWEST_REAL_OFFSET = -1.5
+# Two gauges are wet about as often if their counts differ by under this share of the times that both are.
+_SIMILAR_FREQUENCY = 0.4
+
+# A station follows its neighbours badly if one less their correlation is this many times what is usual there.
+_LEAST_EXCESS = 3.0
+# Summits and coasts can be that bad. It is a fault if the station fits in elsewhere, or its correlation is below this.
+_NO_CORRELATION = 0.25
+# A correlation from fewer times, which persistence makes fewer still, could be that low by chance.
+_FEWEST_FOR_CORRELATION = 50
+
+# Readings pile up at a floor or a ceiling if this share of them are exactly there, more than stuck sensors explain.
+_PILE_SHARE = 0.1
+
+_QUARTILE = float(ndtri(0.75))
+
+
+class Reason(IntEnum):
+    """Why a reading was set aside. The numbers are stored in model files. From `WRONG_SCALE` on, a station is."""
+
+    KEPT = 0
+    MISSING_CODE = 1
+    BEYOND_LIMITS = 2
+    SPIKE = 3
+    STUCK = 4
+    RUN = 5
+    WRONG_SCALE = 6
+    WRONG_LEVEL = 7
+    UNRELATED = 8
+    LEFT_OUT_OF_FIT = 9
+
+
+def screen(values: Floats, places: Floats, covariates: Floats) -> Integers:
+    """Return the `Reason` for each of the (time, station) values.
+
+    ``places`` is (station, axis), in any one unit of length, and ``covariates`` (station, covariate), standardised.
+    """
+    reasons = np.where(_missing_codes(values), Reason.MISSING_CODE, Reason.KEPT).astype(np.int8)
+    for _ in range(_ROUNDS):
+        kept = np.where(reasons == Reason.KEPT, values, np.nan)
+        stations = np.flatnonzero(np.isfinite(kept).any(axis=0))
+        if len(stations) <= _FEWEST_VOTERS:
+            break
+        found = _one_round(_Comparison(kept.take(stations, axis=1), places[stations], covariates[stations]))
+        whole = found.max(axis=0) >= Reason.WRONG_SCALE
+        earlier = np.where(whole & np.isfinite(values[:, stations]), found.max(axis=0), reasons[:, stations])
+        reasons[:, stations] = np.where(found > 0, found, earlier)
+        if np.count_nonzero(found) <= _NEGLIGIBLE_SHARE * np.isfinite(kept).sum():
+            break
+    return reasons
+
+
+def _one_round(comparison: "_Comparison") -> Integers:
+    """Look for each kind of contradiction. A verdict on more readings overrules one on fewer."""
+    found = np.zeros(comparison.values.shape, dtype=np.int8)
+    found[_spikes(comparison)] = Reason.SPIKE
+    found[_runs(comparison)] = Reason.RUN
+    found[_stuck(comparison)] = Reason.STUCK
+    stations = _whole_stations(comparison, found == Reason.KEPT)
+    return np.where(stations > 0, stations, found) * np.isfinite(comparison.values)
+
+
+# Comparing each station with its neighbours.
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """(time, station) values beside those of each station's neighbours."""
+
+    values: Floats
+    places: Floats
+    covariates: Floats
+
+    @cached_property
+    def _nearest(self) -> tuple[Floats, Integers]:
+        """Each station's distances to its neighbours and their positions, nearest first."""
+        observed, count = np.isfinite(self.values), len(self.places)
+        reporting = np.average(observed.mean(axis=1), weights=observed.sum(axis=1))
+        wanted = min(round(_WITNESSES / reporting), _MOST_NEIGHBOURS, count - 1)
+        distances, neighbours = KDTree(self.places).query(self.places, wanted + 1)
+        # Among collocated stations, a station need not come first in its own list.
+        others = np.argsort(neighbours == np.arange(count)[:, None], axis=1, kind="stable")[:, :-1]
+        return np.take_along_axis(distances, others, 1), np.take_along_axis(neighbours, others, 1)
+
+    @property
+    def neighbours(self) -> Integers:
+        """(station, neighbour) positions."""
+        return self._nearest[1]
+
+    def tiles(self) -> Iterator[slice]:
+        """Cut the stations into runs whose (time, station, neighbour) arrays are small."""
+        size = max(_DIFFERENCES_AT_ONCE // (len(self.values) * self.neighbours.shape[1]), 1)
+        return (slice(start, start + size) for start in range(0, len(self.places), size))
+
+    def around(self, array: Floats, level: float = 0.5, voters: int = _VOTERS) -> Floats:
+        """Return a quantile of a (time, station) array over each station's nearest neighbours that have a value."""
+        result, ones = np.empty(array.shape), np.ones(self.neighbours.shape)
+        _vote(result, array, np.zeros(array.shape), self.neighbours, 0 * ones, -ones, level, voters)
+        return result
+
+    def differences(self, array: Floats, tile: slice) -> Floats:
+        """Return a (time, station) array less its neighbours' values, as (time, station, neighbour)."""
+        return array[:, tile, None] - array[:, self.neighbours[tile]]
+
+    @cached_property
+    def floor(self) -> float:
+        """The value at which readings pile up, as rain's do at zero, or NaN."""
+        distinct, counts = np.unique(self.values[np.isfinite(self.values)], return_counts=True)
+        second, first = np.sort(np.append(counts, 0))[-2:]
+        # Rounding alone makes no value several times as common as the next.
+        return float(distinct[counts.argmax()]) if first >= max(_PILE_SHARE * counts.sum(), 3 * second) else np.nan
+
+    @cached_property
+    def consensus(self) -> Floats:
+        """The median of the neighbours' readings."""
+        return self.around(self.values)
+
+    @cached_property
+    def power(self) -> float:
+        """The Box-Cox power, 1, ½ or 0, under which departures from the neighbours are most nearly Gaussian."""
+        return max((1.0, 0.5, 0.0), key=lambda power: _box_cox_likelihood(self.values, self.consensus, power))
+
+    @cached_property
+    def stabilised(self) -> Floats:
+        """The readings under that power."""
+        return _modulus_transform(self.values, self.power, _knee(self.values))
+
+    @cached_property
+    def _explained(self) -> Floats:
+        """The (station, neighbour) differences that the covariates account for, by robust regression."""
+        design = self.covariates[:, None] - self.covariates[self.neighbours]
+        if not design.size:
+            return np.zeros(self.neighbours.shape)
+        usual = np.vstack([_quantile(self.differences(self.stabilised, tile), 0.5) for tile in self.tiles()])
+        known = np.isfinite(usual)
+        return design @ _least_absolute_deviations(design[known], usual[known])
+
+    @cached_property
+    def _spread_by_distance(self) -> Floats:
+        """The (station, neighbour) spread of differences between any two stations so far apart."""
+        rows = _some_rows(len(self.values))
+        differences = self.differences(self.stabilised[rows], slice(None))
+        return self.by_distance(np.where(differences == 0, np.nan, np.abs(differences - self._explained))) / _QUARTILE
+
+    def by_distance(self, sizes: Floats) -> Floats:
+        """Return for each pair the median of (..., station, neighbour) sizes at its distance: a robust variogram."""
+        distances = self._nearest[0]
+        logs = np.log(np.maximum(distances, 1e-3 * np.median(distances[:, -1]) + 1e-300))
+        sizes, pairs = sizes.reshape(-1, distances.size), np.argsort(logs, axis=None, kind="stable")
+        classes = np.array_split(pairs, int(np.clip(len(self.places) // 15, 1, 8)))
+        lags = np.array([np.median(logs.flat[each]) for each in classes])
+        medians = np.fmax.accumulate([_quantile(sizes[:, each].ravel(), 0.5) for each in classes])
+        if not (known := medians > 0).any():
+            return np.full(distances.shape, np.inf)
+        # Past the last class, let differences grow as fast as a smooth field's can. That spares an isolated station.
+        return np.exp(np.interp(logs, lags[known], np.log(medians[known])) + np.maximum(logs - lags[-1] - 0.5, 0))
+
+    @cached_property
+    def _usual_differences(self) -> tuple[Floats, Floats]:
+        """Each pair's median difference beyond the covariates' and its spread, NaN without enough times in common."""
+        offsets, spreads = np.full((2, *self.neighbours.shape), np.nan)
+        if len(self.values) < _FEWEST_TIMES:
+            return offsets, spreads
+        plausible = ~(np.abs(self._scores_given(self._explained, self._spread_by_distance)) > _PLAUSIBLE)
+        observed = np.isfinite(self.values)
+        apart = (plausible & observed).sum(axis=0) < _LEAST_PLAUSIBLE_SHARE * observed.sum(axis=0)
+        reference = np.where(plausible | apart, self.stabilised, np.nan)
+        for tile in self.tiles():
+            differences = self.differences(reference, tile)
+            offset = np.where(
+                np.isfinite(differences).sum(axis=0) >= _FEWEST_TIMES, _quantile(differences, 0.5), np.nan
+            )
+            # Equal readings, such as two dry gauges', say nothing of how far unequal ones may differ.
+            departures = np.where(differences == 0, np.nan, np.abs(differences - offset))
+            offsets[tile], spreads[tile] = offset - self._explained[tile], _quantile(departures, 0.5) / _QUARTILE
+        return offsets, spreads
+
+    @cached_property
+    def offset_scores(self) -> Floats:
+        """How far each station's usual level is from its neighbours', in the spread of such offsets."""
+        offsets, spreads = self._usual_differences
+        # Where offsets are nil, as between gauges that are mostly dry, the daily differences set the scale.
+        scale = np.maximum(self.by_distance(np.abs(offsets)) / _QUARTILE, 0.25 * self.by_distance(spreads))
+        return _quantile((offsets / scale)[:, :_VOTERS], 0.5, axis=1)
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Each reading's score, in a sound one's standard deviations; zero where the neighbours read the same."""
+        offsets, spreads = self._usual_differences
+        known = np.isfinite(offsets)
+        # A pair's own spread may be small by chance, so it only ever widens that of its distance.
+        spreads = np.where(known, np.fmax(spreads, self.by_distance(spreads)), self._spread_by_distance)
+        scores = self._scores_given(self._explained + np.nan_to_num(offsets), spreads)
+        scores[self.values == self.consensus] = 0
+        # Where too few neighbours report, a reading is set beside the whole record instead.
+        departures = self.stabilised - _quantile(self.stabilised.ravel(), 0.5)
+        return np.where(
+            np.isnan(scores), departures / _robust_deviation(departures), scores / _robust_deviation(scores)
+        )
+
+    def _scores_given(self, offsets: Floats, spreads: Floats) -> Floats:
+        scores = np.empty(self.values.shape)
+        _vote(scores, self.stabilised, self.stabilised, self.neighbours, offsets, spreads, 0.5, _VOTERS)
+        return scores
+
+    @cached_property
+    def local_scores(self) -> Floats:
+        """The scores, discounted where the whole network or the neighbourhood is rough at that time."""
+        sizes = np.abs(self.scores)
+        network = _quantile(np.where(sizes > 0, sizes, np.nan), 0.5, axis=1)[:, None] / _QUARTILE
+        enough = (sizes > 0).sum(axis=1, keepdims=True) >= _VOTERS
+        nearby = self.around(sizes, 0.7, _WITNESSES) / ndtri(0.85)
+        return self.scores / np.fmax(np.fmax(np.where(enough, network, 1), nearby), 1)
+
+
+@compiled
+def _vote(
+    result: Floats,
+    theirs: Floats,
+    own: Floats,
+    neighbours: Integers,
+    offsets: Floats,
+    spreads: Floats,
+    level: float,
+    voters: int,
+) -> None:
+    """Fill in a quantile of ``(own − theirs − offset) / spread`` over the nearest neighbours with a value, or NaN."""
+    votes = np.empty(voters)
+    for time in range(len(result)):
+        for station in range(len(neighbours)):
+            count = 0
+            for k in range(neighbours.shape[1]):
+                difference = own[time, station] - theirs[time, neighbours[station, k]]
+                vote = (difference - offsets[station, k]) / spreads[station, k]
+                if count < voters and not np.isnan(vote):
+                    # An insertion sort without branches, which the processor would guess wrong half the time.
+                    for place in range(count):
+                        votes[place], vote = min(votes[place], vote), max(votes[place], vote)
+                    votes[count] = vote
+                    count += 1
+            position = level * (count - 1)
+            below, above = votes[int(position)], votes[int(np.ceil(max(position, 0)))]
+            result[time, station] = below + position % 1 * (above - below) if count >= _FEWEST_VOTERS else np.nan
+
+
+# The tests.
+
+
+def _missing_codes(values: Floats) -> Booleans:
+    """Find values that are repeated exactly, alone in a gap wider than the tail of the sound readings."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(distinct) < 4 * _MOST_CODES:
+        return np.zeros(values.shape, dtype=bool)
+    # These quantiles of the distinct values are moved neither by a few codes nor by any number of repeats.
+    low, middle, high = distinct[[_MOST_CODES, len(distinct) // 2, -1 - _MOST_CODES]]
+    gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+    alone = np.minimum(gaps[:-1], gaps[1:]) > np.where(distinct < middle, middle - low, high - middle)
+    # Rain is zero most of the time, and that is no code.
+    return np.isin(values, distinct[alone & (counts >= _FEWEST_REPEATS) & (counts < counts.sum() / 4)])
+
+
+def _spikes(comparison: _Comparison) -> Booleans:
+    """Find single readings that are far out, and that no neighbour supports."""
+    scores, values = comparison.local_scores, comparison.values
+    extreme = (scores >= _threshold(scores, scores)) | (-scores >= _threshold(-scores, -scores))
+    extreme |= _beyond_the_rest(values) & ~(np.abs(scores) < _PLAUSIBLE)
+    return extreme & ~_supported(comparison, extreme)
+
+
+def _beyond_the_rest(values: Floats) -> Booleans:
+    """Find the few values beyond a gap several times as wide as the range of all the others."""
+    distinct, result = np.unique(values[np.isfinite(values)]), np.zeros(values.shape, dtype=bool)
+    # The range of few values understates what is possible, so their gap must be wider.
+    few, width = max(len(distinct) // 100, 2), _LARGEST_REAL_FACTOR + 200 / max(len(distinct), 1)
+    for sign, side in [(1, distinct), (-1, -distinct[::-1])] if len(distinct) >= 3 * few else []:
+        gaps = np.flatnonzero(np.diff(side[-few - 1 :]) > width * (side[-few - 1 : -1] - side[few - 1]))
+        if len(gaps):
+            result |= sign * values >= side[gaps[0] - few]
+    return result
+
+
+def _supported(comparison: _Comparison, extreme: Booleans) -> Booleans:
+    """Tell which extremes have more neighbours out on the same side than chance explains."""
+    times, stations = np.nonzero(extreme)
+    scores, values = comparison.scores, comparison.values
+    own, neighbours = scores[times, stations], comparison.neighbours[stations]
+    needed, theirs = np.maximum(_SUPPORT_SHARE * np.abs(own), _LEAST_SUPPORT), scores[times[:, None], neighbours]
+    asked = np.isfinite(theirs) & (np.cumsum(np.isfinite(theirs), axis=1) <= _WITNESSES)
+    # The very same value at two stations is a code or a copy.
+    distinct = values[times[:, None], neighbours] != values[times, stations][:, None]
+    support = np.sum(asked & distinct & (np.sign(own)[:, None] * theirs >= needed[:, None]), axis=1)
+
+    # Where gross errors are common, two will sometimes fall side by side.
+    ordered = np.sort(scores[np.isfinite(scores)])
+    as_far = np.where(own > 0, len(ordered) - ordered.searchsorted(needed), ordered.searchsorted(-needed, "right"))
+    chance, result = np.maximum(as_far - 1, 0) / max(len(ordered), 1), np.zeros(extreme.shape, dtype=bool)
+    for least in range(1, _VOTERS):
+        expected = bdtrc(least - 1, np.maximum(asked.sum(axis=1), least - 1), chance).sum()
+        if expected <= _CHANCE_SUPPORT * np.sum(support >= least):
+            result[times, stations] = support >= least
+            break
+    return result
+
+
+def _runs(comparison: _Comparison) -> Booleans:
+    """Find spells in which a station's running median score is far out, though no single reading need be."""
+    active = np.abs(comparison.scores) > 0
+    # Each station's scores move to the top of its column, so that a window holds so many readings whatever the gaps.
+    order, counts = np.argsort(~active, axis=0, kind="stable"), active.sum(axis=0)
+    scores = np.take_along_axis(np.where(active, comparison.scores, np.nan), order, 0)
+    far, window = np.zeros(scores.shape, dtype=bool), _SHORTEST_RUN
+    while 2 * window <= np.median(counts):
+        medians = np.median(scores[: len(scores) // window * window].reshape(-1, window, len(counts)), axis=1)
+        # One faulty station gives many windows, so the worst stations have no say in what is usual.
+        worst = np.fmax.reduce(np.abs(medians), initial=0)
+        usual = medians[:, worst <= np.quantile(worst, 1 - _FAULTY_SHARE, method="lower")]
+        for sign in (1, -1):
+            threshold = max(_threshold(sign * medians, sign * usual), _LEAST_RUN_SCORE)
+            if threshold < np.fmax.reduce(sign * scores, axis=None):
+                # Hysteresis: a spell that passes the threshold is followed out for as long as it still matters.
+                spells = _spells(_mostly(sign * scores >= _RUN_EDGE_SCORE, counts, window) & (sign * scores > 0))
+                far |= (spells > 0) & np.isin(spells, spells[_mostly(sign * scores >= threshold, counts, window)])
+        window *= 3
+    result, spells = np.zeros(far.shape, dtype=bool), _spells(far)
+    np.put_along_axis(result, order, far, 0)
+    # A spell is a real event if it is brief, and neighbours support most of it.
+    lengths = np.bincount(spells.ravel())
+    support = np.bincount(spells.ravel(), np.take_along_axis(_supported(comparison, result), order, 0).ravel())
+    real = (2 * support >= lengths) & (lengths <= max(_LONGEST_EVENT_SHARE * len(scores), _FEWEST_TIMES))
+    np.put_along_axis(result, order, far & ~real[spells], 0)
+    return result
+
+
+def _mostly(marked: Booleans, counts: Integers, window: int) -> Booleans:
+    """Tell where over half of a moving window is marked, among the first ``counts`` rows of each column."""
+    rows, totals = np.arange(len(marked))[:, None], np.pad(marked.cumsum(axis=0, dtype=np.int32), [(1, 0), (0, 0)])
+    starts = np.clip(rows - window // 2, 0, np.maximum(counts - window, 0))
+    inside = np.take_along_axis(totals, starts + window, 0) - np.take_along_axis(totals, starts, 0)
+    return (2 * inside > window) & (rows < counts)
+
+
+def _spells(marked: Booleans) -> Integers:
+    """Give each unbroken run of marks down a column a number, from one up."""
+    return label(marked, [[0, 1, 0]] * 3)[0]
+
+
+def _stuck(comparison: _Comparison) -> Booleans:
+    """Find runs of one value that last through more of the neighbours' changes than chance allows."""
+    stations, times = np.nonzero(np.isfinite(comparison.values).T)
+    own, theirs = comparison.values[times, stations], comparison.consensus[times, stations]
+    follows = np.diff(stations, prepend=-1) == 0
+    repeated, moved = follows & (own == np.roll(own, 1)), follows & (np.abs(theirs - np.roll(theirs, 1)) > 0)
+    run, station, dry = np.cumsum(~repeated) - 1, stations[~repeated], own[~repeated] == comparison.floor
+    lengths, changes = np.bincount(run, repeated & moved), np.bincount(run, moved)
+
+    # A run's length is geometric. The network's chance of going on is that of all but each station's longest run,
+    # where a station without any counts against it.
+    longest = np.zeros(len(comparison.places))
+    np.maximum.at(longest, station, lengths)
+    others, starts = lengths.sum() - longest.sum(), np.count_nonzero(lengths) - np.count_nonzero(longest)
+    network = max(others - starts, 1) / (others + np.sum(longest == 0) + 4)
+    # The station's own chance is that in its other runs. A dry spell is ordinary, so there the prior is all but one.
+    repeats, trials = (np.bincount(station, each)[station] - each for each in (lengths, changes))
+    own_chance = np.where(dry, (repeats + _DRY_PRIOR) / (trials + _DRY_PRIOR + 1), (repeats + 1) / (trials + 4))
+
+    by_chance = np.log(np.count_nonzero(lengths) / _FALSE_DISCOVERY_RATE + 1) / -np.log(np.maximum(network, own_chance))
+    result = np.zeros(comparison.values.shape, dtype=bool)
+    result[times, stations] = (lengths > np.maximum(np.where(dry, *_STUCK_MARGINS) * by_chance, _FEWEST_TIMES))[run]
+    return result
+
+
+def _whole_stations(comparison: _Comparison, sound: Booleans) -> Integers:
+    """Return a `Reason` for each station, from the course, the level and the scale of its remaining readings."""
+    both = sound & np.isfinite(comparison.values + comparison.consensus)
+    both &= both.sum(axis=0) >= _FEWEST_TIMES
+    reasons = np.zeros(len(comparison.places), dtype=np.int8)
+    if np.count_nonzero(both.any(axis=0)) > _VOTERS:
+        own, theirs = (np.where(both, each, np.nan) for each in (comparison.values, comparison.consensus))
+        reasons[_unrelated(comparison, both)] = Reason.UNRELATED
+        reasons[_wrong_level(comparison, own, theirs)] = Reason.WRONG_LEVEL
+        reasons[_wrong_scale(comparison, own, theirs)] = Reason.WRONG_SCALE
+    return reasons
+
+
+def _wrong_level(comparison: _Comparison, own: Floats, theirs: Floats) -> Booleans:
+    """Find stations whose offset is extreme among the network's, and large beside the spread of all readings."""
+    offset = _quantile(own - theirs, 0.5) / _robust_deviation(own - _quantile(own.ravel(), 0.5))
+    high = offset > _HIGHEST_REAL_OFFSET
+    if comparison.power < 1:
+        high &= _quantile(own, 0.5) > _LARGEST_REAL_FACTOR * np.abs(_quantile(theirs, 0.5))
+    # How often it rains sets a gauge's level, and places differ in that without limit.
+    tested = (np.abs(comparison.offset_scores) > _STATION_THRESHOLD) & np.isnan(comparison.floor)
+    return tested & (high | (offset < _LOWEST_REAL_OFFSET))
+
+
+def _wrong_scale(comparison: _Comparison, own: Floats, theirs: Floats) -> Booleans:
+    """Find stations whose swings are a large multiple or a small fraction of their neighbours' at the same times."""
+    # A skewed quantity is measured from zero, and any other from its usual level.
+    origin = comparison.floor if comparison.power == 1 else np.nan_to_num(comparison.floor)
+    own, theirs = (np.abs(each - (_quantile(each, 0.5) if np.isnan(origin) else origin)) for each in (own, theirs))
+    both = (own > 0) & (theirs > 0)
+    log_gain = _quantile(np.log(np.where(both, own, np.nan) / np.where(both, theirs, np.nan)), 0.5)
+    log_gain[both.sum(axis=0) < _FEWEST_TIMES] = np.nan
+    # A wrong unit changes the amounts alone. A wet place or a rain shadow also changes how often it rains.
+    as_often = np.abs(np.sum(own > 0, axis=0) - np.sum(theirs > 0, axis=0)) <= _SIMILAR_FREQUENCY * both.sum(axis=0)
+    limit = max(_STATION_THRESHOLD * _robust_deviation(log_gain), np.log(_LARGEST_REAL_FACTOR))
+    # Measured from zero, a gain is a difference of levels, which is ordinary between stations that are far apart.
+    ordinary = (np.abs(comparison.offset_scores) < _STATION_THRESHOLD / 2) & (origin == 0) & np.isnan(comparison.floor)
+    return (np.abs(log_gain) > limit) & as_often & ~ordinary
+
+
+def _unrelated(comparison: _Comparison, sound: Booleans) -> Booleans:
+    """Find stations that do not follow their neighbours, as with a dead sensor's noise or the wrong coordinates."""
+    series = np.where(sound, comparison.stabilised, np.nan)[_some_rows(len(sound), 2 * _ROWS)]
+    series -= _quantile(series, 0.5)
+    series = series.clip(_quantile(series.ravel(), 0.01), _quantile(series.ravel(), 0.99))
+    decorrelation = np.full(comparison.neighbours.shape, np.nan)
+    for tile in comparison.tiles():
+        decorrelation[tile] = _decorrelation(series[:, tile, None], series[:, comparison.neighbours[tile]])
+    # The second best neighbour speaks for a station, as the best may share its fault.
+    best, expected = (np.sort(each, axis=1)[:, 1] for each in (decorrelation, comparison.by_distance(decorrelation)))
+    # Coasts and mountains are poorly correlated throughout, so a station is also set beside its neighbours.
+    expected = np.fmax(expected, _quantile(best[comparison.neighbours], 0.5, axis=1))
+    suspect = best > _LEAST_EXCESS * expected
+    result = suspect & (best > 1 - _NO_CORRELATION) & (expected < _NO_CORRELATION)
+    for station in np.flatnonzero(suspect & ~result):
+        elsewhere = _decorrelation(series[:, [station]], series)
+        elsewhere[[station, *comparison.neighbours[station]]] = np.nan
+        result[station] = np.sort(elsewhere)[1] < min(best[station] / _LEAST_EXCESS, 2 * _quantile(best, 0.5))
+    return result
+
+
+# Robust statistics.
+
+
+def _threshold(scores: Floats, usual: Floats) -> float:
+    """Return the least positive score that is too far out for a Student's t fitted to the ``usual`` ones."""
+    if (count := np.count_nonzero(usual > 0)) < _FEWEST_SCORES:
+        return np.inf
+    lower, upper = np.quantile(usual[usual > 0], _TAIL_QUANTILES)
+    misfit = np.abs(_T_QUANTILES[:, 1] / _T_QUANTILES[:, 0] - upper / lower)
+    # A spread from few scores is uncertain, which makes the tails heavier too.
+    best = misfit[: max(_DEGREES_OF_FREEDOM.searchsorted(count / 4), 1)].argmin()
+    scale, candidates = lower / _T_QUANTILES[best, 0], np.sort(scores[scores > 1.5 * upper])[::-1]
+    # The step-up rule: the more scores are far out together, the less far each need be. Each side has half the rate.
+    tails = _FALSE_DISCOVERY_RATE / 4 * np.arange(1, len(candidates) + 2) / np.count_nonzero(scores > 0)
+    passing = np.flatnonzero(stdtr(_DEGREES_OF_FREEDOM[best], -candidates / scale) <= tails[:-1])
+    return float(-scale * stdtrit(_DEGREES_OF_FREEDOM[best], tails[passing.max(initial=0)]))
+
+
+def _quantile(array: Floats, level: float, axis: int = 0) -> Floats:
+    """Do as `numpy.nanquantile`, many times quicker along an axis, and without a warning where all is NaN."""
+    ordered = np.sort(array if array.shape[axis] else np.full(1, np.nan), axis=axis)
+    position = level * np.maximum(np.sum(~np.isnan(ordered), axis=axis, keepdims=True) - 1, 0)
+    below, above = (np.take_along_axis(ordered, end(position).astype(int), axis) for end in (np.floor, np.ceil))
+    return (below + position % 1 * (above - below)).squeeze(axis)
+
+
+def _robust_deviation(scores: Floats) -> float:
+    """Return the standard deviation about zero that the median size of the scores implies, zeros aside."""
+    sizes = np.abs(scores)
+    return float(np.median(sizes[sizes > 0]) / _QUARTILE) if (sizes > 0).any() else 1.0
+
+
+def _knee(values: Floats) -> float:
+    """Return the size below which readings stay on a linear scale, so that zeros and negatives can be transformed."""
+    return 0.1 * _QUARTILE * _robust_deviation(values)
+
+
+def _modulus_transform(values: Floats, power: float, knee: float) -> Floats:
+    """Apply John and Draper's (1980) Box-Cox transform for either sign, of slope ``(1 + |y| / knee)^(power − 1)``."""
+    logs = np.log1p(np.abs(values) / knee)
+    return values if power == 1 else np.sign(values) * knee * (np.expm1(power * logs) / power if power else logs)
+
+
+def _box_cox_likelihood(values: Floats, consensus: Floats, power: float) -> float:
+    """Return the mean log likelihood of departures from the consensus, with the extremes winsorised and zeros aside."""
+    rows = _some_rows(len(values))
+    values, consensus, knee = values[rows], consensus[rows], _knee(values[rows])
+    usable = np.isfinite(values + consensus) & (values != 0)
+    if not usable.any():
+        return power
+    ends = np.quantile(values[usable], [0.03, 0.97], method="nearest")
+    values, consensus = np.where(usable, values.clip(*ends), np.nan), consensus.clip(*ends)
+    departures = _modulus_transform(values, power, knee) - _modulus_transform(consensus, power, knee)
+    if len(rows) >= _FEWEST_TIMES:
+        departures -= _quantile(departures, 0.5)
+    log_slope = (power - 1) * np.log1p(np.abs(values[usable]) / knee).mean()
+    return float(log_slope - np.log(np.abs(departures[usable]).mean() + 1e-300))
+
+
+def _least_absolute_deviations(design: Floats, target: Floats) -> Floats:
+    """Regress by iteratively reweighted least squares."""
+    roots = np.ones(len(target))
+    for _ in range(10):
+        coefficients = np.linalg.lstsq(roots[:, None] * design, roots * target)[0]
+        residuals = np.abs(target - design @ coefficients)
+        roots = 1 / np.sqrt(np.maximum(residuals, 0.1 * _robust_deviation(residuals)))
+    return coefficients
+
+
+def _some_rows(count: int, most: int = _ROWS) -> Integers:
+    """Return evenly spread rows."""
+    return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+
+def _decorrelation(one: Floats, other: Floats) -> Floats:
+    """Return one less the correlation along the first axis, NaN with few times in common or a constant series."""
+    both = np.isfinite(one + other)
+    count, moving = both.sum(axis=0), np.minimum(*(np.sum(both & (each != 0), axis=0) for each in (one, other)))
+    a, b = (np.where(both, each, 0) for each in (one, other))
+    a, b = ((each - each.sum(axis=0) / np.maximum(count, 1)) * both for each in (a, b))
+    scale = np.sqrt(np.sum(a * a, axis=0) * np.sum(b * b, axis=0))
+    return 1 - np.sum(a * b, axis=0) / np.where((moving >= _FEWEST_FOR_CORRELATION) & (scale > 0), scale, np.nan)

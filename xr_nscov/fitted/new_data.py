@@ -1,0 +1,109 @@
+"""Giving a fitted model other readings from its stations, without a new fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.estimation.pipeline import condition
+from xr_nscov.estimation.screening import Reason
+from xr_nscov.fitted.fit import check_non_negative, within_limits
+from xr_nscov.fitted.limits import censored_for_logarithm
+from xr_nscov.fitted.screening import screened, warn_of_screening
+from xr_nscov.fitted.state import FittedModel, Screening, as_interval
+from xr_nscov.fitted.times import are_dates
+from xr_nscov.messages import counted, listed
+from xr_nscov.stations import Network, working_stations
+
+# A station further than this from where it was, in metres, is another station.
+_SAME_PLACE = 100.0
+# New readings are screened beside this many of the fit's times, which give each pair's offset to a tenth of its spread.
+_HISTORY_TIMES = 150
+
+
+def with_network(fitted: FittedModel, new: Network) -> FittedModel:
+    """Return the model with its readings replaced."""
+    _check_labels(fitted, new)
+    readings, history = _at_known_stations(fitted, working_stations(new)), _history(fitted)
+    in_fit = readings.stations.get_indexer(fitted.network.stations)
+    reasons = np.where(np.isfinite(readings.values), Reason.LEFT_OUT_OF_FIT, Reason.KEPT).astype(np.int8)
+    reasons[:, in_fit] = screened(readings.take(in_fit), fitted.options, history).reasons
+    screening = Screening(readings, reasons)
+    warn_of_screening(screening)
+
+    network = _within_model_limits(fitted, screening.kept().take(in_fit))
+    _check_values(fitted, network)
+    process = condition(fitted.process, fitted.frame.record(network), fitted.seed)
+    # The screening also remembers the stations that the fit left out.
+    needed = reasons.any() or len(in_fit) < len(readings.stations)
+    return replace(fitted, process=process, network=network, screening=screening if needed else None, history=history)
+
+
+def _history(fitted: FittedModel) -> Floats | None:
+    """Return sound readings from the fit, spread over its record, if it had one."""
+    values = fitted.network.values
+    if fitted.history is not None or not fitted.options.screens or len(values) == 1:
+        return fitted.history
+    return values[np.unique(np.linspace(0, len(values) - 1, _HISTORY_TIMES).astype(int))]
+
+
+def _at_known_stations(fitted: FittedModel, new: Network) -> Network:
+    """Put new readings in the columns of the stations that the model was given, with gaps for the others."""
+    old, positions = fitted.readings, _positions(fitted, new)
+
+    def placed(values: Floats) -> Floats:
+        result = np.full((len(new.values), len(old.stations)), np.nan)
+        result[:, positions] = values
+        return result
+
+    return replace(
+        old,
+        values=placed(new.values),
+        times=new.times,
+        covariates=old.covariates | {name: placed(new.covariates[name]) for name in fitted.frame.varying},
+        detection_limit=None if new.detection_limit is None else placed(new.detection_limit),
+    )
+
+
+def _within_model_limits(fitted: FittedModel, new: Network) -> Network:
+    options, transform, earlier = fitted.options, fitted.process.distribution.transform, fitted.network.values
+    # A model without a floor takes negative readings as they are.
+    new = within_limits(new, options if transform.lower > -np.inf else replace(options, transform=None), earlier)
+    if transform.floor == -np.inf < as_interval(options.limits)[0]:
+        return censored_for_logarithm(new, transform.lower, float(np.nanmin(earlier[earlier > transform.lower])))
+    return new
+
+
+def _positions(fitted: FittedModel, new: Network) -> Integers:
+    """Find the new stations among the model's, by id, and check that they have not moved."""
+    old, plane = fitted.readings, fitted.frame.plane
+    positions = pd.Index(old.stations.astype(str)).get_indexer(new.stations.astype(str))
+    shifts = plane.project(new.x, new.y, new.crs) - plane.project(old.x, old.y, old.crs)[positions]
+    moved = ~(np.linalg.norm(shifts, axis=1) <= _SAME_PLACE)
+    for strangers, problem in ((positions < 0, "unknown to the model"), (moved, "in another place than when fitted")):
+        if strangers.any():
+            raise ValueError(
+                f"The data have {counted(int(strangers.sum()), 'station')} {problem}: "
+                f"{listed(new.stations[strangers])}. Leave those out, or fit again with them."
+            )
+    return positions
+
+
+def _check_labels(fitted: FittedModel, new: Network) -> None:
+    process, units = fitted.process, fitted.network.attrs.get("units")
+    if units is not None and new.attrs.get("units", units) != units:
+        raise ValueError(f"The model is in {units!r} but the data are in {new.attrs['units']!r}. Convert them.")
+    if process.seasons.harmonics and not are_dates(new.times):
+        raise ValueError("The model's mean has seasons, so the data need dates. For one date, use .sel(time=[date]).")
+
+
+def _check_values(fitted: FittedModel, new: Network) -> None:
+    transform = fitted.process.distribution.transform
+    if transform.lower == 0:
+        check_non_negative(new, f"the model's transform ({transform.name})")
+    if np.isinf(transform.forward(new.values)).any():
+        raise ValueError(
+            "The data have zeros, but the model is of the logarithm of data that had none. "
+            "Fit again with the zeros included, or with transform='sqrt'."
+        )

@@ -1,0 +1,137 @@
+"""Screening a labelled network: what is set aside, the one warning that says so, and `Model.screening`.
+
+The statistics are in `estimation.screening`.
+"""
+
+import numpy as np
+import xarray as xr
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.estimation.screening import Reason, screen
+from xr_nscov.fitted.limits import beyond_limits
+from xr_nscov.fitted.state import FitOptions, FittedModel, Screening
+from xr_nscov.fitted.times import TimeSelection
+from xr_nscov.geo.projection import WGS84, transform
+from xr_nscov.messages import counted, warn
+from xr_nscov.stations import Network
+
+# The values of `Model.screening`'s ``reason``, and what each is likely to mean.
+REASONS = {
+    Reason.MISSING_CODE: ("missing code", "one value, repeated far from all the others"),
+    Reason.BEYOND_LIMITS: ("beyond limits", "too far outside limits= to be an instrument's noise"),
+    Reason.SPIKE: ("spike", "far from what the neighbours read, none of which is out on the same side"),
+    Reason.STUCK: ("stuck", "one value, while the neighbours kept changing"),
+    Reason.RUN: ("run", "a spell far from the neighbours, as from a failed or drifting sensor or a slipped decimal"),
+    Reason.WRONG_SCALE: (
+        "wrong scale",
+        "swings that are a multiple or a fraction of the neighbours', as in another unit",
+    ),
+    Reason.WRONG_LEVEL: ("wrong level", "a level far from the neighbours', as in another unit, or on a summit"),
+    Reason.UNRELATED: ("unrelated", "a record that does not follow the neighbours', as with wrong coordinates"),
+    Reason.LEFT_OUT_OF_FIT: ("left out of the fit", "from a station that was set aside when the model was fitted"),
+}
+
+# If a larger share of the readings is far beyond the limits, it is the limits or the units that are wrong.
+_MOST_BEYOND_LIMITS = 0.1
+# The warning names this many stations, which fit on a line or two.
+_STATIONS_NAMED = 3
+
+
+def screened(network: Network, options: FitOptions, history: Floats | None = None) -> Screening:
+    """Judge each of a network's readings, in the light of any earlier (time, station) readings that were sound."""
+    reasons = np.zeros(network.values.shape, dtype=np.int8)
+    if not options.screens:
+        return Screening(network, reasons)
+    values = network.with_non_detects_at_limits().values
+    values = values if history is None else np.vstack([history, values])
+    new = slice(len(values) - len(reasons), None)
+    impossible = np.zeros(values.shape, dtype=bool) if options.limits is None else beyond_limits(values, options.limits)
+    if impossible.sum() > _MOST_BEYOND_LIMITS * np.isfinite(values).sum():
+        return Screening(network, reasons)
+    reasons[:] = screen(np.where(impossible, np.nan, values), _places(network), _covariates(network))[new]
+    reasons[impossible[new]] = Reason.BEYOND_LIMITS
+    # A clean site may stay below detection for any length of time.
+    reasons[network.non_detects & (reasons == Reason.STUCK)] = Reason.KEPT
+    return Screening(network, reasons)
+
+
+def _places(network: Network) -> Floats:
+    """Return coordinates that need no working plane, which a station in the wrong place must not help to choose."""
+    if network.crs.is_projected:
+        return np.column_stack([network.x, network.y])
+    east, north = np.radians(transform(network.x, network.y, network.crs, WGS84))
+    return np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+
+
+def _covariates(network: Network) -> Floats:
+    """Return the (station, covariate) lasting differences that are known: the covariates' means, and being an area."""
+    with_readings = np.isfinite(network.values).any(axis=0)
+    columns = [each for each in [*network.covariates.values(), network.areal] if each.ndim == 1]
+    varying = [each for each in columns if np.ptp(each[with_readings].astype(float)) > 0]
+    return np.reshape([(each - each.mean()) / each.std() for each in varying], (len(varying), len(network.x))).T
+
+
+def describe_screening(screening: Screening) -> str:
+    """Count what was set aside, and name the worst stations."""
+    readings, reasons = screening.readings, screening.reasons
+    counts, totals = np.count_nonzero(reasons, axis=0), np.isfinite(readings.values).sum(axis=0)
+    worst = np.argsort(-counts, kind="stable")[: min(_STATIONS_NAMED, np.count_nonzero(counts))]
+
+    def station(position: int) -> str:
+        own = reasons[:, position]
+        commonest = Reason(int(np.bincount(own[own > 0]).argmax()))
+        if counts[position] == 1:
+            return f"{readings.describe_reading(int(own.argmax()), position)} ({REASONS[commonest][0]})"
+        share = "all" if counts[position] == totals[position] else f"{counts[position]:,} of"
+        return f"{str(readings.stations[position])!r} ({share} {totals[position]:,}: {REASONS[commonest][0]})"
+
+    others = np.count_nonzero(counts) - len(worst)
+    return (
+        f"{counts.sum():,} of {counted(int(totals.sum()), 'reading')} that the rest of the network contradicts, at "
+        f"{counted(int(np.count_nonzero(counts)), 'station')}: {', '.join(map(station, worst))}"
+        + f" and {others:,} more"
+        * bool(others)
+    )
+
+
+def warn_of_screening(screening: Screening, consequence: str = "model.screening lists them") -> None:
+    """Issue the one warning about whatever was set aside, if anything was."""
+    readings, reasons = screening.readings, screening.reasons
+    if not reasons.any():
+        return
+    message = f"Set aside {describe_screening(screening)}. {consequence}; if they are real, fit with outliers='keep'."
+    if codes := _repeated(readings.values, reasons):
+        message += (
+            f" If {' or '.join(f'{code:g}' for code in codes)} means no reading, read the file with missing={codes!r}."
+        )
+    if (emptied := np.flatnonzero(reasons.any(axis=1) & np.isnan(screening.kept().values).all(axis=1))).size:
+        first = "" if readings.times is None else f" (first: {readings.times[emptied[:1]].astype(str)[0]})"
+        message += f" That leaves {counted(len(emptied), 'time')} with no reading{first}, where maps say little."
+    if (reasons == Reason.LEFT_OUT_OF_FIT).any():
+        message += " To use a station that was left out of the fit, fit again."
+    warn(message)
+
+
+def _repeated(values: Floats, reasons: Integers) -> list[float]:
+    """Return the values that look like missing codes: those found as such, and any that is an outlier repeatedly."""
+    suspects = np.isin(reasons, [Reason.MISSING_CODE, Reason.BEYOND_LIMITS, Reason.SPIKE])
+    distinct, counts = np.unique(values[suspects], return_counts=True)
+    codes = distinct[(counts > 1) & ~np.isin(distinct, values[reasons == Reason.KEPT])]
+    return [float(f"{code:.15g}") for code in codes[:_STATIONS_NAMED]]
+
+
+def screening_dataset(fitted: FittedModel) -> xr.Dataset:
+    """Return the weight and the reason of every reading that the model was given."""
+    readings = fitted.readings
+    reasons = np.zeros(readings.values.shape, dtype=int) if fitted.screening is None else fitted.screening.reasons
+    words = np.array([REASONS[reason][0] if reason else "" for reason in Reason], dtype=object)
+    dims, units = ("time", "station"), {key: text for key, text in readings.attrs.items() if key == "units"}
+    weight = np.where(np.isfinite(readings.values), reasons == Reason.KEPT, np.nan)
+    variables = {
+        "weight": (dims, weight, {"long_name": "weight of the reading in the model", "units": "1"}),
+        "reason": (dims, words[reasons], {"long_name": "why the reading was set aside"}),
+        "reading": (dims, readings.values.copy(), {"long_name": "the reading as it was given"} | units),
+    }
+    return TimeSelection.of(readings.times, None).label(
+        xr.Dataset(variables, {"station": readings.stations.to_numpy()})
+    )

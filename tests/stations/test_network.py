@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import synthetic
 from numpy.testing import assert_array_equal
 
 from xr_nscov.messages import NscovWarning
@@ -100,3 +101,41 @@ def test_a_slip_is_named_at_any_station(array, station):
         x, y = np.where(np.arange(6) == station, [x, y], [lon, lat])
         with pytest.warns(NscovWarning, match=f"{message} at 1 station .'{array.station.values[station]}'"):
             as_network(array.assign_coords(lon=("station", x), lat=("station", y)))
+
+
+WIND = synthetic.network(gaps=0, seed=3)
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [
+        (25 * WIND) % 360,
+        (270 + 70 * WIND).round(-1) % 360,
+        (45 * (1.2 * WIND).round()) % 360,
+        (30 * WIND) % 360 - 180,
+        ((0.5 * WIND) % (2 * np.pi)).round(2),
+        ((25 * (WIND - WIND.median("station"))) % 360)[0],
+        ((400 * WIND) % 360).rename("WindDir"),
+    ],
+    ids=["northerly", "westerly", "eight points", "signed", "radians", "snapshot", "disordered but named"],
+)
+def test_directions_draw_a_warning(readings):
+    with pytest.warns(NscovWarning, match="look like directions.*components"):
+        usable_stations(as_network(readings))
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [
+        (180 + 90 * WIND).clip(0, 360),
+        (180 + 300 * WIND).clip(0, 360),
+        (40 * WIND.clip(min=0) ** 2).clip(max=355),
+        (400 * WIND) % 360,
+        (8 + WIND).where(WIND.station != "S004", 340 + WIND),
+        (180 + 90 * WIND).clip(0, 360).rename("direct radiation"),
+        (250 + 15 * WIND).rename("wind_direction"),
+    ],
+    ids=["plain", "often at both ends", "rain", "noise", "failed sensor", "named alike", "never round north"],
+)
+def test_other_readings_up_to_360_draw_none(readings):
+    assert len(usable_stations(as_network(readings)).stations) == readings.sizes["station"]

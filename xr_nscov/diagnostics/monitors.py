@@ -12,7 +12,7 @@ from xr_nscov.estimation.selection import CRPS_LEVELS, crps
 from xr_nscov.fitted.fit import within_limits
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import are_dates
-from xr_nscov.kriging.distribution import PredictiveDistribution
+from xr_nscov.kriging.distribution import PredictiveDistribution, density
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
@@ -23,6 +23,8 @@ COLUMNS = ("prediction", "std_error", "lower", "upper", "reading_crps", "baselin
 _SUSPECT_BIAS = 3.5
 _SUSPECT_SCATTER = 2.5
 _FEWEST_FOR_SCATTER = 10
+# Standardised errors over which to integrate: finer than the narrowest of the Gaussians, and beyond the widest.
+_NODES = np.linspace(-12, 12, 481)[:, None]
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON"], dtype=object)
 
 _DESCRIPTIONS = {
@@ -93,18 +95,16 @@ def _as_reported(
     distribution: PredictiveDistribution, mean: Floats, deviation: Floats, observed: Floats, limit: Floats, level: float
 ) -> Floats:
     """Return the mean, standard error, interval and CRPS of ``max(Z, limit)`` at one station's times."""
-    (centre, error), quantiles = (
-        distribution.moments(mean, deviation),
-        distribution.quantiles(mean, deviation, CRPS_LEVELS),
-    )
-    interval = np.maximum(distribution.quantiles(mean, deviation, 0.5 + np.array([-level, level]) / 2), limit)
-    reported = np.maximum(quantiles, limit)
+    centre, error = distribution.moments(mean, deviation)
     if np.isfinite(limit).any():
-        # Censoring moves only the lower tail, so evenly spaced quantiles integrate what it changes.
-        variance = error**2 + np.mean((reported - centre) ** 2 - (quantiles - centre) ** 2, axis=0)
-        shift = np.mean(reported - quantiles, axis=0)
-        centre, error = centre + shift, np.sqrt(np.maximum(variance - shift**2, 0))
-    return np.array([centre, error, *interval, crps(reported, observed)])
+        # Censoring moves only the lower tail, so only what it changes there needs numerical integration.
+        values, (widths, shares) = distribution.transform.inverse(mean + _NODES * deviation), distribution.widths
+        weights, raised = density(_NODES / widths) @ (shares / widths), np.maximum(limit - values, 0)
+        shift, growth = np.average([raised, raised * (raised + 2 * (values - centre))], axis=1, weights=weights)
+        centre, error = centre + shift, np.sqrt(np.maximum(error**2 + growth - shift**2, 0))
+    levels = np.r_[0.5 + np.array([-level, level]) / 2, CRPS_LEVELS]
+    quantiles = np.maximum(distribution.quantiles(mean, deviation, levels), limit)
+    return np.array([centre, error, *quantiles[:2], crps(quantiles[2:], observed)])
 
 
 def scored(network: Network, columns: Floats, level: float) -> xr.Dataset:

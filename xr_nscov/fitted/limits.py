@@ -13,11 +13,11 @@ from xr_nscov.messages import counted, warn
 from xr_nscov.stations import Network
 
 # Noise trails away from a limit. A gap of this share of the readings' central 90% range ends the trail.
-_GAP_IN_SPREADS = 0.25
+_GAP_IN_SPREADS = 0.4
 # Instruments are good to about this share of a reading, so a gap so small beside the limit itself never does.
 _GAP_IN_LIMITS = 0.05
 # However unbroken, the trail is no longer than so many of those gaps.
-_LONGEST_TRAIL = 4
+_LONGEST_TRAIL = 3
 # Nor is it longer than this share of the range between two limits.
 _LONGEST_IN_RANGES = 0.1
 

@@ -1,5 +1,6 @@
 """Limits, non-detects, negative rain and directions, from files to maps."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import xr_nscov as ns
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 FIELD = synthetic.network(stations=12, times=12, gaps=0, seed=2)
-RAIN = (4 * FIELD.clip(min=0) ** 2).round(1)
 
 
 def write(name, data, text=str, **columns):
@@ -28,6 +29,16 @@ def mapped(nscov):
         return xr.load_dataset("map.nc"), result.output
 
     return run
+
+
+def copied(name):
+    return Path(shutil.copy(FIXTURES / f"{name}.csv", ".")).name
+
+
+def test_saturated_humidity_maps_up_to_its_limit(mapped):
+    maps, said = mapped(f"{copied('saturated_humidity')} --limits 0,100 --quantile 0.95 --method stationary")
+    assert 99 < maps["prediction"].max() <= maps["quantiles"].max() == 100
+    assert "Warning" not in said
 
 
 def test_humidity_stays_at_or_below_saturation(nscov, mapped):
@@ -51,11 +62,21 @@ def test_bad_limits_show_a_good_example(nscov, text):
 
 
 def test_a_trace_maps_as_zero_does(mapped):
-    write("trace.csv", RAIN, lambda value: "T" if 0 < value < 1 else str(value))
-    write("zero.csv", RAIN.where(RAIN >= 1, 0))
+    text = Path(copied("trace_rain")).read_text()
+    Path("trace.csv").write_text(text)
+    Path("zero.csv").write_text(text.replace(",T,", ",0,"))
     (trace, said), (zero, _) = mapped("trace.csv --method stationary"), mapped("zero.csv --method stationary")
     assert "censored readings" in said
     assert_allclose(trace["prediction"], zero["prediction"])
+
+
+def test_traces_and_a_detection_limit_can_share_a_file(mapped):
+    rain = (4 * FIELD.clip(min=0) ** 2).round(1)
+    write("mixed.csv", rain, lambda value: "T" if 0 < value < 0.3 else "<1" if 0 < value < 1 else str(value))
+    write("whole.csv", rain)
+    mixed, whole = (mapped(f"{name}.csv --method stationary --transform sqrt")[0] for name in ("mixed", "whole"))
+    assert mixed["prediction"].min() >= 0
+    assert mixed["prediction"].values.mean() == pytest.approx(whole["prediction"].values.mean(), rel=0.1)
 
 
 def test_non_detects_are_censored_however_they_are_given(nscov, mapped):
@@ -78,15 +99,19 @@ def test_non_detects_are_censored_however_they_are_given(nscov, mapped):
 
 
 def test_one_negative_reading_leaves_rain_its_floor(mapped):
-    write("rain.csv", RAIN.where((RAIN.time != RAIN.time[3]) | (RAIN.station != "S004"), -0.2))
-    maps, said = mapped("rain.csv --method stationary")
-    assert "-0.2 at 'S004' on 2001-01-04" in said
+    maps, said = mapped(f"{copied('negative_rain')} --method stationary")
+    assert "-0.2 at 'S04' on 2022-05-11" in said
     assert maps["prediction"].min() >= 0
 
 
 def test_directions_draw_a_warning(mapped):
-    write("wind.csv", (20 * FIELD).round() % 360)
-    assert mapped("wind.csv --method stationary")[1].count("Warning: The readings look like directions") == 1
+    said = mapped(f"{copied('wind_direction')} --method stationary")[1]
+    assert said.count("Warning: The readings look like directions") == 1
+
+
+def test_a_failed_sensor_that_was_kept_is_named(mapped):
+    said = mapped(copied("failed_sensor"))[1]
+    assert said.count("a gross reading that was kept, 3542.6 at 'S05' on 2022-06-09") == 1
 
 
 def test_a_far_out_map_warns_once(mapped):

@@ -86,6 +86,21 @@ def test_limits_hold_with_other_options(options, cloud_model):
     )
 
 
+def test_limits_hold_for_means_over_a_covariates_raster():
+    def height(xy):
+        return np.sin(xy[..., 0] / 2e4) + np.cos(xy[..., 1] / 3e4)
+
+    heights, rasters = height(np.c_[FIELD.x, FIELD.y]), {"height": synthetic.raster(height)}
+    data = (0.3 + 0.1 * (FIELD + heights)).clip(max=0.3).assign_coords(height=("station", heights))
+    model = data.nscov.fit("stationary", covariates="height", limits=(-1, 0.3), transform="sqrt")
+    wanted = {"covariates": rasters, "time": FIELD.time[:4], "quantiles": [0.999]}
+    for result in (
+        model.block_average(AREAS, **wanted),
+        model.krige(resolution=80_000, support="cell", **wanted).compute(),
+    ):
+        assert result["prediction"].max() <= result["quantiles"].max() == 0.3
+
+
 def test_limits_hold_for_readings_that_are_averages_over_cells():
     cells = synthetic.raster(lambda xy: (80 + 40 * np.sin(xy[..., 0] / 9e4 + xy[..., 1] / 2e5)).clip(max=100), cells=4)
     result = cells.nscov.fit(covariance=ns.Matern(sill=900, range=2e5), support="cell", limits=(0, 100)).predict(

@@ -40,8 +40,10 @@ def test_a_logarithm_with_a_huge_error_is_named_and_its_median_is_sound():
 def test_an_extrapolated_covariate_is_named():
     height = np.random.default_rng(0).uniform(0, 2, 20)
     model = (FIELD - 6 * height).assign_coords(height=("station", height)).nscov.fit("stationary", covariates="height")
-    model.predict(WHERE.assign(height=4.0))
-    assert warnings_of(lambda: model.predict(WHERE.assign(height=1500.0)), r"a covariate \('height'\)") == 1
+    model.predict(WHERE.assign(height=2.5))
+    with pytest.warns(ns.NscovWarning) as caught:
+        model.predict(WHERE.assign(height=1500.0))
+    assert sum("The likely cause is a covariate ('height')" in str(each.message) for each in caught) == 1
 
 
 def test_a_dry_day_draws_no_warning(models, rain):

@@ -110,7 +110,7 @@ def test_directions_draw_a_warning(mapped):
 
 
 def test_a_failed_sensor_that_was_kept_is_named(mapped):
-    said = mapped(copied("failed_sensor"))[1]
+    said = mapped(copied("failed_sensor") + " --outliers keep")[1]
     assert said.count("a gross reading that was kept, 3542.6 at 'S05' on 2022-06-09") == 1
 
 

@@ -45,9 +45,10 @@ def test_humidity_stays_at_or_below_saturation(nscov, mapped):
     humidity = (93 + 8 * FIELD).round().clip(max=100)
     humidity.values[0, :2] = 102, 255
     write("rh.csv", humidity)
-    assert "--missing 255.0" in nscov("fit rh.csv --limits 0,100", succeeds=False).output
-    said = nscov("fit rh.csv --limits ,100 --missing 255.0 --method stationary -o rh.nc").output
+    assert "far outside --limits 0,1:" in nscov("fit rh.csv --limits 0,1", succeeds=False).output
+    said = nscov("fit rh.csv --limits ,100 --method stationary -o rh.nc").output
     assert "1 reading a little outside --limits ,100" in said
+    assert "255 at 'S001' on 2001-01-01 (beyond limits)" in said
     maps, _ = mapped("rh.nc --quantile 0.95")
     assert maps["prediction"].max() <= maps["quantiles"].max() == 100
     nscov("report rh.nc --folds 0 -o rh.html")
@@ -110,7 +111,8 @@ def test_directions_draw_a_warning(mapped):
 
 
 def test_a_failed_sensor_that_was_kept_is_named(mapped):
-    said = mapped(copied("failed_sensor") + " --outliers keep")[1]
+    ns.read_stations(copied("failed_sensor")).nscov.fit(outliers="keep").save("kept.nc")
+    said = mapped("kept.nc")[1]
     assert said.count("a gross reading that was kept, 3542.6 at 'S05' on 2022-06-09") == 1
 
 

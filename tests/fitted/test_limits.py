@@ -137,7 +137,7 @@ def test_limits_are_saved_and_hold_for_new_data(cloud_model, tmp_path):
     with pytest.warns(ns.NscovWarning, match="1 reading a little outside.*102 at 'S000' on 2001-01-03"):
         noisy = loaded.with_data(changed(CLOUD, 102)[2:3])
     assert noisy.predict(WHERE).identical(loaded.with_data(changed(CLOUD, 100)[2:3]).predict(WHERE))
-    with pytest.raises(ValueError, match="far outside"):
+    with pytest.warns(ns.NscovWarning, match="250 at 'S000'.*beyond limits"):
         loaded.with_data(changed(CLOUD, 250))
 
 
@@ -156,9 +156,9 @@ def test_cross_validation_keeps_within_the_limits_and_warns_once():
     assert (scores["lower"].min(), scores["upper"].max(), scores["observed"].max()) == (0, 100, 100)
 
 
-def test_impossible_readings_are_refused():
+def test_impossible_readings_cannot_be_kept():
     with pytest.raises(ValueError, match=r"2 readings far outside.*250 at 'S000'.*missing=\[-99.0, 250.0\]"):
-        changed(CLOUD, 250, -99, 101).nscov.fit(limits=(0, 100))
+        changed(CLOUD, 250, -99, 101).nscov.fit(limits=(0, 100), outliers="keep")
 
 
 @pytest.mark.parametrize(

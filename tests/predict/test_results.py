@@ -42,7 +42,7 @@ def test_an_extrapolated_covariate_is_named():
     model = (FIELD - 6 * height).assign_coords(height=("station", height)).nscov.fit("stationary", covariates="height")
     model.predict(WHERE.assign(height=2.5))
     with pytest.warns(ns.NscovWarning) as caught:
-        model.predict(WHERE.assign(height=1500.0))
+        model.predict(WHERE.assign(height=np.linspace(0, 40, 40)))
     assert sum("The likely cause is a covariate ('height')" in str(each.message) for each in caught) == 1
 
 

@@ -40,6 +40,8 @@ def cross_validate(network: Network, options: FitOptions, design: ValidationPlan
     screening = Screening(network, screened(network.take(order), options).reasons[:, order.argsort()])
     warn_of_screening(screening, "They are left out of the scores, and each fold screens its own stations afresh")
     sound, plane = within_limits(screening.kept(), options), Frame.of(network, options.crs).plane
+    # With its noise already at the limits, no fold warns of that again.
+    network = replace(network, values=np.where(np.isnan(sound.values), network.values, sound.values))
     if not isinstance(design.folds, pd.Series | xr.DataArray):
         folds = make_folds(plane.project(network.x, network.y, network.crs), design.folds, design.by, options.seed)
     else:

@@ -105,8 +105,8 @@ class RangeCheck:
     def _cause(self, mean: float, error: float) -> str:
         if self.gross_reading:
             return (
-                f"a gross reading that was kept, {self.gross_reading}. If it is a fault, remove it and any like it, "
-                "and fit again."
+                f"a gross reading that was kept, {self.gross_reading}. If it is a fault, fit with outliers='auto', "
+                "or remove it and any like it."
             )
         if self.logarithmic and not error < abs(mean):
             return (

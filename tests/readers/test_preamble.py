@@ -39,3 +39,9 @@ def test_a_file_for_each_station(long, write, check, form):
         for name, rows in long.groupby("station", sort=False)
     ]
     check(ns.read_stations(paths))
+
+
+def test_a_footer_is_no_table_of_readings(write):
+    path = write("station,lon,lat,pm\nA,5,50,1\nB,6,51,2\n\nSource,Agency\nDownloaded,2020-01-13\n")
+    with pytest.warns(ns.NscovWarning, match="Skipped 2 lines"):
+        assert ns.read_stations(path).values.tolist() == [1, 2]

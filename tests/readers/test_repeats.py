@@ -72,3 +72,14 @@ def test_instruments_are_averaged(long, write, check, name, labels, gap):
     with pytest.warns(ns.NscovWarning) as warned:
         check(ns.read_stations(write(pd.concat(rows)), value="ozone"))
     assert "29 station-times" in str(warned[-1].message)
+
+
+def test_a_calendar_under_any_names(hourly, write):
+    times = hourly.index
+    table = hourly.drop(columns=["date", "hour"]).assign(Vuosi=times.year, Kk=times.month, Pv=times.day, Klo=times.hour)
+    assert_array_equal(ns.read_stations(write(table)).time, times.unique())
+
+
+def test_spans_of_hours_are_not_offsets(hourly, write):
+    spans = [f"{hour:02}:00-{hour + 1:02}:00" for hour in hourly.hour]
+    assert_array_equal(ns.read_stations(write(hourly.assign(hour=spans))).time, hourly.index.unique())

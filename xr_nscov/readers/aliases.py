@@ -64,7 +64,7 @@ IN_USE_SINCE = {"vondatum"}
 FILE_TIME = (
     names.TIME,
     _names("messdatum yyyymmdd datum fecha day month sampledate activitystartdate"),
-    _names("aaaammjj jjjjmmtt dato tarih дата 日期 时间 時間 年月日 일시"),
+    _names("aaaammjj jjjjmmtt yyyymm aaaamm jjjjmm yearmonth dato tarih дата 日期 时间 時間 年月日 일시"),
 )
 START = _names("start startdate datestart starttime dateon datetimebegin messdatumbeginn")
 END = _names("end enddate dateend endtime dateoff datetimeend messdatumende")

@@ -23,13 +23,14 @@ def key(name: str) -> str:
     return spelt(_BRACKETS.sub("", name))
 
 
-def words(name: str) -> list[str]:
+@lru_cache(maxsize=20_000)
+def words(name: str) -> tuple[str, ...]:
     """Split a column's name into words, written as the aliases are.
 
     >>> words("CódigoEstación_WMO")
-    ['codigo', 'estacion', 'wmo']
+    ('codigo', 'estacion', 'wmo')
     """
-    return [spelt(word) for word in re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", _BRACKETS.sub("", name)) if word]
+    return tuple(spelt(word) for word in re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", _BRACKETS.sub("", name)) if word)
 
 
 def units_in(name: str) -> str:

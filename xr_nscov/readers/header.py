@@ -47,7 +47,8 @@ def is_record(row: Sequence[str], below: Sequence[str]) -> bool:
     """Tell a first row that is no header: it has a decimal number or a date, and numbers where the next row has."""
     pairs = [(one.strip(), other.strip()) for one, other in zip(row, below, strict=False)]
     alike = all(_kind(one) == _kind(other) for one, other in pairs[:4] if one and other)
-    return alike and any(_DECIMAL.fullmatch(one) or _kind(one) == "date" for one, _ in pairs[:4])
+    # A frame's index often has no name.
+    return alike and bool(pairs[0][0]) and any(_DECIMAL.fullmatch(one) or _kind(one) == "date" for one, _ in pairs[:4])
 
 
 def _kind(cell: str) -> str:

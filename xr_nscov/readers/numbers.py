@@ -30,6 +30,7 @@ _ROUGHLY = re.compile(rf"(?:{BELOW}|>)?\s*[-+−]?[.,]?\d[\d.,\s'’]*(?:e[-+]?\
 _TRACE = r"t|tr\.?|trace|traces|traza|tracce|traço|spur|spuren|ip"
 # Below a limit that the cell does not state.
 _NON_DETECT = rf"{BELOW}\s*[a-z.]*|n\.?d\.?|n\.n\.?|bdl|bld|lod|loq|mdl|non.?detect|not detected|below .*"
+_UNMEASURED = re.compile(f"{_TRACE}|{_NON_DETECT}", re.IGNORECASE)
 _ANGLE = re.compile(
     r"(?P<before>[a-z]?)\s*(?P<sign>[-+−]?)(?P<degrees>\d+(?:[.,]\d+)?)"
     r"(?:[°º˚d:\s-]+(?P<minutes>\d\d?(?:[.,]\d+)?)(?:['’′´m:\s-]+(?P<seconds>\d\d?(?:[.,]\d+)?))?)?"
@@ -43,7 +44,10 @@ _HEMISPHERES = {"longitude": {"": 1, "e": 1, "w": -1}, "latitude": {"": 1, "n": 
 def holds_numbers(cells: Sequence[str]) -> bool:
     """Tell whether a fair share of the cells are numbers, perhaps censored or spoilt ones."""
     filled = [cell for cell in cells if cell.lower() not in MISSING_MARKS]
-    return 4 * sum(bool(_ROUGHLY.fullmatch(cell)) for cell in filled) > len(filled)
+    numbers = sum(bool(_ROUGHLY.fullmatch(cell)) for cell in filled)
+    return 4 * numbers > len(filled) or (
+        numbers > 0 and all(_ROUGHLY.fullmatch(cell) or _UNMEASURED.fullmatch(cell) for cell in filled)
+    )
 
 
 def missing_numbers(request: Request) -> list[float]:

@@ -32,6 +32,8 @@ _AGREE_WITHIN_SPREAD = 0.5
 _AGREE_WITHIN_LEVEL = 0.25
 # More than this many labels 1, 2, 3 and so on are steps of time rather than instruments.
 _MOST_INSTRUMENTS = 4
+# A year, a month, a day, and an hour or a clock's reading.
+_CALENDAR_PARTS = (r"(1[89]|20)\d\d", r"0?[1-9]|1[0-2]", r"0?[1-9]|[12]\d|3[01]", r"([01]?\d|2[0-4])(:\d\d.*)?")
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ def fuller_time(records: Records, request: Request) -> tuple[str, ...] | None:
     """Give the columns to read as the time, if an unused one is plainly part of it. Refuse other doubtful repeats."""
     if (sample := _sample(records, request)) is None:
         return None
+    if sample.origin.time == () and (calendar := _calendar(sample)):
+        return calendar
     cells = sample.cells
     differing = [name for name in sample.origin.unused if len(_split(cells[name], sample.occasions))]
     for name in sorted(differing, key=lambda name: not _is_clock(name, sample)):
@@ -126,6 +130,21 @@ def _is_factor(name: str, sample: _Sample) -> bool:
     return bool(groups.groupby(split).nunique().median() >= max(2, count / 3))
 
 
+def _calendar(sample: _Sample) -> tuple[str, ...]:
+    """Find a year and a month side by side, and after them as many finer parts as tell repeats apart."""
+    cells, columns = sample.cells, list(sample.origin.unused)
+    for start in range(len(columns)):
+        parts: list[str] = []
+        for name, pattern in zip(columns[start:], _CALENDAR_PARTS, strict=False):
+            groups = sample.groups.groupby([sample.groups, *(cells[part] for part in parts)]).ngroup()
+            if not cells[name].str.fullmatch(pattern).all() or groups.is_unique:
+                break
+            parts.append(name)
+        if len(parts) > 1 and len(cells[parts].drop_duplicates()) > 1:
+            return tuple(parts)
+    return ()
+
+
 def _is_clock(name: str, sample: _Sample) -> bool:
     """Tell a clock's readings, or hours that go evenly round the day, but not the time of a maximum."""
     labels = _split(sample.cells[name], sample.groups).unique()
@@ -151,7 +170,7 @@ def _tells_other_readings(name: str, sample: _Sample, time: tuple[str, ...] | No
         return True
     if not _is_factor(name, sample):
         return False
-    if time and not set(levels) <= set(map(str, range(_MOST_INSTRUMENTS + 1))):
+    if time and set(levels) != {"0", "1"} and not set(levels) <= set(map(str, range(1, _MOST_INSTRUMENTS + 1))):
         return True
     values = sample.values[split.index]
     means = values.groupby(sample.groups).transform("mean")
@@ -181,9 +200,13 @@ def _extended_time(name: str, sample: _Sample, request: Request) -> tuple[str, .
 
 def _doubtful(name: str, labels: pd.Series, time: tuple[str, ...] | None, source: str) -> ValueError:
     levels = list(filter(None, labels.unique()))
-    as_time = f"If it tells the time, pass time={list(time)!r}. " if time else ""
+    as_time = (
+        f"If it tells the time, pass time={list(time)!r}."
+        if time
+        else "If it tells the time, write times in one column."
+    )
     return ValueError(
-        f"Readings of one station and time in {source!r} differ in the column {name!r} ({listed(levels, 8)}). {as_time}"
-        f"If it tells quantities, depths or the like apart, keep one, as in where={f'{name}={levels[0]}'!r}. "
+        f"Readings of one station and time in {source!r} differ in the column {name!r} ({listed(levels, 8)}). "
+        f"{as_time} If it tells quantities or depths apart, keep one, as in where={f'{name}={levels[0]}'!r}. "
         "Only if these are repeated measurements of one thing, pass duplicates='mean' to average them."
     )

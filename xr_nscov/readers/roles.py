@@ -213,10 +213,15 @@ def _describes_rows(cells: Sequence[str], stations: Sequence[object]) -> bool:
 
 
 def _may_be_label(name: str, cells: Sequence[str]) -> bool:
+    """Tell whole numbers that may be ids, codes or steps of time."""
+    if not all(map(str.isdecimal, cells)):
+        return False
     distinct = len(set(cells))
     long_and_few = distinct <= len(cells) / 4 and min(map(len, cells)) > 2
-    regular = distinct == len(cells) or long_and_few or any(map(_CODE.fullmatch, cells))
-    return all(map(str.isdigit, cells)) and (regular or _is_named_as_id(name))
+    counts_up = distinct > 2 and int(max(cells, key=int)) - int(min(cells, key=int)) < distinct
+    return (
+        distinct == len(cells) or long_and_few or counts_up or any(map(_CODE.fullmatch, cells)) or _is_named_as_id(name)
+    )
 
 
 def flag_column(table: Table, value: str, taken: Sequence[str]) -> str | None:

@@ -20,6 +20,7 @@ _TIME_OF_DAY = re.compile(
 )
 _STEPS = names.PERIOD - {"t", "year"}
 NO_SUCH_DAY = "no such day"
+_DASH = r"\s*[-–]\s*"
 _YEAR_AND_MONTH = re.compile(r"(\d{4})[-/]?(\d\d?)")
 
 
@@ -94,17 +95,26 @@ def _with_clock(date: str, table: Table, columns: Sequence[str]) -> TimeColumns:
     if not whole_days or not (clocks := [name for name in clocks if name != date]):
         return TimeColumns((date,))
     clock = next((name for name in clocks if ":" in "".join(table.head[name])), clocks[0])
-    minutes = [] if ":" in "".join(table.head[clock]) else called(columns, aliases.CALENDAR["minute"])
-    return _date_and_clock([date, clock, *minutes[:1]], table)
+    minute = None if ":" in "".join(table.head[clock]) else _calendar_columns(columns).get("minute")
+    return _date_and_clock([date, clock, minute] if minute else [date, clock], table)
 
 
 def _date_and_clock(columns: list[str], table: Table) -> TimeColumns:
     """Join a date with a time of day, or with an hour and a minute."""
     if len(columns) == 3:
         return TimeColumns(tuple(columns), lambda day, hour, minute: _at(day, f"{hour}:{minute:0>2}"))
+    if _are_spans(table.head[columns[1]]):
+        return TimeColumns(tuple(columns), lambda day, span: _at(day, re.split(_DASH, span)[0]))
     # Where some are as large as 100, 30 is half past midnight.
     digits = 4 if any(cell.isdigit() and len(cell) > 2 for cell in table.head[columns[1]]) else 0
     return TimeColumns(tuple(columns), lambda day, time: _at(day, time.zfill(digits) if time.isdigit() else time))
+
+
+def _are_spans(cells: Sequence[str]) -> bool:
+    """Tell spans such as 07:00-08:00 from times with an offset: their ends change, and their length does not."""
+    spans = [re.fullmatch(rf"(\d\d?):(\d\d){_DASH}(\d\d?):(\d\d)", cell) for cell in set(cells) if cell]
+    minutes = [(60 * int(span[1]) + int(span[2]), 60 * int(span[3]) + int(span[4])) for span in spans if span]
+    return len(minutes) == len(spans) > 1 and len({(end - start) % 1440 for start, end in minutes}) == 1
 
 
 def is_time_of_day(cell: str) -> bool:
@@ -154,8 +164,19 @@ def _zones() -> set[str]:
     return zoneinfo.available_timezones()
 
 
-def _from_calendar(columns: Sequence[str], table: Table) -> TimeColumns | None:
+def _calendar_columns(columns: Sequence[str]) -> dict[str, str]:
+    """Find the parts of a time by name. MM is a month, a minute or millimetres, so only its place tells."""
     found = {part: each[0] for part, usual in aliases.CALENDAR.items() if (each := called(columns, usual))}
+    for before, name, after in zip(columns, columns[1:], [*columns[2:], ""], strict=False):
+        if (before, after) == (found.get("year"), found.get("day")):
+            found.setdefault("month", name)
+        elif (key(before), key(name)) == ("hh", "mm"):
+            found.setdefault("minute", name)
+    return found
+
+
+def _from_calendar(columns: Sequence[str], table: Table) -> TimeColumns | None:
+    found = _calendar_columns(columns)
     if "year" not in found or not holds_numbers(table.head[found["year"]]):
         return None
     if "day of year" in found and "day" not in found:

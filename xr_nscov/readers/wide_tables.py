@@ -60,10 +60,19 @@ def times_in_header(table: Table, time: TimeColumns | None) -> HeaderTimes | Non
         return None
     labels = {name: str(number) for name, number in numeric[0].items()}
     flags = next((tuple(run) for run in runs if run not in numeric and len(run) == len(labels)), ())
-    if time is None:
+    if time is None or _is_annual_total(table, time):
         return HeaderTimes(labels, flags=flags)
     join = with_part(table, time, list(numeric[0].values()))
     return None if join is None else HeaderTimes(labels, time.columns, join, flags)
+
+
+def _is_annual_total(table: Table, time: TimeColumns) -> bool:
+    """Tell a column called 'Year' that comes after the months, and holds no years."""
+    name, *others = time.columns
+    has_years = all(re.fullmatch(r"(1[6-9]|20)\d\d", cell) for cell in table.head[name])
+    return (
+        not others and name == list(table.head)[-1] and bool(called([name], aliases.CALENDAR["year"])) and not has_years
+    )
 
 
 def _runs(columns: list[str]) -> list[dict[str, int]]:

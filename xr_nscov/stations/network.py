@@ -316,7 +316,8 @@ def _check_degrees(x: Floats, y: Floats, stations: pd.Index, remedies: Remedies)
     if not could_be_degrees(x, y):
         raise ValueError(
             f"The coordinates are taken as degrees but reach {np.abs([x, y]).max():,.0f}, so they look like "
-            f"metres or feet. Set the CRS they are in, as in {remedies.set_crs}."
+            f"metres or feet. Set the CRS they are in, as in {remedies.set_crs}. If they are degrees that have "
+            "lost their decimal marks, restore those instead."
         )
     for name, degrees, limit in (("longitude", x, 360), ("latitude", y, 90)):
         if (outside := np.abs(degrees) > limit).any():

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import xr_nscov as ns
+from xr_nscov.readers import repeats
 
 
 @pytest.mark.parametrize(
@@ -83,3 +84,9 @@ def test_a_calendar_under_any_names(hourly, write):
 def test_spans_of_hours_are_not_offsets(hourly, write):
     spans = [f"{hour:02}:00-{hour + 1:02}:00" for hour in hourly.hour]
     assert_array_equal(ns.read_stations(write(hourly.assign(hour=spans))).time, hourly.index.unique())
+
+
+def test_a_long_file_is_judged_by_its_first_repeats(hourly, write, monkeypatch):
+    monkeypatch.setattr(repeats, "_LONG_FILE", 50)
+    monkeypatch.setattr(repeats, "_FIRST_REPEATS", 70)
+    assert ns.read_stations(write(hourly.rename(columns={"hour": "Termin"}))).shape == (48, 3)

@@ -15,6 +15,8 @@ from xr_nscov.readers.table import HEAD_ROWS, Table, from_rows
 
 # Calamine takes 32 bytes for each cell up to the last row and column in use, and aborts Python if it cannot.
 _MOST_CELLS = 40_000_000
+# Empty cells take time too, so a sheet with under 1% filled is held to fewer.
+_MOST_CELLS_IF_SPARSE = 8_000_000
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""")
 _BLOCK = 2**22
 
@@ -39,17 +41,18 @@ def _check_extent(path: Path, name: str) -> None:
 
 
 def _check_sheet(stream: IO[bytes], name: str) -> None:
-    column, row, rest = b"A", 0, b""
+    column, row, filled, rest = b"A", 0, 0, b""
     while block := stream.read(_BLOCK):
         text, _, rest = (rest + block).rpartition(b">")
         if cells := _FILLED_CELL.findall(text + b">"):
+            filled += len(cells)
             column = max({column, *(letters for letters, _ in cells)}, key=lambda letters: (len(letters), letters))
             row = max(row, *(int(digits) for digits in {digits for _, digits in cells}))
         width = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(column)))
-        if width * row > _MOST_CELLS:
+        if width * row > (limit := _MOST_CELLS if 100 * filled > width * row else _MOST_CELLS_IF_SPARSE):
             raise ValueError(
                 f"A sheet of {name!r} reaches column {column.decode()} and row {row:,}; the limit is "
-                f"{_MOST_CELLS:,} cells. Delete any stray cell far from the table, or save the table as CSV."
+                f"{limit:,} cells. Delete any stray cell far from the table, or save the table as CSV."
             )
 
 

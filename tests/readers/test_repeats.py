@@ -90,3 +90,16 @@ def test_a_long_file_is_judged_by_its_first_repeats(hourly, write, monkeypatch):
     monkeypatch.setattr(repeats, "_LONG_FILE", 50)
     monkeypatch.setattr(repeats, "_FIRST_REPEATS", 70)
     assert ns.read_stations(write(hourly.rename(columns={"hour": "Termin"}))).shape == (48, 3)
+
+
+def test_dates_beside_their_year_and_month(hourly, write):
+    table = hourly.assign(date=hourly.index.strftime("%Y-%m-%d"), Ano=2021, Mês=1)
+    found = ns.read_stations(write(table.rename(columns={"date": "Data", "hour": "Hora"})))
+    assert_array_equal(found.time, hourly.index.unique())
+
+
+def test_two_downloads_that_overlap(long, write, check):
+    with pytest.warns(ns.NscovWarning, match="averaged"):
+        check(
+            ns.read_stations(write(pd.concat([long.assign(Haettu="2021-01-05"), long[:2].assign(Haettu="2021-02-07")])))
+        )

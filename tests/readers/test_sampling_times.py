@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,7 +50,8 @@ def test_months_stamped_at_their_ends(series):
 )
 def test_a_column_of_zones(hourly, write, name, zones):
     local = hourly.index - pd.to_timedelta([5, 6, 7] * 48, unit="h")
-    found = ns.read_stations(write(hourly.assign(date=local.date, hour=local.hour, **{name: zones * 48})))
+    with pytest.warns(ns.NscovWarning, match="add 'UTC'") if "/" in str(zones) else nullcontext():
+        found = ns.read_stations(write(hourly.assign(date=local.date, hour=local.hour, **{name: zones * 48})))
     assert_array_equal(found.time, hourly.index.unique())
     assert_array_equal(found.values.ravel(), hourly.value)
     assert found.attrs["read_zone"] == "UTC"
@@ -59,3 +62,10 @@ def test_one_zone_and_unknown_ones(hourly, write):
     assert (found.time[0], found.attrs["read_zone"]) == (hourly.index[0], "CST, as in the file")
     with pytest.raises(ValueError, match="'CST', which is unknown or ambiguous"):
         ns.read_stations(write(hourly.assign(tz=["CST", "JST", "KST"] * 48)))
+
+
+def test_times_that_say_they_are_universal(hourly, write):
+    table = hourly.assign(tz=["Europe/Rome", "Europe/London", "Europe/Athens"] * 48).rename(
+        columns={"hour": "hour (UTC)"}
+    )
+    assert_array_equal(ns.read_stations(write(table)).time, hourly.index.unique())

@@ -113,7 +113,7 @@ EVENT = {"eventtype"}
 INSTRUMENT_PATTERN = (
     r"^poc$|instrument|sensor|monitor|device|sampler|analy[sz]|serial|channel|method|metodo|gerat|appareil|capteur"
     r"|equipo|repli[ck]|duplicat|sample(id|no|num|duration)|^lab|source|standard|eventtype|version|revis|change"
-    r"|updat|modif|resulttime|flag|qualit|status|valid|verif"
+    r"|updat|modif|creat|retriev|download|import|ingest|publi[sc]|resulttime|flag|qualit|status|valid|verif"
 )
 # What tells apart readings that are not repeats, as a column's name or as its cells.
 QUANTITY_PATTERN = (

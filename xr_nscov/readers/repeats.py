@@ -14,7 +14,7 @@ import pandas as pd
 from xr_nscov.arrays import Integers
 from xr_nscov.messages import listed, warn
 from xr_nscov.readers import aliases
-from xr_nscov.readers.columns import key, words
+from xr_nscov.readers.columns import called, key, words
 from xr_nscov.readers.date_formats import is_date
 from xr_nscov.readers.records import Origin, Records
 from xr_nscov.readers.request import Request
@@ -56,6 +56,8 @@ def fuller_time(records: Records, request: Request) -> tuple[str, ...] | None:
         return None
     if sample.origin.time == () and (calendar := _calendar(sample)):
         return calendar
+    if not request.time and (dates := _whole_dates(sample, request)):
+        return dates
     cells = sample.cells
     differing = [name for name in sample.origin.unused if len(_split(cells[name], sample.occasions))]
     for name in sorted(differing, key=lambda name: not _is_clock(name, sample)):
@@ -145,6 +147,20 @@ def _calendar(sample: _Sample) -> tuple[str, ...]:
     return ()
 
 
+def _whole_dates(sample: _Sample, request: Request) -> tuple[str, ...]:
+    """Find a column of dates that tells repeats apart, where the time was made of its year and other parts."""
+    origin, cells = sample.origin, sample.cells
+    if not origin.time or not (years := cells[origin.time[0]]).str.fullmatch(_CALENDAR_PARTS[0]).all():
+        return ()
+    for name in origin.unused:
+        agrees = all(year in label and is_date(label) for year, label in zip(years, cells[name], strict=True))
+        if agrees and len(_split(cells[name], sample.groups)):
+            clocks = called(origin.table.head, aliases.CLOCK)
+            time = find_time(origin.table, request, [each for each in origin.table.head if each not in (name, *clocks)])
+            return time.columns if time else ()
+    return ()
+
+
 def _is_clock(name: str, sample: _Sample) -> bool:
     """Tell a clock's readings, or hours that go evenly round the day, but not the time of a maximum."""
     labels = _split(sample.cells[name], sample.groups).unique()
@@ -166,8 +182,11 @@ def _tells_other_readings(name: str, sample: _Sample, time: tuple[str, ...] | No
     if not len(split := _split(sample.cells[name], sample.groups)):
         return False
     levels = split.unique()
-    if re.search(aliases.QUANTITY_PATTERN, key(name)) or all(map(is_date, levels)):
+    if re.search(aliases.QUANTITY_PATTERN, key(name)):
         return True
+    if all(map(is_date, levels)):
+        # Equal readings under two dates come from downloads that overlap.
+        return bool((sample.values[split.index].groupby(sample.groups).nunique() > 1).any())
     if not _is_factor(name, sample):
         return False
     if time and set(levels) != {"0", "1"} and not set(levels) <= set(map(str, range(1, _MOST_INSTRUMENTS + 1))):

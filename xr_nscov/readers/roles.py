@@ -84,7 +84,8 @@ def coordinate_columns(table: Table, request: Request) -> tuple[str, str] | tupl
     if POINT[0] in table.head and any(cell != "nan" for cell in table.head[POINT[0]]):
         return POINT
     planar = called(table.head, names.EASTING), called(table.head, names.NORTHING)
-    degrees = degree_columns(table.head)
+    # Beside x and y, a name such as 'lat_error' is no coordinate.
+    degrees = degree_columns([name for name in table.head if not all(planar) or key(name) in _DEGREES])
     projected = request.crs is not None and request.crs.is_projected
     xs, ys = planar if all(planar) and (projected or not all(degrees)) else degrees
     if xs and ys and len(xs) + len(ys) > 2:

@@ -119,6 +119,12 @@ def _in_zones(read: Times, codes: Integers, records: Records, request: Request) 
     times = local.to_numpy().copy()
     for number, zone in enumerate(zones.categories):
         times[owners == number] = _universal(local[owners == number], zone, stated, records.roles["zone"])
+    # A name such as Europe/Rome may only describe the station.
+    if any("/" in zone for zone in stated):
+        warn(
+            f"The times in {records.time_name} were taken as local to the zones in {records.roles['zone']!r}, and "
+            "converted to UTC. If they are in UTC already, add 'UTC' to their column's name."
+        )
     request.account.note("time", f"in the zones of {records.roles['zone']!r} ({listed(stated, 3)})")
     return Times(pd.DatetimeIndex(times), local, zoned=True), codes
 

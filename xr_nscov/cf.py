@@ -35,8 +35,8 @@ def valid_values(records: NDArray[Any], variable: xr.DataArray) -> Floats:
         if (declared := np.ravel(attributes.get(name, []))).dtype.kind in "iuf":
             numbers[np.isin(records, declared.astype(records.dtype if records.dtype.kind == "f" else float))] = np.nan
     numbers = numbers * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
-    _blank(numbers, _unwritten(numbers, variable), f"of {variable.name!r} equal to NetCDF's default fill")
-    outside = _outside_range(numbers, variable)
+    _blank(numbers, unwritten(numbers, variable), f"of {variable.name!r} equal to NetCDF's default fill")
+    outside = outside_range(numbers, variable)
     # Arithmetic keeps attributes, so a range in kelvin can be left on data in degrees Celsius.
     if outside.sum() > np.isfinite(numbers).sum() / 2:
         warn(f"Most values of {variable.name!r} are outside its valid range, so the range was ignored.")
@@ -58,7 +58,7 @@ def _packing(variable: xr.DataArray) -> tuple[np.dtype[Any], float, float]:
     return stored, float(stated.get("scale_factor", 1)), float(stated.get("add_offset", 0))
 
 
-def _unwritten(numbers: Floats, variable: xr.DataArray) -> Booleans:
+def unwritten(numbers: Floats, variable: xr.DataArray) -> Booleans:
     """Mark what NetCDF leaves in unwritten cells, in a variable from a file that declares no fill value."""
     stored, scale, offset = _packing(variable)
     declared = (variable.encoding | variable.attrs).get("_FillValue") is not None
@@ -71,7 +71,8 @@ def _unwritten(numbers: Floats, variable: xr.DataArray) -> Booleans:
     return np.abs(numbers - fill) <= (abs(scale) / 2 if stored.kind in "iu" else 1e-6 * abs(fill))
 
 
-def _outside_range(numbers: Floats, variable: xr.DataArray) -> Booleans:
+def outside_range(numbers: Floats, variable: xr.DataArray) -> Booleans:
+    """Mark the unpacked numbers that lie outside a variable's ``valid_range``, ``valid_min`` or ``valid_max``."""
     attributes, (stored, scale, offset) = variable.attrs, _packing(variable)
     stated = np.ravel(attributes.get("valid_range", []))
     ends = stated if len(stated) == 2 else (attributes.get("valid_min"), attributes.get("valid_max"))

@@ -1,7 +1,9 @@
 import re
+from functools import partial
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 import synthetic
@@ -139,3 +141,58 @@ def test_a_covariate_made_from_a_coordinate_is_not_taken_for_one(data):
     assert re.search(
         r"with \S+ × north", repr(data.nscov.fit(covariance=ns.Matern(sill=1, range=1e5), covariates="north"))
     )
+
+
+LABELLED = {
+    "scalar": lambda layer, date: layer.assign_coords(time=date),
+    "noon": lambda layer, date: layer.assign_coords(time=date + pd.Timedelta(hours=12)),
+    "band": lambda layer, date: layer.expand_dims(band=[1]).assign_coords(time=("band", [date])),
+    "forecast": lambda layer, date: layer.assign_coords(time=pd.Timestamp(DAY), valid_time=date),
+    "description": lambda layer, date: layer.assign_attrs(long_name=f"{date:%Y-%m-%d}"),
+    "calendar": lambda layer, date: layer.assign_coords(date=xr.date_range(str(date), periods=1, calendar="noleap")[0]),
+}
+
+
+@pytest.mark.parametrize("label", LABELLED.values(), ids=LABELLED)
+def test_a_layer_of_another_day_is_refused(model, rasters, label):
+    layer, points = rasters["forecast"].sel(time=DAY, drop=True), synthetic.points(XY[:2])
+    right, wrong = (rasters | {"forecast": label(layer, pd.Timestamp(date))} for date in (DAY, "2001-01-02"))
+    expected = model.predict(points, covariates=rasters, time=DAY)
+    xr.testing.assert_allclose(model.predict(points, covariates=right, time=DAY), expected)
+    for call in (model.krige, partial(model.predict, points), partial(model.block_average, SQUARE)):
+        with pytest.raises(ValueError, match=r"labelled '2001-01-02.* asked for '2001-01-04"):
+            call(covariates=wrong, time=DAY)
+    assert model.predict(points, covariates=wrong, time="2001-01-02")["prediction"].notnull().all()
+
+
+def test_a_fixed_covariate_may_have_any_date_and_a_stale_valid_range(model, rasters):
+    height = rasters["height"].assign_coords(time=pd.Timestamp("2000-02-11")).assign_attrs(valid_range=[0, 100])
+    points = synthetic.points(XY[:2])
+    with pytest.warns(ns.NscovWarning, match="range was ignored"):
+        result = model.predict(points, covariates=rasters | {"height": height}, time=DAY)
+    xr.testing.assert_allclose(result, model.predict(points, covariates=rasters, time=DAY))
+
+
+def test_a_passing_gap_in_a_raster_costs_only_its_own_time(model, rasters):
+    clouded = rasters["forecast"].copy()
+    clouded[1, 60:100, 60:100] = clouded[2, 80:83, 80:83] = np.nan
+    with pytest.warns(ns.NscovWarning, match="over 5%"):
+        result = model.block_average(SQUARE, covariates=rasters | {"forecast": clouded})["prediction"]
+    expected = model.block_average(SQUARE, covariates=rasters)["prediction"]
+    assert_allclose(result, expected.where(expected.time != expected.time[1]), atol=0.01)
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_the_advice_for_classes_gives_their_effects(data, as_table):
+    kind = np.resize(["urban", "rural", "forest"], 30)
+    data = (data + np.resize([8, 0, 4], 30)).assign_coords(kind=("station", kind))
+    if as_table:
+        table = data.to_dataframe().reset_index().astype({"kind": "category"})
+        data = synthetic.points(table[["x", "y"]].values, **table[["time", "station", "level", "kind"]])
+    with pytest.raises(ValueError, match=r"holds classes .* 0 or 1 for each class but"):
+        data.nscov.fit("stationary", covariates=["kind"])
+    indicators = {name: data["kind"] == name for name in ("urban", "forest")}
+    data = data.assign(**indicators) if as_table else data.assign_coords(indicators)
+    model = data.nscov.fit("stationary", covariates=["urban", "forest"])
+    means = model.predict(synthetic.points(XY[[0, 0, 0]], urban=[1, 0, 0], forest=[0, 0, 1]), period="all")
+    assert_allclose(means["prediction"] - means["prediction"][1], [8, 0, 4], atol=0.6)

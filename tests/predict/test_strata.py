@@ -79,6 +79,16 @@ def test_a_polygon_or_a_cell_has_the_mean_of_its_points(case, period):
     assert_allclose(cells["std_error"], blocks["std_error"], rtol=0.1)
 
 
+@pytest.mark.parametrize("case", ["varying"], indirect=True)
+def test_cell_means_do_not_depend_on_chunks_and_keep_gaps(case):
+    model, rasters, _ = case
+    holed = rasters | {"height": rasters["height"].where(rasters["height"].x < 430_000).chunk(50)}
+    options = {"resolution": 20_000, "bounds": SQUARES, "support": "cell", "covariates": holed}
+    whole = model.krige(**options).compute()
+    xr.testing.assert_allclose(model.krige(**options, chunks={"time": 5, "x": 2}).compute(), whole, rtol=1e-6)
+    assert (whole["prediction"].isnull() == (whole.x > 420_000)).all()
+
+
 def test_a_realisation_of_a_polygon_is_the_mean_of_that_of_its_points(case):
     model, rasters, points = case
     options = {"covariates": rasters, "time": DAY, "realisations": 1}

@@ -39,7 +39,7 @@ def average(
     features, chosen = read_polygons(polygons, layer), source.time(time, period)
     wanted: dict[str, Any] = {"quantiles": quantiles or None, "exceed": exceed or None}
     Request.of("field", **wanted)
-    rasters, (x, y) = source.rasters(), features.envelope.get_coordinates().to_numpy().T
+    rasters, (x, y) = source.rasters(), features.convex_hull.get_coordinates().to_numpy().T
     warn_if_far("polygons lie", source.plane.project(x, y, features.crs), source.stations_xy)
 
     means = features.nscov.block_average(

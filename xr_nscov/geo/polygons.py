@@ -35,6 +35,9 @@ HALF_TURN = 180 - 1e-9
 # Outlines keep this many degrees, about a kilometre, from the antipode of an azimuthal map, which has no one place.
 ANTIPODE_CLEARANCE = 0.01
 
+# A line is drawn in at least this many steps, so that its bends look smooth.
+DRAWN_STEPS = 200
+
 # EPSG codes of the projection parameters that place the centre of a map.
 CENTRAL_LONGITUDE = ("8802", "8812", "8822", "8833")
 CENTRAL_LATITUDE = ("8801",)
@@ -112,6 +115,40 @@ def _polar_cap(path: Floats) -> shapely.Polygon:
     start = np.argmax(path[:, 1] * pole)
     path = np.vstack([path[start:], path[1 : start + 1] + winding])
     return shapely.Polygon(np.vstack([path, [path[-1, 0], pole], [path[0, 0], pole]]))
+
+
+def centroids(geometries: Geometries, crs: pyproj.CRS | None) -> Floats:
+    """Give each geometry's (2,) centroid, which for one that lies across 180° is not on the far side of the globe."""
+    xy = shapely.bounds(shapely.centroid(geometries))[:, :2]
+    west, _, east, _ = shapely.bounds(geometries).T
+    for index in np.flatnonzero(east - west > 180) if crs is not None and in_degrees(crs) else ():
+        if len(parts := polygon_parts(unwrapped(geometries[[index]]))):
+            (x, y), areas = shapely.get_coordinates(shapely.centroid(parts)).T, shapely.area(parts)
+            xy[index] = np.average([wrapped(x, x[areas.argmax()]), y], axis=1, weights=areas)
+    return xy
+
+
+def drawn_lines(geometries: Geometries, source: pyproj.CRS, target: pyproj.CRS) -> list[Floats]:
+    """Give the (n, 2) paths in the target CRS of polygons' edges and of lines, broken at the edge of its map."""
+    parts = shapely.get_parts(shapely.get_parts(shapely.force_2d(geometries)))
+    polygons, lines = parts[shapely.get_dimensions(parts) == 2], parts[shapely.get_dimensions(parts) == 1]
+    if in_degrees(source):
+        polygons = shapely.get_parts(unwrapped(polygons))
+        lines = np.array([shapely.transform(line, _unwrapped_line) for line in lines], dtype=object)
+    degrees, centre, paths = graticule(target), central_meridian(target), []
+    for line in [each for each in (*shapely.get_rings(polygons), *lines) if each.length]:
+        x, y = shapely.get_coordinates(shapely.segmentize(line, line.length / DRAWN_STEPS)).T
+        longitude = wrapped(transform(x, y, source, degrees)[0], centre)
+        cuts = 1 + np.flatnonzero(np.abs(np.diff(longitude)) > 180)
+        paths += np.split(np.column_stack(transform(x, y, source, target)), cuts)
+    return paths
+
+
+def _unwrapped_line(points: Floats) -> Floats:
+    """Let a line go the short way round, unless it is a parallel drawn from -180 to 180."""
+    longitude, latitude = points.T
+    is_parallel = len(points) == 2 and abs(np.ptp(longitude) - 360) < SAME_MERIDIAN
+    return points if is_parallel else np.column_stack([np.unwrap(longitude, period=360), latitude])
 
 
 def reproject_polygons(

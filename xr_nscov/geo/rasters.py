@@ -1,6 +1,8 @@
 """The caller's rasters, checked: the grid of a template, and the grid and values of a covariate or of weights."""
 
 from collections.abc import Hashable
+from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -9,30 +11,82 @@ import xarray as xr
 from affine import Affine
 from rioxarray.exceptions import MissingSpatialDimensionError
 
-from xr_nscov.geo.grid import MAX_CELLS, SPACING_TOLERANCE, Grid
-from xr_nscov.geo.projection import check_coordinates
+from xr_nscov import cf
+from xr_nscov.arrays import Floats
+from xr_nscov.geo.grid import MAX_CELLS, SPACING_TOLERANCE, Grid, Labelled
+from xr_nscov.geo.projection import check_coordinates, in_degrees, wrapped
 
 AXIS_NAMES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
 
 # Rows and columns that are read at a time from a raster that has no chunks of its own: 8 MB in double precision.
 BLOCK_SIDE = 1024
+# No map's coordinates reach this many metres, even with a zone's number in the false easting.
+FARTHEST_METRES = 1e8
 
 
 def grid_like(template: xr.DataArray | xr.Dataset) -> Grid:
-    """Take the grid of a template raster, keeping its coordinates exactly."""
+    """Take the grid of a template raster, keeping its coordinates exactly unless `regularised` changes them."""
     if not isinstance(template, xr.DataArray | xr.Dataset):
         raise TypeError(
             f"like= must be a DataArray or Dataset, not {type(template).__name__}. "
             "Open a file with rioxarray.open_rasterio(path)."
         )
-    grid = raster_grid(template, "template")
+    raster: Any = template
+    grid = raster_grid(regularised(raster, "template"), "template")
     if (cells := len(grid.x) * len(grid.y)) > MAX_CELLS:
         raise ValueError(f"The template has {cells:,} cells; the limit is {MAX_CELLS:,.0f}. Crop or coarsen it.")
     return grid
 
 
+def regularised(raster: Labelled, subject: str) -> Labelled:
+    """Give a raster coordinates in its CRS's own unit, and longitudes that run on without a jump."""
+    (x, y), crs = spatial_dimensions(raster, subject), _crs(raster, subject)
+    _check_unrotated(raster, subject)
+    if not all(axis in raster.coords and raster[axis].dtype.kind in "iuf" and raster[axis].size for axis in (x, y)):
+        return raster
+    changed = _unwrapped(raster, x) if in_degrees(crs) else _in_crs_units(raster, x, y, crs)
+    accessor: Any = changed.rio
+    return raster if changed is raster else accessor.set_spatial_dims(x, y)
+
+
+def _unwrapped(raster: Labelled, x: Hashable) -> Labelled:
+    """Join the two sides of the meridian at which longitudes wrap, be it 180° or 0°."""
+    longitudes = raster[x].to_numpy()
+    # Sorting a raster that lies across that meridian puts its eastern part first, and a gap before its western one.
+    steps = wrapped(np.diff(longitudes.astype(float), append=longitudes[0]), 0)
+    gaps = np.flatnonzero(np.abs(steps - np.median(steps)) > np.abs(np.median(steps)) / 2)
+    order = np.roll(np.arange(len(steps)), -gaps[0] - 1 if len(gaps) == 1 else 0)
+    joined = np.unwrap(longitudes[order].astype(float), period=360)
+    if np.array_equal(joined, longitudes):
+        return raster
+    middle = (joined[0] + joined[-1]) / 2
+    joined -= 360 * np.ceil((middle - 180) / 360)
+    # Single-precision coordinates stay so, which tells how evenly they can be spaced.
+    joined = joined.astype(longitudes.dtype if longitudes.dtype.kind == "f" else float)
+    return (raster.isel({x: order}) if order[0] else raster).assign_coords({x: joined})
+
+
+def _in_crs_units(raster: Labelled, x: Hashable, y: Hashable, crs: pyproj.CRS) -> Labelled:
+    """Convert coordinates whose ``units`` are another length, such as km."""
+    factors = [cf.in_crs_units(raster[axis].attrs.get("units"), crs) for axis in (x, y)]
+    if factors == [1, 1]:
+        return raster
+    variables = raster if isinstance(raster, xr.Dataset) else raster.coords.to_dataset()
+    origins = {x: "false_easting", y: "false_northing"}
+    axes = {axis: cf.projected(raster[axis], crs, variables, origin).to_numpy() for axis, origin in origins.items()}
+    # Arithmetic keeps attributes, so coordinates that the caller has converted can still claim to be in km.
+    if max(np.abs(each).max() for each in axes.values()) * crs.axis_info[0].unit_conversion_factor > FARTHEST_METRES:
+        return raster
+    converted, stored = raster.assign_coords(axes), _stored_transform(raster)
+    # A stored transform gives the size of a lone row or column, and may be in either unit.
+    if stored is not None and abs(stored.c - float(raster[x][0])) < abs(stored.c - axes[x][0]):
+        accessor: Any = converted.rio
+        return accessor.write_transform(Affine(*np.multiply(stored[:6], np.repeat(factors, 3))))
+    return converted
+
+
 def raster_grid(raster: xr.DataArray | xr.Dataset, subject: str) -> Grid:
-    """Take the grid of a raster of any size, which errors call `subject`."""
+    """Take the grid of a `regularised` raster of any size, which errors call `subject`."""
     x, y = spatial_dimensions(raster, subject)
     crs, transform = _crs(raster, subject), _transform(raster, subject)
     grid = Grid(crs, raster[x].to_numpy(), raster[y].to_numpy(), transform)
@@ -66,14 +120,26 @@ def _crs(raster: xr.DataArray | xr.Dataset, subject: str) -> pyproj.CRS:
     return pyproj.CRS(raster.rio.crs.to_wkt(version="WKT2_2019"))
 
 
-def _transform(raster: xr.DataArray | xr.Dataset, subject: str) -> Affine:
-    """Derive the transform from the coordinates, because a stored one goes stale on slicing."""
+def _stored_transform(raster: xr.DataArray | xr.Dataset) -> Affine | None:
     mapping = raster.rio.grid_mapping
     variables = raster.variables if isinstance(raster, xr.Dataset) else raster.coords
     text = variables[mapping].attrs.get("GeoTransform") if mapping in variables else None
-    stored = Affine.from_gdal(*map(float, text.split())) if isinstance(text, str) else None
-    if stored is not None and (stored.b or stored.d):
-        raise ValueError(f"The {subject} is rotated. Make it north-up with .rio.reproject(raster.rio.crs).")
+    return Affine.from_gdal(*map(float, text.split())) if isinstance(text, str) else None
+
+
+def _check_unrotated(raster: xr.DataArray | xr.Dataset, subject: str) -> None:
+    if (stored := _stored_transform(raster)) is not None and (stored.b or stored.d):
+        # Rioxarray's own reproject takes a rotated raster's extent to be that of an unrotated one.
+        raise ValueError(
+            f"The {subject} is rotated. Make a north-up copy of its file with "
+            "`gdalwarp -ot Float32 -dstnodata nan rotated.tif upright.tif`, or in Python open it with "
+            "`rioxarray.open_rasterio(rasterio.vrt.WarpedVRT(rasterio.open(path), dtype='float32', nodata=np.nan))`."
+        )
+
+
+def _transform(raster: xr.DataArray | xr.Dataset, subject: str) -> Affine:
+    """Derive the transform from the coordinates, because a stored one goes stale on slicing."""
+    stored = _stored_transform(raster)
     x, y = spatial_dimensions(raster, subject)
     width = _spacing(raster, x, stored.a if stored else None, subject)
     height = _spacing(raster, y, stored.e if stored else None, subject)
@@ -116,6 +182,7 @@ def check_raster(name: str, raster: xr.DataArray) -> xr.DataArray:
         )
     if raster.dtype.kind not in "biuf":
         raise TypeError(f"The {subject} holds {raster.dtype} values. Convert them to numbers.")
+    described, raster = _description(raster), regularised(raster, subject)
     grid = raster_grid(raster, subject)
     x, y = spatial_dimensions(raster, subject)
     raster = _without_single_dimensions(raster, (x, y), subject).transpose(..., y, x)
@@ -123,7 +190,7 @@ def check_raster(name: str, raster: xr.DataArray) -> xr.DataArray:
         # Arithmetic on a file that was opened without chunks would read all of it.
         raster = raster.chunk(dict.fromkeys(raster.dims, "auto") | {y: BLOCK_SIDE, x: BLOCK_SIDE})
     plain = xr.DataArray(
-        _decoded(raster),
+        _decoded(raster.data, described),
         dims=("time", "y", "x")[-raster.ndim :],
         coords={"time": raster["time"].variable} if "time" in raster.indexes else None,
         attrs={key: raster.attrs[key] for key in ("long_name", "units") if key in raster.attrs},
@@ -142,13 +209,27 @@ def _without_single_dimensions(raster: xr.DataArray, axes: tuple[Hashable, ...],
     return raster.squeeze(others, drop=True)
 
 
-def _decoded(raster: xr.DataArray) -> da.Array:
-    """Apply the nodata value and the packing that the reader left in the attributes."""
-    stored, attributes = raster.data, raster.attrs
+def _description(raster: xr.DataArray) -> xr.DataArray:
+    """Give what a raster's attributes and encoding say of its values, without the values."""
+    described = xr.DataArray(np.zeros((), raster.dtype), attrs=raster.attrs)
+    described.encoding = dict(raster.encoding)
+    return described
+
+
+def _decoded(stored: da.Array, described: xr.DataArray) -> da.Array:
+    """Apply the nodata value and the packing that the reader left in the attributes, and CF's valid range."""
+    attributes = described.attrs
     values = stored.astype(np.promote_types(stored.dtype, np.float32))
     for key in ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals"):
         for marker in np.ravel(attributes.get(key, [])).astype(float):
             with np.errstate(over="ignore"):
                 values = da.where(values == values.dtype.type(marker), np.nan, values)
     scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
-    return values if (scale, offset) == (1, 0) else values.astype(float) * scale + offset
+    values = values if (scale, offset) == (1, 0) else values.astype(float) * scale + offset
+    return values.map_blocks(partial(_valid, described=described), meta=np.empty((0,) * values.ndim, values.dtype))
+
+
+def _valid(values: Floats, described: xr.DataArray) -> Floats:
+    numbers = values.astype(float)
+    invalid = cf.unwritten(numbers, described) | cf.outside_range(numbers, described)
+    return np.where(invalid, np.nan, values) if invalid.any() else values

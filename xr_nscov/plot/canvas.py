@@ -5,7 +5,6 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -17,6 +16,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from xr_nscov.arrays import Floats
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features, checked_geometry
+from xr_nscov.geo.polygons import drawn_lines
 
 KILOMETRE = 1000.0
 # These stay apart for colour-blind readers, as do the viridis and magma ramps.
@@ -104,12 +104,8 @@ def outline_paths(fitted: FittedModel, outlines: Features | None) -> list[Floats
     """Return the edges of polygons, and any lines, in metres on the plane."""
     if outlines is None:
         return []
-    series = checked_geometry(outlines, "outlines")
-    parts = shapely.get_parts(shapely.get_parts(series.to_numpy()))
-    lines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
-    # An edge that is straight in the outlines' CRS bends on the plane.
-    dense = [shapely.segmentize(line, line.length / 200) for line in lines if line.length]
-    return [fitted.frame.plane.project(xy[:, 0], xy[:, 1], series.crs) for xy in map(shapely.get_coordinates, dense)]
+    series, plane = checked_geometry(outlines, "outlines"), fitted.frame.plane
+    return [path * plane.metres_per_unit for path in drawn_lines(series.to_numpy(), series.crs, plane.crs)]
 
 
 def outline_width(paths: list[Floats]) -> float:

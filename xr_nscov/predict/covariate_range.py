@@ -17,19 +17,19 @@ from xr_nscov.messages import NscovWarning, warn
 
 # Real values this many spans out draw a warning. Colorado's summits lie 0.3 above its stations; in feet, nearly 4.
 _FAR = 1.0
-# An isolated value is a missing code from this many spans out if it is one of the usual codes,
-_FAR_FOR_A_USUAL_CODE = 0.25
-# from this many if it is repeated, as a lake's level may be too,
+# One of the usual negative codes, such as -999, is taken for one if it lies this many spans from any other value.
+_GAP_BEFORE_A_USUAL_CODE = 0.25
+# Any other isolated value is a code from this many spans out if it is repeated. Nearer, it may be a lake's level.
 _FAR_FOR_A_CONSTANT = 2.0
-# and from this many even if it is alone.
+# A value that occurs once must be this many out, as the tail of a density of population may reach several.
 _FAR_FOR_A_LONE_VALUE = 10.0
 # Values lie together until one is this many times as far out as the last.
 _ISOLATION = 2.0
-# A product may have a run of codes, as MODIS has 249 to 255. More values together are a continuum, and real.
+# A product may have a run of codes, such as 249 to 255. More values together are a continuum, and real.
 _MOST_CODES_TOGETHER = 8
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999)
-_ENDS_OF_INTEGERS = (-128, 255, -32768, -32767, 32767, 65535)
+_ENDS_OF_INTEGERS = (-128, *range(249, 256), -32768, -32767, 32767, 65535)
 _USUAL_CODES = np.array([*_NINES[3:], *np.negative(_NINES), *_ENDS_OF_INTEGERS])
 # What to subtract and then divide by to undo each usual slip of units, the likeliest first.
 _SLIPS = {
@@ -102,18 +102,23 @@ class CovariateRange:
         """Find the codes among values that all lie beyond one end of the range."""
         # Infinities are no data already.
         values, counts = np.unique(beyond[np.isfinite(beyond)], return_counts=True)
+        if not len(values):
+            return []
         with np.errstate(over="ignore"):
-            distances = self._spans_out(values.astype(float))
-        order, codes = distances.argsort(), []
-        for group in np.split(order, 1 + np.flatnonzero(distances[order[1:]] / _ISOLATION > distances[order[:-1]])):
-            if len(group) > _MOST_CODES_TOGETHER:
-                continue
+            order = self._spans_out(values.astype(float)).argsort()
+            values, counts, distances = values[order], counts[order], self._spans_out(values[order].astype(float))
+        usual = np.isclose(values[:, None], _USUAL_CODES, rtol=1e-6).any(axis=1)
+        gaps = np.diff(distances, prepend=0)
+        starts = (gaps > distances * (1 - 1 / _ISOLATION)) | (usual & (gaps > _GAP_BEFORE_A_USUAL_CODE))
+        # A summit may well be at 255 or 999.
+        least_if_usual = np.where(values < 0, _GAP_BEFORE_A_USUAL_CODE, _FAR)
+        codes: list[float] = []
+        for group in np.split(np.arange(len(values)), np.flatnonzero(starts)):
             once = _FAR_FOR_A_LONE_VALUE if len(group) == 1 else np.inf
             least = np.where(counts[group] > 1, _FAR_FOR_A_CONSTANT, once)
-            usual = np.isclose(values[group, None], _USUAL_CODES, rtol=1e-6).any(axis=1)
+            least = np.where(usual[group], least_if_usual[group], least)
             # Zero is a real value, such as the sea's level, however far it lies.
-            suspect = (distances[group] > np.where(usual, _FAR_FOR_A_USUAL_CODE, least)) & (values[group] != 0)
-            if suspect.all():
+            if len(group) <= _MOST_CODES_TOGETHER and (distances[group] > least).all() and values[group].all():
                 codes += list(values[group])
         return codes
 

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_nscov import cf
 from xr_nscov.arrays import Floats
 from xr_nscov.fitted.state import FittedModel, Frame
 from xr_nscov.fitted.times import TimeSelection, are_dates
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.rasters import check_raster
 from xr_nscov.geo.resample import sample_on_plane
-from xr_nscov.messages import listed
+from xr_nscov.messages import listed, warn
 from xr_nscov.predict.covariate_range import CovariateRange
 
 Covariates: TypeAlias = Mapping[str, xr.DataArray] | xr.Dataset | None
@@ -68,12 +69,24 @@ def sample_covariates(fitted: FittedModel, rasters: dict[str, xr.DataArray], xy:
 
 
 def _raster(fitted: FittedModel, name: str, given: xr.DataArray, selection: TimeSelection) -> xr.DataArray:
-    raster = check_raster(name, given)
+    at_stations = CovariateRange.of(fitted, name)
+    raster = check_raster(name, _without_stale_range(given, at_stations))
     _check_date(fitted.frame, name, given, selection)
     raster = _at_times(fitted.frame, name, raster, selection)
     # Codes must go before interpolation blends them with their neighbours.
-    blank = CovariateRange.of(fitted, name).without_codes
-    return raster.copy(data=raster.data.map_blocks(blank, meta=np.empty((0,) * raster.ndim, raster.dtype)))
+    meta = np.empty((0,) * raster.ndim, raster.dtype)
+    return raster.copy(data=raster.data.map_blocks(at_stations.without_codes, meta=meta))
+
+
+def _without_stale_range(raster: xr.DataArray, at_stations: CovariateRange) -> xr.DataArray:
+    """Drop a valid range that the stations' own values lie outside, as one in kelvin that arithmetic left on °C."""
+    middle = np.array([(at_stations.low + at_stations.high) / 2])
+    if not isinstance(raster, xr.DataArray) or not cf.outside_range(middle, raster).any():
+        return raster
+    warn(f"The stations' {at_stations.name!r} is outside the valid range of its raster, so that range was ignored.")
+    raster = raster.copy(deep=False)
+    raster.attrs = {key: value for key, value in raster.attrs.items() if not str(key).startswith("valid_")}
+    return raster
 
 
 def _named(frame: Frame, given: Covariates) -> dict[str, xr.DataArray]:

@@ -16,6 +16,7 @@ from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import Description
 from xr_nscov.readers.table import Table, repeated, stacked
 from xr_nscov.stations.names import DETECTION_LIMIT, plain
+from xr_nscov.stations.records import refuse_classes
 
 # Keeps the caller's names for covariates apart from ours.
 COVARIATE = "covariate "
@@ -93,7 +94,11 @@ def described(cells: pd.DataFrame, about: Description, table: Table, request: Re
             for name in (about.x, about.y)
         )
     for given, name in about.covariates.items():
-        columns[COVARIATE + given] = parse_numbers(cells[[name]], table, request)
+        try:
+            columns[COVARIATE + given] = parse_numbers(cells[[name]], table, request)
+        except ValueError:
+            refuse_classes(cells[name].to_numpy(), given)
+            raise
     if about.elevation:
         # Nobody asked for it, so it must not stand in the way.
         with suppress(ValueError):

@@ -13,8 +13,9 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.cf import at_interval_starts
+from xr_nscov.geo.polygons import centroids
 from xr_nscov.geo.projection import transform
-from xr_nscov.geo.rasters import raster_grid, spatial_dimensions
+from xr_nscov.geo.rasters import raster_grid, regularised, spatial_dimensions
 from xr_nscov.messages import counted, listed
 from xr_nscov.stations.from_table import table_source
 from xr_nscov.stations.from_xarray import UNNAMED, array_source, dataset_source, station_ids
@@ -187,7 +188,7 @@ def _from_polygons(table: gpd.GeoDataFrame, layout: dict[str, Any]) -> Network:
     """Stand a point in for each polygon, and find the polygons again by those points."""
     shapes = table.geometry.to_numpy()
     outlines = np.where(shapely.get_dimensions(shapes) == 2, shapely.to_wkb(shapes, hex=True), "")
-    x, y = shapely.bounds(shapely.centroid(shapes))[:, :2].T
+    x, y = centroids(shapes, table.crs).T
     # Different shapes with one centroid are told apart by the last digits of x.
     rank = pd.Series(pd.factorize(outlines, sort=True)[0]).groupby([x, y]).rank(method="dense").to_numpy()
     x = x + (rank - 1) * np.spacing(x)
@@ -196,10 +197,12 @@ def _from_polygons(table: gpd.GeoDataFrame, layout: dict[str, Any]) -> Network:
     return replace(network, outlines=tuple(by_place[place] for place in zip(network.x, network.y, strict=True)))
 
 
-def _from_cells(raster: xr.DataArray | xr.Dataset, layout: dict[str, Any]) -> Network:
+def _from_cells(raster: Any, layout: dict[str, Any]) -> Network:
     if not isinstance(raster, xr.DataArray | xr.Dataset):
         raise TypeError(f"Cells come from a DataArray or Dataset with a CRS, not from a {type(raster).__name__}.")
-    grid, (x, y) = raster_grid(raster, "raster of cell averages"), spatial_dimensions(raster, "raster of cell averages")
+    subject = "raster of cell averages"
+    raster = regularised(raster, subject)
+    grid, (x, y) = raster_grid(raster, subject), spatial_dimensions(raster, subject)
     if (count := grid.shape[0] * grid.shape[1]) > MAX_STATIONS:
         raise ValueError(
             f"The raster has {counted(count, 'cell')}; the limit is {MAX_STATIONS:,}. Crop it, or average it "

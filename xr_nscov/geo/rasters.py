@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -13,8 +13,10 @@ from rioxarray.exceptions import MissingSpatialDimensionError
 
 from xr_nscov import cf
 from xr_nscov.arrays import Floats
-from xr_nscov.geo.grid import MAX_CELLS, SPACING_TOLERANCE, Grid, Labelled
+from xr_nscov.geo.grid import MAX_CELLS, SPACING_TOLERANCE, Grid
 from xr_nscov.geo.projection import check_coordinates, in_degrees, wrapped
+
+Raster = TypeVar("Raster", bound=xr.DataArray | xr.Dataset)
 
 AXIS_NAMES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
 
@@ -31,14 +33,13 @@ def grid_like(template: xr.DataArray | xr.Dataset) -> Grid:
             f"like= must be a DataArray or Dataset, not {type(template).__name__}. "
             "Open a file with rioxarray.open_rasterio(path)."
         )
-    raster: Any = template
-    grid = raster_grid(regularised(raster, "template"), "template")
+    grid = raster_grid(regularised(template, "template"), "template")
     if (cells := len(grid.x) * len(grid.y)) > MAX_CELLS:
         raise ValueError(f"The template has {cells:,} cells; the limit is {MAX_CELLS:,.0f}. Crop or coarsen it.")
     return grid
 
 
-def regularised(raster: Labelled, subject: str) -> Labelled:
+def regularised(raster: Raster, subject: str) -> Raster:
     """Give a raster coordinates in its CRS's own unit, and longitudes that run on without a jump."""
     (x, y), crs = spatial_dimensions(raster, subject), _crs(raster, subject)
     _check_unrotated(raster, subject)
@@ -49,7 +50,7 @@ def regularised(raster: Labelled, subject: str) -> Labelled:
     return raster if changed is raster else accessor.set_spatial_dims(x, y)
 
 
-def _unwrapped(raster: Labelled, x: Hashable) -> Labelled:
+def _unwrapped(raster: Raster, x: Hashable) -> Raster:
     """Join the two sides of the meridian at which longitudes wrap, be it 180° or 0°."""
     longitudes = raster[x].to_numpy()
     # Sorting a raster that lies across that meridian puts its eastern part first, and a gap before its western one.
@@ -66,7 +67,7 @@ def _unwrapped(raster: Labelled, x: Hashable) -> Labelled:
     return (raster.isel({x: order}) if order[0] else raster).assign_coords({x: joined})
 
 
-def _in_crs_units(raster: Labelled, x: Hashable, y: Hashable, crs: pyproj.CRS) -> Labelled:
+def _in_crs_units(raster: Raster, x: Hashable, y: Hashable, crs: pyproj.CRS) -> Raster:
     """Convert coordinates whose ``units`` are another length, such as km."""
     factors = [cf.in_crs_units(raster[axis].attrs.get("units"), crs) for axis in (x, y)]
     if factors == [1, 1]:

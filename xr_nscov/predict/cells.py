@@ -81,14 +81,14 @@ class CellMeans:
         xy = chunk.locate(rows[:, None] + (down + 0.5) / side - 0.5, columns[:, None] + (across + 0.5) / side - 0.5)
         xy = xy.reshape(-1, side, side, 2)
         cells = np.flatnonzero(np.isfinite(xy).all(axis=(1, 2, 3)))
-        down_step, across_step = np.gradient(xy[cells], axis=(1, 2))
+        down_step, across_step = (np.gradient(xy[cells], axis=axis) for axis in (1, 2))
         areas = np.abs(down_step[..., 0] * across_step[..., 1] - down_step[..., 1] * across_step[..., 0]).ravel()
         xy, block = xy[cells].reshape(-1, 2), cells.repeat(side**2)
         # The projection's scale barely changes within a piece.
         areas /= chunk.frame.plane.areal_scale(xy[:: self.samples]).repeat(self.samples)
         if not chunk.covariates:
             return Nodes(chunk.frame.targets(xy, {}, chunk.times), areas / np.bincount(block, areas)[block], block)
-        at = (rows[cells, None] * side + down).ravel(), (columns[cells, None] * side + across).ravel()
+        at = np.reshape([rows[cells, None] * side + down, columns[cells, None] * side + across], (2, -1)).astype(int)
         values = {name: fine[..., at[0], at[1]] for name, fine in chunk.covariates.items()}
         piece = (cells[:, None] * self.pieces + down // self.samples) * self.pieces + across // self.samples
         samples = Samples(chunk.frame.targets(xy, values, chunk.times), areas, piece.ravel(), block)

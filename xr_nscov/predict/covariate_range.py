@@ -90,8 +90,8 @@ class CovariateRange:
         slip = next((slip for slip, misfit in misfits.items() if misfit <= _FAR), "feet for metres")
         self._warn_once(
             "far",
-            f"{self.name!r} has values from {low:g} to {high:g} where results were asked for, but from {self.low:g} to "
-            f"{self.high:g} at the stations, so those results are far extrapolations. The likely cause is another "
+            f"{self.name!r} has values from {low:g} to {high:g} among the places asked for, but from {self.low:g} to "
+            f"{self.high:g} at the stations, so results there are far extrapolations. The likely cause is another "
             f"unit, such as {slip}; if so, convert it. If the values are right, leave those places out.",
         )
 

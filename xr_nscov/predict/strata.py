@@ -168,7 +168,8 @@ def _pairs(strata: _Groups, block: Integers, xy: Floats, fixed: Floats, varying:
     # The fixed covariate that varies most in a stratum leads there.
     residuals = strata.residuals(fixed if len(fixed) else xy[:1])
     widest = strata.mean(residuals**2).argmax(axis=0)
-    leader, sign = residuals[widest[strata.number], np.arange(xy.shape[1])][None], np.ones(len(block))
+    leader = residuals[widest[strata.number], np.arange(xy.shape[1])][None]
+    sign: Floats = np.ones(len(block))
     steady = np.vstack([pair(row[None], leader, sign)[0] for row in (*xy, *fixed)])
     result = [steady[:2], steady[2:]]
     for values in varying:

@@ -197,7 +197,7 @@ def _from_polygons(table: gpd.GeoDataFrame, layout: dict[str, Any]) -> Network:
     return replace(network, outlines=tuple(by_place[place] for place in zip(network.x, network.y, strict=True)))
 
 
-def _from_cells(raster: Any, layout: dict[str, Any]) -> Network:
+def _from_cells(raster: xr.DataArray | xr.Dataset, layout: dict[str, Any]) -> Network:
     if not isinstance(raster, xr.DataArray | xr.Dataset):
         raise TypeError(f"Cells come from a DataArray or Dataset with a CRS, not from a {type(raster).__name__}.")
     subject = "raster of cell averages"

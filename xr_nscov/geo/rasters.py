@@ -50,7 +50,7 @@ def regularised(raster: Raster, subject: str) -> Raster:
     return raster if changed is raster else accessor.set_spatial_dims(x, y)
 
 
-def _unwrapped(raster: Raster, x: Hashable) -> Raster:
+def _unwrapped(raster: xr.DataArray | xr.Dataset, x: Hashable) -> xr.DataArray | xr.Dataset:
     """Join the two sides of the meridian at which longitudes wrap, be it 180° or 0°."""
     longitudes = raster[x].to_numpy()
     # Sorting a raster that lies across that meridian puts its eastern part first, and a gap before its western one.
@@ -67,7 +67,9 @@ def _unwrapped(raster: Raster, x: Hashable) -> Raster:
     return (raster.isel({x: order}) if order[0] else raster).assign_coords({x: joined})
 
 
-def _in_crs_units(raster: Raster, x: Hashable, y: Hashable, crs: pyproj.CRS) -> Raster:
+def _in_crs_units(
+    raster: xr.DataArray | xr.Dataset, x: Hashable, y: Hashable, crs: pyproj.CRS
+) -> xr.DataArray | xr.Dataset:
     """Convert coordinates whose ``units`` are another length, such as km."""
     factors = [cf.in_crs_units(raster[axis].attrs.get("units"), crs) for axis in (x, y)]
     if factors == [1, 1]:

@@ -216,6 +216,9 @@ class StationAccessor:
             ends, ``inside``, ``standardised_error`` and ``reading_crps``. The scores ``rmse``, ``crps``, ``bias``,
             ``coverage``, ``standardised_rmse`` and ``skill``: overall, and as ``rmse_by_station``, ``rmse_by_time``,
             ``rmse_by_season`` and so on. By station: ``suspect``, ``suspect_reason`` and ``fold``.
+            Unless ``outliers="keep"`` or the covariance is fixed, the scores leave out the readings that the whole
+            network's screening sets aside, which have a ``weight`` of 0 and a ``reason``. ``rmse_all_readings`` and
+            its like count them too.
 
         Examples
         --------

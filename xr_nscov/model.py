@@ -464,7 +464,7 @@ class Model:
         Parameters
         ----------
         monitors
-            Readings that the model has not seen, in any form that ``fit`` takes.
+            Readings that the model has not seen, in any form that ``fit`` takes. They are scored as given, unscreened.
         level
             The nominal coverage of the prediction intervals.
 

@@ -1,4 +1,8 @@
-"""Refitting everything without some stations, to predict what they read."""
+"""Refitting everything without some stations, to predict what they read.
+
+Each fold screens its own stations, so no held-out reading has a say in its own prediction. The whole network is
+screened too, but only to choose which readings are scored: a prediction is not wrong for missing a broken sensor.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,7 +15,15 @@ from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.bisection import bisect
-from xr_nscov.diagnostics.monitors import COLUMNS, SCORES, check_level, predict_readings, scored
+from xr_nscov.diagnostics.monitors import (
+    ALL_READINGS,
+    COLUMNS,
+    SCORES,
+    check_level,
+    predict_readings,
+    scored,
+    scored_readings,
+)
 from xr_nscov.estimation.inputs import Method
 from xr_nscov.estimation.selection import random_folds
 from xr_nscov.fitted.fit import canonical_order, fit_network, within_limits
@@ -36,12 +48,24 @@ class ValidationPlan:
 
 def cross_validate(network: Network, options: FitOptions, design: ValidationPlan) -> xr.Dataset:
     """Return held-out predictions of a network's readings, their scores and its suspect stations."""
+    return cross_validate_screened(screen_for_scores(network, options), options, design)
+
+
+def screen_for_scores(network: Network, options: FitOptions, quiet: bool = False) -> Screening:
+    """Screen the whole network as a fit would, but in its own order. If ``quiet``, that draws no warning."""
     order = canonical_order(network)
     screening = Screening(network, screened(network.take(order), options).reasons[:, order.argsort()])
-    warn_of_screening(screening, "They are left out of the scores, and each fold screens its own stations afresh")
-    sound, plane = within_limits(screening.kept(), options), Frame.of(network, options.crs).plane
+    if not quiet:
+        warn_of_screening(screening, "They are left out of the scores, and each fold screens its own stations afresh")
+    return screening
+
+
+def cross_validate_screened(screening: Screening, options: FitOptions, design: ValidationPlan) -> xr.Dataset:
+    """Predict all of a screening's readings, and score those that it kept."""
+    sound, aside = within_limits(screening.kept(), options), screening.reasons > 0
     # With its noise already at the limits, no fold warns of that again.
-    network = replace(network, values=np.where(np.isnan(sound.values), network.values, sound.values))
+    network = replace(sound, values=np.where(aside, screening.readings.values, sound.values))
+    plane = Frame.of(network, options.crs).plane
     if not isinstance(design.folds, pd.Series | xr.DataArray):
         folds = make_folds(plane.project(network.x, network.y, network.crs), design.folds, design.by, options.seed)
     else:
@@ -56,8 +80,14 @@ def cross_validate(network: Network, options: FitOptions, design: ValidationPlan
                 f"Without the fold of {listed(network.stations[held])}, nothing can be fitted. {error}"
             ) from error
         state = fit_network(network.take(kept), replace(options, crs=plane.crs), quiet=True)
-        columns[..., held] = predict_readings(state, sound.take(held), rows, design.level)
-    return scored(sound, columns, design.level).assign_coords(fold=("station", folds))
+        columns[..., held] = predict_readings(state, network.take(held), rows, design.level, aside[:, held])
+    result = scored(network, columns, design.level, screening.reasons if options.screens else None)
+    return result.assign_coords(fold=("station", folds))
+
+
+def rival_options(options: FitOptions, method: str) -> FitOptions:
+    """Return the options for another method on the same readings, which a fixed covariance leaves unscreened."""
+    return replace(options, method=method, covariance=None, outliers="auto" if options.screens else "keep")
 
 
 def compare(
@@ -68,9 +98,12 @@ def compare(
     named = {method.name if method == type(method)() else repr(method): method for method in chosen}
     if not named:
         raise ValueError("There are no methods to compare. Pass some, such as ['adaptive', 'stationary'].")
-    results = {name: cross_validate(network, replace(options, method=method), design) for name, method in named.items()}
+    fits = {name: replace(options, method=method) for name, method in named.items()}
+    screening = screen_for_scores(network, options)
+    results = {name: scored_readings(cross_validate_screened(screening, fit, design)) for name, fit in fits.items()}
     ranked = sorted(results, key=lambda name: float(results[name]["crps"]))
-    table = xr.concat([results[name][list(SCORES)] for name in ranked], xr.DataArray(ranked, dims="method"))
+    overall = [*SCORES, *(score + ALL_READINGS for score in SCORES if options.screens)]
+    table = xr.concat([results[name][overall] for name in ranked], xr.DataArray(ranked, dims="method"))
 
     scores = [results[name]["reading_crps"] for name in ranked]
     table["crps_behind"] = (
@@ -87,7 +120,7 @@ def std_error_of_mean(terms: xr.DataArray) -> float:
 
     A station's readings hang together, so the stations are the units whose sums vary.
     """
-    sums = terms.sum(set(terms.dims) - {"station"}).to_numpy()
+    sums = terms.sum(set(terms.dims) - {"station"}, min_count=1).dropna("station").to_numpy()
     return float(sums.std(ddof=1) * np.sqrt(len(sums)) / int(terms.count()))
 
 

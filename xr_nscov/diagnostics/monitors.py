@@ -1,5 +1,6 @@
 """Setting a model's predictions beside readings that it was not fitted to."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
@@ -7,7 +8,8 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.diagnostics.set_aside import reason_names
 from xr_nscov.estimation.selection import CRPS_LEVELS, crps
 from xr_nscov.fitted.fit import within_limits
 from xr_nscov.fitted.state import FittedModel
@@ -23,6 +25,8 @@ COLUMNS = ("prediction", "std_error", "lower", "upper", "reading_crps", "baselin
 _SUSPECT_BIAS = 3.5
 _SUSPECT_SCATTER = 2.5
 _FEWEST_FOR_SCATTER = 10
+# A sound instrument has a stray reading now and then, but does not lose this share of its record to the screening.
+_SUSPECT_SHARE_SET_ASIDE = 0.1
 # Standardised errors over which to integrate: finer than the narrowest of the Gaussians, and beyond the widest.
 _NODES = np.linspace(-12, 12, 481)[:, None]
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON"], dtype=object)
@@ -36,6 +40,8 @@ _DESCRIPTIONS = {
     "skill": "share of squared error removed, against the mean of the fitted stations at each time",
 }
 SCORES = tuple(_DESCRIPTIONS)
+# The ending of the scores that count the readings set aside too.
+ALL_READINGS = "_all_readings"
 
 
 def check_level(level: float) -> None:
@@ -45,7 +51,10 @@ def check_level(level: float) -> None:
 
 
 def check_monitors(fitted: FittedModel, monitors: Network, level: float) -> xr.Dataset:
-    """Score the model at the times that it shares with the monitors (Fuentes and Smith, section 6)."""
+    """Score the model at the times that it shares with the monitors (Fuentes and Smith, section 6).
+
+    The monitors are the standard that the model is held to, so they are scored as given, and never screened.
+    """
     check_level(level)
     times, rows = fitted.network.times, np.zeros(1, dtype=int)
     if (times is None) != (monitors.times is None):
@@ -71,13 +80,20 @@ def check_monitors(fitted: FittedModel, monitors: Network, level: float) -> xr.D
 
 
 @single_threaded()
-def predict_readings(fitted: FittedModel, others: Network, rows: Integers, level: float) -> Floats:
+def predict_readings(
+    fitted: FittedModel, others: Network, rows: Integers, level: float, set_aside: Booleans | None = None
+) -> Floats:
     """Return the (column, time, station) `COLUMNS` for other stations, at these of the model's times.
 
-    They describe what the instrument would report, which is never less than its detection limit.
+    They describe what the instrument would report, which is never less than its detection limit. Readings that
+    are ``set_aside`` are predicted too, but tell nothing of their instrument's noise or limit.
     """
     record, process = fitted.frame.record(others, fine=True), fitted.process
-    distribution = process.distribution
+    distribution, observed = process.distribution, record.values
+    if set_aside is not None:
+        sound = np.where(set_aside, np.nan, observed)
+        sound[:, np.isnan(sound).all(axis=0)] = np.nanmean(fitted.network.values)
+        record = replace(record, values=sound)
     if others.measurement_error is not None:
         # An instrument's own known error takes the place of the typical one's.
         process = replace(process, measurement_variance=0.0)
@@ -85,7 +101,7 @@ def predict_readings(fitted: FittedModel, others: Network, rows: Integers, level
     scales = process.anomalies.scales
     deviation = np.sqrt(deviation**2 + scales[rows, None] / scales.mean() * record.known_noise(distribution.transform))
 
-    stations = zip(mean.T, deviation.T, record.values.T, record.scoring_limits().T, strict=True)
+    stations = zip(mean.T, deviation.T, observed.T, record.scoring_limits().T, strict=True)
     columns = np.stack([_as_reported(distribution, *station, level) for station in stations], axis=-1)
     baseline = np.ma.masked_invalid(fitted.network.values[rows]).mean(axis=1).filled(np.nanmean(fitted.network.values))
     return np.array(np.broadcast_arrays(*columns, baseline[:, None]))
@@ -107,8 +123,11 @@ def _as_reported(
     return np.array([centre, error, *quantiles[:2], crps(quantiles[2:], observed)])
 
 
-def scored(network: Network, columns: Floats, level: float) -> xr.Dataset:
-    """Label readings and the `COLUMNS` predicted for them, and add the scores and the suspect stations."""
+def scored(network: Network, columns: Floats, level: float, reasons: Integers | None = None) -> xr.Dataset:
+    """Label readings and the `COLUMNS` predicted for them, and add the scores and the suspect stations.
+
+    If the readings were screened, the scores leave out those that have one of the (time, station) ``reasons``.
+    """
     units = {key: text for key, text in network.attrs.items() if key == "units"}
     named = zip(("observed", *COLUMNS), [network.values, *columns], strict=True)
     result = xr.Dataset({name: (("time", "station"), values, units) for name, values in named}, attrs={"level": level})
@@ -120,10 +139,42 @@ def scored(network: Network, columns: Floats, level: float) -> xr.Dataset:
         ((result["lower"] <= observed) & (observed <= result["upper"])).where(error.notnull()).drop_attrs()
     )
     result["standardised_error"] = (error / result["std_error"].where(result["std_error"] > 0)).drop_attrs()
-    result = result.assign(score_tables(result)).assign(suspects(result["standardised_error"])).drop_vars("baseline")
+    result = result.assign(score_tables(result)).assign(suspects(result["standardised_error"]))
+    result = (result if reasons is None else _rescored(result, reasons)).drop_vars("baseline")
     if network.times is None:
         return result.drop_vars([f"{name}_by_time" for name in SCORES]).isel(time=0)
     return result
+
+
+def _rescored(result: xr.Dataset, reasons: Integers) -> xr.Dataset:
+    """Say which readings are set aside, score the rest, and keep the overall scores of them all under other names."""
+    dims, present = ("time", "station"), result["observed"].notnull().to_numpy()
+    result = result.assign(
+        weight=(dims, np.where(present, reasons == 0, np.nan), {"long_name": "weight in the scores", "units": "1"}),
+        reason=(dims, reason_names(reasons), {"long_name": "why the reading is left out of the scores"}),
+    )
+    for name in SCORES:
+        result[name + ALL_READINGS] = result[name].assign_attrs(long_name=f"{_DESCRIPTIONS[name]}, with all readings")
+    result.attrs["screening"] = (
+        f"The scores leave out {np.count_nonzero(reasons):,} of {present.sum():,} readings, which the screening of the "
+        f"whole network sets aside; those that end in {ALL_READINGS} do not. Each fold screened its own stations."
+    )
+
+    # Errors need not show a stuck sensor, or a station in the wrong place, so the screening's word counts too.
+    flags = result["suspect_reason"].to_numpy().astype(object)
+    often = np.count_nonzero(reasons, axis=0) > _SUSPECT_SHARE_SET_ASIDE * present.sum(axis=0)
+    for station in np.flatnonzero(often & (flags == "")):
+        flags[station] = Counter(filter(None, result["reason"].to_numpy()[:, station])).most_common(1)[0][0]
+    flagged = {"suspect": ("station", flags != ""), "suspect_reason": ("station", flags.astype(str))}
+    return result.assign(score_tables(scored_readings(result))).assign(flagged)
+
+
+def scored_readings(result: xr.Dataset) -> xr.Dataset:
+    """Return a result with gaps in place of the readings that its scores leave out, and of their errors."""
+    if "weight" not in result:
+        return result
+    names = ("observed", "inside", "standardised_error", "reading_crps")
+    return result.assign({name: result[name].where(result["weight"] > 0) for name in names})
 
 
 def score_tables(held_out: xr.Dataset) -> xr.Dataset:

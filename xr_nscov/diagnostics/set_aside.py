@@ -1,0 +1,63 @@
+"""What a screening set aside, as tables: a row for each reading, or for each station and reason."""
+
+import numpy as np
+import pandas as pd
+
+from xr_nscov.arrays import Integers
+from xr_nscov.estimation.screening import Reason
+from xr_nscov.fitted.screening import REASONS
+from xr_nscov.fitted.state import FittedModel, Screening
+
+# What each reason is likely to mean, by its name.
+MEANINGS = dict(REASONS.values())
+
+
+def screening_of(fitted: FittedModel) -> Screening:
+    """Return a model's screening, which is an empty one if nothing was set aside."""
+    return fitted.screening or Screening(fitted.network, np.zeros(fitted.network.values.shape, dtype=np.int8))
+
+
+def reason_names(reasons: Integers) -> np.ndarray:
+    """Name each `Reason`. A reading that was kept gets an empty name."""
+    return np.array([REASONS[reason][0] if reason else "" for reason in Reason], dtype=object)[reasons]
+
+
+def readings_set_aside(screening: Screening) -> pd.DataFrame:
+    """List each reading that was set aside, with its station's place, by station and then by time."""
+    readings = screening.readings
+    columns, rows = np.nonzero(screening.reasons.T)
+    x, y = ("lon", "lat") if readings.crs.is_geographic else ("x", "y")
+    table = {
+        "station": readings.stations[columns],
+        x: readings.x[columns],
+        y: readings.y[columns],
+        **({} if readings.times is None else {"time": readings.times[rows]}),
+        "reading": readings.values[rows, columns],
+        "weight": np.zeros(len(rows)),
+        "reason": reason_names(screening.reasons[rows, columns]),
+    }
+    return pd.DataFrame(table).sort_values("station", key=lambda ids: ids.astype(str), kind="stable", ignore_index=True)
+
+
+def counts_set_aside(screening: Screening) -> pd.DataFrame:
+    """Count what was ``set_aside`` of each ``station``'s ``readings`` for each ``reason``, the most first.
+
+    ``first`` and ``last`` are rows of the record, and ``lowest`` and ``highest`` the extremes of those readings.
+    """
+    readings, (rows, columns) = screening.readings, np.nonzero(screening.reasons)
+    each = pd.DataFrame({"row": rows, "reading": readings.values[rows, columns]})
+    groups = each.groupby([columns, screening.reasons[rows, columns]])
+    counts = groups.agg(
+        set_aside=("row", "size"),
+        first=("row", "min"),
+        last=("row", "max"),
+        lowest=("reading", "min"),
+        highest=("reading", "max"),
+    )
+    column, reason = (counts.index.get_level_values(level).to_numpy() for level in (0, 1))
+    counts = counts.assign(
+        station=readings.stations[column],
+        reason=reason_names(reason),
+        readings=np.isfinite(readings.values).sum(axis=0)[column],
+    )
+    return counts.sort_values("set_aside", ascending=False, kind="stable", ignore_index=True)

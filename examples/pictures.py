@@ -34,6 +34,7 @@ def adaptive() -> Iterator[tuple[str, Any]]:
     yield "prediction", fitted().plot.prediction("1987-06-18", mask=midwest, outlines=midwest)
     yield "correlation", fitted().plot.correlation("170314002", outlines=states)
     yield "ellipses", fitted().plot.ellipses(outlines=states)
+    yield "screening", fitted().plot.screening()
 
 
 def validation() -> Iterator[tuple[str, Any]]:

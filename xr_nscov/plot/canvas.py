@@ -13,7 +13,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Floats, Integers
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features, checked_geometry
 from xr_nscov.geo.polygons import drawn_lines
@@ -129,6 +129,22 @@ def draw_stations(ax: Axes, xy: Floats) -> None:
     """Mark stations so that they show on any colour."""
     shrinkage = marker_shrinkage(len(xy))
     draw_points(ax, xy, s=9 * shrinkage**2, color="white", edgecolor="black", linewidth=0.5 * shrinkage)
+
+
+def mark_set_aside(ax: Axes, fitted: FittedModel, rows: Integers | None = None) -> None:
+    """Cross the stations whose readings were all set aside: over the whole record, or at these rows of it."""
+    if fitted.screening is None:
+        return
+    readings, aside = fitted.readings, fitted.screening.reasons > 0
+    kept = np.isfinite(readings.values) & ~aside
+    crossed = aside.any(axis=0) & ~kept.any(axis=0)
+    if rows is not None:
+        crossed |= aside[rows].any(axis=0) & ~kept[rows].any(axis=0)
+    if crossed.any():
+        xy = fitted.frame.plane.project(readings.x[crossed], readings.y[crossed], readings.crs)
+        size = 45 * marker_shrinkage(len(xy))
+        crosses = draw_points(ax, xy, marker="X", s=size, color=ORANGE, edgecolor="white", linewidth=0.6)
+        ax.legend([crosses], ["set aside"], loc="best", fontsize="x-small", handletextpad=0, borderpad=0.3)
 
 
 def marker_shrinkage(count: int) -> float:

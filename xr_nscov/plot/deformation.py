@@ -69,6 +69,7 @@ def draw_biorthogonal_grid(fitted: FittedModel, outlines: Features | None, ax: A
         lines = canvas.draw_lines(ax, list(segments), **style)
     canvas.colour_bar(ax, lines, "deformed km per km along the curve")
     canvas.draw_stations(ax, fitted.stations_xy)
+    canvas.mark_set_aside(ax, fitted)
     canvas.frame_map(ax, box, f"Directions of most (thick) and least (thin) stretch{covariate_caveat(fitted)}")
     return ax
 

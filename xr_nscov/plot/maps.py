@@ -36,6 +36,7 @@ def draw_prediction(fitted: FittedModel, maps: xr.Dataset, row: int, outlines: F
     ):
         draw_raster(fitted, maps[name], (title, text), paths, each, cmap=ramp)
         canvas.draw_stations(each, fitted.stations_xy[np.isfinite(fitted.network.values[row])])
+        canvas.mark_set_aside(each, fitted, np.array([row]))
     return axes
 
 
@@ -72,6 +73,7 @@ def draw_correlation(fitted: FittedModel, site: Any, common: bool, outlines: Fea
     canvas.colour_bar(ax, filled, "correlation" if common else "correlation without the common signal")
     canvas.draw_lines(ax, paths, color="0.85", linewidth=0.7)
     canvas.draw_stations(ax, fitted.stations_xy)
+    canvas.mark_set_aside(ax, fitted)
     canvas.draw_points(ax, xy[None], marker="*", s=160, color=canvas.ORANGE, edgecolor="black", linewidth=0.6)
     canvas.frame_map(ax, box, f"Correlation with {name}{covariate_caveat(fitted)}")
     return ax
@@ -105,6 +107,7 @@ def draw_ellipses(fitted: FittedModel, outlines: Features | None, ax: Axes | Non
     canvas.colour_bar(ax, shapes, "range (km)")
     canvas.draw_lines(ax, paths, color=canvas.GREY, linewidth=0.7, zorder=1)
     canvas.draw_stations(ax, fitted.stations_xy)
+    canvas.mark_set_aside(ax, fitted)
     canvas.frame_map(ax, box, f"Local range and anisotropy, drawn at 1:{shrinkage:g}{covariate_caveat(fitted)}")
     return ax
 
@@ -126,7 +129,8 @@ def _locate(fitted: FittedModel, site: Any) -> tuple[Floats, str]:
             given = counted(len(site), "row") if len(site) != 1 else "an empty geometry"
             raise ValueError(f"site must be one point, not {given}. Pick one with .iloc[[0]].")
         return project_points(site, fitted.frame.plane)[0], "the marked point"
-    ids: pd.Index = fitted.network.stations
+    readings = fitted.readings
+    ids: pd.Index = readings.stations
     if isinstance(site, xr.DataArray | np.ndarray) and site.size == 1:
         site = site.item()
     if not isinstance(site, Hashable) or site not in ids:
@@ -134,4 +138,4 @@ def _locate(fitted: FittedModel, site: Any) -> tuple[Floats, str]:
             f"site must be a station's id, such as {listed(ids[:1])}, or one point with its CRS, such as "
             f"geopandas.GeoSeries.from_xy([lon], [lat], crs='EPSG:4326'). The model has no station {site!r}."
         )
-    return fitted.stations_xy[ids.get_loc(site)], f"station {site}"
+    return fitted.frame.plane.project(readings.x, readings.y, readings.crs)[ids.get_loc(site)], f"station {site}"

@@ -30,6 +30,7 @@ def draw_network(
     shrinkage = canvas.marker_shrinkage(len(values))
     marker = {"s": 26 * shrinkage, "edgecolor": "0.15", "linewidth": 0.4 * shrinkage}
     canvas.colour_bar(ax, canvas.draw_points(ax, fitted.stations_xy, c=values, **marker, **style), quantity)
+    canvas.mark_set_aside(ax, fitted)
     canvas.frame_map(ax, box, title)
 
 

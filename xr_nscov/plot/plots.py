@@ -167,8 +167,24 @@ class Plots:
         return draw_point_variograms(variograms, stations, ax)
 
     @documented(PLOTTING)
+    def screening(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw which readings were set aside, coloured by the reason. ``model.screening`` has the numbers.
+
+        Each station that lost readings has a row along time, the worst first; beyond 20, the rest share a row.
+        A model of one time gets a map of its stations instead. If nothing was set aside, the title says so.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The chart, or the map.
+        """
+        from xr_nscov.plot.screening import draw_screening
+
+        return draw_screening(self._fitted, ax)
+
+    @documented(PLOTTING)
     def cross_validation(self, result: xr.Dataset, *, ax: Any = None) -> np.ndarray:
-        """Draw held-out predictions and their errors.
+        """Draw held-out predictions and their errors, for the readings that the scores count.
 
         Returns
         -------

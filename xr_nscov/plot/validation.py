@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from xr_nscov.diagnostics.monitors import scored_readings
 from xr_nscov.plot import canvas
 
 _NEEDED = ("observed", "prediction", "std_error", "rmse", "coverage")
@@ -17,7 +18,7 @@ _GROUPS = 10
 
 def draw_cross_validation(result: xr.Dataset, ax: Any) -> np.ndarray:
     """Draw predictions against readings, and their errors beside those that the model expected."""
-    _check(result)
+    result = _checked(result)
     axes, units = canvas.several_axes(ax, 2, (5.2, 4.4)), result["observed"].attrs.get("units")
     points = np.column_stack([result[name].to_numpy().ravel() for name in ("observed", "prediction")])
     points = np.random.default_rng(0).permutation(points[np.isfinite(points).all(axis=1)])[:_MOST_POINTS]
@@ -47,7 +48,7 @@ def draw_cross_validation(result: xr.Dataset, ax: Any) -> np.ndarray:
 
 def draw_coverage(result: xr.Dataset, ax: Axes | None) -> Axes:
     """Draw the share of readings inside their intervals at each time, and over a running window."""
-    _check(result)
+    result = _checked(result)
     if "time" not in result.dims:
         raise ValueError(
             f"A snapshot has no times to draw coverage over; its one figure is {float(result['coverage']):.0%}. "
@@ -73,6 +74,7 @@ def draw_coverage(result: xr.Dataset, ax: Axes | None) -> Axes:
 
 def draw_calibration(result: xr.Dataset, ax: Axes) -> None:
     """Draw the errors made against the errors expected, in equal groups of readings by standard error."""
+    result = scored_readings(result)
     error, expected = (result["prediction"] - result["observed"]).to_numpy(), result["std_error"].to_numpy()
     pairs = np.column_stack([expected[np.isfinite(error)], error[np.isfinite(error)]])
     groups = np.array_split(pairs[np.argsort(pairs[:, 0])], np.clip(len(pairs) // 10, 1, _GROUPS))
@@ -86,6 +88,8 @@ def draw_calibration(result: xr.Dataset, ax: Axes) -> None:
     canvas.label(ax, x, y, "Errors made against errors stated")
 
 
-def _check(result: xr.Dataset) -> None:
+def _checked(result: xr.Dataset) -> xr.Dataset:
+    """Return the readings that the result's scores count, so that a picture and its title agree."""
     if not isinstance(result, xr.Dataset) or not all(name in result for name in _NEEDED):
         raise TypeError("result must be the whole Dataset that data.nscov.cross_validate() gives.")
+    return scored_readings(result)

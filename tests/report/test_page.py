@@ -47,7 +47,7 @@ def test_pictures_and_tables_are_described(page):
 
 def test_scores_are_those_of_cross_validation(page, readings, fixed):
     result = readings.nscov.cross_validate(folds=2, **fixed)
-    reference = readings.nscov.cross_validate("stationary", folds=2, transform=None, crs=synthetic.CRS)
+    reference = readings.nscov.cross_validate("stationary", folds=2, transform=None, crs=synthetic.CRS, outliers="keep")
     shown = np.array([row[:2] for row in list(page.tables("validation")[0].values())[:3]], dtype=float)
     assert_allclose(
         shown.T, [each[["rmse", "crps", "bias"]].to_dataarray() for each in (result, reference)], atol=0.005

@@ -75,7 +75,9 @@ def test_the_gain_has_the_standard_error_of_the_stations_means():
 def test_each_model_is_validated_once(subject, monkeypatch):
     stationary = replace(subject.fitted, options=FitOptions("stationary"))
     calls = []
-    monkeypatch.setattr(gathering, "cross_validate", lambda _, options, design: calls.append((options, design)))
+    monkeypatch.setattr(
+        gathering, "cross_validate_screened", lambda _, options, design: calls.append((options, design))
+    )
     cross_validate_model(subject.fitted, 3, False)
     (own, design), (other, same_design) = calls
     assert (own, design) == (subject.fitted.options, same_design)

@@ -21,6 +21,7 @@ from xr_nscov.report.sections.fit import fit_section
 from xr_nscov.report.sections.maps import krige_views, maps_section
 from xr_nscov.report.sections.network import network_section, stations_section
 from xr_nscov.report.sections.polygons import polygons_section
+from xr_nscov.report.sections.screening import screening_section
 from xr_nscov.report.sections.validation import suspects_section, validation_section
 from xr_nscov.report.subject import Subject
 from xr_nscov.report.verdict import reach_verdict
@@ -34,14 +35,14 @@ def make_page(
         maps, polygons = krige_views(subject), polygons_section(subject, progress)
         covariance = covariance_section(subject)
         validation = cross_validate_model(subject.fitted, folds, progress)
-        network, pictured = network_section(subject), maps_section(subject, maps)
+        readings, pictured = [network_section(subject), screening_section(subject)], maps_section(subject, maps)
         checks = [validation_section(subject, validation, folds), suspects_section(subject, validation)]
     fit = fit_section(subject, fit_warnings, raised)
     return _render(
         title=f"{subject.quantity}: kriging report" if title is None else title,
         summary=_summary(subject),
         verdict=reach_verdict(subject, validation, maps, len(raised) + len(fit_warnings or ())),
-        sections=[network, fit, covariance, *checks, pictured, polygons, stations_section(subject, validation)],
+        sections=[*readings, fit, covariance, *checks, pictured, polygons, stations_section(subject, validation)],
     )
 
 

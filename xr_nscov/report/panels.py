@@ -30,9 +30,9 @@ def page_style() -> AbstractContextManager[None]:
     return matplotlib.style.context(["default", _STYLE])
 
 
-def chart_axes() -> Axes:
+def chart_axes(height: float = 3.3) -> Axes:
     """Return the axes of a new panel, of which pyplot knows nothing."""
-    figure = _figure(3.3)
+    figure = _figure(height)
     figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.08)
     return figure.add_subplot()
 

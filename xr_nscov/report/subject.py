@@ -7,9 +7,11 @@ from typing import Any, Self
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xr_nscov.arrays import Booleans, Floats
+from xr_nscov.diagnostics.set_aside import counts_set_aside, screening_of
 from xr_nscov.fitted.state import FittedModel, as_method
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.times import TimeSelection
@@ -138,6 +140,11 @@ class Subject:
     def stations(self) -> gpd.GeoDataFrame:
         """A row for each station."""
         return station_table(self.fitted)
+
+    @cached_property
+    def set_aside(self) -> pd.DataFrame:
+        """A row for each station and reason for which readings were set aside."""
+        return counts_set_aside(screening_of(self.fitted))
 
     @cached_property
     def paths(self) -> list[Floats]:

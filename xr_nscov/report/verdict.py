@@ -27,6 +27,8 @@ _TESTED_SHARE = 0.95
 _MOST_UNTESTED = 0.25
 # A smaller share of the CRPS is of no use, however sure it is.
 _LEAST_GAIN = 0.005
+# A network that loses a larger share of its readings to the screening is in poor repair, or is being misjudged.
+_MOST_SET_ASIDE = 0.05
 
 
 class Grade(IntEnum):
@@ -67,6 +69,7 @@ def reach_verdict(
     else:
         findings = [_accuracy(subject, validation), intervals(validation), comparison(validation)]
         findings.append(_suspects(subject, validation))
+    findings.append(screening(subject))
     if isinstance(maps, Omission):
         findings.append(Finding(Grade.NOTE, "Maps", "maps", maps.text))
     elif isinstance(validation, CrossValidation) and not subject.fitted.network.areal.any():
@@ -116,7 +119,7 @@ def intervals(validation: CrossValidation) -> Finding:
     elif miss < 0:
         grade, meaning = Grade.FAIL, "They are too narrow: the standard errors understate the uncertainty."
     elif (
-        zeros := float((validation.result["observed"] == 0).sum() / validation.result["observed"].count())
+        zeros := float((validation.scored["observed"] == 0).sum() / validation.scored["observed"].count())
     ) > 1 - LEVEL:
         grade = Grade.NOTE
         meaning = f"That is more than they claim, but {percent(zeros)} of the readings are zero, on an interval's edge."
@@ -146,6 +149,23 @@ def comparison(validation: CrossValidation) -> Finding:
     return Finding(grade, "Comparison", "validation", text, concern)
 
 
+def screening(subject: Subject) -> Finding:
+    """Say how much the model sets aside."""
+    fitted, counts = subject.fitted, subject.set_aside
+    if not fitted.options.screens:
+        return Finding(Grade.NOTE, "Screening", "screening", "The readings were not screened: all count as given.")
+    total, aside = int(np.isfinite(fitted.readings.values).sum()), int(counts["set_aside"].sum())
+    if not aside:
+        return Finding(Grade.PASS, "Screening", "screening", f"None of the {total:,} readings was set aside.")
+    stations = counts["station"].unique()
+    text = (
+        f"The model sets aside {aside:,} of {total:,} readings ({percent(aside / total)}) that the rest of the network "
+        f"contradicts, at {counted(len(stations), subject.noun)}: {listed(stations)}."
+    )
+    grade = Grade.CAUTION if aside > _MOST_SET_ASIDE * total else Grade.NOTE
+    return Finding(grade, "Screening", "screening", text, f"it sets aside {percent(aside / total)} of the readings")
+
+
 def _suspects(subject: Subject, validation: CrossValidation) -> Finding:
     flagged, topic = validation.result["station"][validation.result["suspect"]].to_numpy(), f"Suspect {subject.noun}s"
     if not len(flagged):
@@ -157,8 +177,11 @@ def _suspects(subject: Subject, validation: CrossValidation) -> Finding:
 
 def _reach(subject: Subject, validation: CrossValidation, maps: xr.Dataset) -> Finding:
     """Find how much of the map is further from the stations than the held-out stations were."""
-    fitted, folds = subject.fitted, validation.result["fold"].to_numpy()
-    xy = fitted.stations_xy[subject.stations["readings"].to_numpy() > 0]
+    fitted, used = subject.fitted, subject.stations["readings"].to_numpy() > 0
+    # The folds also hold the stations that the model set aside.
+    validated = fitted.readings.stations[np.isfinite(fitted.readings.values).any(axis=0)]
+    folds = validation.result["fold"].to_numpy()[validated.isin(fitted.network.stations[used])]
+    xy = fitted.stations_xy[used]
     held_out = [KDTree(xy[folds != fold]).query(xy[folds == fold])[0] for fold in np.unique(folds)]
     tested = np.quantile(np.concatenate(held_out), _TESTED_SHARE)
     cells = np.stack(np.meshgrid(maps["x"], maps["y"]), axis=-1)[np.isfinite(maps["prediction"].to_numpy())]

@@ -87,6 +87,7 @@ def _rasters(subject: Subject) -> list[Panel]:
         ax, norm = map_axes(raster_box(fitted, local)), canvas.parameter_scale(raster.to_numpy())
         draw_raster(fitted, raster.assign_attrs(units=units), (title, quantity), subject.paths, ax, norm=norm)
         canvas.draw_stations(ax, fitted.stations_xy)
+        canvas.mark_set_aside(ax, fitted)
         panels.append(panel(ax, f"{title}: map of the {canvas.with_units(quantity, units)}, {span(raster)}."))
     return panels
 

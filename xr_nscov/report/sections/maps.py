@@ -55,6 +55,7 @@ def _figure(subject: Subject, view: View, maps: xr.Dataset) -> Figure:
     ):
         draw_raster(fitted, maps[name], texts, subject.paths, ax := map_axes(raster_box(fitted, maps)), cmap=ramp)
         canvas.draw_stations(ax, fitted.stations_xy[subject.reporting(view)])
+        canvas.mark_set_aside(ax, fitted, view.selection.rows)
         alt = f"Map of the {texts[1]} of {subject.quantity}{view.phrase}: {span(maps[name])}{subject.units}."
         panels.append(panel(ax, alt))
     caption = (

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Integers
+from xr_nscov.diagnostics.set_aside import screening_of
 from xr_nscov.fitted.times import elapsed, usual_step
 from xr_nscov.messages import counted
 from xr_nscov.plot.canvas import KILOMETRE, network_box
@@ -24,6 +26,8 @@ _LONG_STEP = 1.5
 def network_section(subject: Subject) -> Section:
     """Describe where and when there are readings."""
     elements: list[Element] = [Facts(_facts(subject)), _places(subject)]
+    if len(subject.set_aside):
+        elements.insert(0, "These are the readings that the model uses. Those that it sets aside count here as gaps.")
     if len(subject.fitted.network.values) > 1:
         elements.append(_record(subject))
     else:
@@ -91,41 +95,51 @@ def _record(subject: Subject) -> Figure:
 
 def stations_section(subject: Subject, validation: CrossValidation | Omission) -> Section:
     """List the stations: all of them or, of a large network, those that most need a look."""
-    table, caption = subject.stations, f"Every {subject.noun}."
-    rows = np.arange(len(table))
-    if len(table) > MOST_STATIONS:
-        if isinstance(validation, CrossValidation):
-            worst, which = -_by_station(subject, validation, "rmse"), "largest held-out errors"
+    readings, caption = subject.fitted.readings, f"Every {subject.noun}."
+    result = validation.result if isinstance(validation, CrossValidation) else None
+    rows = np.arange(len(readings.stations))
+    if len(rows) > MOST_STATIONS:
+        if result is not None:
+            worst, which = -held_out_by_station(subject, result)["rmse"].to_numpy(), "largest held-out errors"
         else:
-            worst, which = table["readings"].to_numpy(), "fewest readings"
+            worst, which = np.isfinite(readings.values).sum(axis=0), "fewest readings"
+        caption = f"The {MOST_STATIONS} of {counted(len(rows), subject.noun)} with the {which}."
         rows = np.argsort(worst, kind="stable")[:MOST_STATIONS]
-        caption = f"The {MOST_STATIONS} of {subject.size} with the {which}."
-    rows = rows[np.argsort(table.index[rows].astype(str), kind="stable")]
-    if isinstance(validation, CrossValidation):
+    rows = rows[np.argsort(readings.stations[rows].astype(str), kind="stable")]
+    if result is not None:
         caption += " Bias (prediction less reading), RMSE and coverage are of its readings when held out."
+    if len(subject.set_aside):
+        caption += " Here every reading counts, also those that were set aside."
     listing = Table(caption, station_columns(subject, validation, rows))
     return Section("stations", f"List of {subject.noun}s", [listing])
 
 
 def station_columns(subject: Subject, validation: CrossValidation | Omission, rows: Integers) -> dict[str, list[str]]:
-    """Return the place, the readings and the held-out scores of the stations at these positions."""
-    network, table = subject.fitted.network, subject.stations.iloc[rows]
-    unit = network.crs.axis_info[0].unit_name
+    """Return the place, the readings and the held-out scores of the stations at these positions among those given."""
+    screening = screening_of(subject.fitted)
+    network = screening.readings.take(rows)
+    unit, values = network.crs.axis_info[0].unit_name, pd.DataFrame(network.values)
     axes = ("Longitude (°)", "Latitude (°)") if network.crs.is_geographic else (f"x ({unit})", f"y ({unit})")
-    columns = {subject.noun.capitalize(): [str(each) for each in table.index]}
-    for name, values in zip(axes, (network.x, network.y), strict=True):
-        columns[name] = [format(each, ".4f" if network.crs.is_geographic else ",.0f") for each in values[rows]]
-    spread = np.nanstd(network.values) / 2
-    columns["Readings"] = [f"{each:,}" for each in table["readings"]]
-    columns[subject.heading("Mean")] = column(table["mean"], spread)
+    columns = {subject.noun.capitalize(): [str(each) for each in network.stations]}
+    for name, places in zip(axes, (network.x, network.y), strict=True):
+        columns[name] = [format(each, ".4f" if network.crs.is_geographic else ",.0f") for each in places]
+    columns["Readings"] = [f"{each:,}" for each in values.count()]
+    if screening.reasons.any():
+        columns["Set aside"] = [f"{each:,}" for each in np.count_nonzero(screening.reasons[:, rows], axis=0)]
+    columns[subject.heading("Mean")] = column(values.mean(), np.nanstd(subject.fitted.network.values) / 2)
     if isinstance(validation, CrossValidation):
-        bias, rmse, coverage = (_by_station(subject, validation, name)[rows] for name in ("bias", "rmse", "coverage"))
-        columns[subject.heading("Bias")] = column(bias, validation.score("crps"))
-        columns[subject.heading("RMSE")] = column(rmse, validation.score("crps"))
-        columns[f"In {LEVEL:.0%} interval"] = [percent(each) for each in coverage]
+        scores = held_out_by_station(subject, validation.result).iloc[rows]
+        columns[subject.heading("Bias")] = column(scores["bias"], validation.score("crps"))
+        columns[subject.heading("RMSE")] = column(scores["rmse"], validation.score("crps"))
+        columns[f"In {LEVEL:.0%} interval"] = [percent(each) for each in scores["coverage"]]
     return columns
 
 
-def _by_station(subject: Subject, validation: CrossValidation, score: str) -> np.ndarray:
-    values: pd.Series = validation.result[f"{score}_by_station"].to_series()
-    return values.reindex(subject.stations.index).to_numpy()
+def held_out_by_station(subject: Subject, result: xr.Dataset) -> pd.DataFrame:
+    """Score each station that was given on all its readings. These judge the station, so its faults must show."""
+    error = result["prediction"] - result["observed"]
+    terms = {"bias": error, "rmse": error**2, "coverage": result["inside"], "ratio": result["standardised_error"] ** 2}
+    means = xr.Dataset(terms).mean(set(error.dims) - {"station"}).to_dataframe()
+    return means.assign(rmse=means["rmse"] ** 0.5, ratio=means["ratio"] ** 0.5).reindex(
+        subject.fitted.readings.stations
+    )

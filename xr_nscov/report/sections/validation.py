@@ -3,13 +3,14 @@
 import numpy as np
 import xarray as xr
 
+from xr_nscov.diagnostics.monitors import ALL_READINGS, SCORES
 from xr_nscov.messages import counted
 from xr_nscov.plot.validation import draw_calibration, draw_coverage, draw_cross_validation
 from xr_nscov.report.cross_validation import LEVEL, CrossValidation
 from xr_nscov.report.elements import Element, Figure, Heading, Omission, Section, Table
 from xr_nscov.report.formatting import column, number, percent, span
 from xr_nscov.report.panels import chart_axes, panel
-from xr_nscov.report.sections.network import MOST_STATIONS, station_columns
+from xr_nscov.report.sections.network import MOST_STATIONS, held_out_by_station, station_columns
 from xr_nscov.report.subject import Subject
 from xr_nscov.report.verdict import comparison, intervals
 
@@ -18,12 +19,14 @@ def validation_section(subject: Subject, validation: CrossValidation | Omission,
     """Score the model beside the stationary one, and check its intervals."""
     if isinstance(validation, Omission):
         return Section("validation", "Cross-validation", [validation])
-    noun, result = subject.noun, validation.result
+    noun, result = subject.noun, validation.scored
     fewer = f", one for each place rather than the {folds} asked for" if validation.folds < folds else ""
     elements: list[Element] = [
         f"The {noun}s were split at random into {validation.folds} folds{fewer}. Each fold's readings were predicted "
-        f"by a model fitted afresh, with the same settings, to the other folds: {int(result['observed'].count()):,} "
-        f"predictions in all. This tests interpolation between {noun}s, not extrapolation beyond them.",
+        f"by a model fitted afresh, with the same settings, to the other folds: "
+        f"{int(validation.result['observed'].count()):,} predictions in all. This tests interpolation between {noun}s, "
+        "not extrapolation beyond them.",
+        *_on_screening(subject, validation),
         _scores(subject, validation),
         comparison(validation).text,
         _errors(subject, result),
@@ -33,6 +36,18 @@ def validation_section(subject: Subject, validation: CrossValidation | Omission,
         _coverage_by_size(subject, result),
     ]
     return Section("validation", "Cross-validation", elements)
+
+
+def _on_screening(subject: Subject, validation: CrossValidation) -> list[str]:
+    if not subject.fitted.options.screens:
+        return []
+    text = f"Each of those fits screened its own {subject.noun}s, without a sight of the held-out readings."
+    if not validation.left_out:
+        return [f"{text} Every reading is scored."]
+    return [
+        f"{text} The scores and figures leave out {counted(validation.left_out, 'reading')} that a screening of the "
+        "whole network sets aside. If those are real, the column “With all readings” is the fair one."
+    ]
 
 
 def _scores(subject: Subject, validation: CrossValidation) -> Table:
@@ -45,16 +60,18 @@ def _scores(subject: Subject, validation: CrossValidation) -> Table:
         "Skill: squared error removed, against the plain mean": "high",
     }
 
-    def cells(result: xr.Dataset) -> list[str]:
-        sizes = column([result[name] for name in ("rmse", "crps", "bias")], validation.score("crps"), digits=3)
-        coverage, ratio = float(result["coverage"]), float(result["standardised_rmse"])
-        return [*sizes, f"{coverage:.1%}", f"{ratio:.2f}", percent(result["skill"])]
+    def cells(result: xr.Dataset, ending: str = "") -> list[str]:
+        *sizes, coverage, ratio, skill = (float(result[name + ending]) for name in SCORES)
+        return [*column(sizes, validation.score("crps"), digits=3), f"{coverage:.1%}", f"{ratio:.2f}", percent(skill)]
 
     columns = {"Score": list(aims), f"This model ({subject.method})": cells(validation.result)}
     caption = "Scores of the held-out predictions. CRPS rewards honest intervals as well as small errors."
     if validation.reference is not None:
         columns["Stationary model"] = cells(validation.reference)
         caption += " Both models had the same folds."
+    if validation.left_out:
+        columns["With all readings"] = cells(validation.result, ALL_READINGS)
+        caption += " “With all readings” is this model, scored on those that were set aside too."
     return Table(caption, columns | {"Ideal": list(aims.values())})
 
 
@@ -110,19 +127,21 @@ def suspects_section(subject: Subject, validation: CrossValidation | Omission) -
         f"A flag marks {noun}s whose held-out readings are much higher, lower or more erratic than the model "
         "and the rest of the network lead one to expect."
     )
+    if subject.fitted.options.screens:
+        rule += " It also marks those that lose over a tenth of their readings to the screening."
     result = validation.result
-    flagged = result[["suspect_reason", "standardised_rmse_by_station"]].isel(station=result["suspect"]).to_dataframe()
+    flagged = result["suspect_reason"][result["suspect"]].to_series()
     if flagged.empty:
         return Section("suspects", title, [f"{rule} None of the {result.sizes['station']:,} is flagged."])
-    shown = flagged.nlargest(MOST_STATIONS, "standardised_rmse_by_station")
-    columns = station_columns(subject, validation, subject.stations.index.get_indexer(shown.index))
+    shown = held_out_by_station(subject, result)["ratio"].loc[flagged.index].nlargest(MOST_STATIONS).index
+    columns = station_columns(subject, validation, subject.fitted.readings.stations.get_indexer(shown))
     name = next(iter(columns))
-    columns = {name: columns.pop(name), "Flag": list(shown["suspect_reason"])} | columns
+    columns = {name: columns.pop(name), "Flag": list(flagged.loc[shown])} | columns
     caption = f"{counted(len(flagged), noun)} flagged, the furthest out first. Bias is prediction less reading."
     if len(shown) < len(flagged):
         caption += f" The first {len(shown)} are shown."
     advice = (
         "It asks for a look and proves nothing: an unusual site is flagged as well as a faulty one, and so may be "
-        "a faulty one's neighbour. Flagged readings stay in the model and its maps."
+        "a faulty one's neighbour. A flag removes nothing from the model and its maps; only the screening does."
     )
     return Section("suspects", title, [f"{rule} {advice}", Table(caption, columns, words=["Flag"])])

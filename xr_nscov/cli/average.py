@@ -45,7 +45,8 @@ def average(
     means = features.nscov.block_average(
         source.model, time=chosen, period=period, covariates=rasters, progress=source.progress, **wanted
     )
-    if output.suffix.lower() == ".csv":
-        click.echo(means.nscov.to_csv(output))
-    else:
-        click.echo(means.nscov.to_geopackage(output, stations=source.model))
+    with source.writing():
+        if output.suffix.lower() == ".csv":
+            click.echo(means.nscov.to_csv(output))
+        else:
+            click.echo(means.nscov.to_geopackage(output, stations=source.model))

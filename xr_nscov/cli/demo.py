@@ -20,6 +20,10 @@ _DAY = "1987-06-18"
 _RESOLUTION = 2_500
 _OUTPUTS = ("prediction.tif", "std_error.tif", "states.gpkg", "ozone.png")
 _READINGS, _OUTLINES = "ozone.csv", "midwest.gpkg"
+_ON_THE_WARNING = (
+    "That warning is expected: these are real readings, faults and all, and the maps do not follow those that their "
+    "neighbours contradict. Its flags are for 'nscov map' and the other commands."
+)
 
 
 @click.command()
@@ -59,6 +63,8 @@ def _write_results(
 
     say(f"[1/4] Fitting {ozone.sizes['station']} stations over {ozone.sizes['time']} days")
     model = ozone.nscov.fit()
+    if model._fitted.screening is not None:
+        click.echo(_ON_THE_WARNING, err=True)
     say(model)
 
     say(f"[2/4] Kriging every day at {_RESOLUTION / 1000:g} km")

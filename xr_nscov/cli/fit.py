@@ -19,5 +19,6 @@ def fit(output: Path | None, **shared: Any) -> None:
     """
     source = Source(**shared)
     output = source.output_file(output, "-model.nc", (".nc",))
-    source.model.save(output)
-    click.echo(output)
+    with source.writing():
+        source.model.save(output)
+        click.echo(output)

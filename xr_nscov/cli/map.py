@@ -81,14 +81,15 @@ def map_(
     maps = source.model.krige(**vars(area), covariates=rasters, time=chosen, period=period, **wanted)
     if source.progress:
         click.echo(_size(maps), err=True)
-    if write_whole:
-        click.echo(write_whole(maps, output, progress=source.progress))
-        return
-    layers = {"stations": source.model.stations} | ({} if polygons is None else {"mask": polygons})
-    with atomic_files(output) as staging:
-        stations = write_geopackage(layers, staging / _STATIONS)
-        written = write_geotiffs(maps, staging, cog=cog, progress=source.progress)
-    click.echo("\n".join(str(output / path.name) for path in [*written, stations]))
+    with source.writing():
+        if write_whole:
+            click.echo(write_whole(maps, output, progress=source.progress))
+            return
+        layers = {"stations": source.model.stations} | ({} if polygons is None else {"mask": polygons})
+        with atomic_files(output) as staging:
+            stations = write_geopackage(layers, staging / _STATIONS)
+            written = write_geotiffs(maps, staging, cog=cog, progress=source.progress)
+        click.echo("\n".join(str(output / path.name) for path in [*written, stations]))
 
 
 def _check_output(output: Path, cog: bool) -> Any:

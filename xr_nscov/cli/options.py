@@ -93,6 +93,12 @@ files = _together(
     _reading_options,
 )
 _shared = _together(
+    click.option(
+        "--screening",
+        type=click.Path(path_type=Path),
+        metavar="FILE.csv",
+        help="Also write a table of the readings that were set aside, and why.",
+    ),
     click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
     quiet,
     _reading_options,
@@ -122,6 +128,11 @@ _shared = _together(
         metavar="NUMBER|NAME",
         callback=_number_or_name,
         help="Readings at or below this, or this column, are censored; '<0.5' in a file needs no flag.",
+    ),
+    _fitting(
+        "--outliers",
+        type=click.Choice(["auto", "keep"]),
+        help="By default, readings that the rest of the network contradicts are set aside; 'keep' uses them all.",
     ),
     _fitting("--mean", type=click.Choice(["auto", "constant"]), help="'constant' is as in ordinary kriging."),
     _fitting("--crs", metavar="CRS", help="The projected CRS of the maps; by default, an equal-area one that fits."),

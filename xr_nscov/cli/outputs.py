@@ -20,17 +20,24 @@ def default_name(source: str, ending: str) -> Path:
     return Path((re.sub(rf"(\.({_SUFFIXES}))+$|[*?]", "", Path(source).name, flags=re.IGNORECASE) or "nscov") + ending)
 
 
-def check_free(path: Path, inputs: Iterable[str | Path], overwrite: bool) -> None:
+def check_free(path: Path, inputs: Iterable[str | Path], overwrite: bool, flag: str = "--output") -> None:
     """Refuse to destroy an input, or an earlier output unasked."""
     # An export that was killed leaves its hidden staging folder behind.
     if not path.exists() or (path.is_dir() and all(each.name.startswith(STAGING_PREFIX) for each in path.iterdir())):
         return
     if any(path.samefile(file) for each in inputs for file in _files(each)):
-        raise FileExistsError(f"{str(path)!r} is one of the inputs. Give another --output.")
+        raise FileExistsError(f"{str(path)!r} is one of the inputs. Give another {flag}.")
     if not overwrite:
-        raise FileExistsError(f"{str(path)!r} already exists. Pass --overwrite, or give another --output.")
+        raise FileExistsError(f"{str(path)!r} already exists. Pass --overwrite, or give another {flag}.")
     if path.is_file():
         check_replaceable([path])
+
+
+def check_apart(output: Path, screening: Path) -> None:
+    """Refuse a table of the screening that the output would replace, as a Zarr store does all that is in it."""
+    inside = screening.resolve().is_relative_to(output.resolve())
+    if inside and output.suffix.lower() in (".csv", ".nc", ".zarr", ".gpkg", ".html", ".htm"):
+        raise ValueError(f"The output {str(output)!r} would replace {str(screening)!r}. Give another --screening.")
 
 
 def prepare_folder(folder: Path) -> None:

@@ -47,16 +47,17 @@ def report(
         )
         raise click.UsageError(f"--label {label} must be a column of the polygons, and there are {columns}.")
     chosen, rasters = source.time(time), source.rasters()
-    written = write_report(
-        source.model._fitted,
-        output,
-        polygons=features,
-        label=label,
-        time=chosen,
-        covariates=rasters,
-        folds=folds,
-        title=title,
-        progress=source.progress,
-        fit_warnings=source.fit_warnings,
-    )
-    click.echo(written)
+    with source.writing():
+        written = write_report(
+            source.model._fitted,
+            output,
+            polygons=features,
+            label=label,
+            time=chosen,
+            covariates=rasters,
+            folds=folds,
+            title=title,
+            progress=source.progress,
+            fit_warnings=source.fit_warnings,
+        )
+        click.echo(written)

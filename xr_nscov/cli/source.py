@@ -1,6 +1,8 @@
 """What a command starts from: station files, or a saved model."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +14,14 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.arrays import Floats
+from xr_nscov.atomic import atomic_path
 from xr_nscov.cli.layers import read_raster
 from xr_nscov.cli.messages import READING_FLAGS, in_one_line, warnings_so_far
-from xr_nscov.cli.outputs import check_free, default_name, prepare_folder
+from xr_nscov.cli.outputs import check_apart, check_free, default_name, prepare_folder
+from xr_nscov.diagnostics.set_aside import readings_set_aside, screening_of
+from xr_nscov.export import write_csv
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, as_method
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_method
 from xr_nscov.fitted.times import TimeSelection, are_dates
 from xr_nscov.geo.projection import Plane
 from xr_nscov.messages import listed
@@ -26,7 +31,7 @@ from xr_nscov.readers.account import as_lines
 from xr_nscov.stations import Network, as_readings, usable_stations
 from xr_nscov.storage.model_file import is_model_file, read_model
 
-_FITTING = ("method", "transform", "mean", "crs", "autoregressive", "seed", "limits", "detection_limit")
+_FITTING = ("method", "transform", "mean", "crs", "autoregressive", "seed", "limits", "detection_limit", "outliers")
 _READING_NAMES = {"time_column": "time", "data_crs": "crs"}
 
 
@@ -39,14 +44,37 @@ class Source:
         self._paths, self._overwrite, self.progress = paths, overwrite, not quiet
         self._covariates = dict(each.partition("=")[::2] for each in covariates)
         given = {name: value for name, value in given.items() if value not in (None, ())}
+        self._screening_file: Path | None = given.pop("screening").expanduser() if "screening" in given else None
         self._fitting = {name: given.pop(name) for name in _FITTING if name in given}
         self._reading = {_READING_NAMES.get(name, name): value for name, value in given.items()}
+        self._inputs = [*paths, *self._reading.get("sites", ()), *filter(None, self._covariates.values())]
+        if self._screening_file is not None:
+            self._check_screening_file(self._screening_file)
+
+    def _check_screening_file(self, path: Path) -> None:
+        if path.suffix.lower() != ".csv" or path.is_dir():
+            raise click.UsageError(f"--screening must name a .csv file, not {str(path)!r}.")
+        check_free(path, self._inputs, self._overwrite, "--screening")
+        prepare_folder(path.parent)
+
+    @contextmanager
+    def writing(self, screening: Screening | None = None) -> Iterator[None]:
+        """Surround the writing of the outputs. Any --screening table, by default the model's, appears if they do."""
+        if self._screening_file is None:
+            yield
+            return
+        table = readings_set_aside(screening or screening_of(self.model._fitted))
+        with atomic_path(self._screening_file) as temporary:
+            write_csv(table, temporary)
+            yield
+        click.echo(self._screening_file)
 
     def output(self, given: Path | None, ending: str, *inputs: Path | None) -> Path:
         """Return where to write, unless that would destroy an input, or an earlier output unasked."""
         path = (given or default_name(self._paths[0], ending)).expanduser()
-        read = [*self._paths, *self._reading.get("sites", ()), *self._covariates.values(), *inputs]
-        check_free(path, filter(None, read), self._overwrite)
+        check_free(path, [*self._inputs, *filter(None, inputs)], self._overwrite)
+        if self._screening_file is not None:
+            check_apart(path, self._screening_file)
         return path
 
     def output_file(self, given: Path | None, ending: str, suffixes: tuple[str, ...], *inputs: Path | None) -> Path:
@@ -77,10 +105,10 @@ class Source:
 
     @cached_property
     def network(self) -> Network:
-        """The readings."""
+        """The readings, with any that a saved model set aside."""
         limit = self._fitting.get("detection_limit")
         if self._saved is not None:
-            return usable_stations(_with_detection_limit(self._saved, limit)) if self._fitting else self._saved.network
+            return usable_stations(_with_detection_limit(self._saved, limit)) if self._fitting else self._saved.readings
         data = self.readings()
         with in_one_line(READING_FLAGS):
             return usable_stations(as_readings(data, covariates=[*self._covariates], detection_limit=limit))
@@ -105,6 +133,11 @@ class Source:
         options = FitOptions() if self._saved is None else self._saved.options
         covariance = None if "method" in self._fitting else options.covariance
         options = replace(options, covariance=covariance, **self._fitting)
+        if self._fitting.get("outliers") == "auto" and not options.screens:
+            raise click.UsageError(
+                "The model has a fixed covariance, which takes every reading as given. For --outliers auto, add "
+                "--method adaptive to fit the covariance too."
+            )
         method: Any = as_method(options.method)
         # A sampler has a progress bar of its own.
         return (
@@ -157,7 +190,7 @@ class Source:
 
 def _with_detection_limit(saved: FittedModel, limit: float | str | None) -> Network:
     """Censor a saved model's readings further. What it censored before cannot be had back."""
-    network, earlier = saved.network, saved.options.detection_limit
+    network, earlier = saved.readings, saved.options.detection_limit
     if limit is None or limit == earlier:
         return network
     if isinstance(limit, str) or not np.isfinite(limit) or (isinstance(earlier, int | float) and limit < earlier):

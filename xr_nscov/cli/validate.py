@@ -1,6 +1,5 @@
 """``nscov validate``."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,23 @@ import xarray as xr
 
 from xr_nscov.cli import options
 from xr_nscov.cli.source import Source
-from xr_nscov.diagnostics.cross_validation import ValidationPlan, cross_validate, std_error_of_mean
-from xr_nscov.diagnostics.monitors import SCORES
+from xr_nscov.diagnostics.cross_validation import (
+    ValidationPlan,
+    cross_validate_screened,
+    rival_options,
+    screen_for_scores,
+    std_error_of_mean,
+)
+from xr_nscov.diagnostics.monitors import ALL_READINGS, SCORES, scored_readings
+from xr_nscov.diagnostics.set_aside import MEANINGS, counts_set_aside
 from xr_nscov.export import write_csv
-from xr_nscov.fitted.state import as_method
+from xr_nscov.fitted.state import Screening, as_method
+from xr_nscov.messages import counted
 from xr_nscov.methods import METHODS
 from xr_nscov.stations import usable_stations
+
+# More rows of what was set aside would push the scores off the screen.
+_MOST_ROWS = 15
 
 
 @click.command(cls=options.Command, epilog="Example: nscov validate pm25.csv --against stationary -o stations.csv")
@@ -36,7 +46,8 @@ from xr_nscov.stations import usable_stations
 def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str, level: float, **shared: Any) -> None:
     """Score predictions at held-out stations, and name suspect ones.
 
-    SOURCE is station files or a saved model. Each fold is predicted by a model fitted without it.
+    SOURCE is station files or a saved model. Each fold is predicted by a model fitted without it. Readings that
+    the rest of the network contradicts are listed, and left out of the scores.
     """
     source = Source(**shared)
     output = output and source.output_file(output, "", (".csv",))
@@ -48,16 +59,22 @@ def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str,
     name = "fixed Matérn" if own.covariance else as_method(own.method).name
     if name in against:
         raise click.UsageError(f"The model is {name} already. Give --against another method.")
-    fits = {name: own} | {other: replace(own, method=other, covariance=None) for other in against}
+    fits = {name: own} | {other: rival_options(own, other) for other in against}
     source.tell_reading()
-    results = {each: cross_validate(network, fit, design) for each, fit in fits.items()}
+    screening = screen_for_scores(network, own)
+    results = {each: scored_readings(cross_validate_screened(screening, fit, design)) for each, fit in fits.items()}
 
-    written = [str(write_csv(_by_station(results[name]), output))] if output else []
-    click.echo("\n".join([_table(results), "", *_findings(results, level), *written]))
+    set_aside = _set_aside(screening) if own.screens else ["The readings were not screened; all are scored."]
+    with source.writing(screening):
+        written = [str(write_csv(_by_station(results[name]), output))] if output else []
+        click.echo("\n".join([_table(results), "", *_findings(results, level), *set_aside, *written]))
 
 
 def _table(results: dict[str, xr.Dataset]) -> str:
     scores = {name: {score: float(result[score]) for score in SCORES} for name, result in results.items()}
+    for name, result in results.items():
+        if "weight" in result and (result["weight"] == 0).any():
+            scores[f"{name}, all readings"] = {score: float(result[score + ALL_READINGS]) for score in SCORES}
     return pd.DataFrame(scores).T.to_string(float_format="{:.4g}".format)
 
 
@@ -78,7 +95,24 @@ def _findings(results: dict[str, xr.Dataset], level: float) -> list[str]:
     return [*lines, f"Suspect stations: {suspects or 'none'}."]
 
 
+def _set_aside(screening: Screening) -> list[str]:
+    counts = counts_set_aside(screening)
+    if counts.empty:
+        return ["No reading was set aside."]
+    lines = ["", f"Set aside, and scored only under 'all readings': {counted(counts['set_aside'].sum(), 'reading')}."]
+    lines += [
+        f"  {str(row.station)!r}: {row.set_aside:,} of {row.readings:,}, {row.reason}"
+        for row in counts[:_MOST_ROWS].itertuples()
+    ]
+    if rest := counts["set_aside"][_MOST_ROWS:].sum():
+        lines.append(f"  and {rest:,} more, which --screening FILE.csv lists")
+    return lines + [f"{reason.capitalize()}: {MEANINGS[reason]}." for reason in counts["reason"].unique()]
+
+
 def _by_station(result: xr.Dataset) -> pd.DataFrame:
-    columns = {"readings": result["observed"].count(set(result["observed"].dims) - {"station"}), "fold": result["fold"]}
+    times = set(result["observed"].dims) - {"station"}
+    columns = {"readings": result["observed"].count(times), "fold": result["fold"]}
     columns |= {score: result[f"{score}_by_station"] for score in SCORES} | {"suspect": result["suspect_reason"]}
+    if "weight" in result:
+        columns["set_aside"] = (result["weight"] == 0).sum(times)
     return pd.DataFrame({name: values.to_series() for name, values in columns.items()})

@@ -1,4 +1,4 @@
-"""Calibrating the errors' distribution: a scale for each time, and the weight of the tails.
+"""Calibrating the errors' distribution: a scale for each time, a local scale within it, and the weight of the tails.
 
 Some days are rougher than others. A time's scale ``w`` has an inverse gamma prior with mean ``m`` and ``ν`` degrees
 of freedom. Given the squared Mahalanobis distance ``d²`` of that time's ``n`` anomalies, its posterior mean is::
@@ -6,21 +6,26 @@ of freedom. Given the squared Mahalanobis distance ``d²`` of that time's ``n`` 
     w = m + (d² − n m) / (ν + n − 2)
 
 The prior is fitted by marginal likelihood, under which each time is multivariate Student's t (empirical Bayes; Efron
-and Morris 1973). The tails are then fitted to the standardised leave-one-out errors, by maximum likelihood.
+and Morris 1973). A `LocalScale` lets one part of a day be rougher than another, as far as held-out stations bear that
+out. The tails are then fitted to the standardised leave-one-out errors, by maximum likelihood.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
+from scipy.spatial import KDTree
 from scipy.special import gammaln, logsumexp
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate
 from xr_nscov.kriging.distribution import Identity, PredictiveDistribution
-from xr_nscov.kriging.field import LatentField
+from xr_nscov.kriging.field import FieldKriging, LatentField, LocalScale
 from xr_nscov.kriging.process import Process, ScalePrior
+from xr_nscov.solvers.missing import informative_rows
 
 # With fewer degrees of freedom the scales would have no variance; with more, they are as good as constant.
 _DEGREES_OF_FREEDOM_RANGE = (4.0, 1000.0)
@@ -30,6 +35,19 @@ _MOST_VALUES = 40_000
 _HEAVIEST_TAILS = 0.6
 # Heavy tails must gain this much log likelihood, which chance gives about once in a hundred, or errors stay Gaussian.
 _EVIDENCE = 3.0
+
+# A station's spacing is the distance to its third nearest neighbour, which twin instruments do not shrink.
+_SPACING_RANK = 3
+# The local scale's bandwidths that are tried, in those spacings: from a station's own patch to its region.
+_BANDWIDTHS = (0.5, 1.0, 2.0, 4.0)
+# Its prior weights that are tried, in stations.
+_PRIOR_WEIGHTS = (0.1, 0.3, 1.0, 3.0, 10.0)
+# The best of twenty trials must gain this many standard errors, as one would often be luck.
+_CLEAR_GAIN = 2.0
+# Otherwise errors widen only around a station that is this many standard deviations out, which chance seldom is.
+_EXTREME_ERROR = 4.5
+# The trials need no more times than this, as a station's scores at different times go together.
+_MOST_TIMES = 120
 
 
 def fit_scales(field: LatentField, variance_inflation: float = 1.0) -> tuple[LatentField, ScalePrior]:
@@ -49,11 +67,87 @@ def fit_scales(field: LatentField, variance_inflation: float = 1.0) -> tuple[Lat
     return replace(field, scales=prior.update(squared_mahalanobis, count)), prior
 
 
-def with_fitted_tails(process: Process, estimate: CovarianceEstimate) -> Process:
-    """Fit the tails as at a new place, where it is not known whether the instrument is a noisy one."""
+def fit_local_scale(
+    field: LatentField, censored: Booleans, folds: Sequence[Integers]
+) -> tuple[LocalScale, Floats | None]:
+    """Choose the local scale that makes held-out errors most likely, under Laplace's distribution for robustness.
+
+    Leave-one-out errors would not do to judge it, since a station's error is a part of its neighbours'.
+
+    Returns
+    -------
+    scale, held_out
+        The scale, and its (row, station) factors without each station's fold, NaN in rows that were not tried. Those
+        are None where the scale does no better than none, and so heeds only extreme errors.
+    """
+    xy, errors = field.stations.xy, standardised_errors(field, censored)
+    places = np.unique(xy, axis=0)
+    spacings = KDTree(places).query(xy, [min(_SPACING_RANK + 1, len(places))])[0].ravel()
+    cautious = LocalScale(xy, spacings, 1.0, 1.0, _EXTREME_ERROR, errors).given(errors)
+    rows = np.unique(np.linspace(0, len(errors) - 1, _MOST_TIMES).astype(int))
+    trials = [
+        replace(cautious, bandwidths=bandwidth * spacings, prior_weight=weight, least_error=0.0)
+        for bandwidth, weight in product(_BANDWIDTHS, _PRIOR_WEIGHTS)
+    ]
+    sizes, factors = _held_out_local_scales(field, censored, folds, rows, trials)
+    if not (sizes > 0).any():
+        return cautious, None
+
+    def negative_log_likelihoods(factor: Floats) -> Floats:
+        scale = factor * np.nanmean(sizes / factor)
+        return np.nansum(np.log(scale) + sizes / scale, axis=0)
+
+    losses = np.array([negative_log_likelihoods(each) for each in factors])
+    best = int(losses.sum(axis=1).argmin())
+    gains = negative_log_likelihoods(np.ones(1)) - losses[best]
+    if gains.mean() <= _CLEAR_GAIN * gains.std() / np.sqrt(len(gains)):
+        return cautious, None
+    factor = float(np.sqrt(np.nanmean((sizes / factors[best]) ** 2) / np.nanmean(sizes**2)))
+    held_out = np.full(errors.shape, np.nan)
+    held_out[rows] = factor * factors[best]
+    return replace(trials[best], factor=factor).given(errors), held_out
+
+
+def standardised_errors(field: LatentField, censored: Booleans) -> Floats:
+    """Return the (row, station) leave-one-out errors in standard deviations. Those of imputed values mean nothing."""
+    error, variance = field.leave_one_out
+    return np.where(censored, np.nan, error / np.sqrt(variance))
+
+
+def _held_out_local_scales(
+    field: LatentField, censored: Booleans, folds: Sequence[Integers], rows: Integers, trials: list[LocalScale]
+) -> tuple[Floats, Floats]:
+    """Return the (row, station) sizes of held-out standardised errors, and each trial's factors there."""
+    field = replace(field, values=field.values[rows], scales=field.scales[rows])
+    sizes, factors = np.full(field.values.shape, np.nan), np.ones((len(trials), *field.values.shape))
+    for held in folds:
+        kept = np.delete(np.arange(len(field.stations)), held)
+        others, sites = field.of_stations(kept), field.stations[held]
+        if not informative_rows(np.isfinite(others.values), others.drift()).any():
+            continue
+        kriging = FieldKriging(others)
+        targets = kriging.solver.right_hand_side(sites)
+        deviation = np.sqrt(kriging.variance(targets, field.noise[held]))
+        sizes[:, held] = np.abs(field.values[:, held] - kriging.mean(targets)) / deviation
+        error, variance = kriging.solver.leave_one_out(others.values)
+        errors = np.where(censored[np.ix_(rows, kept)], np.nan, error / np.sqrt(kriging.scales * variance))
+        for trial, own in zip(trials, factors, strict=True):
+            local = replace(trial, xy=trial.xy[kept], bandwidths=trial.bandwidths[kept]).given(errors)(sites.xy)
+            own[:, held] = 1 if local is None else local
+    return sizes, factors
+
+
+def with_fitted_tails(process: Process, estimate: CovarianceEstimate, local_scale: Floats | None = None) -> Process:
+    """Fit the tails as at a new place, where it is not known whether the instrument is a noisy one.
+
+    ``local_scale`` are the (time, station) factors that such a place would have on its anomalies' errors.
+    """
     anomalies, (error, deviation) = process.anomalies, process.leave_one_out()
     unknown = noise_at(estimate.covariance, anomalies.stations) - estimate.station_noise
     variance = np.maximum(deviation**2 + anomalies.scales[:, None] * unknown, 0.01 * deviation**2)
+    if local_scale is not None:
+        of_means = np.minimum(deviation**2 - anomalies.leave_one_out[1], variance)
+        variance = of_means + (variance - of_means) * local_scale**2
     return replace(process, distribution=replace(process.distribution, tails=fit_tails(error / np.sqrt(variance))))
 
 

@@ -17,11 +17,11 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.autocorrelation import fit_autoregression
-from xr_nscov.estimation.calibration import fit_scales, with_fitted_tails
+from xr_nscov.estimation.calibration import fit_local_scale, fit_scales, standardised_errors, with_fitted_tails
 from xr_nscov.estimation.inputs import CovarianceEstimate, Method, Parameters, Replicates, StationArrays
 from xr_nscov.estimation.mean import StationMeans, fit_mean_fields, fit_means, seasonal_basis
 from xr_nscov.estimation.reml import maximise
-from xr_nscov.estimation.selection import choose_transform, leave_one_out_crps, stations_to_judge_by
+from xr_nscov.estimation.selection import choose_transform, leave_one_out_crps, random_folds, stations_to_judge_by
 from xr_nscov.kriging.ar1 import GapSmoother
 from xr_nscov.kriging.distribution import PredictiveDistribution, Transform
 from xr_nscov.kriging.field import LatentField
@@ -44,6 +44,8 @@ _SWEEPS_IN_A_ROUND = 8
 _CONDITIONING_ROUNDS = 10
 # The censored values' means are taken over so many sweeps, which leaves an error far below the kriging error.
 _FINAL_SWEEPS = 80
+# Each fold costs a factorisation, and thins the network by its share.
+_LOCAL_SCALE_FOLDS = 4
 # A fit that removes less than this share of the stations' differences is as good as all nugget.
 _LEAST_SKILL = 0.05
 
@@ -88,6 +90,7 @@ def fit_process(
     transforms: list[Transform],
     station_means: bool,
     seed: int,
+    local_scale: bool = False,
     advance: Callable[[], object] = lambda: None,
 ) -> Fit:
     """Fit the model to a record.
@@ -100,6 +103,8 @@ def fit_process(
         To choose among, the plainest first.
     station_means
         Whether the stations have levels and seasons of their own, or else the mean is estimated at each time.
+    local_scale
+        Whether the errors of a fitted covariance widen where the field is locally rough.
     advance
         Is called after each of the `STAGES`.
     """
@@ -119,20 +124,24 @@ def fit_process(
     # 3. The scale of each time, and the fields that carry the mean between the stations.
     process = _assemble(record, pilot, estimate, fit_time_scales=fixed is None)
 
-    # 4. The tails of the errors, from leaving stations out.
+    # 4. The errors' local scale and their tails, from leaving stations out.
+    censored, local, held_out = record.censored(pilot.transform), None, None
     if fixed is None:
-        process = with_fitted_tails(process, estimate)
+        if local_scale:
+            folds = random_folds(record.stations.xy, _LOCAL_SCALE_FOLDS, np.random.default_rng([seed, 2]))
+            local, held_out = fit_local_scale(process.anomalies, censored, folds)
+        process = with_fitted_tails(process, estimate, held_out)
         _warn_if_flat(process, record)
 
     # 5. The errors' dependence in time. Censored values were drawn at each time apart, and would hide it.
     if len(record.values) > 1:
-        uncensored = process.anomalies.without(record.censored(pilot.transform))
+        uncensored = process.anomalies.without(censored)
         process = replace(process, autoregression=fit_autoregression(uncensored, record.clock, station_means))
 
     # 6. The censored anomalies, at their means under the final model.
     process = _with_censored_means(process, record, rng)
     advance()
-    return Fit(process, estimate.notes | notes)
+    return Fit(replace(process, anomalies=replace(process.anomalies, local_scale=local)), estimate.notes | notes)
 
 
 @single_threaded()
@@ -146,6 +155,9 @@ def condition(process: Process, record: StationArrays, seed: int) -> Process:
         scales = process.scale_prior.update(*anomalies.solver().squared_mahalanobis(anomalies.values))
         anomalies = replace(anomalies, scales=scales)
         anomalies = replace(anomalies, values=anomalies.impute_censored(censoring, _SWEEPS_IN_A_ROUND, rng)[0])
+    if anomalies.local_scale is not None:
+        errors = standardised_errors(anomalies, censoring.cells)
+        anomalies = replace(anomalies, local_scale=anomalies.local_scale.given(errors))
     autoregression = process.autoregression and replace(process.autoregression, clock=record.clock, centred=False)
     new = replace(process, anomalies=anomalies, phases=record.phases, autoregression=autoregression)
     new = _with_censored_means(new, record, rng)

@@ -44,7 +44,7 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     keep_units = options.covariance is not None or bool(network.areal.any())
     transforms = candidate_transforms(record.values, options.transform, keep_units, *as_interval(options.limits))
     with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
-        fit = fit_process(record, method, transforms, station_means, options.seed, bar.update)
+        fit = fit_process(record, method, transforms, station_means, options.seed, options.screens, bar.update)
     process = fit.process.on(frame.record(network, fine=True).stations)
     process = with_gap_smoother(process) if options.autoregressive else process
     # A CRS may be given in forms that a file cannot hold.

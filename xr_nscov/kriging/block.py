@@ -12,6 +12,7 @@ within a standard error.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import factorial
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.kriging.distribution import PredictiveDistribution, Transform
-from xr_nscov.kriging.field import FieldKriging, sum_of_fields
+from xr_nscov.kriging.field import FieldKriging, GaussianPrediction, sum_of_fields
 from xr_nscov.solvers.cholesky import quadratic_forms
 from xr_nscov.solvers.protocol import RightHandSide
 
@@ -31,18 +32,35 @@ _SMALL_SHARE = 0.1
 _SAMPLED_NODES = 250
 
 
+def block_means(
+    fields: Sequence[FieldKriging],
+    nodes: Sequence[RightHandSide],
+    offset: Floats,
+    weights: Floats,
+    local_scale: Floats | None,
+) -> GaussianPrediction:
+    """Predict means with (block, node) weights on the Gaussian scale.
+
+    ``nodes`` are each field's joint targets. ``offset``, the effect of covariates that vary in time, and
+    ``local_scale``, the factors on the anomalies' errors, are (time, node).
+    """
+    prediction = sum_of_fields(fields, [each.averaged(weights) for each in nodes], offset @ weights.T)
+    if local_scale is None:
+        return prediction
+    return replace(prediction, anomaly_variance=fields[0].variance_of_sums(nodes[0], local_scale[:, None] * weights))
+
+
 def block_moments(
     distribution: PredictiveDistribution,
     fields: Sequence[FieldKriging],
     nodes: Sequence[RightHandSide],
     offset: Floats,
     weights: Floats,
+    local_scale: Floats | None,
 ) -> tuple[Floats, Floats]:
-    """Return the (time, block) mean and standard error on the data's scale, given (block, node) weights.
-
-    ``nodes`` are each field's joint targets, and ``offset`` the (time, node) effect of covariates that vary in time.
-    """
-    at_nodes = sum_of_fields(fields, nodes, offset)
+    """Return the (time, block) mean and standard error on the data's scale. The arguments are `block_means`'."""
+    unscaled = sum_of_fields(fields, nodes, offset)
+    at_nodes = unscaled.scaled(local_scale)
     deviation, (widths, probabilities) = at_nodes.deviation, distribution.widths
     means, hermite = _hermite_expansion(
         distribution.transform, np.array([at_nodes.mean] * len(widths)), widths[:, None, None] * deviation
@@ -50,21 +68,31 @@ def block_moments(
     slopes = np.divide(hermite[0], deviation, out=np.zeros_like(hermite[0]), where=deviation > 0)
 
     # At a scale of one, the variance differs between times only by which stations are missing.
-    unscaled_variance = deviation**2 / fields[0].scales
+    unscaled_variance = unscaled.deviation**2 / fields[0].scales
     variances = np.empty((*means.shape[:2], len(weights)))
     for number, shares in enumerate(weights):
         own = slice(*(np.flatnonzero(shares)[[0, -1]] + [0, 1]))
-        block = _Block(fields, [each.take(own) for each in nodes], shares[own], probabilities)
+        block = _Block(
+            fields,
+            [each.take(own) for each in nodes],
+            shares[own],
+            probabilities,
+            None if local_scale is None else local_scale[:, own],
+        )
         linear = block.linear_term(slopes[..., own])
         higher = block.higher_terms(hermite[..., own], unscaled_variance[:, own].mean(axis=1), linear)
         variances[..., number] = linear + higher
     return distribution.combine(means @ weights.T, variances)
 
 
-def error_covariance(fields: Sequence[FieldKriging], targets: Sequence[RightHandSide], time: int) -> Floats:
+def error_covariance(
+    fields: Sequence[FieldKriging], targets: Sequence[RightHandSide], time: int, local_scale: Floats | None
+) -> Floats:
     """Return the covariance between joint targets' errors at one time, on the Gaussian scale."""
-    first, *rest = (each.error_covariance(own, time) for each, own in zip(fields, targets, strict=True))
-    return sum(rest, first)
+    of_anomalies, *rest = (each.error_covariance(own, time) for each, own in zip(fields, targets, strict=True))
+    if local_scale is not None:
+        of_anomalies *= np.outer(local_scale[time], local_scale[time])
+    return sum(rest, of_anomalies)
 
 
 def as_correlation(covariance: Floats) -> Floats:
@@ -82,12 +110,16 @@ class _Block(NamedTuple):
     nodes: Sequence[RightHandSide]
     weights: Floats
     probabilities: Floats
+    local_scale: Floats | None
 
     def linear_term(self, slopes: Floats) -> Floats:
         """Return the (width, time) variance from the first term, given its (width, time, node) slopes."""
         sums = (slopes * self.weights).swapaxes(0, 1).copy()
-        pairs = zip(self.fields, self.nodes, strict=True)
-        return np.sum([field.variance_of_sums(nodes, sums) for field, nodes in pairs], axis=0).T
+        each_fields = [sums if self.local_scale is None else sums * self.local_scale[:, None]] + [sums] * len(
+            self.fields[1:]
+        )
+        terms = zip(self.fields, self.nodes, each_fields, strict=True)
+        return np.sum([field.variance_of_sums(nodes, weights) for field, nodes, weights in terms], axis=0).T
 
     def higher_terms(self, hermite: Floats, unscaled_variance: Floats, linear: Floats) -> Floats:
         """Return the variance from the (order, width, time, node) coefficients past the first.
@@ -120,7 +152,8 @@ class _Block(NamedTuple):
         """Sum the series with one time's correlations, letting pairs of these nodes stand for all pairs."""
         count = hermite.shape[-1]
         pairs_for_each = count * (count - 1) / max(len(nodes) * (len(nodes) - 1), 1)
-        covariance = error_covariance(self.fields, [each.take(nodes) for each in self.nodes], time)
+        local_scale = None if self.local_scale is None else self.local_scale[:, nodes]
+        covariance = error_covariance(self.fields, [each.take(nodes) for each in self.nodes], time, local_scale)
         correlation = as_correlation(covariance) - np.eye(len(nodes))
         power, total = correlation, np.sum(hermite**2, axis=(0, -1))
         for coefficients in hermite[..., nodes]:

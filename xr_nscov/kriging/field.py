@@ -17,10 +17,71 @@ import numpy as np
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Covariance, Memo, Sites
 from xr_nscov.kriging.ar1 import GapSmoother
+from xr_nscov.performance import compiled
 from xr_nscov.solvers.dense import DenseSolver
 from xr_nscov.solvers.missing import determines_drift
 from xr_nscov.solvers.protocol import Censoring, DriftPrior, DualSolution, KrigingSystem, RightHandSide, Solver
 from xr_nscov.solvers.smoother import smooth_gaps
+
+
+@dataclass(frozen=True)
+class LocalScale:
+    """How much rougher than its row a field is from place to place, as around a storm or a plume.
+
+    The standard deviation is multiplied by a Nadaraya-Watson average of the stations' leave-one-out errors, shrunk
+    toward one. A field times a function of place is still a valid field, so polygons and realisations agree.
+
+    ::
+
+        √ℓ(s) = factor · (ν + Σⱼ Kⱼ(s) rⱼ) / (ν + Σⱼ Kⱼ(s))        Kⱼ(s) = (1 + |s − sⱼ|² / hⱼ²)⁻²
+
+    Attributes
+    ----------
+    xy, bandwidths
+        The stations' places, and ``h`` in metres.
+    prior_weight, factor
+        ``ν``, and what keeps the errors' mean square as it was.
+    least_error
+        Standardised errors below this count as usual ones.
+    roughness
+        ``r``: the (row, station) size of the standardised errors, over its Gaussian mean. It is one in gaps.
+    """
+
+    xy: Floats
+    bandwidths: Floats
+    prior_weight: float
+    factor: float
+    least_error: float
+    roughness: Floats
+
+    def given(self, standardised_errors: Floats) -> "LocalScale":
+        """Return the scale for other (row, station) leave-one-out errors."""
+        sizes = np.abs(standardised_errors)
+        return replace(self, roughness=np.where(sizes >= self.least_error, sizes * np.sqrt(np.pi / 2), 1.0))
+
+    def __call__(self, xy: Floats, rows: Integers | slice = slice(None)) -> Floats | None:
+        """Return the (row, place) factors on the standard deviation, or None if they are all one."""
+        excess = self.roughness[rows] - 1
+        if self.factor == 1 and not excess.any():
+            return None
+        weights = np.empty((len(xy), len(self.xy)))
+        _kernel_weights(weights, np.ascontiguousarray(xy), self.xy.T.copy(), self.bandwidths**-2.0, self.prior_weight)
+        factors = (self.factor * excess) @ weights.T
+        factors += self.factor
+        return factors
+
+
+@compiled
+def _kernel_weights(weights: Floats, xy: Floats, stations: Floats, sharpness: Floats, prior_weight: float) -> None:
+    """Fill in the (place, station) ``K / (ν + Σ K)``, given (2, station) coordinates and ``1 / h²``."""
+    for i, row in enumerate(weights):
+        total = prior_weight
+        for j in range(len(row)):
+            row[j] = (1 + sharpness[j] * ((xy[i, 0] - stations[0, j]) ** 2 + (xy[i, 1] - stations[1, j]) ** 2)) ** -2
+            total += row[j]
+        share = 1 / total
+        for j in range(len(row)):
+            row[j] *= share
 
 
 @dataclass(frozen=True)
@@ -39,6 +100,8 @@ class LatentField:
         How many of a constant and the covariates are estimated afresh in each row.
     gap_smoother
         Lets neighbouring rows inform the gaps of a field without drift.
+    local_scale
+        Widens or narrows the kriging errors from place to place. It leaves the predictions alone.
     """
 
     covariance: Covariance
@@ -48,6 +111,7 @@ class LatentField:
     scales: Floats
     drift_terms: int
     gap_smoother: GapSmoother | None = None
+    local_scale: LocalScale | None = None
 
     @cached_property
     def system(self) -> KrigingSystem:
@@ -59,8 +123,9 @@ class LatentField:
         return self.stations.drift(self.drift_terms)
 
     def of_stations(self, chosen: Integers) -> "LatentField":
-        """Return the field as some of its stations see it."""
-        return replace(self, stations=self.stations[chosen], noise=self.noise[chosen], values=self.values[:, chosen])
+        """Return the field as some of its stations see it, without any local scale."""
+        stations, noise, values = self.stations[chosen], self.noise[chosen], self.values[:, chosen]
+        return replace(self, stations=stations, noise=noise, values=values, local_scale=None)
 
     def without(self, cells: Booleans) -> "LatentField":
         """Return the field with more (row, station) gaps."""
@@ -123,7 +188,7 @@ class FieldKriging:
         self, field: LatentField, rows: Integers | slice = slice(None), loadings: Floats | None = None
     ) -> None:
         self.field, self.loadings, self.solver = field, loadings, field.solver(rows)
-        self.scales, self._values = field.scales[rows, None], field.values_to_krige[rows]
+        self.scales, self._values, self._rows = field.scales[rows, None], field.values_to_krige[rows], rows
 
     @cached_property
     def solution(self) -> DualSolution:
@@ -139,6 +204,10 @@ class FieldKriging:
         variance = self.solver.error_variance(targets, noise, exact)
         variance *= self.scales
         return variance
+
+    def local_scale(self, sites: Sites) -> Floats | None:
+        """Return the (row, site) factors on the errors, which the other methods leave out, or None if all are one."""
+        return None if self.field.local_scale is None else self.field.local_scale(sites.xy, self._rows)
 
     def at_times(self, rows: Floats) -> Floats:
         """Take (row, target) values to (time, target)."""
@@ -177,6 +246,10 @@ class GaussianPrediction:
     anomaly_variance: Floats
     mean_field_variance: Floats
     loadings: Floats
+
+    def scaled(self, local_scale: Floats | None) -> "GaussianPrediction":
+        """Multiply the anomalies' errors by (time, target) factors."""
+        return self if local_scale is None else replace(self, anomaly_variance=self.anomaly_variance * local_scale**2)
 
     @cached_property
     def deviation(self) -> Floats:

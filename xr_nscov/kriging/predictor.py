@@ -12,8 +12,8 @@ from typing import TypeAlias
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.base import noise_at
-from xr_nscov.kriging.block import as_correlation, block_moments, error_covariance
+from xr_nscov.covariance.base import Sites, noise_at
+from xr_nscov.kriging.block import as_correlation, block_means, block_moments, error_covariance
 from xr_nscov.kriging.field import FieldKriging, GaussianPrediction, right_hand_sides, sum_of_fields
 from xr_nscov.kriging.periods import PeriodMeans
 from xr_nscov.kriging.process import Process, Targets
@@ -72,15 +72,15 @@ class Predictor:
     def over_blocks(self, nodes: Targets, weights: Floats) -> Floats:
         """Predict means with (block, node) weights, on the data's scale."""
         distribution, offset = self.process.distribution, self.process.covariate_effect(nodes.varying)
-        gaussians, moments = [], []
+        local_scale, gaussians, moments = self._local_scale(nodes.sites), [], []
         for fields in self.draws:
             joint = right_hand_sides(fields, nodes.sites, joint=True)
             if distribution.is_linear or self._periods is not None:
-                gaussians.append(sum_of_fields(fields, [each.averaged(weights) for each in joint], offset @ weights.T))
+                gaussians.append(block_means(fields, joint, offset, weights, local_scale))
             if distribution.is_linear:
                 moments.append((gaussians[-1].mean, gaussians[-1].deviation))
             else:
-                moments.append(block_moments(distribution, fields, joint, offset, weights))
+                moments.append(block_moments(distribution, fields, joint, offset, weights, local_scale))
         means, errors = np.swapaxes(moments, 0, 1)
         mean, error = means.mean(axis=0), np.sqrt(np.mean(errors**2, axis=0) + means.var(axis=0))
         mean = distribution.rounded_into_limits(mean)
@@ -93,18 +93,23 @@ class Predictor:
         """Return the (time, block, block) covariance of the errors of `over_blocks`.
 
         It joins the standard errors on the data's scale by the correlations on the Gaussian one, which is exact
-        without a transform.
+        without a transform, where each block's local scale is even.
         """
         errors = np.hstack([self.over_blocks(nodes, weights[None])[1] for nodes, weights in blocks])
         offset = np.column_stack([self.process.covariate_effect(nodes.varying) @ weights for nodes, weights in blocks])
         covariances, means = np.zeros((len(errors), len(blocks), len(blocks))), []
+        local_scale = None if self.process.anomalies.local_scale is None else self._mean_local_scale(blocks)
         for fields in self.draws:
             joint = [each.solver.block_right_hand_side([(nodes.sites, on) for nodes, on in blocks]) for each in fields]
-            covariances += [error_covariance(fields, joint, time) for time in range(len(errors))]
+            covariances += [error_covariance(fields, joint, time, local_scale) for time in range(len(errors))]
             means.append(sum_of_fields(fields, joint, offset).mean)
         departures = means - np.mean(means, axis=0)
         covariances += np.einsum("dta,dtb->tab", departures, departures)
         return np.array([as_correlation(each) for each in covariances]) * errors[:, :, None] * errors[:, None]
+
+    def _mean_local_scale(self, blocks: Blocks) -> Floats:
+        scales = [(self._local_scale(nodes.sites), weights) for nodes, weights in blocks]
+        return np.column_stack([np.ones(len(self.times)) if each is None else each @ on for each, on in scales])
 
     def _tiles(self, targets: Targets, exact: bool) -> Sequence[slice | Integers]:
         """Cut the targets into compact clusters if a solver gains from that, or else into runs that fit the cache."""
@@ -116,11 +121,16 @@ class Predictor:
 
     def _on_gaussian_scale(self, targets: Targets, measurement: bool, exact: bool) -> GaussianPrediction:
         sites, offset, predictions = targets.sites, self.process.covariate_effect(targets.varying), []
+        local_scale = self._local_scale(sites)
         for fields in self.draws:
             noises = [noise_at(each.field.covariance, sites) if measurement else 0.0 for each in fields]
             noises[0] = noises[0] + measurement * self.process.measurement_variance
-            predictions.append(sum_of_fields(fields, right_hand_sides(fields, sites), offset, noises, exact))
+            prediction = sum_of_fields(fields, right_hand_sides(fields, sites), offset, noises, exact)
+            predictions.append(prediction.scaled(local_scale))
         return _mixed(predictions)
+
+    def _local_scale(self, sites: Sites) -> Floats | None:
+        return self.draws[0][0].local_scale(sites)
 
 
 def _mixed(draws: list[GaussianPrediction]) -> GaussianPrediction:

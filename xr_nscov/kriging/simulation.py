@@ -61,4 +61,6 @@ class _SimulatedError:
 
     def __call__(self, sites: Sites, targets: RightHandSide) -> Floats:
         unconditional = self._amplitudes @ self._features(sites).T
-        return np.sqrt(self._kriging.scales) * (unconditional - self._kriging.solver.predict(self._solution, targets))
+        error = np.sqrt(self._kriging.scales) * (unconditional - self._kriging.solver.predict(self._solution, targets))
+        local_scale = self._kriging.local_scale(sites)
+        return error if local_scale is None else error * local_scale

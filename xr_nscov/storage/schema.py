@@ -25,7 +25,7 @@ from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening
 from xr_nscov.geo.projection import Plane
 from xr_nscov.kriging.ar1 import Autoregression, GapSmoother
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, PredictiveDistribution, SquareRoot
-from xr_nscov.kriging.field import LatentField
+from xr_nscov.kriging.field import LatentField, LocalScale
 from xr_nscov.kriging.limits import Limited
 from xr_nscov.kriging.process import Draw, Posterior, Process, ScalePrior, SeasonalBasis, Trace
 from xr_nscov.stations import Network
@@ -63,7 +63,8 @@ KINDS: dict[str, Kind] = {
         "distribution anomalies mean_fields seasons phases slopes scale_prior measurement_variance autoregression "
         "posterior",
     ),
-    "latent_field": _kind(LatentField, "covariance stations noise values scales drift_terms gap_smoother"),
+    "latent_field": _kind(LatentField, "covariance stations noise values scales drift_terms gap_smoother local_scale"),
+    "local_scale": _kind(LocalScale, "xy bandwidths prior_weight factor least_error roughness"),
     "sites": _kind(Sites, "xy covariates footprints"),
     "footprints": _kind(Footprints, "xy weights"),
     "scale_prior": _kind(ScalePrior, "degrees_of_freedom mean variance_inflation"),

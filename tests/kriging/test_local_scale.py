@@ -1,0 +1,101 @@
+"""Errors that widen where the field is locally rough."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import shapely
+import synthetic
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+import xr_nscov as ns
+from xr_nscov.kriging.field import LocalScale
+
+STATIONS, QUICK = 90, {"method": "stationary", "transform": None, "crs": synthetic.CRS}
+
+
+def stormy(seed, times=80):
+    """Return readings at the stations and at more places, and where a wandering storm makes the field rough."""
+    rng, xy = np.random.default_rng(seed), synthetic.places(STATIONS + 100, seed)
+    storm = np.exp(-0.5 * (cdist(synthetic.places(times, seed + 100), xy) / 70_000) ** 2)
+    field = synthetic.draw(synthetic.exponential(xy, xy, 60_000) + 0.05 * np.eye(len(xy)), times, rng)
+    return synthetic.series((1 + 5 * storm) * field, xy), storm
+
+
+@pytest.fixture(scope="module")
+def model():
+    return stormy(0)[0][:, :STATIONS].nscov.fit(**QUICK)
+
+
+def test_the_factors_follow_their_equation():
+    rng, xy, targets = np.random.default_rng(0), synthetic.places(12), synthetic.places(7, seed=1)
+    bandwidths, errors = rng.uniform(2e4, 9e4, 12), synthetic.with_gaps(2 * rng.standard_normal((3, 12)), 0.2, rng)
+    scale = LocalScale(xy, bandwidths, 0.7, 1.1, 0.0, np.empty(0)).given(errors)
+    kernel = (1 + (cdist(targets, xy) / bandwidths) ** 2) ** -2
+    roughness = np.nan_to_num(np.abs(errors) / np.sqrt(2 / np.pi), nan=1)
+    assert_allclose(scale(targets), 1.1 * (0.7 + roughness @ kernel.T) / (0.7 + kernel.sum(axis=1)))
+    assert replace(scale, factor=1.0, least_error=50.0).given(errors)(targets) is None
+
+
+@pytest.mark.filterwarnings("ignore:Set aside")
+@pytest.mark.parametrize("seed", range(3))
+def test_intervals_hold_better_in_storms_and_are_narrower_outside(seed):
+    data, storm = stormy(seed)
+    held, inside = data[:, STATIONS:], storm[:, STATIONS:] > 0.5
+    where = synthetic.points(np.column_stack([held["x"], held["y"]]))
+    covered, widths = {}, {}
+    for outliers in ("auto", "keep"):
+        model = data[:, :STATIONS].nscov.fit(outliers=outliers, **QUICK)
+        low, high = model.predict(where, target="measurement", quantiles=[0.05, 0.95])["quantiles"].values
+        covered[outliers], widths[outliers] = (low < held.values) & (held.values < high), high - low
+    assert 0.87 < covered["auto"].mean() < 0.93
+    assert covered["auto"][inside].mean() > max(covered["keep"][inside].mean() + 0.1, 0.78)
+    assert widths["auto"][~inside].mean() < 0.95 * widths["keep"][~inside].mean()
+
+
+def test_errors_widen_around_one_extreme_that_is_kept():
+    data = synthetic.network(stations=60, gaps=0)
+    xy = np.column_stack([data["x"], data["y"]])
+    order = cdist([xy.mean(axis=0)], xy)[0].argsort()
+    plume = data[:1].copy()
+    plume[0, order[:3]] += [12, 8, 5]
+    model, where = data.nscov.fit(**QUICK), synthetic.points(xy[order[[0, -1]]] + 8_000)
+    near, far = (
+        model.with_data(plume).predict(where)["std_error"] / model.with_data(data[:1]).predict(where)["std_error"]
+    )[0]
+    assert near > 1.5 * far
+
+
+@pytest.mark.filterwarnings("ignore:Set aside")
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_realisations_and_polygons_agree_with_the_points(transform):
+    data = stormy(0)[0][:, :STATIONS]
+    model = (np.exp(0.15 * data) if transform else data).nscov.fit(**QUICK | {"transform": transform})
+    assert model._fitted.process.anomalies.local_scale.least_error == 0
+    times, where = data["time"][:3], synthetic.points(synthetic.places(6, seed=5))
+    draws = model.simulate(where, time=times, count=1500)["simulation"]
+    assert_allclose(draws.std("realisation"), model.predict(where, time=times)["std_error"], rtol=0.12)
+    halves = synthetic.polygons(shapely.box(0.1, 0.1, 0.5, 0.5), shapely.box(0.5, 0.1, 0.9, 0.9))
+    draws = model.simulate(halves, time=times, count=1500)["simulation"]
+    assert_allclose(draws.std("realisation"), model.block_average(halves, time=times)["std_error"], rtol=0.12)
+
+
+def test_a_tiny_polygon_and_a_raster_have_the_errors_of_their_points(model):
+    maps = model.krige(resolution=8_000, time=slice("2001-01-01", "2001-01-03")).compute()
+    cells = synthetic.cell_points(maps)
+    points = model.predict(cells, time=maps["time"])["std_error"]
+    assert_allclose(maps["std_error"].values.reshape(3, -1), points, rtol=1e-3)
+    tiny = model.block_average(cells[::500].buffer(5), time=maps["time"])["std_error"]
+    assert_allclose(tiny, points[:, ::500], rtol=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Set aside")
+def test_it_is_saved_and_follows_new_data(model, tmp_path):
+    model.save(tmp_path / "model.nc")
+    again, where = ns.load_model(tmp_path / "model.nc"), synthetic.points(synthetic.places(9, seed=5))
+    xr.testing.assert_identical(again.predict(where), model.predict(where))
+    reversed_in_time = stormy(0)[0][:, :STATIONS].pipe(lambda data: data.copy(data=data.values[::-1]))
+    errors = again.with_data(reversed_in_time).predict(where)["std_error"]
+    assert_allclose(errors[::-1], model.predict(where)["std_error"], rtol=0.02)

@@ -1,4 +1,6 @@
+import dataclasses
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import netCDF4
@@ -11,7 +13,7 @@ import xarray as xr
 
 import xr_nscov as ns
 from xr_nscov.fitted.state import FitOptions
-from xr_nscov.storage.schema import FORMAT_VERSION
+from xr_nscov.storage.schema import FORMAT_VERSION, KINDS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 WHERE = synthetic.points(synthetic.places(5, seed=9), height=np.linspace(0, 1, 5))
@@ -78,7 +80,12 @@ def test_files_of_every_released_format_still_predict_the_same(path):
 )
 def test_files_tell_what_their_fit_was_asked_for(name, expected, tmp_path):
     model = ns.load_model(FIXTURES / f"{name}_model.nc")
-    assert model._fitted.options == reloaded(model, tmp_path)._fitted.options == expected
+    assert model._fitted.options == reloaded(model, tmp_path)._fitted.options == replace(expected, outliers="keep")
+
+
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+def test_the_schema_stores_every_field(kind):
+    assert set(kind.attributes.values()) == {field.name for field in dataclasses.fields(kind.build) if field.init}
 
 
 def test_the_current_format_has_a_fixture():

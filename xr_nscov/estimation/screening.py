@@ -57,6 +57,8 @@ _LEAST_PLAUSIBLE_SHARE = 0.2
 
 # Of the scores beyond a threshold, at most this share are expected to be sound (Benjamini and Hochberg 1995).
 _FALSE_DISCOVERY_RATE = 0.1
+# With fewer readings than this, each matters more, and the rate for single ones falls in proportion.
+_AMPLE_READINGS = 2000
 # Sound scores follow Student's t, with tails between these. Even the lightest leaves Gaussian data a wide margin.
 _DEGREES_OF_FREEDOM = np.geomspace(2.5, 10, 30)
 # With fewer scores on a side, no tail can be told.
@@ -72,6 +74,8 @@ _FAULTY_SHARE = 0.1
 _LEAST_RUN_SCORE = 4.0
 # A run that is found is followed out to this score, as a drift starts gently.
 _RUN_EDGE_SCORE = 2.5
+# A brief run needs no support within this score, and within so many spreads of all the readings.
+_MILD_SCORE, _MILD_SPREADS = 2 * _LEAST_RUN_SCORE, 1.5
 # A neighbour supports an extreme if it is out on the same side by this share as much, and by at least so many spreads.
 _SUPPORT_SHARE, _LEAST_SUPPORT = 0.25, 3.0
 # Support that chance would give in over this share of the cases is not believed.
@@ -104,6 +108,8 @@ _FEWEST_FOR_CORRELATION = 50
 
 # Readings pile up at a floor or a ceiling if this share of them are exactly there, more than stuck sensors explain.
 _PILE_SHARE = 0.1
+# Of the amounts that are not at the floor, those up to this quantile are ordinary.
+_ORDINARY_AMOUNT = 0.9
 
 _QUARTILE = float(ndtri(0.75))
 
@@ -179,6 +185,22 @@ class _Comparison:
     def neighbours(self) -> Integers:
         """(station, neighbour) positions."""
         return self._nearest[1]
+
+    @cached_property
+    def watchers(self) -> Integers:
+        """(station, watcher) positions of those that count a station among their voters, and are not its neighbours.
+
+        Beside a cluster, a station's nearest neighbours all lie on one side of it. Rows are padded with its own.
+        """
+        count, voters = len(self.places), self.neighbours[:, :_VOTERS]
+        watcher, watched = np.repeat(np.arange(count), voters.shape[1]), voters.ravel()
+        one_way = np.flatnonzero(~(self.neighbours[watched, :_WITNESSES] == watcher[:, None]).any(axis=1))
+        one_way = one_way[np.lexsort((self._nearest[0][:, :_VOTERS].ravel()[one_way], watched[one_way]))]
+        watcher, watched = watcher[one_way], watched[one_way]
+        rank = np.arange(len(watched)) - watched.searchsorted(watched)
+        result = np.repeat(np.arange(count)[:, None], _VOTERS, axis=1)
+        result[watched[rank < _VOTERS], rank[rank < _VOTERS]] = watcher[rank < _VOTERS]
+        return result
 
     def tiles(self) -> Iterator[slice]:
         """Cut the stations into runs whose (time, station, neighbour) arrays are small."""
@@ -355,7 +377,11 @@ def _missing_codes(values: Floats) -> Booleans:
 def _spikes(comparison: _Comparison) -> Booleans:
     """Find single readings that are far out, and that no neighbour supports."""
     scores, values = comparison.local_scores, comparison.values
-    extreme = (scores >= _threshold(scores, scores)) | (-scores >= _threshold(-scores, -scores))
+    rate = _FALSE_DISCOVERY_RATE * min(np.isfinite(values).sum() / _AMPLE_READINGS, 1)
+    extreme = (scores >= _threshold(scores, scores, rate)) | (-scores >= _threshold(-scores, -scores, rate))
+    # An ordinary shower may fall on one gauge alone, or miss it.
+    amounts = np.abs(values - comparison.floor)
+    extreme &= ~(amounts <= _quantile(amounts[amounts > 0], _ORDINARY_AMOUNT))
     extreme |= _beyond_the_rest(values) & ~(np.abs(scores) < _PLAUSIBLE)
     return extreme & ~_supported(comparison, extreme)
 
@@ -376,9 +402,10 @@ def _supported(comparison: _Comparison, extreme: Booleans) -> Booleans:
     """Tell which extremes have more neighbours out on the same side than chance explains."""
     times, stations = np.nonzero(extreme)
     scores, values = comparison.scores, comparison.values
-    own, neighbours = scores[times, stations], comparison.neighbours[stations]
+    own, neighbours = scores[times, stations], np.hstack([comparison.watchers, comparison.neighbours])[stations]
     needed, theirs = np.maximum(_SUPPORT_SHARE * np.abs(own), _LEAST_SUPPORT), scores[times[:, None], neighbours]
-    asked = np.isfinite(theirs) & (np.cumsum(np.isfinite(theirs), axis=1) <= _WITNESSES)
+    asked = np.isfinite(theirs) & (neighbours != stations[:, None])
+    asked[:, _VOTERS:] &= asked[:, _VOTERS:].cumsum(axis=1) <= _WITNESSES
     # The very same value at two stations is a code or a copy.
     distinct = values[times[:, None], neighbours] != values[times, stations][:, None]
     support = np.sum(asked & distinct & (np.sign(own)[:, None] * theirs >= needed[:, None]), axis=1)
@@ -416,12 +443,20 @@ def _runs(comparison: _Comparison) -> Booleans:
         window *= 3
     result, spells = np.zeros(far.shape, dtype=bool), _spells(far)
     np.put_along_axis(result, order, far, 0)
-    # A spell is a real event if it is brief, and neighbours support most of it.
+    # A spell is a real event if it is brief, and most of it is mild or has the neighbours' support.
+    credible = _supported(comparison, result) | _mild(comparison)
     lengths = np.bincount(spells.ravel())
-    support = np.bincount(spells.ravel(), np.take_along_axis(_supported(comparison, result), order, 0).ravel())
-    real = (2 * support >= lengths) & (lengths <= max(_LONGEST_EVENT_SHARE * len(scores), _FEWEST_TIMES))
+    believed = np.bincount(spells.ravel(), np.take_along_axis(credible, order, 0).ravel())
+    real = (2 * believed >= lengths) & (lengths <= max(_LONGEST_EVENT_SHARE * len(scores), _FEWEST_TIMES))
     np.put_along_axis(result, order, far & ~real[spells], 0)
     return result
+
+
+def _mild(comparison: _Comparison) -> Booleans:
+    """Tell which readings are no further out than a station's own weather takes it, as in a valley's inversion."""
+    values = comparison.values
+    spread = _robust_deviation(values - _quantile(values.ravel(), 0.5))
+    return (np.abs(comparison.scores) < _MILD_SCORE) & (np.abs(values - comparison.consensus) < _MILD_SPREADS * spread)
 
 
 def _mostly(marked: Booleans, counts: Integers, window: int) -> Booleans:
@@ -481,8 +516,10 @@ def _wrong_level(comparison: _Comparison, own: Floats, theirs: Floats) -> Boolea
     high = offset > _HIGHEST_REAL_OFFSET
     if comparison.power < 1:
         high &= _quantile(own, 0.5) > _LARGEST_REAL_FACTOR * np.abs(_quantile(theirs, 0.5))
+    # The size must be telling too, so a large network, whose usual offsets are well known, needs less of a score.
+    threshold = min(_PLAUSIBLE * (1 + _WITNESSES / len(offset)), _STATION_THRESHOLD)
     # How often it rains sets a gauge's level, and places differ in that without limit.
-    tested = (np.abs(comparison.offset_scores) > _STATION_THRESHOLD) & np.isnan(comparison.floor)
+    tested = (np.abs(comparison.offset_scores) > threshold) & np.isnan(comparison.floor)
     return tested & (high | (offset < _LOWEST_REAL_OFFSET))
 
 
@@ -497,9 +534,9 @@ def _wrong_scale(comparison: _Comparison, own: Floats, theirs: Floats) -> Boolea
     # A wrong unit changes the amounts alone. A wet place or a rain shadow also changes how often it rains.
     as_often = np.abs(np.sum(own > 0, axis=0) - np.sum(theirs > 0, axis=0)) <= _SIMILAR_FREQUENCY * both.sum(axis=0)
     limit = max(_STATION_THRESHOLD * _robust_deviation(log_gain), np.log(_LARGEST_REAL_FACTOR))
-    # Measured from zero, a gain is a difference of levels, which is ordinary between stations that are far apart.
+    # Measured from zero, a gain is a difference of levels, which may be larger between stations that are far apart.
     ordinary = (np.abs(comparison.offset_scores) < _STATION_THRESHOLD / 2) & (origin == 0) & np.isnan(comparison.floor)
-    return (np.abs(log_gain) > limit) & as_often & ~ordinary
+    return (np.abs(log_gain) > np.where(ordinary, 2 * limit, limit)) & as_often
 
 
 def _unrelated(comparison: _Comparison, sound: Booleans) -> Booleans:
@@ -515,7 +552,11 @@ def _unrelated(comparison: _Comparison, sound: Booleans) -> Booleans:
     # Coasts and mountains are poorly correlated throughout, so a station is also set beside its neighbours.
     expected = np.fmax(expected, _quantile(best[comparison.neighbours], 0.5, axis=1))
     suspect = best > _LEAST_EXCESS * expected
-    result = suspect & (best > 1 - _NO_CORRELATION) & (expected < _NO_CORRELATION)
+    # A short record, or a dry one's few storms, can lose its correlation by chance, and must fall further.
+    excess = _LEAST_EXCESS + 4 * _FEWEST_FOR_CORRELATION / np.maximum(np.sum(np.abs(series) > 0, axis=0), 1)
+    result = (best > 1 - _NO_CORRELATION) & (best > excess * expected)
+    # Where neighbours all but agree, half is as telling. Noise has that much once its spikes are gone.
+    result |= (best > 0.5) & (best > _LEAST_EXCESS**2 * expected)
     for station in np.flatnonzero(suspect & ~result):
         elsewhere = _decorrelation(series[:, [station]], series)
         elsewhere[[station, *comparison.neighbours[station]]] = np.nan
@@ -526,7 +567,7 @@ def _unrelated(comparison: _Comparison, sound: Booleans) -> Booleans:
 # Robust statistics.
 
 
-def _threshold(scores: Floats, usual: Floats) -> float:
+def _threshold(scores: Floats, usual: Floats, rate: float = _FALSE_DISCOVERY_RATE) -> float:
     """Return the least positive score that is too far out for a Student's t fitted to the ``usual`` ones."""
     if (count := np.count_nonzero(usual > 0)) < _FEWEST_SCORES:
         return np.inf
@@ -536,7 +577,7 @@ def _threshold(scores: Floats, usual: Floats) -> float:
     best = misfit[: max(_DEGREES_OF_FREEDOM.searchsorted(count / 4), 1)].argmin()
     scale, candidates = lower / _T_QUANTILES[best, 0], np.sort(scores[scores > 1.5 * upper])[::-1]
     # The step-up rule: the more scores are far out together, the less far each need be. Each side has half the rate.
-    tails = _FALSE_DISCOVERY_RATE / 4 * np.arange(1, len(candidates) + 2) / np.count_nonzero(scores > 0)
+    tails = rate / 4 * np.arange(1, len(candidates) + 2) / np.count_nonzero(scores > 0)
     passing = np.flatnonzero(stdtr(_DEGREES_OF_FREEDOM[best], -candidates / scale) <= tails[:-1])
     return float(-scale * stdtrit(_DEGREES_OF_FREEDOM[best], tails[passing.max(initial=0)]))
 

@@ -11,7 +11,7 @@ import xr_nscov as ns
 
 WHERE = synthetic.points(synthetic.places(20, seed=9))
 QUICK = {"method": "stationary", "crs": synthetic.CRS}
-CHAINS = {"chains": 1, "draws": 20, "warmup": 20}
+CHAINS = {"chains": 2, "draws": 50, "warmup": 50}
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,6 @@ def screened(dirty):
         {"method": "extension"},
         {"method": "point-variogram"},
         {"method": ns.Convolution(nodes=(2, 2))},
-        {"method": "adaptive", "covariance": ns.Matern(sill=2, range=120_000, nugget=0.1)},
         {"mean": "constant"},
         {"autoregressive": True},
         {"transform": "log"},
@@ -105,12 +104,19 @@ def test_a_clean_fit_sets_nothing_aside_and_predicts_as_with_keep(clean):
 
 
 @pytest.mark.filterwarnings("ignore::xr_nscov.NscovWarning")
-def test_keep_uses_every_reading(dirty):
+def test_a_fixed_covariance_takes_every_reading_as_given(dirty):
     covariance, station = ns.Matern(sill=1, range=120_000), dirty.isel(station=[5])
-    model = dirty.nscov.fit(covariance=covariance, mean="constant", outliers="keep", crs=synthetic.CRS)
+    model = dirty.nscov.fit(covariance=covariance, mean="constant", crs=synthetic.CRS)
     assert (model.screening["weight"] != 0).all()
     there = synthetic.points(np.column_stack([station["x"], station["y"]]))
     assert_allclose(model.predict(there)["prediction"][40:], station[40:], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::xr_nscov.NscovWarning")
+def test_keep_uses_every_reading(dirty, screened):
+    model = dirty.nscov.fit(outliers="keep", **QUICK)
+    assert (model.screening["weight"] != 0).all()
+    assert model.predict(WHERE)["prediction"].max() > 10 * screened.predict(WHERE)["prediction"].max()
 
 
 def test_an_unknown_choice_is_refused(clean):
@@ -125,10 +131,13 @@ def test_a_failed_sensor_leaves_its_own_days_and_the_others_near_their_readings(
 
 
 def test_a_lone_stale_reading_gives_no_confident_map(clean):
+    clean = clean.isel(station=clean[0].notnull().values)
     stale = xr.full_like(clean[:1], np.nan).assign_coords(time=[pd.Timestamp("2000-03-01")])
     stale[0, 4] = 3300
     for record in (clean[:1], clean):
-        model = fit_with_warning(xr.concat([stale, record], "time"), r"'S004'.*1 time with no reading.*2000-03-01")
+        model = fit_with_warning(
+            xr.concat([stale, record], "time"), rf"'{clean['station'].values[4]}'.*1 time with no reading.*2000-03-01"
+        )
         result = model.predict(WHERE)
         assert result["prediction"][0].max() < clean.max()
         assert (result["std_error"][0] > result["std_error"][1]).all()

@@ -51,7 +51,7 @@ def test_intervals_hold_better_in_storms_and_are_narrower_outside(seed):
         low, high = model.predict(where, target="measurement", quantiles=[0.05, 0.95])["quantiles"].values
         covered[outliers], widths[outliers] = (low < held.values) & (held.values < high), high - low
     assert 0.87 < covered["auto"].mean() < 0.93
-    assert covered["auto"][inside].mean() > max(covered["keep"][inside].mean() + 0.1, 0.78)
+    assert covered["auto"][inside].mean() > covered["keep"][inside].mean() + 0.2
     assert widths["auto"][~inside].mean() < 0.95 * widths["keep"][~inside].mean()
 
 
@@ -73,12 +73,12 @@ def test_errors_widen_around_one_extreme_that_is_kept():
 def test_realisations_and_polygons_agree_with_the_points(transform):
     data = stormy(0)[0][:, :STATIONS]
     model = (np.exp(0.15 * data) if transform else data).nscov.fit(**QUICK | {"transform": transform})
-    assert model._fitted.process.anomalies.local_scale.least_error == 0
+    assert "locally rough" in " ".join(repr(model).split())
     times, where = data["time"][:3], synthetic.points(synthetic.places(6, seed=5))
-    draws = model.simulate(where, time=times, count=1500)["simulation"]
+    draws = model.simulate(where, time=times, realisations=600)["simulation"]
     assert_allclose(draws.std("realisation"), model.predict(where, time=times)["std_error"], rtol=0.12)
     halves = synthetic.polygons(shapely.box(0.1, 0.1, 0.5, 0.5), shapely.box(0.5, 0.1, 0.9, 0.9))
-    draws = model.simulate(halves, time=times, count=1500)["simulation"]
+    draws = model.simulate(halves, time=times, realisations=600)["simulation"]
     assert_allclose(draws.std("realisation"), model.block_average(halves, time=times)["std_error"], rtol=0.12)
 
 

@@ -149,11 +149,13 @@ def variance_units(fitted: FittedModel) -> str:
 
 def _errors(process: Process) -> str:
     tails = "heavy tails" if process.distribution.tails else "Gaussian"
-    if len(process.phases) == 1:
-        return tails + AUTOMATIC
-    scales = process.anomalies.scales
-    factors = _span(np.sqrt(scales / scales.mean()), digits=2)
-    return f"{tails}; standard deviations scaled by {factors} from time to time{AUTOMATIC}"
+    parts, scales, local = [tails], process.anomalies.scales, process.anomalies.local_scale
+    if len(process.phases) > 1:
+        factors = _span(np.sqrt(scales / scales.mean()), digits=2)
+        parts.append(f"standard deviations scaled by {factors} from time to time")
+    if local is not None and local.least_error == 0:
+        parts.append("wider where the field is locally rough")
+    return "; ".join(parts) + AUTOMATIC
 
 
 def _mean(fitted: FittedModel) -> str:

@@ -175,6 +175,16 @@ def test_a_summit_stays_if_a_covariate_explains_it():
     assert not reasons_for(values, xy, (height - height.mean()) / height.std()).any()
 
 
+def test_an_instrument_that_is_known_to_be_noisy_stays_but_not_its_gross_errors():
+    values, xy = simulated()
+    errors = np.where(np.arange(50) == 3, 30.0, 0.1)
+    values += errors * np.random.default_rng(0).standard_normal(values.shape)
+    assert reasons_for(values, xy)[:, 3].any()
+    assert not screen(values, xy, np.empty((50, 0)), errors).any()
+    values[7, [3, 20]] = [6999, 60]
+    assert np.argwhere(screen(values, xy, np.empty((50, 0)), errors)).tolist() == [[7, 3], [7, 20]]
+
+
 def test_a_rough_day_everywhere_stays():
     values, xy = simulated()
     values[50] += 8 * np.random.default_rng(0).standard_normal(50)

@@ -4,14 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import shapely
 import synthetic
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
+from xr_nscov.covariance.base import Sites
+from xr_nscov.kriging.distribution import Identity, Log, PredictiveDistribution
 from xr_nscov.kriging.field import LocalScale
+from xr_nscov.kriging.predictor import Predictor
+from xr_nscov.kriging.process import Targets
 
 STATIONS, QUICK = 90, {"method": "stationary", "transform": None, "crs": synthetic.CRS}
 
@@ -68,18 +71,37 @@ def test_errors_widen_around_one_extreme_that_is_kept():
     assert near > 1.5 * far
 
 
-@pytest.mark.filterwarnings("ignore:Set aside")
-@pytest.mark.parametrize("transform", [None, "log"])
-def test_realisations_and_polygons_agree_with_the_points(transform):
-    data = stormy(0)[0][:, :STATIONS]
-    model = (np.exp(0.15 * data) if transform else data).nscov.fit(**QUICK | {"transform": transform})
-    assert "locally rough" in " ".join(repr(model).split())
-    times, where = data["time"][:3], synthetic.points(synthetic.places(6, seed=5))
-    draws = model.simulate(where, time=times, realisations=600)["simulation"]
-    assert_allclose(draws.std("realisation"), model.predict(where, time=times)["std_error"], rtol=0.12)
-    halves = synthetic.polygons(shapely.box(0.1, 0.1, 0.5, 0.5), shapely.box(0.5, 0.1, 0.9, 0.9))
-    draws = model.simulate(halves, time=times, realisations=600)["simulation"]
-    assert_allclose(draws.std("realisation"), model.block_average(halves, time=times)["std_error"], rtol=0.12)
+@pytest.mark.parametrize("transform", [Identity(), Log(0.0)])
+def test_a_block_matches_monte_carlo_from_a_dense_solve(transform):
+    data = 0.15 * stormy(0)[0][:, :STATIONS]
+    process = data.nscov.fit(mean="constant", **QUICK)._fitted.process
+    process, field = replace(process, distribution=PredictiveDistribution(transform, 0.0)), process.anomalies
+    nodes, times, weights = Sites.at(synthetic.places(40, seed=3)), np.arange(3), np.full((1, 40), 1 / 40)
+    means, errors = Predictor(process, times).over_blocks(Targets(nodes, np.empty((0, 3, 40))), weights)
+    between, factors = field.covariance.between, field.local_scale(nodes.xy)
+    assert factors[:3].max() > 3 * factors[:3].min()
+    for time in times:
+        matrices = between(field.stations, field.stations) + np.diag(field.noise), between(nodes, field.stations)
+        mean, covariance = synthetic.dense_kriging(
+            *matrices, between(nodes, nodes), field.values[time], np.ones((STATIONS, 1)), np.ones((40, 1))
+        )
+        covariance *= field.scales[time] * np.outer(factors[time], factors[time])
+        draws = mean + synthetic.draw(covariance, 100_000, np.random.default_rng(0))
+        blocks = (np.exp(draws) if isinstance(transform, Log) else draws).mean(axis=1)
+        assert means[time, 0] == pytest.approx(blocks.mean(), abs=0.02 * blocks.std())
+        assert errors[time, 0] == pytest.approx(blocks.std(), rel=0.02)
+
+
+def test_realisations_stray_from_the_prediction_as_its_errors_grow():
+    scaled = stormy(0)[0][:, :STATIONS].nscov.fit(mean="constant", **QUICK)
+    fitted, where = scaled._fitted, synthetic.points(synthetic.places(20, seed=5))
+    process = replace(fitted.process, anomalies=replace(fitted.process.anomalies, local_scale=None))
+    scores = []
+    for each in (scaled, ns.Model(replace(fitted, process=process))):
+        result = each.predict(where)
+        scores.append((each.simulate(where)["simulation"] - result["prediction"]) / result["std_error"])
+    assert "locally rough" in " ".join(repr(scaled).split())
+    assert_allclose(*scores, rtol=1e-6)
 
 
 def test_a_tiny_polygon_and_a_raster_have_the_errors_of_their_points(model):

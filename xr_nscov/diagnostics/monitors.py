@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.diagnostics.set_aside import reason_names
 from xr_nscov.estimation.selection import CRPS_LEVELS, crps
 from xr_nscov.fitted.fit import within_limits
+from xr_nscov.fitted.screening import reason_names
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import are_dates
 from xr_nscov.kriging.distribution import PredictiveDistribution, density

@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from xr_nscov.arrays import Integers
-from xr_nscov.estimation.screening import Reason
-from xr_nscov.fitted.screening import REASONS
+from xr_nscov.fitted.screening import REASONS, reason_names
 from xr_nscov.fitted.state import FittedModel, Screening
 
 # What each reason is likely to mean, by its name.
@@ -15,11 +13,6 @@ MEANINGS = dict(REASONS.values())
 def screening_of(fitted: FittedModel) -> Screening:
     """Return a model's screening, which is an empty one if nothing was set aside."""
     return fitted.screening or Screening(fitted.network, np.zeros(fitted.network.values.shape, dtype=np.int8))
-
-
-def reason_names(reasons: Integers) -> np.ndarray:
-    """Name each `Reason`. A reading that was kept gets an empty name."""
-    return np.array([REASONS[reason][0] if reason else "" for reason in Reason], dtype=object)[reasons]
 
 
 def readings_set_aside(screening: Screening) -> pd.DataFrame:

@@ -129,10 +129,11 @@ class Reason(IntEnum):
     LEFT_OUT_OF_FIT = 9
 
 
-def screen(values: Floats, places: Floats, covariates: Floats) -> Integers:
+def screen(values: Floats, places: Floats, covariates: Floats, errors: Floats | None = None) -> Integers:
     """Return the `Reason` for each of the (time, station) values.
 
     ``places`` is (station, axis), in any one unit of length, and ``covariates`` (station, covariate), standardised.
+    ``errors`` are the instruments' standard deviations, where known.
     """
     reasons = np.where(_missing_codes(values), Reason.MISSING_CODE, Reason.KEPT).astype(np.int8)
     for _ in range(_ROUNDS):
@@ -140,7 +141,10 @@ def screen(values: Floats, places: Floats, covariates: Floats) -> Integers:
         stations = np.flatnonzero(np.isfinite(kept).any(axis=0))
         if len(stations) <= _FEWEST_VOTERS:
             break
-        found = _one_round(_Comparison(kept.take(stations, axis=1), places[stations], covariates[stations]))
+        comparison = _Comparison(kept.take(stations, axis=1), places[stations], covariates[stations])
+        found = _one_round(comparison)
+        if errors is not None:
+            found[_within_known_error(comparison, found, errors[stations])] = Reason.KEPT
         whole = found.max(axis=0) >= Reason.WRONG_SCALE
         earlier = np.where(whole & np.isfinite(values[:, stations]), found.max(axis=0), reasons[:, stations])
         reasons[:, stations] = np.where(found > 0, found, earlier)
@@ -157,6 +161,14 @@ def _one_round(comparison: "_Comparison") -> Integers:
     found[_stuck(comparison)] = Reason.STUCK
     stations = _whole_stations(comparison, found == Reason.KEPT)
     return np.where(stations > 0, stations, found) * np.isfinite(comparison.values)
+
+
+def _within_known_error(comparison: "_Comparison", found: Integers, errors: Floats) -> Booleans:
+    """Tell which verdicts an instrument's stated noise explains. Noise never explains a stuck one."""
+    departures = np.abs(comparison.values - comparison.consensus)
+    usual = _quantile(np.where(departures > 0, departures, np.nan), 0.5) / _QUARTILE
+    explained = np.where(found >= Reason.WRONG_SCALE, usual <= 2 * errors, departures <= _PLAUSIBLE * errors)
+    return explained & (found != Reason.STUCK)
 
 
 # Comparing each station with its neighbours.

@@ -48,7 +48,8 @@ def screened(network: Network, options: FitOptions, history: Floats | None = Non
     impossible = np.zeros(values.shape, dtype=bool) if options.limits is None else beyond_limits(values, options.limits)
     if impossible.sum() > _MOST_BEYOND_LIMITS * np.isfinite(values).sum():
         return Screening(network, reasons)
-    reasons[:] = screen(np.where(impossible, np.nan, values), _places(network), _covariates(network))[new]
+    values = np.where(impossible, np.nan, values)
+    reasons[:] = screen(values, _places(network), _covariates(network), network.measurement_error)[new]
     reasons[impossible[new]] = Reason.BEYOND_LIMITS
     # A clean site may stay below detection for any length of time.
     reasons[network.non_detects & (reasons == Reason.STUCK)] = Reason.KEPT
@@ -69,6 +70,11 @@ def _covariates(network: Network) -> Floats:
     columns = [each for each in [*network.covariates.values(), network.areal] if each.ndim == 1]
     varying = [each for each in columns if np.ptp(each[with_readings].astype(float)) > 0]
     return np.reshape([(each - each.mean()) / each.std() for each in varying], (len(varying), len(network.x))).T
+
+
+def reason_names(reasons: Integers) -> np.ndarray:
+    """Name each `Reason`. A reading that was kept gets an empty name."""
+    return np.array([REASONS[reason][0] if reason else "" for reason in Reason], dtype=object)[reasons]
 
 
 def describe_screening(screening: Screening) -> str:
@@ -124,12 +130,11 @@ def screening_dataset(fitted: FittedModel) -> xr.Dataset:
     """Return the weight and the reason of every reading that the model was given."""
     readings = fitted.readings
     reasons = np.zeros(readings.values.shape, dtype=int) if fitted.screening is None else fitted.screening.reasons
-    words = np.array([REASONS[reason][0] if reason else "" for reason in Reason], dtype=object)
     dims, units = ("time", "station"), {key: text for key, text in readings.attrs.items() if key == "units"}
     weight = np.where(np.isfinite(readings.values), reasons == Reason.KEPT, np.nan)
     variables = {
         "weight": (dims, weight, {"long_name": "weight of the reading in the model", "units": "1"}),
-        "reason": (dims, words[reasons], {"long_name": "why the reading was set aside"}),
+        "reason": (dims, reason_names(reasons), {"long_name": "why the reading was set aside"}),
         "reading": (dims, readings.values.copy(), {"long_name": "the reading as it was given"} | units),
     }
     return TimeSelection.of(readings.times, None).label(

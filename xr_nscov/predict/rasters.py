@@ -60,7 +60,8 @@ class MapLayout:
         selection: TimeSelection,
     ) -> MapPlan[Prepared]:
         """Check the covariates and the mask, and plan a map of some times."""
-        rasters, grid = covariate_rasters(fitted, covariates, selection), self.grid(fitted)
+        needed = covariates is not None or fitted.frame.covariates
+        rasters, grid = covariate_rasters(fitted, covariates, selection) if needed else {}, self.grid(fitted)
         mask = None if self.mask is None else mask_geometry(self.mask, grid)
         ranges = tuple(CovariateRange.of(fitted, name) for name in rasters)
         return MapPlan(fitted.process, prepare, fitted.frame, selection, grid, mask, rasters, ranges, self.chunks)

@@ -13,7 +13,8 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.solvers.dense import DenseSolver
 from xr_nscov.solvers.likelihood import ExactLikelihood
-from xr_nscov.solvers.protocol import Censoring, DriftPrior, KrigingSystem
+from xr_nscov.solvers.missing import Censoring
+from xr_nscov.solvers.protocol import DriftPrior, KrigingSystem
 
 
 def field_of(values, xy):

@@ -11,7 +11,7 @@ from xr_nscov.covariance.base import Covariance, Sites
 from xr_nscov.kriging.distribution import Transform
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import Posterior, Targets
-from xr_nscov.solvers.protocol import Censoring
+from xr_nscov.solvers.missing import Censoring
 
 Parameters: TypeAlias = dict[str, Floats]
 

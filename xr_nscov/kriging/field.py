@@ -19,8 +19,8 @@ from xr_nscov.covariance.base import Covariance, Memo, Sites
 from xr_nscov.kriging.ar1 import GapSmoother
 from xr_nscov.performance import compiled
 from xr_nscov.solvers.dense import DenseSolver
-from xr_nscov.solvers.missing import determines_drift
-from xr_nscov.solvers.protocol import Censoring, DriftPrior, DualSolution, KrigingSystem, RightHandSide, Solver
+from xr_nscov.solvers.missing import Censoring, determines_drift
+from xr_nscov.solvers.protocol import DriftPrior, DualSolution, KrigingSystem, RightHandSide, Solver
 from xr_nscov.solvers.smoother import smooth_gaps
 
 

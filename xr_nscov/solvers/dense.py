@@ -17,8 +17,8 @@ from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Memo, Sites, block_covariance, covariance_and_variance
 from xr_nscov.solvers.approximate import low_rank_pays_off, variance_reduction_float32, variance_reduction_low_rank
 from xr_nscov.solvers.cholesky import CholeskyFactor, quadratic_forms, reversed_cholesky, squared_norms
-from xr_nscov.solvers.missing import Gaps, MissingStationDowndate, determines_drift, gap_patterns
-from xr_nscov.solvers.protocol import Censoring, DriftPrior, DualSolution, KrigingSystem, Solver
+from xr_nscov.solvers.missing import Censoring, Gaps, MissingStationDowndate, determines_drift, gap_patterns
+from xr_nscov.solvers.protocol import DriftPrior, DualSolution, KrigingSystem, Solver
 
 # A station whose leave-one-out variance is over its own by this factor's inverse is needed to estimate the drift.
 LEAST_PREDICTABLE = 1e-7

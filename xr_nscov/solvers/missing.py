@@ -8,6 +8,8 @@ covariance ``P_MM⁻¹``. So only a matrix the size of the gaps is inverted.
 - Its variance rises by ``λ_Mᵀ P_MM⁻¹ λ_M``, where ``λ`` are the whole network's kriging weights. This is the
   Woodbury identity, used as a downdate.
 - The same moments are the E-step of EM (Dempster, Laird and Rubin 1977).
+
+A censored value is missing but for a bound, which `Censoring` holds.
 """
 
 from collections.abc import Iterator
@@ -24,6 +26,29 @@ from xr_nscov.solvers.cholesky import CholeskyFactor, inverse_cholesky, squared_
 _FEW_GAPS = 32
 # Covariates are standardised, so a smaller eigenvalue of FᵀF means that they are collinear at these stations.
 _LEAST_DRIFT_EIGENVALUE = 1e-8
+
+
+class Censoring(NamedTuple):
+    """What is known of censored (row, station) values: each is at most its bound or, where ``above``, at least that.
+
+    ``bounds`` is NaN for the other values.
+    """
+
+    bounds: Floats
+    above: Booleans
+
+    @property
+    def cells(self) -> Booleans:
+        """Which values are censored."""
+        return np.isfinite(self.bounds)
+
+    def about(self, mean: Floats) -> "Censoring":
+        """Return what is known of the values less a mean."""
+        return Censoring(self.bounds - mean, self.above)
+
+    def take(self, rows: Integers) -> "Censoring":
+        """Return what is known of some rows."""
+        return Censoring(self.bounds[rows], self.above[rows])
 
 
 def gap_patterns(observed: Booleans) -> list[Integers]:

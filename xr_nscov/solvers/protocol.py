@@ -14,12 +14,15 @@ for a scale of one: the caller multiplies them by each row's own.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Covariance, Memo, Sites
+
+if TYPE_CHECKING:
+    from xr_nscov.solvers.missing import Censoring
 
 # A map's predictions are within this share of a standard error of exact kriging, and so are its standard errors.
 MAP_TOLERANCE = 1e-3
@@ -66,29 +69,6 @@ class DualSolution(NamedTuple):
 
     weights: Floats
     coefficients: Floats
-
-
-class Censoring(NamedTuple):
-    """What is known of censored (row, station) values: each is at most its bound or, where ``above``, at least that.
-
-    ``bounds`` is NaN for the other values.
-    """
-
-    bounds: Floats
-    above: Booleans
-
-    @property
-    def cells(self) -> Booleans:
-        """Which values are censored."""
-        return np.isfinite(self.bounds)
-
-    def about(self, mean: Floats) -> "Censoring":
-        """Return what is known of the values less a mean."""
-        return Censoring(self.bounds - mean, self.above)
-
-    def take(self, rows: Integers) -> "Censoring":
-        """Return what is known of some rows."""
-        return Censoring(self.bounds[rows], self.above[rows])
 
 
 class RightHandSide(Protocol):
@@ -182,7 +162,7 @@ class Solver(Protocol):
         """
 
     def draw_censored(
-        self, values: Floats, censoring: Censoring, scales: Floats, sweeps: int, rng: np.random.Generator
+        self, values: Floats, censoring: "Censoring", scales: Floats, sweeps: int, rng: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Return the values with the censored ones drawn given all the rest, and with their conditional means.
 

@@ -20,6 +20,8 @@ from xr_nscov.cli import main
 from xr_nscov.plot.plots import Plots
 
 ROOT = Path(__file__).parents[1]
+# The example data are real, and have faults.
+pytestmark = pytest.mark.filterwarnings("ignore:Set aside:xr_nscov.NscovWarning")
 
 
 @pytest.fixture(autouse=True)

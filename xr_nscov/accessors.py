@@ -99,7 +99,7 @@ class StationAccessor:
         --------
         >>> import xr_nscov as ns
         >>> ozone = ns.datasets.midwest_ozone()
-        >>> model = ozone.isel(station=slice(0, None, 5)).nscov.fit(transform=None)
+        >>> model = ozone.isel(station=slice(0, None, 8)).nscov.fit(transform=None)
 
         Textbook ordinary kriging, with a covariance of your own:
 

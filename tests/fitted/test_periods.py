@@ -93,6 +93,12 @@ def test_results_keep_their_bounds_through_selection(uneven):
     assert "time_start" not in uneven.predict(WHERE).coords
 
 
+def test_results_for_single_periods_can_be_merged(uneven):
+    months = {month: uneven.predict(WHERE, time=month, period="all")["prediction"] for month in ("2001-01", "2001-03")}
+    merged = xr.Dataset(months)
+    assert [bounds_of(merged[month]).start[0].month for month in months] == [1, 3]
+
+
 def test_tables_have_the_bounds_as_columns(uneven):
     table = WHERE.nscov.predict(uneven, period="W", time="2001-01")
     assert list(table["time"].dt.day) == [21, 28, 4] * 2

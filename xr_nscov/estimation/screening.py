@@ -142,9 +142,7 @@ def screen(values: Floats, places: Floats, covariates: Floats, errors: Floats | 
         if len(stations) <= _FEWEST_VOTERS:
             break
         comparison = _Comparison(kept.take(stations, axis=1), places[stations], covariates[stations])
-        found = _one_round(comparison)
-        if errors is not None:
-            found[_within_known_error(comparison, found, errors[stations])] = Reason.KEPT
+        found = _one_round(comparison, np.zeros(1) if errors is None else errors[stations])
         whole = found.max(axis=0) >= Reason.WRONG_SCALE
         earlier = np.where(whole & np.isfinite(values[:, stations]), found.max(axis=0), reasons[:, stations])
         reasons[:, stations] = np.where(found > 0, found, earlier)
@@ -153,22 +151,19 @@ def screen(values: Floats, places: Floats, covariates: Floats, errors: Floats | 
     return reasons
 
 
-def _one_round(comparison: "_Comparison") -> Integers:
+def _one_round(comparison: "_Comparison", errors: Floats) -> Integers:
     """Look for each kind of contradiction. A verdict on more readings overrules one on fewer."""
     found = np.zeros(comparison.values.shape, dtype=np.int8)
     found[_spikes(comparison)] = Reason.SPIKE
     found[_runs(comparison)] = Reason.RUN
+    # An instrument's stated noise may explain a reading, or most of its record. It never explains a stuck one.
+    departures = np.abs(comparison.values - comparison.consensus)
+    found[departures < _PLAUSIBLE * errors] = Reason.KEPT
     found[_stuck(comparison)] = Reason.STUCK
     stations = _whole_stations(comparison, found == Reason.KEPT)
+    if errors.any():
+        stations[_quantile(np.where(departures > 0, departures, np.nan), 0.5) < errors] = Reason.KEPT
     return np.where(stations > 0, stations, found) * np.isfinite(comparison.values)
-
-
-def _within_known_error(comparison: "_Comparison", found: Integers, errors: Floats) -> Booleans:
-    """Tell which verdicts an instrument's stated noise explains. Noise never explains a stuck one."""
-    departures = np.abs(comparison.values - comparison.consensus)
-    usual = _quantile(np.where(departures > 0, departures, np.nan), 0.5) / _QUARTILE
-    explained = np.where(found >= Reason.WRONG_SCALE, usual <= 2 * errors, departures <= _PLAUSIBLE * errors)
-    return explained & (found != Reason.STUCK)
 
 
 # Comparing each station with its neighbours.

@@ -2,7 +2,8 @@
 
 A label does not tell a period's span: pandas names a month by its first day for ``"MS"`` and by its last for
 ``"ME"``, and periods without readings are left out. So results carry the coordinates ``time_start`` and
-``time_end``. They are two, where CF has one (time, 2) array, since a DataArray would drop that.
+``time_end``. They are two, where CF has one (time, 2) array, since a DataArray would drop that. A single
+period has them as attributes, since scalar coordinates would stop two periods' results from being merged.
 """
 
 from typing import NamedTuple
@@ -34,6 +35,10 @@ class TimeBounds(NamedTuple):
             name: xr.Variable("time", _in_utc(times).to_numpy(), {"long_name": f"{side} of the period{remark}"})
             for name, side, times in zip(BOUNDS, self._fields, self, strict=True)
         }
+
+    def as_attributes(self) -> dict[str, str]:
+        """Give a single period's as ISO 8601 text, in UTC if the times have a zone."""
+        return {name: _in_utc(times)[0].isoformat() for name, times in zip(BOUNDS, self, strict=True)}
 
 
 def resample(times: pd.Index, period: str) -> tuple[Integers, pd.Index, TimeBounds]:
@@ -67,6 +72,8 @@ def whole_span(times: pd.Index, record: pd.Index) -> TimeBounds:
 
 def bounds_of(result: xr.Dataset | xr.DataArray) -> TimeBounds | None:
     """Return a result's bounds, in UTC, unless it has none or has since been given times that lie outside them."""
+    if "time" not in result.coords and "time" not in result.dims and BOUNDS[0] not in result.coords:
+        return _bounds_in_attributes([result] if isinstance(result, xr.DataArray) else list(result.values()))
     if not all(name in result.coords and result[name].dims in ((), ("time",)) for name in BOUNDS):
         return None
     start, end = (dates_of(result[name]) for name in BOUNDS)
@@ -77,6 +84,15 @@ def bounds_of(result: xr.Dataset | xr.DataArray) -> TimeBounds | None:
         if type(times) is not type(start) or len(times) != len(start) or not all((start <= times) & (times <= end)):
             return None
     return TimeBounds(start, end)
+
+
+def _bounds_in_attributes(variables: list[xr.DataArray]) -> TimeBounds | None:
+    """Return the single period that the variables name, if they agree and the standard calendar has its dates."""
+    spans = {tuple(str(each.attrs.get(name)) for name in BOUNDS) for each in variables if BOUNDS[0] in each.attrs}
+    if len(spans) != 1:
+        return None
+    dates = pd.to_datetime(list(spans.pop()), format="ISO8601", errors="coerce")
+    return None if dates.hasnans else TimeBounds(dates[:1], dates[1:])
 
 
 def dates_of(coordinate: xr.DataArray) -> pd.Index:

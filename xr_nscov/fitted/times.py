@@ -93,10 +93,11 @@ class TimeSelection:
         if self.result_labels is not None:
             dataset = dataset.assign_coords(time=self.result_labels.rename("time"))
         if self.bounds is not None:
-            dataset = dataset.assign_coords(self.bounds.as_coordinates())
+            dataset = dataset.assign_coords({} if self.single else self.bounds.as_coordinates())
             for variable in dataset.data_vars.values():
                 if "time" in variable.dims:
                     variable.attrs.setdefault("cell_methods", "time: mean")
+                    variable.attrs.update(self.bounds.as_attributes() if self.single else {})
         return dataset.isel(time=0) if self.single else dataset
 
     def take(self, chosen: Integers) -> tuple["TimeSelection", Integers]:

@@ -567,7 +567,11 @@ def _unrelated(comparison: _Comparison, sound: Booleans) -> Booleans:
     for station in np.flatnonzero(suspect & ~result):
         elsewhere = _decorrelation(series[:, [station]], series)
         elsewhere[[station, *comparison.neighbours[station]]] = np.nan
-        result[station] = np.sort(elsewhere)[1] < min(best[station] / _LEAST_EXCESS, 2 * _quantile(best, 0.5))
+        first, second, *rest = np.argsort(elsewhere)[:_VOTERS]
+        # Its true place would hold its best matches together. A valley's are other valleys, anywhere.
+        together = np.isin([second, *rest], comparison.neighbours[first]).sum() >= _FEWEST_VOTERS - 1
+        fits = elsewhere[second] < min(best[station] / _LEAST_EXCESS, 2 * _quantile(best, 0.5))
+        result[station] = fits and together
     return result
 
 

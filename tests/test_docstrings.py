@@ -10,13 +10,12 @@ from xr_nscov.accessors import GeoDataFrameAccessor, XarrayAccessor
 from xr_nscov.docstrings import documented
 from xr_nscov.plot.plots import Plots
 
-UNCHECKED = {"read_stations"}
 NEVER_BUILT_BY_USERS = (ns.Model, ns.NscovWarning)
 
 
 def public():
     for module in (ns, ns.datasets):
-        yield from ((name, getattr(module, name)) for name in module.__all__ if name not in UNCHECKED)
+        yield from ((name, getattr(module, name)) for name in module.__all__)
     for owner in (ns.Model, Plots, XarrayAccessor, GeoDataFrameAccessor):
         members = inspect.getmembers(owner)
         yield from ((f"{owner.__name__}.{name}", member) for name, member in members if name[0] != "_")

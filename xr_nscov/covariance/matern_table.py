@@ -82,7 +82,7 @@ def add_terms(
 
 
 @compiled
-def pull_terms(
+def differentiate_terms(
     by_term: Floats,
     by_log_distance: Floats,
     gradient: Floats,
@@ -110,9 +110,9 @@ def pull_terms(
                     by_variance += weight
                     continue
                 k, t = _locate(log_distance[i, j] - start)
-                pull = weight * _spline_slope(knots, k, t)
-                by_log_distance[i, j] += pull
-                by_range -= pull
+                by_pair = weight * _spline_slope(knots, k, t)
+                by_log_distance[i, j] += by_pair
+                by_range -= by_pair
                 by_variance += weight * _spline(knots, k, t)
                 by_smoothness += weight * _spline(slopes, k, t)
         by_term[0, term], by_term[1, term], by_term[2, term] = by_variance, by_range, by_smoothness

@@ -1,9 +1,9 @@
 """The parameters of the `AdaptiveCovariance`, their priors, and the gradient of its matrix.
 
-The covariance is a sum of Matérn fields with smooth amplitudes (Fuentes 2002) on a deformed plane (Sampson and Guttorp
+The covariance is a sum of Matérn fields with smooth amplitudes (Fuentes 2001) on a deformed plane (Sampson and Guttorp
 1992). Everything that varies over the map is linear in a `RadialBasis`, and a Gaussian prior on those coefficients
-shrinks it toward a stationary covariance. Gradients come by the chain rule in reverse, as a "pullback" from the matrix
-to the parameters, which costs about as much as the matrix does however many parameters there are.
+shrinks it toward a stationary covariance. Gradients come by the chain rule in reverse, from the matrix back to the
+parameters, which costs about as much as the matrix does however many parameters there are.
 
 Variances enter as logarithms of standard deviations, in units of the data's own contrast between stations, and
 lengths in network radii. So the priors are the same in any unit.
@@ -21,7 +21,7 @@ from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Sites, noise_at
 from xr_nscov.covariance.matern import MaternTerm, anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
-from xr_nscov.estimation.reml import Parameters, Prior, Pullback
+from xr_nscov.estimation.reml import ChainRule, Parameters, Prior
 
 
 class StartingTerm(NamedTuple):
@@ -114,7 +114,7 @@ class AdaptiveFamily:
         noise = noise_at(covariance, stations) * factors / factors.mean()
         return CovarianceEstimate(covariance, noise + LEAST_NUGGET * covariance.variance(stations), parameters)
 
-    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
+    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
         """Return the covariance between some stations' measurements, and its chain rule."""
         covariance, sites = self.covariance(parameters), self.sample.stations[stations]
         nodes = sites.nodes
@@ -127,11 +127,11 @@ class AdaptiveFamily:
         matrix = sites.average(sites.average(matrix).T).T
         matrix[np.diag_indices_from(matrix)] += noise + self.sample.known_noise[stations]
 
-        def pullback(gradient: Floats) -> Parameters:
+        def chain_rule(gradient: Floats) -> Parameters:
             by_noise = 2 * noise * gradient.diagonal()
             gradient = sites.average(sites.average(gradient, transpose=True).T, transpose=True).T
             by_loading = 2 * loadings * (gradient @ loadings)
-            by_amplitude, by_coordinates = zip(*(part.pullback(gradient) for part in parts), strict=True)
+            by_amplitude, by_coordinates = zip(*(part.chain_rule(gradient) for part in parts), strict=True)
             by_deviation = np.column_stack([by_loading[:, 0], *by_amplitude, sites.average(by_noise, transpose=True)])
             by_variation = self.basis(nodes).T @ by_deviation
             return self._deformation_gradient(parameters, covariance, nodes, terms, np.array(by_coordinates)) | {
@@ -142,7 +142,7 @@ class AdaptiveFamily:
                 "station_noise": np.bincount(stations, by_noise, len(self.sample.stations)),
             }
 
-        return matrix, pullback
+        return matrix, chain_rule
 
     def _deformation_gradient(
         self,
@@ -181,8 +181,8 @@ class _TermMatrix:
         self._decay *= scale
         self.matrix = np.multiply(correlation, scale, out=scale)
 
-    def pullback(self, gradient: Floats) -> tuple[Floats, Floats]:
+    def chain_rule(self, gradient: Floats) -> tuple[Floats, Floats]:
         """Return the gradient with respect to the log amplitudes, and to the coordinates."""
-        pull = gradient * self._decay
-        by_coordinates = 2 * (pull @ self._coordinates - pull.sum(axis=1)[:, None] * self._coordinates)
+        by_pair = gradient * self._decay
+        by_coordinates = 2 * (by_pair @ self._coordinates - by_pair.sum(axis=1)[:, None] * self._coordinates)
         return 2 * np.einsum("ij,ij->i", gradient, self.matrix), by_coordinates

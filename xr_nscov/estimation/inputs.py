@@ -111,7 +111,7 @@ class CovarianceEstimate:
     station_noise
         Each station's nugget, without its known measurement error.
     parameters
-        Those of the `WarpedFamily` that it came from, if it did, for another fit to start from.
+        Those of the `AdaptiveFamily` that it came from, if it did, for another fit to start from.
     variance_inflation
         How much larger squared errors are at new stations than at those that it was fitted to.
     posterior

@@ -24,7 +24,7 @@ from xr_nscov.covariance.base import Sites, WeightedSum, block_covariance
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily, StartingTerm
 from xr_nscov.estimation.autocorrelation import long_run_variance
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays
-from xr_nscov.estimation.reml import Prior, Pullback, maximise
+from xr_nscov.estimation.reml import ChainRule, Prior, maximise
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import SeasonalBasis
 
@@ -235,9 +235,9 @@ class _MeanFamily:
         covariance, stations = self.anomalies.covariance, self.sample.stations
         return self.share * (block_covariance(covariance, stations, stations) + np.diag(self.anomalies.station_noise))
 
-    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
-        matrix, pullback = self.own.matrix(parameters, stations)
-        return matrix + self._from_anomalies[np.ix_(stations, stations)], pullback
+    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
+        matrix, chain_rule = self.own.matrix(parameters, stations)
+        return matrix + self._from_anomalies[np.ix_(stations, stations)], chain_rule
 
     def estimate(self, parameters: Parameters) -> CovarianceEstimate:
         own = self.own.estimate(parameters)

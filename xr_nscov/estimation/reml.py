@@ -25,7 +25,8 @@ from xr_nscov.messages import warn
 from xr_nscov.solvers.cholesky import CholeskyFactor
 from xr_nscov.solvers.missing import expected_values, informative_rows
 
-Pullback: TypeAlias = Callable[[Floats], Parameters]
+# Takes a gradient with respect to a covariance matrix to the gradient with respect to its parameters.
+ChainRule: TypeAlias = Callable[[Floats], Parameters]
 
 # Up to this many stations, the likelihood is exact. Beyond, blocks keep its cost linear in their number.
 BLOCK_STATIONS = 320
@@ -48,7 +49,7 @@ class CovarianceFamily(Protocol):
     def sample(self) -> Replicates:
         """The data to be fitted."""
 
-    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
+    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
         """Return the covariance between some stations' measurements, and its chain rule.
 
         The second result takes a symmetric gradient with respect to the matrix to the gradient with
@@ -69,16 +70,18 @@ class Scatter(NamedTuple):
         return Scatter(self.stations[kept], self.matrix[np.ix_(kept, kept)], self.replicates)
 
 
-def block_system(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
+def block_system(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
     """Return `CovarianceFamily.matrix`, with the least nugget that keeps it invertible."""
-    matrix, pullback = family.matrix(parameters, stations)
+    matrix, chain_rule = family.matrix(parameters, stations)
     matrix[np.diag_indices_from(matrix)] *= 1 + LEAST_NUGGET
-    return matrix, pullback
+    return matrix, chain_rule
 
 
-def _factorise(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> tuple[CholeskyFactor, Pullback]:
-    matrix, pullback = block_system(family, parameters, stations)
-    return CholeskyFactor(matrix, independent_columns(family.sample.drift[stations])), pullback
+def _factorise(
+    family: CovarianceFamily, parameters: Parameters, stations: Integers
+) -> tuple[CholeskyFactor, ChainRule]:
+    matrix, chain_rule = block_system(family, parameters, stations)
+    return CholeskyFactor(matrix, independent_columns(family.sample.drift[stations])), chain_rule
 
 
 def independent_columns(drift: Floats) -> Floats:
@@ -93,9 +96,9 @@ def negative_log_likelihood(
     family: CovarianceFamily, parameters: Parameters, scatter: Scatter
 ) -> tuple[float, Parameters]:
     """Return minus the restricted log likelihood of a scatter, up to a constant, and its gradient."""
-    factor, pullback = _factorise(family, parameters, scatter.stations)
+    factor, chain_rule = _factorise(family, parameters, scatter.stations)
     value, gradient = factor.negative_log_likelihood(scatter.matrix, scatter.replicates)
-    return value, pullback(gradient)
+    return value, chain_rule(gradient)
 
 
 def expected_scatter(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> Scatter:
@@ -211,8 +214,8 @@ def simulated_gradients(
     rng: np.random.Generator,
 ) -> Floats:
     """Return (draw, packed parameter) gradients whose covariance is the Fisher information of one replicate."""
-    factor, pullback = _factorise(family, parameters, stations)
-    return np.array([prior.pack(pullback(factor.simulated_score(rng))) for _ in range(draws)])
+    factor, chain_rule = _factorise(family, parameters, stations)
+    return np.array([prior.pack(chain_rule(factor.simulated_score(rng))) for _ in range(draws)])
 
 
 def _information(family: CovarianceFamily, prior: Prior, parameters: Parameters, scatters: list[Scatter]) -> Floats:

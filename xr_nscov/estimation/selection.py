@@ -114,7 +114,7 @@ class HeldOutScores(NamedTuple):
         return float(self.crps.sum())
 
     def within_one_standard_error(self, rival: "HeldOutScores") -> bool:
-        """Tell whether a rival's gain on these scores, at the same stations, could be luck."""
+        """Tell whether a rival's gain on these scores, at the same stations, is within its sampling error."""
         return within_one_standard_error(self.crps - rival.crps)
 
 

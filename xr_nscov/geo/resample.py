@@ -28,7 +28,7 @@ from xr_nscov.geo.projection import Plane, in_degrees, transform, wrapped
 from xr_nscov.geo.quadrature import stagger
 from xr_nscov.geo.rasters import raster_grid
 
-Block: TypeAlias = tuple[int, int]
+ChunkIndex: TypeAlias = tuple[int, int]
 
 # A point this close to a cell's centre, in cells, takes exactly that cell's value.
 CENTRE_TOLERANCE = 1e-7
@@ -111,14 +111,14 @@ class Stencil:
     shape: tuple[int, ...]
     weights: Floats
     containing: Integers
-    lookups: dict[Block, Integers]
+    lookups: dict[ChunkIndex, Integers]
 
-    def gather(self, block: Block, values: Floats) -> tuple[Block, Floats]:
+    def gather(self, block: ChunkIndex, values: Floats) -> tuple[ChunkIndex, Floats]:
         """Pick the needed cells out of one block's values."""
         _, rows, columns = self.lookups.get(block, np.empty((3, 0), dtype=int))
         return block, values[..., rows, columns]
 
-    def blend(self, leading: tuple[int, ...], gathered: list[tuple[Block, Floats]]) -> Floats:
+    def blend(self, leading: tuple[int, ...], gathered: list[tuple[ChunkIndex, Floats]]) -> Floats:
         """Average the gathered cells that have data; `leading` is the shape of the axes before y and x."""
         picked = dict(gathered)
         values = np.full((*leading, self.weights.size), np.nan)
@@ -169,7 +169,7 @@ class Tiling:
         y = window.y.repeat(samples)[:, None] + window.transform.e * down
         return self.stencil(x, y, window.crs, nearest)
 
-    def blocks_under(self, window: Grid, samples: int) -> list[Block]:
+    def blocks_under(self, window: Grid, samples: int) -> list[ChunkIndex]:
         """List the blocks that another grid needs, as a rule without projecting all of its cells."""
         ends = (window.x[[0, -1]], window.y[[0, -1]]) if samples == 1 else np.reshape(window.bounds, (2, 2)).T
         x, y = (np.linspace(float(first), float(last), OUTLINE_POINTS) for first, last in ends)
@@ -212,7 +212,7 @@ class Tiling:
             np.searchsorted(self.column_starts, columns, side="right") - 1,
         )
 
-    def _by_block(self, places: Integers, rows: Integers, columns: Integers) -> dict[Block, Integers]:
+    def _by_block(self, places: Integers, rows: Integers, columns: Integers) -> dict[ChunkIndex, Integers]:
         block_rows, block_columns = self._blocks(rows, columns)
         table = np.array([places, rows - self.row_starts[block_rows], columns - self.column_starts[block_columns]])
         numbers = block_rows * len(self.column_starts) + block_columns
@@ -244,7 +244,7 @@ def _fingerprint(grid: Grid) -> tuple[object, ...]:
     return grid.crs.srs, grid.x, grid.y, tuple(grid.transform)
 
 
-def _interpolation_tasks(name: str, index: tuple[int, ...], source: da.Array, blocks: list[Block]) -> list[Task]:
+def _interpolation_tasks(name: str, index: tuple[int, ...], source: da.Array, blocks: list[ChunkIndex]) -> list[Task]:
     """Give the tasks that turn one stencil and its source blocks into an output chunk for each run of times."""
     stencil, tasks = TaskRef((f"stencil-{name}", *index)), []
     for run in np.ndindex(source.numblocks[:-2]):

@@ -1,7 +1,8 @@
 """Means over periods, whose errors shrink more slowly than independent ones would.
 
 The variance of a mean of ``n`` errors is ``Σₜ Σᵤ σₜ σᵤ ρ(t, u) / n²``. The error of the mean field is the same at all
-times, so its ``ρ`` is one. That of the anomalies follows a first-order autoregression, ``ρ = φ^|t − u|``.
+times, so its ``ρ`` is one. That of the anomalies follows the first-order autoregression of `ar1`,
+``ρ = p + (1 − p) φ^|t − u|``.
 """
 
 from itertools import pairwise
@@ -51,15 +52,16 @@ class PeriodMeans:
         for period, run in enumerate(self._runs):
             count, clock = run.stop - run.start, self._clock[run]
             fading = _autoregressive_variance(linear[run] * fading_share[run], autocorrelation, clock)
+            fading *= self.autoregression.share_left(count)
             on_mean_fields = sources.loadings[run].T @ (linear[run] / whole[run])
-            lasting = np.sum(on_mean_fields**2 * sources.mean_field_variance, axis=0)
-            lasting += permanent * np.sum(linear[run] * anomaly_share[run], axis=0) ** 2
+            permanent_variance = np.sum(on_mean_fields**2 * sources.mean_field_variance, axis=0)
+            permanent_variance += permanent * np.sum(linear[run] * anomaly_share[run], axis=0) ** 2
             # The square of a correlation a + b, where a fades and b does not, is b² and a part that fades.
-            lasting_share = 1 - fading_share[run] ** 2
-            rest = np.sum(nonlinear[run] * lasting_share, axis=0) ** 2
-            rest += _autoregressive_variance(nonlinear[run] * np.sqrt(1 - lasting_share**2), autocorrelation, clock)
+            unfading = 1 - fading_share[run] ** 2
+            rest = np.sum(nonlinear[run] * unfading, axis=0) ** 2
+            rest += _autoregressive_variance(nonlinear[run] * np.sqrt(1 - unfading**2), autocorrelation, clock)
             means[period] = values[run].mean(axis=0)
-            variances[period] = (self.autoregression.share_left(count) * fading + lasting + rest) / count**2
+            variances[period] = (fading + permanent_variance + rest) / count**2
         return self._distribution.rounded_into_limits(means), np.sqrt(variances)
 
 

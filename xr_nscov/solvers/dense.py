@@ -1,7 +1,8 @@
 """The dense solver: exact kriging of every row from one Cholesky factorisation of the whole network.
 
-A row that lacks a few stations is a downdate of that factorisation (see `missing`). One that lacks most of them
-gets a factorisation of its own. Time grows with the cube of the stations, and memory with their square.
+`protocol` states the equations, and `cholesky` factorises them. A row that lacks a few stations is a downdate of that
+factorisation (see `missing`). One that lacks most of them gets a factorisation of its own. Time grows with the cube of
+the stations, and memory with their square.
 """
 
 from collections.abc import Sequence

@@ -76,22 +76,23 @@ def _add_gaps(
     for group in range(len(missing)):
         gaps, rows = np.flatnonzero(missing[group]), starts[group + 1] - starts[group]
         size = len(gaps)
-        spread, pull, fill, pivots = np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
+        # The gaps' conditional covariance P_MM⁻¹, the product P_MO y_O, and their conditional mean.
+        covariance, weighted, fill, pivots = np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size)
         for i in range(size):
             for j in range(size):
-                spread[i, j] = precision[gaps[i], gaps[j]]
-        _invert(spread, pivots)
+                covariance[i, j] = precision[gaps[i], gaps[j]]
+        _invert(covariance, pivots)
         for i in range(size):
             gain[0] -= rows * np.log(pivots[i])
             for j in range(size):
-                half[gaps[i], gaps[j]] += rows * spread[i, j] / 2
+                half[gaps[i], gaps[j]] += rows * covariance[i, j] / 2
         for row in range(starts[group], starts[group + 1]):
-            _multiply(pull, precision, gaps, values[row])
+            _multiply(weighted, precision, gaps, values[row])
             for i in range(size):
                 fill[i] = 0
                 for j in range(size):
-                    fill[i] -= spread[i, j] * pull[j]
-                gain[0] -= fill[i] * pull[i]
+                    fill[i] -= covariance[i, j] * weighted[j]
+                gain[0] -= fill[i] * weighted[i]
             _add_fill(half, values[row], gaps, fill)
 
 

@@ -45,12 +45,12 @@ class LogPosterior:
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
         """Return the value, up to a constant, and the gradient."""
-        matrix, pullback = self.family.matrix(self.parameters(point))
+        matrix, chain_rule = self.family.matrix(self.parameters(point))
         try:
             value, gradient = self.likelihood.negative_log(matrix)
         except SingularCovarianceError as error:
             raise np.linalg.LinAlgError(error) from error
-        slope = self.prior.pack(pullback(gradient)) * self.prior.spreads
+        slope = self.prior.pack(chain_rule(gradient)) * self.prior.spreads
         return float(-self.weight * value - point @ point / 2), -self.weight * slope - point
 
     def parameters(self, point: Floats) -> Parameters:

@@ -21,7 +21,7 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import DeformedMatern, DeviationField, ThinPlateSpline, thin_plate_kernel
 from xr_nscov.covariance.matern import anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Replicates
-from xr_nscov.estimation.reml import Prior, Pullback
+from xr_nscov.estimation.reml import ChainRule, Prior
 from xr_nscov.methods.deformation.thin_plate import folds
 
 # The range is centred on one radius. Two spreads are a factor of twelve: from the spacing to well past the extent.
@@ -147,7 +147,7 @@ class DeformedMaternFamily:
         spline = replace(spline, affine=scale * spline.affine, bending=scale * spline.bending)
         return folds(spline, self.sample.stations.xy)
 
-    def matrix(self, parameters: Parameters) -> tuple[Floats, Pullback]:
+    def matrix(self, parameters: Parameters) -> tuple[Floats, ChainRule]:
         """Return the covariance between the stations' measurements, and its chain rule."""
         shear, range_ = parameters["anisotropy"], np.exp(parameters["log_range"])
         shape, deviations = anisotropy_matrix(shear), self._deviations(parameters)
@@ -158,7 +158,7 @@ class DeformedMaternFamily:
         matrix = (correlation + common) * scale
         matrix.flat[:: len(matrix) + 1] += noise + self.sample.known_noise
 
-        def pullback(gradient: Floats) -> Parameters:
+        def chain_rule(gradient: Floats) -> Parameters:
             scaled, by_noise = gradient * scale, 2 * noise * gradient.diagonal()
             by_common = 2 * common * scaled.sum(axis=1)
             by_deviation = 2 * np.vecdot(scaled, correlation) + by_common + by_noise
@@ -175,7 +175,7 @@ class DeformedMaternFamily:
                 "station_noise": by_noise,
             }
 
-        return matrix, pullback
+        return matrix, chain_rule
 
     def _deviations(self, parameters: Parameters) -> Floats:
         return np.exp(parameters["level"] + self._functions @ parameters["variation"])

@@ -21,9 +21,16 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import network_radius
 from xr_nscov.covariance.convolution import BROAD_SMOOTHNESS, KernelConvolution, NodeGrid
 from xr_nscov.covariance.matern import anisotropy_matrix, shear_gradient
-from xr_nscov.covariance.matern_table import LOG_HALF_WIDTH, LOG_MIDDLE, add_terms, curves, log_distances, pull_terms
+from xr_nscov.covariance.matern_table import (
+    LOG_HALF_WIDTH,
+    LOG_MIDDLE,
+    add_terms,
+    curves,
+    differentiate_terms,
+    log_distances,
+)
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Parameters, Replicates
-from xr_nscov.estimation.reml import Prior, Pullback
+from xr_nscov.estimation.reml import ChainRule, Prior
 
 FIELDS = ("sill", "range", "smoothness", "nugget")
 VARIATIONS = tuple(f"{name}_variation" for name in FIELDS)
@@ -151,7 +158,7 @@ class ConvolutionFamily:
         covariance, stations = self.covariance(parameters), self.sample.stations
         return CovarianceEstimate(covariance, covariance.noise(stations) + LEAST_NUGGET * covariance.variance(stations))
 
-    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
+    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
         """Return the covariance between some stations' measurements, and its chain rule."""
         (weights, products), terms = self._geometry(stations), self._terms(parameters)
         shear, common = parameters["anisotropy"], np.exp(parameters["common"])
@@ -164,9 +171,11 @@ class ConvolutionFamily:
         noise = (terms.nuggets + _JITTER * terms.sills) @ weights**2 + self.sample.known_noise[stations]
         np.fill_diagonal(matrix, lower.diagonal() + common + noise)
 
-        def pullback(gradient: Floats) -> Parameters:
+        def chain_rule(gradient: Floats) -> Parameters:
             by_term, by_distance = np.empty((len(FIELDS), len(weights))), np.zeros_like(log_distance)
-            pull_terms(by_term, by_distance, gradient, log_distance, amplitudes, terms.log_ranges, curve, curve_slope)
+            differentiate_terms(
+                by_term, by_distance, gradient, log_distance, amplitudes, terms.log_ranges, curve, curve_slope
+            )
             by_noise = weights**2 @ gradient.diagonal()
             by_term[0] += _JITTER * terms.sills * by_noise
             by_term[3] = terms.nuggets * by_noise
@@ -176,7 +185,7 @@ class ConvolutionFamily:
                 "common": common * gradient.sum(),
             }
 
-        return matrix, pullback
+        return matrix, chain_rule
 
     def _terms(self, parameters: Parameters) -> _Terms:
         logs = np.empty((len(FIELDS), len(self.grid) + 1))

@@ -80,9 +80,9 @@ class BlockLikelihood:
 
     def negative_log_likelihood(self, parameters: Parameters) -> tuple[float, Parameters]:
         """Return minus the log likelihood, up to a constant, and its gradient."""
-        matrix, pullback = block_system(self._family, parameters, self._stations)
+        matrix, chain_rule = block_system(self._family, parameters, self._stations)
         value, gradient = self.likelihood.negative_log(matrix)
-        return value, pullback(gradient)
+        return value, chain_rule(gradient)
 
 
 def fit_penalised(

@@ -168,7 +168,7 @@ class LeaveStationsOut:
         return min(complexities, key=lambda complexity: self.errors(complexity).sum())
 
     def beats(self, candidate: Complexity, incumbent: Complexity) -> bool:
-        """Tell whether one complexity gains on another by more than a standard error, as less could be luck."""
+        """Tell whether one complexity is clearly better than another, by the one-standard-error rule."""
         return not within_one_standard_error(self.errors(incumbent) - self.errors(candidate))
 
 

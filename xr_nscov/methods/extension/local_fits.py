@@ -76,13 +76,13 @@ def wls_criterion(
     family: CovarianceFamily, parameters: Parameters, window: Integers, observed: Floats
 ) -> tuple[float, Parameters]:
     """Return criterion (4), the sum over pairs of squared relative errors in dispersion, and its gradient."""
-    matrix, pullback = family.matrix(parameters, window)
+    matrix, chain_rule = family.matrix(parameters, window)
     fitted = implied_dispersions(matrix)
     np.fill_diagonal(fitted, np.inf)
     ratio = observed / fitted
     error = ratio - 1 + np.eye(len(window))
     by_dispersion = -error * ratio / fitted
-    return float(np.sum(error**2) / 2), pullback(2 * (np.diag(by_dispersion.sum(axis=1)) - by_dispersion))
+    return float(np.sum(error**2) / 2), chain_rule(2 * (np.diag(by_dispersion.sum(axis=1)) - by_dispersion))
 
 
 def fit_window(family: CovarianceFamily, overall: Parameters, scatter: Floats, window: Integers) -> Parameters:

@@ -18,7 +18,7 @@ from scipy.stats import wishart
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import Parameters, Replicates
-from xr_nscov.estimation.reml import Pullback, expected_scatter
+from xr_nscov.estimation.reml import ChainRule, expected_scatter
 from xr_nscov.messages import warn
 from xr_nscov.solvers.cholesky import CholeskyFactor, inverse_cholesky
 from xr_nscov.solvers.missing import draw_gaps, informative_rows
@@ -46,7 +46,7 @@ class _Unstructured:
 
     sample: Replicates
 
-    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, Pullback]:
+    def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
         return parameters["matrix"][np.ix_(stations, stations)], lambda gradient: {"matrix": gradient}
 
 

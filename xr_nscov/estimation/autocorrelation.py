@@ -15,6 +15,7 @@ from scipy.signal import fftconvolve
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
+from xr_nscov.estimation.selection import ridge_regression
 from xr_nscov.kriging.ar1 import Autoregression
 from xr_nscov.kriging.field import LatentField
 
@@ -94,21 +95,8 @@ def fit_autoregression(anomalies: LatentField, clock: Floats, centred: bool) -> 
     if not pairs.any():
         return Autoregression(basis, 0.0, np.zeros(functions.shape[1]), clock, centred, permanent)
 
-    roots = np.sqrt(pairs / pairs.mean())
-    design = roots[:, None] * np.column_stack([np.ones(len(pairs)), functions])
-    coefficients = _ridge_regression(design, roots * (sums.by_station[0] - permanent) / (1 - permanent))
-    return Autoregression(basis, float(coefficients[0]), coefficients[1:], clock, centred, permanent)
-
-
-def _ridge_regression(design: Floats, target: Floats) -> Floats:
-    """Penalise all but the first column, by the ridge with the least leave-one-out error (Allen's PRESS)."""
-
-    def fit(ridge: float) -> tuple[float, Floats]:
-        estimator = np.linalg.solve(design.T @ design + np.diag([0, *[ridge] * (design.shape[1] - 1)]), design.T)
-        leverage = np.minimum(np.sum(design * estimator.T, axis=1), 1 - 1e-9)
-        return np.sum(((target - design @ estimator @ target) / (1 - leverage)) ** 2), estimator @ target
-
-    return min(map(fit, _RIDGES), key=lambda result: result[0])[1]
+    fading = (sums.by_station[0] - permanent) / (1 - permanent)
+    return Autoregression(basis, *ridge_regression(functions, fading, pairs, _RIDGES), clock, centred, permanent)
 
 
 def _permanent_share(scores: Floats) -> float:

@@ -3,7 +3,8 @@
 Candidates are compared by the continuous ranked probability score, CRPS (Gneiting and Raftery 2007), at stations
 that were left out. It judges the interval as well as the prediction, and on the data's own scale it is comparable
 between transforms. A more flexible candidate must win clearly: by the one-standard-error rule (Breiman and others
-1984), or for transforms by a fixed margin.
+1984), or for transforms by a fixed margin. A ridge regression over the stations needs no refits, as its leave-one-out
+errors have a closed form, PRESS (Allen 1974).
 """
 
 from collections.abc import Iterable, Sequence
@@ -32,6 +33,8 @@ _TRANSFORM_MARGIN = 0.005
 _OFFSET_QUANTILE = 0.25
 # A station's errors at different times go together, so more replicates than this add little to its score.
 _MOST_REPLICATES = 120
+# A station that holds all the weight has a leverage of one, at which its leave-one-out error would be 0 / 0.
+_GREATEST_LEVERAGE = 1 - 1e-9
 
 
 def crps(quantiles: Floats, observed: Floats) -> Floats:
@@ -138,6 +141,23 @@ def variance_inflation(
     """
     seen = held_out_scores(sample, ((estimate, fold) for fold in folds)).standardised
     return (refitted.standardised / seen) ** 2 if refitted.standardised > seen > 0 else 1.0
+
+
+def ridge_regression(functions: Floats, target: Floats, weights: Floats, ridges: Floats) -> tuple[float, Floats]:
+    """Return the intercept and the coefficients of (station, function) values, by weighted ridge regression.
+
+    The intercept is not penalised. Of the ``ridges``, that with the least leave-one-out error (PRESS) is taken.
+    """
+    roots = np.sqrt(weights / weights.mean())
+    design, target = roots[:, None] * np.column_stack([np.ones(len(roots)), functions]), roots * target
+
+    def fit(ridge: float) -> tuple[float, Floats]:
+        estimator = np.linalg.solve(design.T @ design + np.diag([0, *[ridge] * functions.shape[1]]), design.T)
+        leverage = np.minimum(np.sum(design * estimator.T, axis=1), _GREATEST_LEVERAGE)
+        return np.sum(((target - design @ estimator @ target) / (1 - leverage)) ** 2), estimator @ target
+
+    coefficients = min(map(fit, ridges), key=lambda result: result[0])[1]
+    return float(coefficients[0]), coefficients[1:]
 
 
 def _fold_scores(sample: Replicates, estimate: CovarianceEstimate, held: Integers) -> HeldOutScores:

@@ -18,7 +18,7 @@ from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField
 from xr_nscov.estimation.dispersions import Dispersions
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
-from xr_nscov.estimation.selection import held_out_scores, variance_inflation
+from xr_nscov.estimation.selection import held_out_scores, ridge_regression, variance_inflation
 from xr_nscov.kriging.field import FieldKriging
 from xr_nscov.messages import counted
 from xr_nscov.methods.deformation.dispersion_model import DeformationFit, DispersionModel, fit_deformation
@@ -149,19 +149,8 @@ def standardise(sample: Replicates, pilot: CovarianceEstimate) -> tuple[Deviatio
 
 def fit_deviation_field(xy: Floats, variances: Floats, counts: Floats) -> DeviationField:
     """Regress log deviations on a radial basis, by the ridge with the least leave-one-out error (Allen's PRESS)."""
-    basis, roots = RadialBasis.around(xy, _BASIS_SIZE), np.sqrt(counts / counts.mean())
-    functions, logs = basis(Sites.at(xy)), np.log(variances) / 2
-    centre, level = np.average(functions, axis=0, weights=counts), np.average(logs, weights=counts)
-    left, sizes, right = np.linalg.svd(roots[:, None] * (functions - centre), full_matrices=False)
-    target = roots * (logs - level)
-
-    def leave_one_out(ridge: float) -> float:
-        kept = sizes**2 / (sizes**2 + ridge)
-        leverage = counts / counts.sum() + left**2 @ kept
-        return float(np.sum(((target - left @ (kept * (target @ left))) / (1 - leverage)) ** 2))
-
-    variation = (sizes / (sizes**2 + min(_RIDGES, key=leave_one_out)) * (target @ left)) @ right
-    return DeviationField(basis, float(level - centre @ variation), variation)
+    basis = RadialBasis.around(xy, _BASIS_SIZE)
+    return DeviationField(basis, *ridge_regression(basis(Sites.at(xy)), np.log(variances) / 2, counts, _RIDGES))
 
 
 def _station_variances(sample: Replicates, pilot: CovarianceEstimate) -> Floats:

@@ -108,6 +108,9 @@ def test_values_censored_from_both_sides_match_rejection_sampling():
 
 def test_no_module_outside_the_solvers_reads_a_precision_matrix():
     def reads_precision(path):
-        return any(getattr(node, "attr", "") == "precision" for node in ast.walk(ast.parse(path.read_text("utf-8"))))
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        return any(
+            getattr(node, "attr", "") == "precision" or getattr(node, "id", "") == "inverse_cholesky" for node in nodes
+        )
 
     assert {path.parent.name for path in Path(ns.__file__).parent.rglob("*.py") if reads_precision(path)} == {"solvers"}

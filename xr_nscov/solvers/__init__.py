@@ -1,1 +1,1 @@
-"""The linear algebra of kriging. Every factorisation and every precision matrix stays in this package."""
+"""The linear algebra of kriging. Other packages ask it for solves, and read no precision matrix."""

@@ -49,6 +49,12 @@ def _cholesky(matrix: Floats) -> Floats:
     return factor
 
 
+def relative_norm(change: Floats, covariance: Floats) -> float:
+    """Return the Frobenius norm of a change to a covariance matrix, in coordinates where that is the identity."""
+    whiten = inverse_cholesky(covariance)
+    return float(np.linalg.norm(whiten @ change @ whiten.T))
+
+
 def squared_norms(rows: Floats) -> Floats:
     """Return the sum of squares along the last axis."""
     return np.einsum("...i,...i->...", rows, rows)

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, multigammaln
-from scipy.stats import wishart
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import Parameters, Replicates
 from xr_nscov.estimation.reml import ChainRule, expected_scatter
 from xr_nscov.messages import warn
-from xr_nscov.solvers.cholesky import CholeskyFactor, inverse_cholesky
-from xr_nscov.solvers.missing import draw_gaps, informative_rows
+from xr_nscov.solvers.cholesky import CholeskyFactor, relative_norm
+from xr_nscov.solvers.missing import informative_rows
+from xr_nscov.solvers.wishart import InverseWishartSampler
 
 # EM is slow where gaps are many and the shrinkage is slight. This bounds its time, and reaching it gives a warning.
 _MOST_ROUNDS = 300
@@ -66,8 +66,7 @@ def station_matrices(
         scatter = expected_scatter(family, {"matrix": shrunk}, everyone).matrix
         scatter = _symmetric(target + restore @ (scatter - target) @ restore.T)
         previous, shrunk = shrunk, shrinkage * target + (1 - shrinkage) * scatter
-        whiten = inverse_cholesky(previous + tolerance * target)
-        if np.linalg.norm(whiten @ (shrunk - previous) @ whiten.T) < tolerance * np.sqrt(len(target)):
+        if relative_norm(shrunk - previous, previous + tolerance * target) < tolerance * np.sqrt(len(target)):
             break
     else:
         warn(
@@ -101,16 +100,11 @@ def choose_shrinkage(sample: Replicates, target: Floats, rng: np.random.Generato
     values = sample.values[informative_rows(np.isfinite(sample.values), sample.drift)]
     # Without a drift, each station's mean has been taken from its readings.
     degrees_of_freedom = len(values) - (sample.drift_terms == 0)
-    whiten = _whitener(target, sample.drift)
-    drawn_whitener, spectra = whiten, []
+    sampler, spectra = InverseWishartSampler(values, target, sample.drift, rng), []
     for _ in range(_SWEEPS if np.isnan(values).any() else 1):
-        white = draw_gaps(values, drawn_whitener, rng) @ whiten.T
-        eigenvalues, eigenvectors = np.linalg.eigh(white.T @ white / len(white))
-        spectra.append(eigenvalues.clip(0))
-        prior_size = _prior_size(_likeliest_shrinkage(spectra[-1], degrees_of_freedom), degrees_of_freedom)
-        root = eigenvectors / np.sqrt(prior_size + degrees_of_freedom * spectra[-1]) @ eigenvectors.T @ whiten
-        draw = wishart.rvs(prior_size + len(root) + 1 + degrees_of_freedom, np.eye(len(root)), random_state=rng)
-        drawn_whitener = np.linalg.cholesky(np.atleast_2d(draw)).T @ root
+        spectra.append(sampler.draw_gaps())
+        shrinkage = _likeliest_shrinkage(spectra[-1], degrees_of_freedom)
+        sampler.draw_covariance(_prior_size(shrinkage, degrees_of_freedom), degrees_of_freedom)
     return _likeliest_shrinkage(np.array(spectra[len(spectra) // 2 :]), degrees_of_freedom)
 
 
@@ -124,12 +118,6 @@ def _likeliest_shrinkage(eigenvalues: Floats, degrees_of_freedom: int) -> float:
         lambda logit: -log_marginal_likelihood(expit(logit), eigenvalues, degrees_of_freedom), bounds=_LOGIT_BOUNDS
     )
     return float(expit(result.x))
-
-
-def _whitener(target: Floats, drift: Floats) -> Floats:
-    """Return (contrast, station) rows that ignore the drift and have unit covariance under the target."""
-    contrasts = np.linalg.qr(drift, mode="complete").Q[:, drift.shape[1] :]
-    return inverse_cholesky(contrasts.T @ target @ contrasts) @ contrasts.T
 
 
 def take_out_nugget(measured: Floats, field: Floats, nugget: Floats, known_noise: Floats) -> tuple[Floats, Floats]:

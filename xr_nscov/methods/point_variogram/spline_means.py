@@ -4,7 +4,7 @@ The number ``k`` of B-splines minimises AIC for AR(1) residuals of variance ``σ
 
     n log σ² + m log(1 − r²) + 2k · (a small-sample factor)
 
-where the station has ``n`` readings, of which ``m`` directly follow another.
+where the station has ``n`` readings, of which ``m`` directly follow another. ``r`` is Burg's estimate.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.estimation.autocorrelation import LaggedSums
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.solvers.missing import gap_patterns
 
@@ -88,13 +89,14 @@ def _project(basis: Floats, series: Floats) -> tuple[Floats, int]:
 
 def _aic(residuals: Floats, rows: Integers, rank: int) -> Floats:
     """Score (reading, station) residuals as AR(1) series, or the spline would chase every warm spell."""
-    adjacent = np.flatnonzero(np.diff(rows) == 1)
+    adjacent = np.count_nonzero(np.diff(rows) == 1)
     variance = np.mean(residuals**2, axis=0) + 1e-300
-    covariance = np.sum(residuals[adjacent] * residuals[adjacent + 1], axis=0) / max(len(adjacent), 1)
-    correlation = np.clip(covariance / variance, 0, _STRONGEST_CORRELATION)
+    with_gaps = np.full((rows[-1] + 1, residuals.shape[1]), np.nan)
+    with_gaps[rows] = residuals
+    correlation = np.clip(LaggedSums.of(with_gaps).by_station[0], 0, _STRONGEST_CORRELATION)
     # The small-sample term, for as many independent readings as the series is worth.
     penalty = 2 * rank * (1 + (rank + 1) / len(rows) * (1 + correlation) / (1 - correlation))
-    return len(rows) * np.log(variance) + len(adjacent) * np.log1p(-(correlation**2)) + penalty
+    return len(rows) * np.log(variance) + adjacent * np.log1p(-(correlation**2)) + penalty
 
 
 def _network_signal(values: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Ways to estimate the covariance. Each is one module, and one entry in `METHODS`."""
+"""Ways to estimate the covariance. Each is a module or a package, and one entry in `METHODS`."""
 
 from xr_nscov.estimation.inputs import Method
 from xr_nscov.methods.adaptive import Adaptive

@@ -1,11 +1,11 @@
-"""Fuentes and Smith's hierarchical model: the kernel convolution, with its nodes' parameters drawn by NUTS.
+"""Fuentes and Smith's (2001) hierarchical model: the kernel convolution, with its nodes' parameters drawn by NUTS.
 
-Each field of log parameters has row and column effects and a Gaussian process over the nodes, their (11)::
+Each field of log parameters has row and column effects and a Gaussian process over the nodes (their equation 11)::
 
     θ(i, j) = level + rᵢ + cⱼ + ε(i, j)
 
 The spread of those three terms has a log-normal hyperprior. The grid is that which `Convolution` chooses, and
-predictions average over the draws, their (12).
+predictions average over the draws (their equation 12).
 """
 
 from collections.abc import Callable, Sequence
@@ -61,7 +61,7 @@ _GAP_FACTORISATIONS = 2
 
 @dataclass(frozen=True, kw_only=True)
 class BayesianConvolution:
-    """Fuentes and Smith's hierarchical model: `Convolution`, with the nodes' parameters drawn from their posterior.
+    """Fuentes and Smith's (2001) hierarchical model: `Convolution`, with the nodes' parameters drawn from their posterior.
 
     Fitting needs the optional extra ``xr-nscov[bayes]``. The chains are then in ``model.posterior``.
 

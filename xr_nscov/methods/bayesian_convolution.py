@@ -61,7 +61,7 @@ _GAP_FACTORISATIONS = 2
 
 @dataclass(frozen=True, kw_only=True)
 class BayesianConvolution:
-    """Fuentes and Smith's (2001) hierarchical model: `Convolution`, with the nodes' parameters drawn from their posterior.
+    """Fuentes and Smith's hierarchical model: `Convolution`, with the nodes' parameters drawn from their posterior.
 
     Fitting needs the optional extra ``xr-nscov[bayes]``. The chains are then in ``model.posterior``.
 

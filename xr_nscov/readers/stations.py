@@ -68,10 +68,12 @@ def read_stations(
         The column of readings, or the pollutant to keep where the rows mix several.
     station, time
         The column of each, or the columns that make it up.
-    x, y, crs
-        The columns of the coordinates, and the CRS that they are in unless they are degrees.
+    x, y
+        The columns of the coordinates.
     sites
         A file or a table with each station's id and coordinates.
+    crs
+        The CRS of the coordinates, unless they are degrees.
     covariates
         Columns of either table to carry as coordinates, for ``fit(covariates=...)``.
     date_order

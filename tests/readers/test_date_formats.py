@@ -15,6 +15,14 @@ import xr_nscov as ns
         ("MESS_DATUM", "20200131.0", "2020-01-31"),
         ("date", "202003", "2020-03-01"),
         ("date", "03/2020", "2020-03-01"),
+        ("date", "03.2020", "2020-03-01"),
+        ("date", "2020.10", "2020-10-01"),
+        ("date", "2020M03", "2020-03-01"),
+        ("date", "31/01/2020 07h30", "2020-01-31 07:30"),
+        ("date", "31.1.2020 7.30", "2020-01-31 07:30"),
+        ("date", "31/01/2020 7:30 p. m.", "2020-01-31 19:30"),
+        ("date", "31JAN2020:07:30:00", "2020-01-31 07:30"),
+        ("MESS_DATUM", "2020013107:30", "2020-01-31 07:30"),
         ("date", "2020-01-31T23:30:00.5-05:30", "2020-02-01 05:00:00.5"),
         ("date;time", "31.01.2020;7:05 pm", "2020-01-31 19:05"),
         ("date;hour", "20200131;7", "2020-01-31 07:00"),
@@ -41,6 +49,7 @@ def test_date_order(series):
 
 def test_numbers_as_times(series):
     assert series([10, 2], header="step").time.values.tolist() == [2, 10]
+    assert series([2020.04, 2020.12, 2020.21]).time.values.tolist() == [2020.04, 2020.12, 2020.21]
     for count, kind in (43831, "spreadsheet"), (1577836800, "since 1970"):
         with pytest.warns(ns.NscovWarning, match=kind):
             assert series([count]).time == np.datetime64("2020-01-01")

@@ -128,3 +128,15 @@ def test_censoring_in_a_column_of_its_own(write, header, first, second):
     with pytest.warns(ns.NscovWarning, match="1 censored reading"):
         found = ns.read_stations(path, value="lead")
     np.testing.assert_array_equal([found, found.detection_limit], [[0.5, 2], [0.5, np.nan]])
+
+
+@pytest.mark.parametrize("name", ["Longitude (°W)", "Longitud Oeste", "lon_deg_west"])
+def test_a_hemisphere_in_the_columns_name(long, write, check, name):
+    with pytest.warns(ns.NscovWarning, match="longitudes were made negative"):
+        check(ns.read_stations(write(long.assign(lon=-long.lon).rename(columns={"lon": name}))))
+    check(ns.read_stations(write(long.rename(columns={"lon": name}))))
+
+
+@pytest.mark.parametrize("name", ["Latitude (N/S)", "lat_s"])
+def test_a_name_that_gives_no_hemisphere(long, write, check, name):
+    check(ns.read_stations(write(long.rename(columns={"lat": name}))))

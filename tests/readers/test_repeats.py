@@ -86,10 +86,24 @@ def test_spans_of_hours_are_not_offsets(hourly, write):
     assert_array_equal(ns.read_stations(write(hourly.assign(hour=spans))).time, hourly.index.unique())
 
 
-def test_a_long_file_is_judged_by_its_first_repeats(hourly, write, monkeypatch):
-    monkeypatch.setattr(repeats, "_LONG_FILE", 50)
-    monkeypatch.setattr(repeats, "_FIRST_REPEATS", 70)
+def test_a_sample_of_the_repeats_shows_the_hour(hourly, write, monkeypatch):
+    monkeypatch.setattr(repeats, "_SAMPLED_GROUPS", 4)
     assert ns.read_stations(write(hourly.rename(columns={"hour": "Termin"}))).shape == (48, 3)
+
+
+def test_the_sample_reaches_the_last_repeats(long, write, monkeypatch):
+    monkeypatch.setattr(repeats, "_SAMPLED_GROUPS", 10)
+    table = pd.concat([long.assign(depth=5), long[:20].assign(depth=5), long[20:].assign(depth=50)])
+    with pytest.raises(ValueError, match="differ in the column 'depth'"):
+        ns.read_stations(write(table), value="ozone")
+
+
+@pytest.mark.parametrize(("name", "one", "other"), [("sensor", "Ozone", "Humidity"), ("Termin", "morning", "evening")])
+def test_labels_that_are_not_instruments(long, write, check, name, one, other):
+    path = write(pd.concat([long.assign(**{name: one}), long.assign(**{name: other}, ozone=long.ozone + 0.1)]))
+    with pytest.raises(ValueError, match=f"where='{name}={one}'"):
+        ns.read_stations(path)
+    check(ns.read_stations(path, where=f"{name}={one}"))
 
 
 def test_dates_beside_their_year_and_month(hourly, write):

@@ -106,6 +106,8 @@ FLAG_PATTERN = (
     r"q|q[ac]|qaqc|attributes|status|(q|q[ac]|quality|status|data)?flags?|valid[aeo]?|valid(ite|ez|ity)|gultig(keit)?"
     r"|(data|code)?(qualit(y|e|at|a)|qualidade|calidad|kwaliteit|kvalitet|jakosc)(code)?|q[ac]code"
 )
+# Part of the name of a column that holds flags only if its cells bear that out.
+FLAG_HINT_PATTERN = r"valid|flag|qc|[qk][uvw]alit|calidad|remark|comment|bemerk|^(notes?|stato|estado|etat)$"
 COMPLETENESS = _names("observationpercent percentcomplete completeness datacapture datacoverage verfügbarkeit")
 EVENT = {"eventtype"}
 
@@ -120,4 +122,10 @@ QUANTITY_PATTERN = (
     r"param|variab|pollu|contamin|inquin|magnitud|grandeur|grandezza|messgr|[ck]omponent|species|analyte|substan"
     r"|stoff|datatype|statisti|depth|tiefe|profond|profund|diepte"
 )
-QUANTITY_LABELS = _names("no no2 nox o3 so2 co pm10 pm25 tmax tmin tavg tmean tx tn min max temp rh prcp rain")
+QUANTITY_LABELS = _names(
+    "no no2 nox o3 so2 co co2 pm1 pm10 pm25 tmax tmin tavg tmean tx tn min max temp rh prcp rain rainfall "
+    "temperature temperatur temperatura humidity humidité humedad umidità feuchte pressure pression presión pressione "
+    "luftdruck precipitation precipitación precipitazione niederschlag wind windspeed vent viento vento "
+    "ozone ozon ozono nitrogendioxide stickstoffdioxid dioxydedazote dióxidodenitrógeno biossidodiazoto "
+    "am pm morning noon afternoon evening day night"
+)

@@ -49,11 +49,20 @@ _CLOCK = re.compile(
 )
 _PACKED = re.compile(r"(\d{8})[t :_]?(\d\d)(\d\d)?(\d\d)?(z|[-+]\d{4})?")
 _BARE_HOUR = re.compile(r"(\d{4}-\d\d-\d\d)[t ](\d\d)(z?)")
+# Other spellings and their usual forms: 'a. m.', '7h30', '7.30', '31JAN2020:07:30', '2020013107:30' and '2020M01'.
+_RESPELLINGS = (
+    (re.compile(r"(?<=[\d\s])([ap])\.\s?m\.?$"), r"\1m"),
+    (re.compile(r"^(\d+[-/.]\d+[-/.]\d+\s+\d\d?)[h.](\d\d)$"), r"\1:\2"),
+    (re.compile(r"^(\d\d[a-z]{3}\d{4}):"), r"\1 "),
+    (re.compile(r"^(\d{8})(\d\d:\d\d)$"), r"\1 \2"),
+    (re.compile(r"^(\d{4})m(\d\d)$"), r"\1-\2"),
+)
 _DATE = re.compile(r"(\d+|[a-zäéûç]+)(?:st|nd|rd|th)?[-/.,\s]*(\d+|[a-zäéûç]+)?(?:st|nd|rd|th)?[-/.,\s]*(\d+)?\.?")
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?")
 _PACKED_DATE = re.compile(r"(1[6-9]|2[0-2])\d\d(\d\d){0,5}|\d{8}")
+_DOTTED_MONTH = re.compile(r"(1[6-9]|20)\d\d\.(0[1-9]|1[0-2])|(0?[1-9]|1[0-2])\.(1[6-9]|20)\d\d")
 # Counts from an epoch: the range that they lie in, their unit, the epoch, and their name.
 _COUNTS = (
     (1e4, 8e4, "D", "1899-12-30", "a spreadsheet's day numbers"),
@@ -99,6 +108,8 @@ def spell_out(label: str) -> Spelling | None:
     """
     text = _WEEKDAY.sub("", label.strip().lower())
     text = re.sub(r"\s*[年月년월]\s*(?=\d)| de ", "-", re.sub(r"[日일]|[月월]$", "", text))
+    for pattern, usual in _RESPELLINGS:
+        text = pattern.sub(usual, text)
     if packed := _PACKED.fullmatch(text):
         text = "{} {}:{}:{}".format(*packed.groups("00")[:4]) + (packed[5] or "")
     elif bare := _BARE_HOUR.fullmatch(text):
@@ -184,7 +195,8 @@ def utc_offset(zone: str) -> float | None:
 def parse_times(labels: Sequence[str], column: str, order: str | None) -> Times:
     """Read a column's distinct labels as times."""
     labels = [label.removesuffix(".0") if _NUMBER.fullmatch(label) else label for label in labels]
-    if all(_NUMBER.fullmatch(label) for label in labels) and not _are_packed_dates(labels):
+    are_numbers = all(map(_NUMBER.fullmatch, labels)) and not all(map(_DOTTED_MONTH.fullmatch, labels))
+    if are_numbers and not _are_packed_dates(labels):
         counts = _from_numbers(labels, column)
         return Times(counts, counts)
     spelt = {label: spell_out(label) for label in labels}

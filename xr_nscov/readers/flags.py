@@ -1,7 +1,9 @@
 """Readings that a table itself marks as bad: by a flag, a validity, or too few hours in a mean."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -28,7 +30,12 @@ _HARMLESS = f"|T|{BELOW}|.*,.*"
 
 def without_flagged(records: Records, request: Request) -> Records:
     """Blank the readings that are marked as bad, unless they are to be kept, and warn of flags that are not known."""
-    for part, find in ("validity", _invalid), ("flag", _bad), ("completeness", _incomplete):
+    finders: dict[str, Callable[[Records, str], tuple[Booleans, str]]] = {
+        "validity": _invalid,
+        **{part: partial(_bad, part=part) for part in records.rows if part.startswith("flag")},
+        "completeness": _incomplete,
+    }
+    for part, find in finders.items():
         if part in records.rows:
             name = repr(records.roles[part]) if part in records.roles else "the column beside each"
             request.account.note("flags", name + (", not applied" if request.flagged == "keep" else ""))
@@ -52,8 +59,8 @@ def _invalid(records: Records, name: str) -> tuple[Booleans, str]:
     return matching(records.rows["validity"], _NO), "with a validity below 1"
 
 
-def _bad(records: Records, name: str) -> tuple[Booleans, str]:
-    flags, column = records.rows["flag"], records.roles.get("flag", "")
+def _bad(records: Records, name: str, part: str) -> tuple[Booleans, str]:
+    flags, column = records.rows[part], records.roles.get(part, "")
     counts = flags[records.rows["value"].notna()].value_counts()
     counts = counts[counts > 0]
     usual, patterns = next(iter(counts.index), ""), [_FAILED_IN_ATTRIBUTES]

@@ -16,9 +16,10 @@ from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import (
     LABELS,
     Description,
+    beside_value,
     censoring_columns,
     describe,
-    flag_column,
+    flag_columns,
     id_candidates,
     station_columns,
     value_column,
@@ -63,7 +64,7 @@ def table_records(table: Table, sites: Sites | None, request: Request) -> Record
     about = describe(table, request, placed=placed)
     if (placed and about.x is None) or (sites is not None and not station):
         raise _unplaced(table, sites, request, lacks_ids=not placed or about.x is not None)
-    if not value and (header := times_in_header(table, time)):
+    if not value and (header := times_in_header(table, time, station or (about.x, about.y))):
         return column_a_time(table, station, header, about, request)
     return _long(table, station, time, about, request)
 
@@ -129,10 +130,14 @@ def _roles(
         raise
     if value in about.covariates.values():
         raise ValueError(f"{value!r} cannot be its own covariate. Remove it from covariates=.")
-    roles = {part: column for part, column in roles.items() if column != value} | {"value": value}
+    own = {part: beside_value(table, called(table.head, *_EXTRAS[part]), value, taken) for part in roles}
+    roles = {part: found[0] for part, found in own.items() if found and found[0] != value} | {"value": value}
     taken = [*taken, *roles.values()]
-    others = {"flag": flag_column(table, value, taken), "zone": zone_column(table, time, taken) if time else None}
-    return roles | {part: column for part, column in others.items() if column}, kinds
+    for number, column in enumerate(flag_columns(table, value, taken), 1):
+        roles["flag" if number == 1 else f"flag {number}"] = column
+    if time and (zone := zone_column(table, time, taken)):
+        roles["zone"] = zone
+    return roles, kinds
 
 
 def _readings(

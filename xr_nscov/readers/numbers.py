@@ -38,6 +38,11 @@ _ANGLE = re.compile(
     re.IGNORECASE,
 )
 # O is left out: it is east in German and Dutch, and west in French and Spanish.
+# A column's name that ends in the west or the south alone, as 'Longitude (°W)' does and 'Longitude (E/W)' does not.
+_NEGATIVE_SIDES = {
+    axis: re.compile(rf"^[^\W_]+[\s_(\[°º]+(?i:deg(rees)?[\s_.]*)?({letter}|(?i:{names}))[)\]]?$")
+    for axis, letter, names in (("longitude", "W", "west|oeste|ouest|ovest"), ("latitude", "S", "south|sur|sul|s[uü]d"))
+}
 _HEMISPHERES = {"longitude": {"": 1, "e": 1, "w": -1}, "latitude": {"": 1, "n": 1, "s": -1}}
 
 
@@ -103,6 +108,10 @@ def parse_degrees(column: pd.DataFrame, table: Table, request: Request, axis: st
             f"{cells.holder(unread)} has text that is not a {axis}: {cells.quoted(unread)}. Write decimal degrees, "
             "negative to the west and south, or degrees and minutes with N, S, E or W."
         )
+    unsigned = not (degrees < 0).any() and not pc.any(pc.match_substring_regex(cells.labels, "[NEne]")).as_py()
+    if unsigned and _NEGATIVE_SIDES[axis].search(name := str(column.columns[0])):
+        warn(f"The name of {name!r} in {table.name!r} gives the hemisphere, so its {axis}s were made negative.")
+        degrees = -degrees
     return cells.in_rows(degrees)
 
 

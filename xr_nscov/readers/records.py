@@ -145,7 +145,8 @@ def _check_alike(one: Records, other: Records) -> None:
             f"{both} hold different quantities, {one.name!r} and {other.name!r}. Read them apart, or give the "
             "columns one name."
         )
-    if unshared := sorted(set(one.rows).symmetric_difference(other.rows).difference(_OPTIONAL)):
+    differing = set(one.rows).symmetric_difference(other.rows).difference(_OPTIONAL)
+    if unshared := sorted(part for part in differing if not part.startswith("flag ")):
         raise ValueError(f"Only one of {both} has {listed(unshared)}. Give them the same columns, or read them apart.")
     if one.crs and other.crs and not one.crs.equals(other.crs, ignore_axis_order=True):
         raise ValueError(f"{both} are in different CRSs, {one.crs.name!r} and {other.crs.name!r}. Reproject one.")

@@ -21,9 +21,6 @@ from xr_nscov.readers.request import Request
 from xr_nscov.readers.time_columns import find_time, is_time_of_day
 
 _SAMPLED_GROUPS = 300
-# A longer file is read again only as far as its first repeats.
-_LONG_FILE = 1_000_000
-_FIRST_REPEATS = 3_000
 # A column that differs within fewer groups of repeats than this may do so by chance.
 _FEWEST_GROUPS = 3
 # Instruments at one place differ by less than this share of the spread between times and places.
@@ -108,12 +105,7 @@ def _chosen(occasions: Integers) -> Integers:
     ordered = np.sort(occasions)
     if (ordered[1:] != ordered[:-1]).all():
         return np.zeros(0, np.int64)
-    repeats = np.flatnonzero(pd.Index(occasions).duplicated())
-    if len(occasions) > _LONG_FILE:
-        # A column of time or quantity repeats a good share of the rows, so a few late repeats are not worth the wait.
-        repeats = (repeats if len(repeats) > len(occasions) / 100 else repeats[repeats < _LONG_FILE])[:_FIRST_REPEATS]
-        occasions = occasions[: repeats.max(initial=0) + 1]
-    repeated = pd.unique(occasions[repeats])
+    repeated = pd.unique(occasions[pd.Index(occasions).duplicated()])
     return np.flatnonzero(np.isin(occasions, repeated[:: len(repeated) // _SAMPLED_GROUPS + 1]))
 
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import pandas as pd
 import pyproj
 
+from xr_nscov.cf import says_bad, says_good
 from xr_nscov.messages import warn
 from xr_nscov.readers import aliases
-from xr_nscov.readers.columns import called, choices, key, lookup, one_of, require, words
+from xr_nscov.readers.columns import REPEAT, called, choices, key, lookup, one_of, require, words
 from xr_nscov.readers.date_formats import is_date
 from xr_nscov.readers.numbers import BELOW, MISSING_MARKS, holds_numbers
 from xr_nscov.readers.request import Request
@@ -41,6 +42,7 @@ _FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*")
 _SHORTEST_COUNT = 8
 # A column of flags has few codes. GHCN's, which joins several flags, is told by its name.
 _MOST_FLAGS = 20
+_YES_OR_NO = {"1", "0", "true", "false", "t", "f", "yes", "no", "y", "n", "v"}
 
 
 @dataclass(frozen=True)
@@ -225,8 +227,8 @@ def _may_be_label(name: str, cells: Sequence[str]) -> bool:
     )
 
 
-def flag_column(table: Table, value: str, taken: Sequence[str]) -> str | None:
-    """Name the column of the readings' quality flags: their own, as in 'TMAX_QC' or 'QRR', or else the table's."""
+def flag_columns(table: Table, value: str, taken: Sequence[str]) -> list[str]:
+    """Name the columns of the readings' quality flags: their own, as in 'TMAX_QC' or 'QRR', or else the table's."""
 
     def holds_flags(name: str) -> bool:
         codes = set(table.head[name])
@@ -234,10 +236,48 @@ def flag_column(table: Table, value: str, taken: Sequence[str]) -> str | None:
         return few or key(name).endswith("attributes")
 
     free = [name for name in table.head if name not in taken]
-    own = [name for name in free if _is_flag_of(name, value)]
+    if own := [name for name in free if _is_flag_of(name, value) and holds_flags(name)]:
+        return own
     # Alone, Q is a discharge or a radiation.
     shared = [name for name in free if re.fullmatch(aliases.FLAG_PATTERN, key(name)) and key(name) != "q"]
-    return next(filter(holds_flags, own + shared), None)
+    others = [name for name in free if name not in shared]
+    shared += [name for name in others if _hints_at_flags(name, others) and _are_verdicts(name, table.head[name])]
+    return list(filter(holds_flags, beside_value(table, shared, value, taken)))
+
+
+def _hints_at_flags(name: str, columns: Sequence[str]) -> bool:
+    """Tell a name such as 'is_valid' or 'Remarks', unless it shares a word with another column, whose flag it is."""
+    if not re.search(aliases.FLAG_HINT_PATTERN, key(name)):
+        return False
+    subject = {word for word in words(name) if not re.search(aliases.FLAG_HINT_PATTERN, word)}
+    return all(subject.isdisjoint(words(other)) for other in columns if other != name)
+
+
+def _are_verdicts(name: str, cells: Sequence[str]) -> bool:
+    """Tell codes that call readings good or bad. Sentences are notes, and a reading not yet validated is not bad."""
+    codes = {cell.lower() for cell in cells}
+    if any(" " in code for code in codes):
+        return False
+    if re.search(r"(?<!in)valid(?!at)", key(name)) and codes <= _YES_OR_NO:
+        return True
+    return any(map(says_bad, codes)) or all(says_good(code) and code not in _YES_OR_NO for code in codes)
+
+
+def beside_value(table: Table, columns: Sequence[str], value: str, taken: Sequence[str]) -> list[str]:
+    """Where a name recurs for each quantity, as in 'O3, unit, NO2, unit', keep only the value's own column."""
+    header = list(table.head)
+    recurring = {name.replace(REPEAT, "") for name in header if REPEAT in name}
+    copies = [name for name in columns if name.replace(REPEAT, "") in recurring]
+    if not copies:
+        return list(columns)
+    single = [name for name in header if name.replace(REPEAT, "") not in recurring and name not in taken]
+    quantities = sorted(map(header.index, {value, *(name for name in single if holds_numbers(table.head[name]))}))
+    positions, at = sorted(map(header.index, copies)), header.index(value)
+    if positions[0] < quantities[0] and positions[-1] < quantities[-1]:
+        own = header[max((each for each in quantities if each < at), default=0) : at]
+    else:
+        own = header[at : min((each for each in quantities if each > at), default=len(header))]
+    return [name for name in columns if name in own or name not in copies]
 
 
 def _is_flag_of(name: str, value: str) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +27,9 @@ from xr_nscov.stations.network import check_size
 _NUMBERED = re.compile(r"(.*?)(\d+)(:00(?::00)?|\D*)")
 # Fewer names of months, or bare numbers, than this are not taken for times.
 _SHORTEST_RUN = 3
+_MONTH_INITIALS = "jfmamjjasond"
+_ROMAN_MONTHS = ["I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII"]
+_YEAR = re.compile(r"(1[6-9]|20)\d\d")
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,11 @@ class HeaderTimes:
     flags: tuple[str, ...] = ()
 
 
-def times_in_header(table: Table, time: TimeColumns | None) -> HeaderTimes | None:
-    """Find columns named by dates; or by months, days or hours, which may complete the rows' years or dates."""
+def times_in_header(table: Table, time: TimeColumns | None, places: Sequence[str | None]) -> HeaderTimes | None:
+    """Find columns named by dates; or by months, days or hours, which may complete the rows' years or dates.
+
+    ``places`` are the columns that tell stations apart.
+    """
     dated = [name for name in table.head if is_date(name) or re.fullmatch(r"(1[89]|20)\d\d(\d{4})?", name)]
     if time is None and len(dated) > 1:
         return HeaderTimes({name: name for name in dated})
@@ -61,25 +67,66 @@ def times_in_header(table: Table, time: TimeColumns | None) -> HeaderTimes | Non
     labels = {name: str(number) for name, number in numeric[0].items()}
     flags = next((tuple(run) for run in runs if run not in numeric and len(run) == len(labels)), ())
     if time is None or _is_annual_total(table, time):
+        time = _unnamed_years(table, list(labels), places)
+    if time is None:
         return HeaderTimes(labels, flags=flags)
-    join = with_part(table, time, list(numeric[0].values()))
-    return None if join is None else HeaderTimes(labels, time.columns, join, flags)
+    if (join := with_part(table, time, list(numeric[0].values()))) is None:
+        return None
+    _refuse_split_years(numeric[0], time, table)
+    return HeaderTimes(labels, time.columns, join, flags)
+
+
+def _unnamed_years(table: Table, run: list[str], places: Sequence[str | None]) -> TimeColumns | None:
+    """Find the years that change from row to row of one station, with their months if the run is of days."""
+    stations = list(zip(*(table.head[name] for name in places if name), strict=True))
+    free = [name for name in table.head if name not in (*run, *places)]
+    for name, following in zip(free, [*free[1:], ""], strict=True):
+        parts = (name, following) if len(run) > len(_MONTH_INITIALS) and following else (name,)
+        rows = set(zip(stations, *(table.head[part] for part in parts), strict=True))
+        if all(map(_YEAR.fullmatch, table.head[name])) and len(rows) > len(set(stations)):
+            return TimeColumns(parts, lambda *cells: "-".join(cells))
+    return None
+
+
+def _refuse_split_years(run: dict[str, int], time: TimeColumns, table: Table) -> None:
+    """Refuse months that run through New Year, as a water year's do: agencies name those by either calendar year."""
+    numbers, first = list(run.values()), next(iter(run))
+    if len(numbers) == 12 and numbers[0] > 1 and numbers == [*range(numbers[0], 13), *range(1, numbers[0])]:
+        raise ValueError(
+            f"The months in {table.name!r} start at {first!r}, so {time.name} may be the year in which a row starts or "
+            "the one in which it ends. Rearrange the table with a row for each calendar year, and January first."
+        )
 
 
 def _is_annual_total(table: Table, time: TimeColumns) -> bool:
     """Tell a column called 'Year' that comes after the months, and holds no years."""
     name, *others = time.columns
-    has_years = all(re.fullmatch(r"(1[6-9]|20)\d\d", cell) for cell in table.head[name])
+    has_years = all(map(_YEAR.fullmatch, table.head[name]))
     return (
         not others and name == list(table.head)[-1] and bool(called([name], aliases.CALENDAR["year"])) and not has_years
     )
 
 
+def _months(columns: list[str]) -> dict[str, int]:
+    """Give each column of a month its number. Of twelve in a row, an unknown name is told by its initial."""
+    known = {name: month for name in columns if (month := MONTHS.get(name.lower().rstrip(".")))}
+    for start in range(len(columns) - 11):
+        year = columns[start : start + 12]
+        fits = (
+            known[name] == month if name in known else name[:1].lower() == initial and not name[-1].isdigit()
+            for month, (name, initial) in enumerate(zip(year, _MONTH_INITIALS, strict=True), 1)
+        )
+        if year == _ROMAN_MONTHS or all(fits):
+            return {name: month for month, name in enumerate(year, 1)}
+    return known
+
+
 def _runs(columns: list[str]) -> list[dict[str, int]]:
     """Find the sets of columns whose names count up by one, and the number of each."""
     families: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
+    months = _months(columns)
     for name in columns:
-        if month := MONTHS.get(name.lower().rstrip(".")):
+        if month := months.get(name):
             families["", "month"][name] = month
         elif (found := _NUMBERED.fullmatch(name)) and not name.startswith((UNNAMED, "column ")):
             families[found[1], found[3]][name] = int(found[2])

@@ -1,3 +1,7 @@
+import shutil
+from pathlib import Path
+
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,3 +48,23 @@ def test_classes_in_a_file_are_pointed_to_indicators(nscov):
     assert "× berg" in " ".join(
         nscov("fit kinds.csv --value level --covariate berg --method stationary").stderr.split()
     )
+
+
+@pytest.mark.parametrize("name", ["halves.gpkg", "shapes/halves.shp", "shapes", "shapes.zip"])
+def test_polygons_under_a_folder_with_an_exclamation_mark(nscov, name):
+    Path("plain/shapes").mkdir(parents=True)
+    gpd.read_file(shutil.copy("halves.gpkg", "plain")).to_file("plain/shapes/halves.shp")
+    shutil.make_archive("plain/shapes", "zip", "plain/shapes")
+    Path("plain").rename("new!")
+    nscov(f"average model.nc new!/{name} --time 2001-01-04 -o means.csv")
+    nscov("average model.nc halves.gpkg --time 2001-01-04 -o expected.csv")
+    np.testing.assert_allclose(pd.read_csv("means.csv").prediction, pd.read_csv("expected.csv").prediction)
+
+
+def test_a_raster_under_a_folder_with_an_exclamation_mark(nscov, height):
+    Path("new!").mkdir()
+    shutil.copy("height.tif", "new!")
+    nscov(f"map {FIT} --like new!/height.tif --covariate height=new!/height.tif -o new!/maps")
+    maps = xr.load_dataarray(Path("new!/maps/prediction.tif").replace("map.tif"), engine="rasterio")
+    np.testing.assert_allclose(maps.x, height.x)
+    assert maps.notnull().all()

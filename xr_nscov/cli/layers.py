@@ -1,6 +1,7 @@
 """The polygons and rasters that flags name."""
 
 import zipfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
@@ -17,6 +18,7 @@ from xr_nscov.geo.projection import MOST_DEGREES
 from xr_nscov.geo.rasters import AXIS_NAMES
 from xr_nscov.messages import listed
 from xr_nscov.netcdf_paths import readable_netcdf
+from xr_nscov.readers.archives import path_for_gdal
 
 _MEND_CRS = "Assign the right projection in QGIS and save it; a Shapefile keeps that in its .prj file."
 _NO_POLYGONS = "{!r} has no polygons. Give a file of areas, such as counties or catchments."
@@ -56,10 +58,9 @@ def _read_parquet(path: Path) -> gpd.GeoDataFrame:
 
 
 def _read_layer(path: Path, layer: str | None) -> gpd.GeoDataFrame:
-    if "!" in str(path):
-        raise ValueError(f"GDAL takes the '!' in {str(path)!r} to mark an archive. Rename or move the file.")
+    readable = path_for_gdal(path, click.get_current_context().with_resource(ExitStack()))
     try:
-        source = f"zip://{path}!{_folder_in_zip(path)}" if zipfile.is_zipfile(path) else path
+        source = f"zip://{readable}!{_folder_in_zip(path)}" if zipfile.is_zipfile(path) else readable
         kinds = gpd.list_layers(source).set_index("name")["geometry_type"].dropna()
         names = list(kinds.index[~kinds.astype(str).str.contains("Point|Line")])
         if not names:

@@ -71,6 +71,15 @@ class File:
         return stem.with_suffix(self.suffix)
 
 
+def path_for_gdal(path: Path, cleanup: ExitStack) -> Path:
+    """Give a path by which pyogrio can open a file, or a folder of Shapefiles, for as long as ``cleanup`` lasts."""
+    if "!" not in str(path):
+        return path
+    if path.is_dir():
+        return shutil.copytree(path, Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / f"copy{path.suffix}")
+    return _plain_file(path).for_gdal(cleanup)
+
+
 @contextmanager
 def refusing_damage(name: str, *others: type[Exception]) -> Iterator[None]:
     """Turn a library's complaints about a file's contents into one error that names the file."""

@@ -6,6 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xr_nscov as ns
+from xr_nscov.cf import in_crs_units
 from xr_nscov.stations import as_network
 
 
@@ -106,3 +107,8 @@ def test_a_false_origin_in_kilometres(array, read):
     network = read(data.assign(crs=((), 0, mapping | {"false_easting": 500.0})))
     degrees = pyproj.Transformer.from_crs(network.crs, 4326, always_xy=True).transform(network.x, network.y)
     assert_allclose(degrees, [array.lon, array.lat])
+
+
+@pytest.mark.parametrize(("units", "metres"), [("100 km", 1e5), ("1e3 m", 1e3), ("miles", 1609.344), ("1", 1)])
+def test_lengths_as_udunits_writes_them(units, metres):
+    assert in_crs_units(units, pyproj.CRS(25832)) == pytest.approx(metres)

@@ -15,6 +15,9 @@ from xr_nscov.messages import counted, listed, warn
 
 _METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1e3, "kilometer": 1e3, "kilometre": 1e3}
 _METRES |= {"ft": 0.3048, "foot": 0.3048, "feet": 0.3048, "us_survey_foot": 1200 / 3937}
+_METRES |= {"cm": 0.01, "dm": 0.1, "dam": 10.0, "hm": 100.0, "yd": 0.9144, "mi": 1609.344, "mile": 1609.344}
+# UDUNITS lets a number scale a unit, as in '100 km'.
+_SCALED_UNIT = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?)?[\s*]*(.*?)s?", re.DOTALL)
 
 # Words in flags' meanings, and flags that are words, in several languages.
 _BAD = re.compile(
@@ -151,10 +154,10 @@ def in_crs_units(units: object, crs: pyproj.CRS) -> float:
     >>> in_crs_units("km", pyproj.CRS(5070)), in_crs_units("unknown", pyproj.CRS(5070))
     (1000.0, 1.0)
     """
-    metres = _METRES.get(str(units).strip().lower().removesuffix("s"))
-    if metres is None or not crs.is_projected:
+    found = _SCALED_UNIT.fullmatch(str(units).strip().lower())
+    if found is None or found[2] not in _METRES or not crs.is_projected:
         return 1.0
-    factor = metres / crs.axis_info[0].unit_conversion_factor
+    factor = float(found[1] or 1) * _METRES[found[2]] / crs.axis_info[0].unit_conversion_factor
     # Files do not tell the survey foot from the international one.
     return 1.0 if abs(factor - 1) < 1e-5 else factor
 

@@ -3,8 +3,10 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import synthetic
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import xr_nscov  # noqa: F401 (registers the accessors)
@@ -82,3 +84,18 @@ def models(model, data, rain):
 @pytest.fixture(params=["none", "sqrt", "log", "log with zeros"])
 def each_model(request, models):
     return models[request.param]
+
+
+@pytest.fixture
+def array():
+    random = np.random.default_rng(0)
+    values = random.normal(50, 10, (12, 6))
+    values[3, 2] = values[5] = np.nan
+    coords = {
+        "time": pd.date_range("2020-01-01", periods=12),
+        "station": ["07", "03", "b", "a", "z", "c"],
+        "lon": ("station", random.uniform(-100, -92, 6)),
+        "lat": ("station", random.uniform(35, 42, 6)),
+        "height": ("station", random.uniform(0, 900, 6)),
+    }
+    return xr.DataArray(values, coords, ("time", "station"), "ozone", {"units": "ppb", "source": "made up"})

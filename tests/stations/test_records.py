@@ -63,7 +63,7 @@ def test_bad_covariates(array):
     with pytest.raises(ValueError, match=r"'height' is missing.*'z'"):
         as_network(holed, covariates="height")
     as_network(holed.where(holed.station != "z"), covariates="height")
-    with pytest.raises(ValueError, match="not numeric"):
+    with pytest.raises(ValueError, match="'station' holds classes"):
         as_network(array, covariates="station")
     with pytest.raises(TypeError, match="takes names"):
         as_network(array, covariates=[array.height])

@@ -73,13 +73,40 @@ def bad_twins(values, xy, rng):
     values[:, nearest(xy, xy[40])[:2]] *= 0.1
 
 
+def two_codes(values, xy, rng):
+    values[rng.random(values.shape) < 0.02] = 9998
+    values[rng.random(values.shape) < 0.28] = 9999
+
+
+def failed_twins(values, xy, rng):
+    values[50:58, nearest(xy, xy[40])[:2]] = rng.normal(3000, 100, (8, 2))
+
+
+def dropouts(values, xy, rng):
+    values[rng.random(values.shape) < 0.02] = 0
+
+
 def noise(values, xy, rng):
     values[:, 3] = rng.permutation(values[:, 3])
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "lognormal"])
 @pytest.mark.parametrize(
-    "fault", [spikes, missing_code, stuck, stuck_at_zero, failed, slipped_decimal, wrong_unit, bad_twins, noise]
+    "fault",
+    [
+        spikes,
+        missing_code,
+        two_codes,
+        dropouts,
+        stuck,
+        stuck_at_zero,
+        failed,
+        failed_twins,
+        slipped_decimal,
+        wrong_unit,
+        bad_twins,
+        noise,
+    ],
 )
 def test_faults_are_found_and_little_else(kind, fault):
     for seed in range(3):
@@ -130,6 +157,49 @@ def test_a_station_with_the_coordinates_of_a_far_one():
     west, east = xy[:, 0].argsort()[[5, -6]]
     xy[west] = xy[east] + 5_000
     assert list(np.flatnonzero((reasons_for(values, xy) == Reason.UNRELATED).any(axis=0))) == [west]
+
+
+@pytest.mark.parametrize("kind", FIELDS)
+@pytest.mark.parametrize("stations", [6, 40])
+@pytest.mark.parametrize("start", [0, 12, 60])
+def test_a_sensor_that_is_failed_for_most_of_its_record(kind, stations, start):
+    values, xy = simulated(kind, stations)
+    values[start:, 3] = np.random.default_rng(0).normal(3000, 100, 120 - start)
+    assert_array_equal(reasons_for(values, xy) > 0, values > 2000)
+
+
+def test_a_wrong_unit_among_few_stations():
+    values, xy = simulated("lognormal", stations=6)
+    values[:, 3] /= 1000
+    assert_array_equal(reasons_for(values, xy) > 0, np.isfinite(values) & (np.arange(6) == 3))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lone_negative_code_in_a_small_snapshot(seed):
+    values, xy = simulated("lognormal", 20, 1, seed)
+    values[0, 3] = -99.5
+    assert list(np.flatnonzero(reasons_for(values, xy))) == [3]
+
+
+def test_the_floor_of_transformed_rain_is_no_code():
+    values, xy = simulated("mostly zero")
+    assert not (reasons_for(np.log(values.round(1) + 0.001), xy) == Reason.MISSING_CODE).any()
+
+
+def test_what_a_covariate_foretells_stays():
+    values, xy = simulated()
+    forecast = np.random.default_rng(0).normal(0, 0.2, values.shape)
+    forecast[20:45, 4] += 6
+    values += 5 * forecast
+    values[70, 9] = 90
+    assert reasons_for(values, xy)[20:45, 4].any()
+    assert np.argwhere(screen(values, xy, np.empty((50, 0)), varying=forecast[None])).tolist() == [[70, 9]]
+
+
+def test_a_plume_that_lasts_stays():
+    values, xy = simulated()
+    values[30:60, central(xy)[:4]] += np.random.default_rng(0).uniform(0.5, 1.5, (30, 1)) * [60, 50, 35, 25]
+    assert not reasons_for(values, xy).any()
 
 
 def test_gross_faults_among_rain():

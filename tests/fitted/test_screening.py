@@ -173,6 +173,30 @@ def test_a_model_fitted_with_keep_keeps_new_data_too(clean):
     assert (clean.nscov.fit(outliers="keep", **QUICK).with_data(new).screening["weight"] != 0).all()
 
 
+def test_new_data_from_a_left_out_station_alone_are_refused(screened, clean):
+    with pytest.warns(ns.NscovWarning, match="Set aside"), pytest.raises(ValueError, match="left none"):
+        screened.with_data(clean[:5].sel(station=["S011"]))
+
+
+def test_a_day_in_another_unit_draws_a_warning(clean):
+    slipped = clean * xr.where(clean["time"] == clean["time"][7], 1000, 1)
+    with pytest.warns(ns.NscovWarning, match="At 1 time, most stations read far outside.*2001-01-08"):
+        slipped.nscov.fit(transform="log", **QUICK)
+    with pytest.warns(ns.NscovWarning, match="At 1 time, most stations read far outside"):
+        clean.nscov.fit(**QUICK).with_data(slipped[7:8])
+
+
+def test_a_code_is_not_taken_for_a_non_detect(clean):
+    coded = clean.copy()
+    coded.values[[3, 17, 30], [0, 8, 20]] = -99.5
+    fit_with_warning(coded, r"Set aside 3 of.*missing=\[-99.5\]", detection_limit=4)
+
+
+def test_a_station_in_kelvin_is_not_taken_for_codes(clean):
+    kelvin = (clean + 273.15 * (clean["station"] == "S004")).round(1)
+    fit_with_warning(kelvin, r"beyond limits.*outliers='keep'\.$", limits=(0, 50))
+
+
 def test_screening_is_saved(screened, tmp_path):
     screened.save(tmp_path / "model.nc")
     again = ns.load_model(tmp_path / "model.nc")

@@ -50,6 +50,15 @@ _MOST_CODES = 3
 # Two equal extremes may be a real one, measured by twin instruments.
 _FEWEST_REPEATS = 3
 
+# A value is gross if it lies outside the range of all the others by so many times that range,
+_GROSS_RANGES = 6.0
+# or by so many, on the other side of zero from them all.
+_RANGES_ACROSS_ZERO = 2.0
+# A plume fluctuates. The quartiles of a sensor that has failed at the top of its scale are within this ratio.
+_STEADY_RATIO = 1.2
+# Smoke or a storm can take a whole network several ranges out, and a thousandfold unit takes it hundreds.
+_OUTLYING_RANGES = 20.0
+
 # A station's usual offset is learnt from its readings within this many spreads of its neighbours' own values,
 _PLAUSIBLE = 4.0
 # unless they are under this share of its record. The station is then consistently apart, and is judged as a whole.
@@ -66,6 +75,8 @@ _FEWEST_SCORES = 8
 # The tails are read off these quantiles of each side, the higher of which a few percent of faults barely move.
 _TAIL_QUANTILES = np.array([0.6, 0.95])
 _T_QUANTILES = stdtrit(_DEGREES_OF_FREEDOM[:, None], (1 + _TAIL_QUANTILES) / 2)
+# Readings of one value are dropouts if their median score is this large. A real extreme's is about one.
+_LEAST_DROPOUT_SCORE = 3.5
 # Runs are sought in windows of this many readings, then three times as many, and so on. Shorter ones pass as spikes.
 _SHORTEST_RUN = 7
 # Up to this share of the stations may have runs of faults without hiding them.
@@ -80,7 +91,7 @@ _MILD_SCORE, _MILD_SPREADS = 2 * _LEAST_RUN_SCORE, 1.5
 _SUPPORT_SHARE, _LEAST_SUPPORT = 0.25, 3.0
 # Support that chance would give in over this share of the cases is not believed.
 _CHANCE_SUPPORT = 0.2
-# A storm or a plume passes. No support saves a run that is longer than this share of the record.
+# A storm or a plume passes. A run that is longer than this share of the record is no longer brief.
 _LONGEST_EVENT_SHARE = 0.15
 
 # Real spells persist more than geometric ones, dry spells most. A stuck run is so many times longer than chance gives.
@@ -90,8 +101,12 @@ _DRY_PRIOR = 20
 
 # A whole station must be this many of the network's robust standard deviations out, as real sites differ widely.
 _STATION_THRESHOLD = 5.0
+# Its level must also be large, so that test asks less where more stations show what is usual: (stations, threshold).
+_LEVEL_THRESHOLDS = ((40, 120), (_STATION_THRESHOLD, 4.3))
 # Roadsides, valleys and rain shadows reach a factor of five. A slipped decimal is a factor of ten.
 _LARGEST_REAL_FACTOR = 6.0
+# Where other evidence speaks for a station, the factor must be this large. Inches for millimetres still is.
+_LARGEST_DOUBTFUL_FACTOR = 15.0
 # In spreads of all the readings, a source nearby may raise a station's level by this much. Fahrenheit adds more.
 _HIGHEST_REAL_OFFSET = 4.0
 # Nothing local lowers a level as far as a source raises it, but for a summit, which a covariate explains.
@@ -129,20 +144,31 @@ class Reason(IntEnum):
     LEFT_OUT_OF_FIT = 9
 
 
-def screen(values: Floats, places: Floats, covariates: Floats, errors: Floats | None = None) -> Integers:
+def screen(
+    values: Floats, places: Floats, covariates: Floats, errors: Floats | None = None, varying: Floats | None = None
+) -> Integers:
     """Return the `Reason` for each of the (time, station) values.
 
-    ``places`` is (station, axis), in any one unit of length, and ``covariates`` (station, covariate), standardised.
-    ``errors`` are the instruments' standard deviations, where known.
+    Parameters
+    ----------
+    places
+        (station, axis), in any one unit of length.
+    covariates, varying
+        Standardised (station, covariate) values, and (covariate, time, station) ones that may be NaN.
+    errors
+        The instruments' standard deviations, where known.
     """
+    errors = np.zeros(len(places)) if errors is None else errors
+    varying = np.empty((0, *values.shape)) if varying is None else varying
     reasons = np.where(_missing_codes(values), Reason.MISSING_CODE, Reason.KEPT).astype(np.int8)
+    reasons[_failed_sensors(np.where(reasons == Reason.KEPT, values, np.nan))] = Reason.RUN
     for _ in range(_ROUNDS):
         kept = np.where(reasons == Reason.KEPT, values, np.nan)
         stations = np.flatnonzero(np.isfinite(kept).any(axis=0))
         if len(stations) <= _FEWEST_VOTERS:
             break
         comparison = _Comparison(kept.take(stations, axis=1), places[stations], covariates[stations])
-        found = _one_round(comparison, np.zeros(1) if errors is None else errors[stations])
+        found = _one_round(comparison, errors[stations], varying[:, :, stations])
         whole = found.max(axis=0) >= Reason.WRONG_SCALE
         earlier = np.where(whole & np.isfinite(values[:, stations]), found.max(axis=0), reasons[:, stations])
         reasons[:, stations] = np.where(found > 0, found, earlier)
@@ -151,19 +177,32 @@ def screen(values: Floats, places: Floats, covariates: Floats, errors: Floats | 
     return reasons
 
 
-def _one_round(comparison: "_Comparison", errors: Floats) -> Integers:
+def _one_round(comparison: "_Comparison", errors: Floats, varying: Floats) -> Integers:
     """Look for each kind of contradiction. A verdict on more readings overrules one on fewer."""
     found = np.zeros(comparison.values.shape, dtype=np.int8)
     found[_spikes(comparison)] = Reason.SPIKE
     found[_runs(comparison)] = Reason.RUN
     # An instrument's stated noise may explain a reading, or most of its record. It never explains a stuck one.
     departures = np.abs(comparison.values - comparison.consensus)
-    found[departures < _PLAUSIBLE * errors] = Reason.KEPT
+    found[(departures < _PLAUSIBLE * errors) | _foretold(comparison, varying)] = Reason.KEPT
     found[_stuck(comparison)] = Reason.STUCK
     stations = _whole_stations(comparison, found == Reason.KEPT)
     if errors.any():
         stations[_quantile(np.where(departures > 0, departures, np.nan), 0.5) < errors] = Reason.KEPT
     return np.where(stations > 0, stations, found) * np.isfinite(comparison.values)
+
+
+def outlying_times(values: Floats) -> Booleans:
+    """Find the few times at which most stations read far outside all the other times' readings.
+
+    No neighbour contradicts them, so they may be a real event as well as a change of unit.
+    """
+    reporting = np.isfinite(values).any(axis=1)
+    if reporting.sum() < _FEWEST_TIMES:
+        return np.zeros(len(values), dtype=bool)
+    low, high = _range_without_extremes(values[reporting].T, max(reporting.sum() // 10, 1))
+    medians, margin = _quantile(values, 0.5, axis=1), _OUTLYING_RANGES * (high - low)
+    return ((medians > high + margin) | (medians < low - margin)) & (margin > 0)
 
 
 # Comparing each station with its neighbours.
@@ -376,9 +415,54 @@ def _missing_codes(values: Floats) -> Booleans:
     # These quantiles of the distinct values are moved neither by a few codes nor by any number of repeats.
     low, middle, high = distinct[[_MOST_CODES, len(distinct) // 2, -1 - _MOST_CODES]]
     gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
-    alone = np.minimum(gaps[:-1], gaps[1:]) > np.where(distinct < middle, middle - low, high - middle)
-    # Rain is zero most of the time, and that is no code.
-    return np.isin(values, distinct[alone & (counts >= _FEWEST_REPEATS) & (counts < counts.sum() / 4)])
+    # Whether the gap below each value is wide, and at the end that above the last.
+    wide = gaps > np.append(np.where(distinct <= middle, middle - low, high - middle), 0)
+    alone, repeated = wide[:-1] & wide[1:], counts >= _FEWEST_REPEATS
+    # Codes may lie side by side, as 9998 and 9999 do.
+    for count in range(2, _MOST_CODES + 1):
+        alone[:count] |= wide[count] & repeated[:count].all()
+        alone[-count:] |= wide[-count - 1] & repeated[-count:].all()
+    # Rain is zero most of the time, or a little way below its amounts once transformed, and that is no code.
+    near = np.minimum(gaps[:-1], gaps[1:]) < 2 * (high - low)
+    dry = (counts >= counts.sum() / 4) & ((distinct == 0) | near)
+    return np.isin(values, distinct[alone & repeated & ~dry])
+
+
+def _failed_sensors(values: Floats) -> Booleans:
+    """Find readings that stay far outside the other stations' range, for longer or more steadily than an event.
+
+    This comes before any comparison of pairs, which would take a fault that lasts for the station's usual offset.
+    """
+    observed = np.isfinite(values)
+    reporting = observed.any(axis=0)
+    if (few := min(_VOTERS // 2, (reporting.sum() - 1) // 3)) <= 0:
+        return np.zeros(values.shape, dtype=bool)
+    low, high = _range_without_extremes(values[:, reporting], few)
+    excess = np.fmax(values - high, low - values)
+    far = (excess > _GROSS_RANGES * (high - low)) & (high > low)
+    counts, suspects = far.sum(axis=0), far.any(axis=0)
+    lasting = counts > np.maximum(_LONGEST_EVENT_SHARE * observed.sum(axis=0), _FEWEST_TIMES)
+    lower, upper = (_quantile(np.where(far, excess, np.nan)[:, suspects], level) for level in (0.25, 0.75))
+    lasting[suspects] |= (counts[suspects] >= _SHORTEST_RUN) & (upper < _STEADY_RATIO * lower)
+    return far & lasting
+
+
+def _range_without_extremes(values: Floats, few: int) -> tuple[float, float]:
+    """Return the range of some columns' values, without the few columns that reach lowest and highest."""
+    return np.sort(np.fmin.reduce(values))[few], np.sort(np.fmax.reduce(values))[-1 - few]
+
+
+def _foretold(comparison: _Comparison, varying: Floats) -> Booleans:
+    """Tell which readings' departures from their neighbours are mostly those of covariates that vary in time."""
+    departures = comparison.values - comparison.consensus
+    if not len(varying):
+        return np.zeros(departures.shape, dtype=bool)
+    design = np.stack([each - comparison.around(each) for each in varying], axis=-1)
+    usable = np.isfinite(departures + design.sum(axis=-1)) & (departures != 0)
+    if usable.sum() < _FEWEST_SCORES:
+        return np.zeros(departures.shape, dtype=bool)
+    residuals = departures - design @ _least_absolute_deviations(design[usable], departures[usable])
+    return np.abs(residuals) < np.abs(departures) / 2
 
 
 def _spikes(comparison: _Comparison) -> Booleans:
@@ -390,6 +474,11 @@ def _spikes(comparison: _Comparison) -> Booleans:
     amounts = np.abs(values - comparison.floor)
     extreme &= ~(amounts <= _quantile(amounts[amounts > 0], _ORDINARY_AMOUNT))
     extreme |= _beyond_the_rest(values) & ~(np.abs(scores) < _PLAUSIBLE)
+    # A logger that drops out writes zero, or the end of its scale. Such readings give evidence together.
+    for value in (0, np.nanmin(values), np.nanmax(values)):
+        sizes = np.abs(scores[values == value])
+        if len(sizes) >= _FEWEST_SCORES and np.median(sizes) >= _LEAST_DROPOUT_SCORE:
+            extreme |= (values == value) & (np.abs(scores) >= _RUN_EDGE_SCORE)
     return extreme & ~_supported(comparison, extreme)
 
 
@@ -397,16 +486,19 @@ def _beyond_the_rest(values: Floats) -> Booleans:
     """Find the few values beyond a gap several times as wide as the range of all the others."""
     distinct, result = np.unique(values[np.isfinite(values)]), np.zeros(values.shape, dtype=bool)
     # The range of few values understates what is possible, so their gap must be wider.
-    few, width = max(len(distinct) // 100, 2), _LARGEST_REAL_FACTOR + 200 / max(len(distinct), 1)
+    few, width = max(len(distinct) // 100, 2), _GROSS_RANGES + 200 / max(len(distinct), 1)
     for sign, side in [(1, distinct), (-1, -distinct[::-1])] if len(distinct) >= 3 * few else []:
-        gaps = np.flatnonzero(np.diff(side[-few - 1 :]) > width * (side[-few - 1 : -1] - side[few - 1]))
+        nearer, further = side[-few - 1 : -1], side[-few:]
+        # No skewness takes a quantity far across zero, where all its other values lie on one side.
+        widths = np.where((nearer <= 0) & (further > 0), _RANGES_ACROSS_ZERO, width)
+        gaps = np.flatnonzero(further - nearer > widths * (nearer - side[few - 1]))
         if len(gaps):
             result |= sign * values >= side[gaps[0] - few]
     return result
 
 
-def _supported(comparison: _Comparison, extreme: Booleans) -> Booleans:
-    """Tell which extremes have more neighbours out on the same side than chance explains."""
+def _supported(comparison: _Comparison, extreme: Booleans, fewest: int = 1) -> Booleans:
+    """Tell which extremes have more neighbours out on the same side than chance explains, and at least ``fewest``."""
     times, stations = np.nonzero(extreme)
     scores, values = comparison.scores, comparison.values
     own, neighbours = scores[times, stations], np.hstack([comparison.watchers, comparison.neighbours])[stations]
@@ -421,7 +513,7 @@ def _supported(comparison: _Comparison, extreme: Booleans) -> Booleans:
     ordered = np.sort(scores[np.isfinite(scores)])
     as_far = np.where(own > 0, len(ordered) - ordered.searchsorted(needed), ordered.searchsorted(-needed, "right"))
     chance, result = np.maximum(as_far - 1, 0) / max(len(ordered), 1), np.zeros(extreme.shape, dtype=bool)
-    for least in range(1, _VOTERS):
+    for least in range(fewest, _VOTERS):
         expected = bdtrc(least - 1, np.maximum(asked.sum(axis=1), least - 1), chance).sum()
         if expected <= _CHANCE_SUPPORT * np.sum(support >= least):
             result[times, stations] = support >= least
@@ -450,11 +542,15 @@ def _runs(comparison: _Comparison) -> Booleans:
         window *= 3
     result, spells = np.zeros(far.shape, dtype=bool), _spells(far)
     np.put_along_axis(result, order, far, 0)
-    # A spell is a real event if it is brief, and most of it is mild or has the neighbours' support.
-    credible = _supported(comparison, result) | _mild(comparison)
     lengths = np.bincount(spells.ravel())
-    believed = np.bincount(spells.ravel(), np.take_along_axis(credible, order, 0).ravel())
-    real = (2 * believed >= lengths) & (lengths <= max(_LONGEST_EVENT_SHARE * len(scores), _FEWEST_TIMES))
+
+    def for_the_most_part(marked: Booleans) -> Booleans:
+        return 2 * np.bincount(spells.ravel(), np.take_along_axis(marked, order, 0).ravel()) >= lengths
+
+    # A brief spell is real if it is mild, or a neighbour supports it. A long one needs more than a faulty twin.
+    brief = lengths <= max(_LONGEST_EVENT_SHARE * len(scores), _FEWEST_TIMES)
+    real = brief & for_the_most_part(_supported(comparison, result) | _mild(comparison))
+    real |= for_the_most_part(_supported(comparison, result, fewest=2))
     np.put_along_axis(result, order, far & ~real[spells], 0)
     return result
 
@@ -480,7 +576,12 @@ def _spells(marked: Booleans) -> Integers:
 
 
 def _stuck(comparison: _Comparison) -> Booleans:
-    """Find runs of one value that last through more of the neighbours' changes than chance allows."""
+    """Find runs of one value that last through more of the neighbours' changes than chance allows.
+
+    At each change of its neighbours, a sound station repeats itself with some chance ``p``, as from rounding. So its
+    runs are geometric, and the longest of ``n`` is seldom over ``log(n / rate) / −log p``. That chance is the larger
+    of two estimates that the run itself has no part in: from the network, and from the station's other runs.
+    """
     stations, times = np.nonzero(np.isfinite(comparison.values).T)
     own, theirs = comparison.values[times, stations], comparison.consensus[times, stations]
     follows = np.diff(stations, prepend=-1) == 0
@@ -488,13 +589,12 @@ def _stuck(comparison: _Comparison) -> Booleans:
     run, station, dry = np.cumsum(~repeated) - 1, stations[~repeated], own[~repeated] == comparison.floor
     lengths, changes = np.bincount(run, repeated & moved), np.bincount(run, moved)
 
-    # A run's length is geometric. The network's chance of going on is that of all but each station's longest run,
-    # where a station without any counts against it.
+    # The network's estimate leaves out each station's longest run. A station without any run counts as one failure.
     longest = np.zeros(len(comparison.places))
     np.maximum.at(longest, station, lengths)
     others, starts = lengths.sum() - longest.sum(), np.count_nonzero(lengths) - np.count_nonzero(longest)
     network = max(others - starts, 1) / (others + np.sum(longest == 0) + 4)
-    # The station's own chance is that in its other runs. A dry spell is ordinary, so there the prior is all but one.
+    # The station's estimate is a beta posterior's mean, from a prior of ¼, or of nearly one for a dry spell.
     repeats, trials = (np.bincount(station, each)[station] - each for each in (lengths, changes))
     own_chance = np.where(dry, (repeats + _DRY_PRIOR) / (trials + _DRY_PRIOR + 1), (repeats + 1) / (trials + 4))
 
@@ -509,11 +609,12 @@ def _whole_stations(comparison: _Comparison, sound: Booleans) -> Integers:
     both = sound & np.isfinite(comparison.values + comparison.consensus)
     both &= both.sum(axis=0) >= _FEWEST_TIMES
     reasons = np.zeros(len(comparison.places), dtype=np.int8)
-    if np.count_nonzero(both.any(axis=0)) > _VOTERS:
-        own, theirs = (np.where(both, each, np.nan) for each in (comparison.values, comparison.consensus))
+    own, theirs = (np.where(both, each, np.nan) for each in (comparison.values, comparison.consensus))
+    # Few stations cannot show how widely real sites differ.
+    if enough := np.count_nonzero(both.any(axis=0)) > _VOTERS:
         reasons[_unrelated(comparison, both)] = Reason.UNRELATED
         reasons[_wrong_level(comparison, own, theirs)] = Reason.WRONG_LEVEL
-        reasons[_wrong_scale(comparison, own, theirs)] = Reason.WRONG_SCALE
+    reasons[_wrong_scale(comparison, own, theirs, enough)] = Reason.WRONG_SCALE
     return reasons
 
 
@@ -523,14 +624,13 @@ def _wrong_level(comparison: _Comparison, own: Floats, theirs: Floats) -> Boolea
     high = offset > _HIGHEST_REAL_OFFSET
     if comparison.power < 1:
         high &= _quantile(own, 0.5) > _LARGEST_REAL_FACTOR * np.abs(_quantile(theirs, 0.5))
-    # The size must be telling too, so a large network, whose usual offsets are well known, needs less of a score.
-    threshold = min(_PLAUSIBLE * (1 + _WITNESSES / len(offset)), _STATION_THRESHOLD)
+    threshold = np.interp(len(offset), *_LEVEL_THRESHOLDS)
     # How often it rains sets a gauge's level, and places differ in that without limit.
     tested = (np.abs(comparison.offset_scores) > threshold) & np.isnan(comparison.floor)
     return tested & (high | (offset < _LOWEST_REAL_OFFSET))
 
 
-def _wrong_scale(comparison: _Comparison, own: Floats, theirs: Floats) -> Booleans:
+def _wrong_scale(comparison: _Comparison, own: Floats, theirs: Floats, enough_stations: bool) -> Booleans:
     """Find stations whose swings are a large multiple or a small fraction of their neighbours' at the same times."""
     # A skewed quantity is measured from zero, and any other from its usual level.
     origin = comparison.floor if comparison.power == 1 else np.nan_to_num(comparison.floor)
@@ -540,10 +640,12 @@ def _wrong_scale(comparison: _Comparison, own: Floats, theirs: Floats) -> Boolea
     log_gain[both.sum(axis=0) < _FEWEST_TIMES] = np.nan
     # A wrong unit changes the amounts alone. A wet place or a rain shadow also changes how often it rains.
     as_often = np.abs(np.sum(own > 0, axis=0) - np.sum(theirs > 0, axis=0)) <= _SIMILAR_FREQUENCY * both.sum(axis=0)
-    limit = max(_STATION_THRESHOLD * _robust_deviation(log_gain), np.log(_LARGEST_REAL_FACTOR))
-    # Measured from zero, a gain is a difference of levels, which may be larger between stations that are far apart.
-    ordinary = (np.abs(comparison.offset_scores) < _STATION_THRESHOLD / 2) & (origin == 0) & np.isnan(comparison.floor)
-    return (np.abs(log_gain) > np.where(ordinary, 2 * limit, limit)) & as_often
+    # Measured from zero, a gain is only a difference of levels, and that may be usual between stations so far apart.
+    from_zero = origin == 0 and np.isnan(comparison.floor)
+    usual_level = from_zero & (np.abs(comparison.offset_scores) < _STATION_THRESHOLD / 2)
+    doubtful = usual_level | ~as_often | (not enough_stations)
+    factor = np.where(doubtful, _LARGEST_DOUBTFUL_FACTOR, _LARGEST_REAL_FACTOR)
+    return np.abs(log_gain) > np.maximum(_STATION_THRESHOLD * _robust_deviation(log_gain), np.log(factor))
 
 
 def _unrelated(comparison: _Comparison, sound: Booleans) -> Booleans:

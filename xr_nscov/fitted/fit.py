@@ -11,7 +11,7 @@ from xr_nscov.estimation.inputs import CovarianceEstimate, Method
 from xr_nscov.estimation.pipeline import STAGES, fit_process, with_gap_smoother
 from xr_nscov.estimation.selection import candidate_transforms
 from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, without_negative_noise
-from xr_nscov.fitted.screening import screened, warn_of_screening
+from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_interval, as_method
 from xr_nscov.messages import counted, listed
 from xr_nscov.methods import Adaptive, Stationary
@@ -27,6 +27,8 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     screening = screened(network.take(canonical_order(network)), options)
     if not quiet:
         warn_of_screening(screening)
+    if options.screens and not quiet:
+        warn_of_outlying_times(screening.kept())
     network = within_limits(_sound_stations(screening), options)
     frame = Frame.of(network, options.crs)
     record = frame.record(network)

@@ -10,7 +10,7 @@ from xr_nscov.estimation.pipeline import condition
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.fit import check_non_negative, within_limits
 from xr_nscov.fitted.limits import censored_for_logarithm
-from xr_nscov.fitted.screening import screened, warn_of_screening
+from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.state import FittedModel, Screening, as_interval
 from xr_nscov.fitted.times import are_dates
 from xr_nscov.messages import counted, listed
@@ -32,7 +32,14 @@ def with_network(fitted: FittedModel, new: Network) -> FittedModel:
     screening = Screening(readings, reasons)
     warn_of_screening(screening)
 
-    network = _within_model_limits(fitted, screening.kept().take(in_fit))
+    network = screening.kept().take(in_fit)
+    if np.isnan(network.values).all() and reasons.any():
+        raise ValueError(
+            "The screening left none of the new readings. Add other stations', or fit with outliers='keep'."
+        )
+    if fitted.options.screens:
+        warn_of_outlying_times(network, history)
+    network = _within_model_limits(fitted, network)
     _check_values(fitted, network)
     process = condition(fitted.process, fitted.frame.record(network), fitted.seed)
     # The screening also remembers the stations that the fit left out.

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.screening import Reason, screen
+from xr_nscov.estimation.screening import Reason, outlying_times, screen
 from xr_nscov.fitted.limits import beyond_limits
 from xr_nscov.fitted.state import FitOptions, FittedModel, Screening
 from xr_nscov.fitted.times import TimeSelection
@@ -33,6 +33,10 @@ REASONS = {
 
 # If a larger share of the readings is far beyond the limits, it is the limits or the units that are wrong.
 _MOST_BEYOND_LIMITS = 0.1
+# A number this many detection limits below its limit is no way to write a non-detect, and is screened as it stands.
+_NOISE_IN_DETECTION_LIMITS = 5.0
+# A value looks like a code if it makes up this share of the stray readings.
+_CODE_SHARE = 0.1
 # The warning names this many stations, which fit on a line or two.
 _STATIONS_NAMED = 3
 
@@ -43,13 +47,18 @@ def screened(network: Network, options: FitOptions, history: Floats | None = Non
     if not options.screens:
         return Screening(network, reasons)
     values = network.with_non_detects_at_limits().values
+    if (limit := network.detection_limit) is not None:
+        values = np.where(network.values < limit - _NOISE_IN_DETECTION_LIMITS * np.abs(limit), network.values, values)
     values = values if history is None else np.vstack([history, values])
     new = slice(len(values) - len(reasons), None)
     impossible = np.zeros(values.shape, dtype=bool) if options.limits is None else beyond_limits(values, options.limits)
     if impossible.sum() > _MOST_BEYOND_LIMITS * np.isfinite(values).sum():
         return Screening(network, reasons)
     values = np.where(impossible, np.nan, values)
-    reasons[:] = screen(values, _places(network), _covariates(network), network.measurement_error)[new]
+    varying = [each for each in network.covariates.values() if each.ndim == 2]
+    padded = np.full((len(varying), *values.shape), np.nan)
+    padded[:, new] = np.reshape(varying, (len(varying), *reasons.shape))
+    reasons[:] = screen(values, _places(network), _covariates(network), network.measurement_error, padded)[new]
     reasons[impossible[new]] = Reason.BEYOND_LIMITS
     # A clean site may stay below detection for any length of time.
     reasons[network.non_detects & (reasons == Reason.STUCK)] = Reason.KEPT
@@ -65,10 +74,10 @@ def _places(network: Network) -> Floats:
 
 
 def _covariates(network: Network) -> Floats:
-    """Return the (station, covariate) lasting differences that are known: the covariates' means, and being an area."""
+    """Return the standardised (station, covariate) values that are fixed in time, and whether each is an area."""
     with_readings = np.isfinite(network.values).any(axis=0)
     columns = [each for each in [*network.covariates.values(), network.areal] if each.ndim == 1]
-    varying = [each for each in columns if np.ptp(each[with_readings].astype(float)) > 0]
+    varying = [each for each in columns if len(np.unique(each[with_readings])) > 1]
     return np.reshape([(each - each.mean()) / each.std() for each in varying], (len(varying), len(network.x))).T
 
 
@@ -118,11 +127,23 @@ def warn_of_screening(screening: Screening, consequence: str = "model.screening 
     warn(message)
 
 
+def warn_of_outlying_times(kept: Network, history: Floats | None = None) -> None:
+    """Warn of times that lie far outside the rest of the record, which screening has no grounds to set aside."""
+    values = kept.values if history is None else np.vstack([history, kept.values])
+    if (times := np.flatnonzero(outlying_times(values)[-len(kept.values) :])).size:
+        station = int(np.isfinite(kept.values[times[0]]).argmax())
+        warn(
+            f"At {counted(len(times), 'time')}, most stations read far outside the rest of the record, such as "
+            f"{kept.describe_reading(int(times[0]), station)}. These readings are used, as a real event's. "
+            "If the unit changed, convert them first."
+        )
+
+
 def _repeated(values: Floats, reasons: Integers) -> list[float]:
     """Return the values that look like missing codes: those found as such, and any that is an outlier repeatedly."""
-    suspects = np.isin(reasons, [Reason.MISSING_CODE, Reason.BEYOND_LIMITS, Reason.SPIKE])
-    distinct, counts = np.unique(values[suspects], return_counts=True)
-    codes = distinct[(counts > 1) & ~np.isin(distinct, values[reasons == Reason.KEPT])]
+    distinct, counts = np.unique(values[np.isin(reasons, [Reason.BEYOND_LIMITS, Reason.SPIKE])], return_counts=True)
+    often = (counts > max(1, _CODE_SHARE * counts.sum())) & ~np.isin(distinct, values[reasons == Reason.KEPT])
+    codes = np.union1d(values[reasons == Reason.MISSING_CODE], distinct[often])
     return [float(f"{code:.15g}") for code in codes[:_STATIONS_NAMED]]
 
 

@@ -68,11 +68,14 @@ class RangeCheck:
         The lowest and the highest of the readings, and of the predictions that draw no warning.
     gross_reading
         The value, station and time of a reading that is far from all the other stations', if there is one.
+    could_screen
+        Whether ``outliers="auto"`` would change the fit.
     """
 
     measured: tuple[float, float]
     plausible: tuple[float, float]
     gross_reading: str | None
+    could_screen: bool
     logarithmic: bool
     covariates: tuple[str, ...]
     token: str = field(default_factory=lambda: uuid4().hex)
@@ -86,7 +89,8 @@ class RangeCheck:
         margin = _FAR_IN_RANGES * np.fmax(ends[1] - ends[0], _least_range(fitted, ends))
         plausible = ends[0] - margin, ends[1] + margin
         gross = _gross_reading(fitted, lows, highs)
-        return cls((ends[0], ends[1]), plausible, gross, transform.power == 0, fitted.frame.covariates)
+        could_screen = fitted.options.outliers == "keep" and fitted.options.covariance is None
+        return cls((ends[0], ends[1]), plausible, gross, could_screen, transform.power == 0, fitted.frame.covariates)
 
     def __call__(self, moments: Floats) -> None:
         """Check some predictions, stacked on their standard errors."""
@@ -104,10 +108,8 @@ class RangeCheck:
 
     def _cause(self, mean: float, error: float) -> str:
         if self.gross_reading:
-            return (
-                f"a gross reading that was kept, {self.gross_reading}. If it is a fault, fit with outliers='auto', "
-                "or remove it and any like it."
-            )
+            remedy = "fit with outliers='auto', or " * self.could_screen + "remove it and any like it"
+            return f"a gross reading that was kept, {self.gross_reading}. If it is a fault, {remedy}."
         if self.logarithmic and not error < abs(mean):
             return (
                 "the back-transform of the logarithm, whose mean grows without bound where the error is huge. Use the "

@@ -6,7 +6,7 @@ import geopandas as gpd
 import xr_nscov as ns
 
 ozone = ns.datasets.midwest_ozone().isel(station=slice(None, None, 10))
-model = ozone.nscov.fit(ns.BayesianDeformation(chains=2, draws=400), transform=None)
+model = ozone.nscov.fit(ns.BayesianDeformation(chains=2, draws=700), transform=None)
 print(model)
 print(arviz_stats.summary(model.posterior, var_names=["range", "stretch_ratio"]))
 

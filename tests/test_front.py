@@ -105,6 +105,7 @@ def test_links_in_the_manual_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+@pytest.mark.slow
 def test_the_bayesian_example_brackets_its_covariance():
     found = run("bayesian_fit")
     low, median, high = found["limits"].values

@@ -198,7 +198,12 @@ def test_what_a_covariate_foretells_stays():
 
 def test_a_plume_that_lasts_stays():
     values, xy = simulated()
-    values[30:60, central(xy)[:4]] += np.random.default_rng(0).uniform(0.5, 1.5, (30, 1)) * [60, 50, 35, 25]
+    values[30:60, nearest(xy, xy[central(xy)[1]])[:4]] += np.random.default_rng(0).uniform(0.5, 1.5, (30, 1)) * [
+        60,
+        50,
+        35,
+        25,
+    ]
     assert not reasons_for(values, xy).any()
 
 

@@ -17,13 +17,13 @@ def strongly_nonstationary(xy):
     return np.outer(deviations, deviations) * (correlation + 0.01 * np.eye(len(xy)))
 
 
-def scores(covariance, xy, times, seed):
+def scores(covariance, xy, times, seed, **options):
     """Return the held-out CRPS of each method, and of kriging with the true covariance and mean."""
     values = synthetic.draw(covariance, times, np.random.default_rng(seed))
     known, held = values[:, :FITTED], values[:, FITTED:]
     data, targets = synthetic.series(known, xy[:FITTED]), synthetic.points(xy[FITTED:])
     found = {
-        method: synthetic.held_out_crps(data.nscov.fit(method, crs=synthetic.CRS), targets, held)
+        method: synthetic.held_out_crps(data.nscov.fit(method, crs=synthetic.CRS, **options), targets, held)
         for method in ("adaptive", "stationary")
     }
     weights = np.linalg.solve(covariance[:FITTED, :FITTED], covariance[:FITTED, FITTED:])
@@ -35,6 +35,9 @@ def test_a_strongly_nonstationary_field_is_recovered():
     xy = synthetic.places(FITTED + 150)
     crps = scores(strongly_nonstationary(xy), xy, times=200, seed=0)
     assert crps["adaptive"] < 1.05 * crps["truth"]
+    assert crps["adaptive"] < crps["stationary"]
+    # The local scale makes up much of what a stationary covariance lacks, so the covariances are compared without it.
+    crps = scores(strongly_nonstationary(xy), xy, times=200, seed=0, outliers="keep")
     assert crps["adaptive"] < 0.92 * crps["stationary"]
 
 

@@ -52,8 +52,8 @@ _FEWEST_REPEATS = 3
 
 # A value is gross if it lies outside the range of all the others by so many times that range,
 _GROSS_RANGES = 6.0
-# or by so many, on the other side of zero from them all.
-_RANGES_ACROSS_ZERO = 2.0
+# or by so many, on the other side of zero from all of at least so many values.
+_RANGES_ACROSS_ZERO, _FEWEST_FOR_SIGN = 2.0, 16
 # A plume fluctuates. The quartiles of a sensor that has failed at the top of its scale are within this ratio.
 _STEADY_RATIO = 1.2
 # Smoke or a storm can take a whole network several ranges out, and a thousandfold unit takes it hundreds.
@@ -105,8 +105,8 @@ _STATION_THRESHOLD = 5.0
 _LEVEL_THRESHOLDS = ((40, 120), (_STATION_THRESHOLD, 4.3))
 # Roadsides, valleys and rain shadows reach a factor of five. A slipped decimal is a factor of ten.
 _LARGEST_REAL_FACTOR = 6.0
-# Where other evidence speaks for a station, the factor must be this large. Inches for millimetres still is.
-_LARGEST_DOUBTFUL_FACTOR = 15.0
+# Where other evidence speaks for a station, the factor must be the square of that. A thousand still is.
+_LARGEST_DOUBTFUL_FACTOR = _LARGEST_REAL_FACTOR**2
 # In spreads of all the readings, a source nearby may raise a station's level by this much. Fahrenheit adds more.
 _HIGHEST_REAL_OFFSET = 4.0
 # Nothing local lowers a level as far as a source raises it, but for a summit, which a covariate explains.
@@ -423,7 +423,7 @@ def _missing_codes(values: Floats) -> Booleans:
         alone[:count] |= wide[count] & repeated[:count].all()
         alone[-count:] |= wide[-count - 1] & repeated[-count:].all()
     # Rain is zero most of the time, or a little way below its amounts once transformed, and that is no code.
-    near = np.minimum(gaps[:-1], gaps[1:]) < 2 * (high - low)
+    near = np.maximum(low - distinct, distinct - high) < 2 * (high - low)
     dry = (counts >= counts.sum() / 4) & ((distinct == 0) | near)
     return np.isin(values, distinct[alone & repeated & ~dry])
 
@@ -490,7 +490,7 @@ def _beyond_the_rest(values: Floats) -> Booleans:
     for sign, side in [(1, distinct), (-1, -distinct[::-1])] if len(distinct) >= 3 * few else []:
         nearer, further = side[-few - 1 : -1], side[-few:]
         # No skewness takes a quantity far across zero, where all its other values lie on one side.
-        widths = np.where((nearer <= 0) & (further > 0), _RANGES_ACROSS_ZERO, width)
+        widths = np.where((nearer <= 0) & (further > 0) & (len(side) >= _FEWEST_FOR_SIGN), _RANGES_ACROSS_ZERO, width)
         gaps = np.flatnonzero(further - nearer > widths * (nearer - side[few - 1]))
         if len(gaps):
             result |= sign * values >= side[gaps[0] - few]
@@ -640,12 +640,14 @@ def _wrong_scale(comparison: _Comparison, own: Floats, theirs: Floats, enough_st
     log_gain[both.sum(axis=0) < _FEWEST_TIMES] = np.nan
     # A wrong unit changes the amounts alone. A wet place or a rain shadow also changes how often it rains.
     as_often = np.abs(np.sum(own > 0, axis=0) - np.sum(theirs > 0, axis=0)) <= _SIMILAR_FREQUENCY * both.sum(axis=0)
+    # But no gauge is wet all the time, unless it reports running totals.
+    never_dry = np.sum(own == 0, axis=0) < _PILE_SHARE * np.sum(theirs == 0, axis=0)
     # Measured from zero, a gain is only a difference of levels, and that may be usual between stations so far apart.
     from_zero = origin == 0 and np.isnan(comparison.floor)
     usual_level = from_zero & (np.abs(comparison.offset_scores) < _STATION_THRESHOLD / 2)
-    doubtful = usual_level | ~as_often | (not enough_stations)
-    factor = np.where(doubtful, _LARGEST_DOUBTFUL_FACTOR, _LARGEST_REAL_FACTOR)
-    return np.abs(log_gain) > np.maximum(_STATION_THRESHOLD * _robust_deviation(log_gain), np.log(factor))
+    factor = np.where(usual_level | (not enough_stations), _LARGEST_DOUBTFUL_FACTOR, _LARGEST_REAL_FACTOR)
+    far = np.abs(log_gain) > np.maximum(_STATION_THRESHOLD * _robust_deviation(log_gain), np.log(factor))
+    return far & (as_often | never_dry)
 
 
 def _unrelated(comparison: _Comparison, sound: Booleans) -> Booleans:

@@ -72,18 +72,20 @@ def whole_span(times: pd.Index, record: pd.Index) -> TimeBounds:
 
 def bounds_of(result: xr.Dataset | xr.DataArray) -> TimeBounds | None:
     """Return a result's bounds, in UTC, unless it has none or has since been given times that lie outside them."""
-    if "time" not in result.coords and "time" not in result.dims and BOUNDS[0] not in result.coords:
-        return _bounds_in_attributes([result] if isinstance(result, xr.DataArray) else list(result.values()))
-    if not all(name in result.coords and result[name].dims in ((), ("time",)) for name in BOUNDS):
+    if all(name in result.coords and result[name].dims in ((), ("time",)) for name in BOUNDS):
+        bounds: TimeBounds | None = TimeBounds(*(dates_of(result[name]) for name in BOUNDS))
+    else:
+        bounds = _bounds_in_attributes([result] if isinstance(result, xr.DataArray) else list(result.values()))
+    if bounds is None:
         return None
-    start, end = (dates_of(result[name]) for name in BOUNDS)
-    if not isinstance(start, pd.DatetimeIndex | xr.CFTimeIndex) or result[BOUNDS[0]].size < result.sizes.get("time", 1):
+    start, end = bounds
+    if not isinstance(start, pd.DatetimeIndex | xr.CFTimeIndex) or len(start) < result.sizes.get("time", 1):
         return None
     if "time" in result.coords:
         times = _in_utc(dates_of(result["time"]))
         if type(times) is not type(start) or len(times) != len(start) or not all((start <= times) & (times <= end)):
             return None
-    return TimeBounds(start, end)
+    return bounds
 
 
 def _bounds_in_attributes(variables: list[xr.DataArray]) -> TimeBounds | None:

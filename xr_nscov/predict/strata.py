@@ -117,7 +117,7 @@ def stratified_nodes(samples: Samples, pieces_in_a_block: int) -> Nodes:
 
 
 def _without_gaps(samples: Samples) -> Samples:
-    """Drop samples that never have their covariates, and let a block's mean stand in for a passing gap."""
+    """Drop samples that never have their covariates, and fill the others' gaps with their block's mean."""
     targets, areas, piece, block = samples
     lacking: Booleans = ~targets.known() | np.isnan(targets.varying).any(axis=0)
     if not lacking.any():

@@ -611,7 +611,7 @@ def _whole_stations(comparison: _Comparison, sound: Booleans) -> Integers:
     reasons = np.zeros(len(comparison.places), dtype=np.int8)
     own, theirs = (np.where(both, each, np.nan) for each in (comparison.values, comparison.consensus))
     # Few stations cannot show how widely real sites differ.
-    if enough := np.count_nonzero(both.any(axis=0)) > _VOTERS:
+    if enough := int(both.any(axis=0).sum()) > _VOTERS:
         reasons[_unrelated(comparison, both)] = Reason.UNRELATED
         reasons[_wrong_level(comparison, own, theirs)] = Reason.WRONG_LEVEL
     reasons[_wrong_scale(comparison, own, theirs, enough)] = Reason.WRONG_SCALE

@@ -117,3 +117,38 @@ def test_two_downloads_that_overlap(long, write, check):
         check(
             ns.read_stations(write(pd.concat([long.assign(Haettu="2021-01-05"), long[:2].assign(Haettu="2021-02-07")])))
         )
+
+
+@pytest.mark.parametrize("names", [("Dag", "Månad", "År"), ("Pv", "Kk", "Vuosi"), ("Pv", "Kk", "Year")])
+def test_a_calendar_that_ends_in_the_year(long, write, check, names):
+    parts = dict(zip(names, (long.time.dt.day, 1, 2020), strict=True))
+    check(ns.read_stations(write(long.drop(columns="time").assign(**parts)), value="ozone"))
+
+
+def test_a_day_and_a_month_that_may_be_swapped(long, write, check, clean):
+    path = write(long.assign(Pv=long.time.dt.day, Kk=1, Vuosi=2020).drop(columns="time")[:15])
+    with pytest.raises(ValueError, match=r"time=\['Vuosi', 'Kk', 'Pv'\].*time=\['Vuosi', 'Pv', 'Kk'\]"):
+        ns.read_stations(path, value="ozone")
+    check(ns.read_stations(path, value="ozone", time=["Vuosi", "Kk", "Pv"]), clean[:3])
+
+
+def test_a_month_is_offered_with_its_year(long, write):
+    path = write(long.assign(Kk=long.time.dt.day - 9, Vuosi=2020).drop(columns="time"))
+    with pytest.raises(ValueError, match=r"time=\['Vuosi', 'Kk'\]"):
+        ns.read_stations(path, value="ozone")
+    found = ns.read_stations(path, value="ozone", time=["Vuosi", "Kk"])
+    assert_array_equal(found.time, pd.date_range("2020", periods=6, freq="MS"))
+
+
+@pytest.mark.parametrize("other", [lambda ozone: ozone + 950, lambda ozone: 65 - ozone], ids=["level", "unrelated"])
+def test_sensors_of_unknown_quantities(long, write, check, other):
+    path = write(pd.concat([long.assign(sensor="otsoni"), long.assign(sensor="paine", ozone=other(long.ozone))]))
+    with pytest.raises(ValueError, match=r"where='sensor=otsoni'.*duplicates='mean'"):
+        ns.read_stations(path)
+    check(ns.read_stations(path, where="sensor=otsoni"))
+
+
+def test_channels_that_agree_are_averaged(long, write, check):
+    rows = [long.assign(channel=label, ozone=long.ozone * gain) for label, gain in (("A", 0.8), ("B", 1.2))]
+    with pytest.warns(ns.NscovWarning, match="averaged"):
+        check(ns.read_stations(write(pd.concat(rows))))

@@ -108,6 +108,11 @@ FLAG_PATTERN = (
 )
 # Part of the name of a column that holds flags only if its cells bear that out.
 FLAG_HINT_PATTERN = r"valid|flag|qc|[qk][uvw]alit|calidad|remark|comment|bemerk|^(notes?|stato|estado|etat)$"
+NOTES_PATTERN = r"remark|remarque|[ck]omment|comentar|bemerk|opmerk|anmark|observacion|^not[ae]s?$"
+# Names with a flag's stem that condemn nothing: a network, a step of review, and GHCN's flags of method and source.
+NOT_FLAG_PATTERN = r"airqualit|(?<!in)validated|^[ms]flag$"
+# Part of the name of a column that describes a station or a reading, and does not judge it.
+DESCRIPTION_PATTERN = r"name|nombre|unit|einheit|metod|type|county|city|country|address|datum|season|day|weather|wind"
 COMPLETENESS = _names("observationpercent percentcomplete completeness datacapture datacoverage verfügbarkeit")
 EVENT = {"eventtype"}
 
@@ -117,6 +122,8 @@ INSTRUMENT_PATTERN = (
     r"|equipo|repli[ck]|duplicat|sample(id|no|num|duration)|^lab|source|standard|eventtype|version|revis|change"
     r"|updat|modif|creat|retriev|download|import|ingest|publi[sc]|resulttime|flag|qualit|status|valid|verif"
 )
+# Those of them whose labels may as well name quantities, as a logger's channels do.
+SENSOR_PATTERN = r"sensor|channel|capteur|instrument|device|monitor|gerat|appareil|equipo"
 # What tells apart readings that are not repeats, as a column's name or as its cells.
 QUANTITY_PATTERN = (
     r"param|variab|pollu|contamin|inquin|magnitud|grandeur|grandezza|messgr|[ck]omponent|species|analyte|substan"

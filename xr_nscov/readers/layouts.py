@@ -11,6 +11,7 @@ from xr_nscov.readers import aliases
 from xr_nscov.readers.columns import called, choices, key, lookup, require, units_in
 from xr_nscov.readers.header import without_notes
 from xr_nscov.readers.numbers import BELOW, holds_numbers, parse_numbers, parse_readings
+from xr_nscov.readers.possible_flags import possible_flags, warn_of_labels, with_verdicts
 from xr_nscov.readers.records import Origin, Records, described
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import (
@@ -84,10 +85,15 @@ def _long(
     value = roles["value"]
     labels = [] if station else id_candidates(table, about, [*times, *roles.values()])
     censoring = censoring_columns(table, value)
-    cells = table.load([*taken, *where, *labels, *roles.values(), *kinds, *filter(None, censoring)], ids=station)
-    cells, units = without_notes(cells, (*times, about.y or value)[0], [value], table.name, request)
+    used = [*taken, *where, *roles.values(), *kinds]
+    possible = possible_flags(table, value, used)
+    needed = list(dict.fromkeys([*used, *labels, *filter(None, censoring)]))
+    loaded = table.load([*needed, *possible], ids=station)
+    cells, units = without_notes(loaded[needed], (*times, about.y or value)[0], [value], table.name, request)
     cells = selected(cells, where, table, request)
     cells = picked(cells, kinds, table, request) if kinds else cells
+    cells = cells.join(loaded.drop(columns=needed))
+    roles |= {f"flag {name}": name for name in with_verdicts(cells, possible)}
     unused = tuple(name for name in table.head if name not in (*taken, *where, value))
     origin, cells = Origin(table, cells.index, times, unused), cells.reset_index(drop=True)
     rows = described(cells, about, table, request)
@@ -99,6 +105,9 @@ def _long(
         rows[part] = cells[roles[part]]
     for part, numbers in _readings(cells, value, censoring, table, request).items():
         rows[part] = numbers
+    for column in possible:
+        if request.flagged == "drop" and column not in roles.values():
+            warn_of_labels(cells[column], rows, table.name)
     request.account.note("layout", "a row for each reading" if time else "a row for each station, with no times")
     request.account.note("value", repr(value))
     name = request.value if kinds else value

@@ -11,6 +11,7 @@ import pyproj
 from xr_nscov.cf import in_crs_units
 from xr_nscov.messages import listed
 from xr_nscov.readers.columns import units_in, words
+from xr_nscov.readers.hemispheres import signed
 from xr_nscov.readers.numbers import parse_degrees, parse_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import Description
@@ -88,6 +89,9 @@ def described(cells: pd.DataFrame, about: Description, table: Table, request: Re
     if about.crs is not None and about.crs.is_geographic:
         columns["x"] = parse_degrees(cells[[about.x]], table, request, "longitude")
         columns["y"] = parse_degrees(cells[[about.y]], table, request, "latitude")
+        for hemisphere in about.hemispheres:
+            axis = "x" if hemisphere.axis == "longitude" else "y"
+            columns[axis] = signed(columns[axis], cells, hemisphere, table)
     elif about.crs is not None:
         columns["x"], columns["y"] = (
             parse_numbers(cells[[name]], table, request) * in_crs_units(_unit_of(name), about.crs)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from xr_nscov.arrays import Integers
+from xr_nscov.arrays import Floats, Integers
 from xr_nscov.messages import listed, warn
 from xr_nscov.readers import aliases
 from xr_nscov.readers.columns import called, key, words
@@ -29,6 +29,12 @@ _AGREE_WITHIN_SPREAD = 0.5
 _AGREE_WITHIN_LEVEL = 0.25
 # More than this many labels 1, 2, 3 and so on are steps of time rather than instruments.
 _MOST_INSTRUMENTS = 4
+# Under a sensor's name, readings are of two quantities if they usually differ by this share of their mean: twofold.
+_PLAINLY_APART = 2 / 3
+# Or if they disagree and are correlated less than this,
+_UNRELATED = 0.3
+# over at least this many pairs.
+_FEWEST_PAIRS = 20
 # A year, a month, a day, and an hour or a clock's reading.
 _CALENDAR_PARTS = (r"(1[89]|20)\d\d", r"0?[1-9]|1[0-2]", r"0?[1-9]|[12]\d|3[01]", r"([01]?\d|2[0-4])(:\d\d.*)?")
 
@@ -51,6 +57,8 @@ def fuller_time(records: Records, request: Request) -> tuple[str, ...] | None:
     """Give the columns to read as the time, if an unused one is plainly part of it. Refuse other doubtful repeats."""
     if (sample := _sample(records, request)) is None:
         return None
+    if not request.time and (calendar := _calendar_ending_in_year(sample, request)):
+        return calendar
     if sample.origin.time == () and (calendar := _calendar(sample)):
         return calendar
     if not request.time and (dates := _whole_dates(sample, request)):
@@ -139,6 +147,41 @@ def _calendar(sample: _Sample) -> tuple[str, ...]:
     return ()
 
 
+def _calendar_ending_in_year(sample: _Sample, request: Request) -> tuple[str, ...]:
+    """Find a day and a month, in either order, before a year. Give them as a year, a month and a day."""
+    origin, header = sample.origin, list(sample.origin.table.head)
+    if origin.time is None or len(origin.time) > 1:
+        return ()
+    for first, second, year in zip(header, header[1:], header[2:], strict=False):
+        if not set(origin.time) <= {first, second, year} <= set(sample.cells):
+            continue
+        orders = [parts for parts in ((year, second, first), (year, first, second)) if _fit_calendar(parts, sample)]
+        if not orders or not any(_is_step(name, sample) for name in (first, second, year)):
+            continue
+        month, day = aliases.CALENDAR["month"], aliases.CALENDAR["day"]
+        orders = [parts for parts in orders if key(parts[1]) in month or key(parts[2]) in day] or orders
+        if len(orders) == 1:
+            return orders[0]
+        if request.duplicates is None:
+            raise ValueError(
+                f"Cannot tell which of {first!r} and {second!r} is the month in {origin.table.name!r}. If it is "
+                f"{second!r}, pass time={list(orders[0])!r}; if {first!r}, pass time={list(orders[1])!r}. "
+                "Only if they are no part of the time, pass duplicates='mean' to average over them."
+            )
+    return ()
+
+
+def _fit_calendar(columns: tuple[str, ...], sample: _Sample) -> bool:
+    """Tell whether columns could be a year, a month and a day, as far as they go."""
+    pairs = zip(columns, _CALENDAR_PARTS, strict=False)
+    return all(sample.cells[name].str.fullmatch(pattern).all() for name, pattern in pairs)
+
+
+def _is_step(name: str, sample: _Sample) -> bool:
+    """Tell numbers that differ among repeats, other than the 1 and 2 of a pair of instruments."""
+    return not set(_split(sample.cells[name], sample.groups)) <= {"1", "2"} or key(name) in aliases.CALENDAR["day"]
+
+
 def _whole_dates(sample: _Sample, request: Request) -> tuple[str, ...]:
     """Find a column of dates that tells repeats apart, where the time was made of its year and other parts."""
     origin, cells = sample.origin, sample.cells
@@ -171,6 +214,8 @@ def _tells_other_readings(name: str, sample: _Sample, time: tuple[str, ...] | No
     """Tell whether repeats that differ in a column may be of different times or quantities."""
     if len(set(map(aliases.spelt, _split(sample.cells[name], sample.occasions))) & aliases.QUANTITY_LABELS) > 1:
         return True
+    if re.search(aliases.SENSOR_PATTERN, key(name)) and _plainly_differ(name, sample):
+        return True
     if not len(split := _split(sample.cells[name], sample.groups)):
         return False
     levels = split.unique()
@@ -191,6 +236,26 @@ def _tells_other_readings(name: str, sample: _Sample, time: tuple[str, ...] | No
     return bool(difference > tolerance)
 
 
+def _plainly_differ(name: str, sample: _Sample) -> bool:
+    """Tell whether the readings under a column's labels differ as quantities do, and as instruments do not."""
+    labels = _split(sample.cells[name], sample.occasions)
+    means = sample.values[labels.index].groupby([sample.occasions[labels.index], labels]).mean()
+    # Labels may differ between stations, so they are compared by their order at each.
+    ranks, occasions = means.groupby(level=0).cumcount(), means.index.get_level_values(0)
+    table = pd.DataFrame({"occasion": occasions, "rank": ranks.to_numpy(), "value": means.to_numpy()})
+    table = table.pivot_table("value", "occasion", "rank")
+    return any(_are_two_quantities(*table[[0, rank]].dropna().to_numpy().T) for rank in table.columns[1:])
+
+
+def _are_two_quantities(one: Floats, other: Floats) -> bool:
+    difference, level = np.median(abs(one - other)), np.median(abs(one) + abs(other)) / 2
+    spread = min(one.std(), other.std())
+    if len(one) < _FEWEST_GROUPS or difference <= max(_AGREE_WITHIN_SPREAD * spread, _AGREE_WITHIN_LEVEL * level):
+        return False
+    unrelated = len(one) >= _FEWEST_PAIRS and spread > 0 and np.corrcoef(one, other)[0, 1] < _UNRELATED
+    return bool(unrelated or difference > _PLAINLY_APART * level)
+
+
 def _extended_time(name: str, sample: _Sample, request: Request) -> tuple[str, ...] | None:
     """Give the columns of time with this one, if they then make times."""
     origin, cells = sample.origin, sample.cells
@@ -198,14 +263,18 @@ def _extended_time(name: str, sample: _Sample, request: Request) -> tuple[str, .
         return None
     if all(map(is_date, cells[name].unique())):
         return (name,)
-    columns = (*origin.time, name)
+    # A month or a day is no time without the year that stands beside it.
+    years = [each for each in origin.unused if each != name and _fit_calendar((each,), sample)]
+    header = list(origin.table.head)
+    known = origin.time or tuple(each for each in years if abs(header.index(each) - header.index(name)) <= 2)[:1]
+    columns = (*known, name)
     try:
         time = find_time(origin.table, replace(request, time=columns))
     except ValueError:
         return None
     assert time is not None
     labels = {time.join(*row) for row in cells[list(time.columns)].drop_duplicates().to_numpy()[:_SAMPLED_GROUPS]}
-    is_time = is_date if origin.time else str.isdigit
+    is_time = is_date if known else str.isdigit
     return columns if time.columns == columns and all(map(is_time, labels)) else None
 
 

@@ -12,6 +12,7 @@ from xr_nscov.messages import warn
 from xr_nscov.readers import aliases
 from xr_nscov.readers.columns import REPEAT, called, choices, key, lookup, one_of, require, words
 from xr_nscov.readers.date_formats import is_date
+from xr_nscov.readers.hemispheres import Hemisphere, hemisphere_columns
 from xr_nscov.readers.numbers import BELOW, MISSING_MARKS, holds_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.table import HEAD_ROWS, POINT, Table, combined, no_rows
@@ -58,11 +59,13 @@ class Description:
     name: str | None = None
     elevation: str | None = None
     covariates: dict[str, str] = field(default_factory=dict)
+    hemispheres: tuple[Hemisphere, ...] = ()
 
     @property
     def columns(self) -> list[str]:
         """All of them."""
-        return [name for name in (self.x, self.y, self.name, self.elevation, *self.covariates.values()) if name]
+        sides = [each.column for each in self.hemispheres]
+        return [name for name in (self.x, self.y, self.name, self.elevation, *self.covariates.values(), *sides) if name]
 
 
 def describe(table: Table, request: Request, *, placed: bool = True) -> Description:
@@ -75,7 +78,8 @@ def describe(table: Table, request: Request, *, placed: bool = True) -> Descript
     covariates = {given: column for given, column in found.items() if column}
     x, y = coordinate_columns(table, request) if placed else (None, None)
     crs = None if x is None or y is None else _crs(table, x, y, request)
-    return Description(x, y, crs, name, elevation, covariates)
+    hemispheres = hemisphere_columns(table, x, y) if x and y and crs and crs.is_geographic else ()
+    return Description(x, y, crs, name, elevation, covariates, hemispheres)
 
 
 def coordinate_columns(table: Table, request: Request) -> tuple[str, str] | tuple[None, None]:
@@ -189,10 +193,10 @@ def value_column(table: Table, given: str | None, taken: Sequence[str], places: 
     free = [name for name in head if name not in taken]
     usual = [name for name in free if key(name) in aliases.VALUE or re.fullmatch(aliases.VALUE_PATTERN, key(name))]
     free = [name for name in free if key(name) not in _NEVER_READINGS and name not in POINT and not _is_ancillary(name)]
-    numeric = [name for name in free if holds_numbers(head[name]) or _may_fill_later(head[name])]
+    numeric = [name for name in free if holds_numbers(head[name]) or _may_fill_later(name, head[name])]
     stations = list(zip(*(head[name] for name in places), strict=True))
     numeric = [name for name in numeric if not _is_id(name, head[name], stations)]
-    numeric = [name for name in numeric if not any(_is_flag_of(name, other) for other in numeric[: names.MOST_CHOICES])]
+    numeric = [name for name in numeric if not any(is_flag_of(name, other) for other in numeric[: names.MOST_CHOICES])]
     numeric = [name for name in numeric if not _describes_rows(head[name], stations)] or numeric
     # What may yet be a label is never the first that is suggested.
     numeric.sort(key=lambda name: _may_be_label(name, head[name]))
@@ -231,29 +235,36 @@ def flag_columns(table: Table, value: str, taken: Sequence[str]) -> list[str]:
     """Name the columns of the readings' quality flags: their own, as in 'TMAX_QC' or 'QRR', or else the table's."""
 
     def holds_flags(name: str) -> bool:
-        codes = set(table.head[name])
-        few = len(codes) <= _MOST_FLAGS and not any(_FRACTION.fullmatch(code) or is_date(code) for code in codes)
-        return few or key(name).endswith("attributes")
+        return holds_codes(table.head[name]) or key(name).endswith("attributes")
 
     free = [name for name in table.head if name not in taken]
-    if own := [name for name in free if _is_flag_of(name, value) and holds_flags(name)]:
+    if own := [name for name in free if is_flag_of(name, value) and holds_flags(name)]:
         return own
     # Alone, Q is a discharge or a radiation.
     shared = [name for name in free if re.fullmatch(aliases.FLAG_PATTERN, key(name)) and key(name) != "q"]
     others = [name for name in free if name not in shared]
-    shared += [name for name in others if _hints_at_flags(name, others) and _are_verdicts(name, table.head[name])]
+    shared += [name for name in others if hints_at_flags(name, others) and are_verdicts(name, table.head[name])]
     return list(filter(holds_flags, beside_value(table, shared, value, taken)))
 
 
-def _hints_at_flags(name: str, columns: Sequence[str]) -> bool:
+def holds_codes(cells: Sequence[str]) -> bool:
+    """Tell a few labels that are neither decimals nor dates."""
+    codes = set(cells)
+    return len(codes) <= _MOST_FLAGS and not any(_FRACTION.fullmatch(code) or is_date(code) for code in codes)
+
+
+def hints_at_flags(name: str, columns: Sequence[str]) -> bool:
     """Tell a name such as 'is_valid' or 'Remarks', unless it shares a word with another column, whose flag it is."""
-    if not re.search(aliases.FLAG_HINT_PATTERN, key(name)):
-        return False
+    return bool(re.search(aliases.FLAG_HINT_PATTERN, key(name))) and not is_of_another(name, columns)
+
+
+def is_of_another(name: str, columns: Sequence[str]) -> bool:
+    """Tell a flag's name that shares a word with one of the columns, as 'valid_wind' does with 'wind_speed'."""
     subject = {word for word in words(name) if not re.search(aliases.FLAG_HINT_PATTERN, word)}
-    return all(subject.isdisjoint(words(other)) for other in columns if other != name)
+    return not all(subject.isdisjoint(words(other)) for other in columns if other != name)
 
 
-def _are_verdicts(name: str, cells: Sequence[str]) -> bool:
+def are_verdicts(name: str, cells: Sequence[str]) -> bool:
     """Tell codes that call readings good or bad. Sentences are notes, and a reading not yet validated is not bad."""
     codes = {cell.lower() for cell in cells}
     if any(" " in code for code in codes):
@@ -280,7 +291,8 @@ def beside_value(table: Table, columns: Sequence[str], value: str, taken: Sequen
     return [name for name in columns if name in own or name not in copies]
 
 
-def _is_flag_of(name: str, value: str) -> bool:
+def is_flag_of(name: str, value: str) -> bool:
+    """Tell a name made of the value's and a flag's, such as 'TMAX_QC'."""
     rests = {key(name).removeprefix(key(value)), key(name).removesuffix(key(value))} - {key(name)}
     return any(re.fullmatch(aliases.FLAG_PATTERN, rest) for rest in rests)
 
@@ -310,8 +322,9 @@ def no_crs(what: str) -> ValueError:
     )
 
 
-def _may_fill_later(cells: list[str]) -> bool:
-    return len(cells) >= HEAD_ROWS and all(cell.lower() in MISSING_MARKS for cell in cells)
+def _may_fill_later(name: str, cells: list[str]) -> bool:
+    empty = len(cells) >= HEAD_ROWS and all(cell.lower() in MISSING_MARKS for cell in cells)
+    return empty and not re.search(f"{aliases.NOTES_PATTERN}|flag", key(name))
 
 
 def _crs(table: Table, x: str, y: str, request: Request) -> pyproj.CRS:

@@ -23,6 +23,9 @@ from xr_nscov.solvers.missing import Censoring, determines_drift
 from xr_nscov.solvers.protocol import DriftPrior, DualSolution, KrigingSystem, RightHandSide, Solver
 from xr_nscov.solvers.smoother import smooth_gaps
 
+# The local scale's weights for so many places stay in the processor's cache.
+_PLACES_AT_ONCE = 512
+
 
 @dataclass(frozen=True)
 class LocalScale:
@@ -64,24 +67,30 @@ class LocalScale:
         excess = self.roughness[rows] - 1
         if self.factor == 1 and not excess.any():
             return None
-        weights = np.empty((len(xy), len(self.xy)))
-        _kernel_weights(weights, np.ascontiguousarray(xy), self.xy.T.copy(), self.bandwidths**-2.0, self.prior_weight)
-        factors = (self.factor * excess) @ weights.T
-        factors += self.factor
+        factors, stations, sharpness = np.empty((len(excess), len(xy))), self.xy.T.copy(), self.bandwidths**-2.0
+        for start in range(0, len(xy), _PLACES_AT_ONCE):
+            some = slice(start, start + _PLACES_AT_ONCE)
+            weights = _kernel_weights(np.ascontiguousarray(xy[some]), stations, sharpness, self.prior_weight)
+            factors[:, some] = excess @ weights.T
+        factors += 1
+        factors *= self.factor
         return factors
 
 
 @compiled
-def _kernel_weights(weights: Floats, xy: Floats, stations: Floats, sharpness: Floats, prior_weight: float) -> None:
-    """Fill in the (place, station) ``K / (ν + Σ K)``, given (2, station) coordinates and ``1 / h²``."""
-    for i, row in enumerate(weights):
-        total = prior_weight
+def _kernel_weights(xy: Floats, stations: Floats, sharpness: Floats, prior_weight: float) -> Floats:
+    """Return the (place, station) ``K / (ν + Σ K)``, given (2, station) coordinates and ``1 / h²``."""
+    weights, east, north = np.empty((len(xy), len(sharpness))), stations[0], stations[1]
+    for i in range(len(xy)):
+        row, x, y, total = weights[i], xy[i, 0], xy[i, 1], prior_weight
         for j in range(len(row)):
-            row[j] = (1 + sharpness[j] * ((xy[i, 0] - stations[0, j]) ** 2 + (xy[i, 1] - stations[1, j]) ** 2)) ** -2
-            total += row[j]
+            root = 1 + sharpness[j] * ((x - east[j]) * (x - east[j]) + (y - north[j]) * (y - north[j]))
+            row[j] = kernel = 1 / (root * root)
+            total += kernel
         share = 1 / total
         for j in range(len(row)):
             row[j] *= share
+    return weights
 
 
 @dataclass(frozen=True)

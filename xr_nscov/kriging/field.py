@@ -70,7 +70,8 @@ class LocalScale:
         factors, stations, sharpness = np.empty((len(excess), len(xy))), self.xy.T.copy(), self.bandwidths**-2.0
         for start in range(0, len(xy), _PLACES_AT_ONCE):
             some = slice(start, start + _PLACES_AT_ONCE)
-            weights = _kernel_weights(np.ascontiguousarray(xy[some]), stations, sharpness, self.prior_weight)
+            weights = np.empty((len(xy[some]), len(self.xy)))
+            _kernel_weights(weights, np.ascontiguousarray(xy[some]), stations, sharpness, self.prior_weight)
             factors[:, some] = excess @ weights.T
         factors += 1
         factors *= self.factor
@@ -78,9 +79,9 @@ class LocalScale:
 
 
 @compiled
-def _kernel_weights(xy: Floats, stations: Floats, sharpness: Floats, prior_weight: float) -> Floats:
-    """Return the (place, station) ``K / (ν + Σ K)``, given (2, station) coordinates and ``1 / h²``."""
-    weights, east, north = np.empty((len(xy), len(sharpness))), stations[0], stations[1]
+def _kernel_weights(weights: Floats, xy: Floats, stations: Floats, sharpness: Floats, prior_weight: float) -> None:
+    """Fill in the (place, station) ``K / (ν + Σ K)``, given (2, station) coordinates and ``1 / h²``."""
+    east, north = stations[0], stations[1]
     for i in range(len(xy)):
         row, x, y, total = weights[i], xy[i, 0], xy[i, 1], prior_weight
         for j in range(len(row)):
@@ -90,7 +91,6 @@ def _kernel_weights(xy: Floats, stations: Floats, sharpness: Floats, prior_weigh
         share = 1 / total
         for j in range(len(row)):
             row[j] *= share
-    return weights
 
 
 @dataclass(frozen=True)

@@ -161,7 +161,10 @@ def screen(
     errors = np.zeros(len(places)) if errors is None else errors
     varying = np.empty((0, *values.shape)) if varying is None else varying
     reasons = np.where(_missing_codes(values), Reason.MISSING_CODE, Reason.KEPT).astype(np.int8)
-    reasons[_failed_sensors(np.where(reasons == Reason.KEPT, values, np.nan))] = Reason.RUN
+    failed = _failed_sensors(np.where(reasons == Reason.KEPT, values, np.nan))
+    throughout = (failed | np.isnan(values) | (reasons > 0)).all(axis=0)
+    reasons[failed] = Reason.RUN
+    reasons[failed & throughout] = Reason.WRONG_LEVEL
     for _ in range(_ROUNDS):
         kept = np.where(reasons == Reason.KEPT, values, np.nan)
         stations = np.flatnonzero(np.isfinite(kept).any(axis=0))

@@ -117,6 +117,8 @@ def test_a_fresh_process_averages_without_a_warning(models):
     """Numba looks at an array's flags only at a loop's first call, and NumPy may warn then."""
     models["sqrt"].save("rain.nc")
     synthetic.polygons(shapely.box(0, 0, 1, 1)).to_file("square.gpkg")
-    command = [sys.executable, "-Wdefault", "-c", "from xr_nscov.cli import main; main()", "average", "-q"]
+    # The oldest geopandas imports a module that shapely has deprecated.
+    python = [sys.executable, "-Wdefault", "-Wignore::DeprecationWarning:geopandas._compat"]
+    command = [*python, "-c", "from xr_nscov.cli import main; main()", "average", "-q"]
     finished = subprocess.run([*command, "rain.nc", "square.gpkg"], capture_output=True, text=True, check=True)
     assert (finished.stdout, finished.stderr) == ("rain-means.gpkg\n", "")

@@ -45,6 +45,7 @@ MethodName: TypeAlias = Literal[
     "bayesian-convolution",
 ]
 Outliers: TypeAlias = Literal["auto", "keep"]
+SolverName: TypeAlias = Literal["auto", "dense", "vecchia"]
 Mean: TypeAlias = Literal["auto", "constant"]
 Transform: TypeAlias = Literal["auto", "none", "sqrt", "log"] | None
 
@@ -74,6 +75,7 @@ class StationAccessor:
         seed: int = 0,
         autoregressive: bool = False,
         outliers: Outliers = "auto",
+        solver: SolverName = "auto",
         limits: Limits | None = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
@@ -135,6 +137,7 @@ class StationAccessor:
         seed: int = 0,
         autoregressive: bool = False,
         outliers: Outliers = "auto",
+        solver: SolverName = "auto",
         limits: Limits | None = None,
         measurement_error: MeasurementError = None,
         detection_limit: float | str | None = None,
@@ -193,6 +196,7 @@ class StationAccessor:
         seed: int = 0,
         autoregressive: bool = False,
         outliers: Outliers = "auto",
+        solver: SolverName = "auto",
         limits: Limits | None = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
@@ -247,6 +251,7 @@ class StationAccessor:
         seed: int = 0,
         autoregressive: bool = False,
         outliers: Outliers = "auto",
+        solver: SolverName = "auto",
         limits: Limits | None = None,
         covariates: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,

@@ -6,11 +6,13 @@ since nested pools only compete for the same cores.
 
 import math
 import mmap
+import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -19,6 +21,8 @@ from threadpoolctl import ThreadpoolController
 from xr_nscov.arrays import Floats
 
 _Loop = TypeVar("_Loop", bound=Callable[..., None])
+_Piece = TypeVar("_Piece")
+_Outcome = TypeVar("_Outcome")
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -52,6 +56,22 @@ def single_threaded() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limit.close()
+
+
+def on_threads(work: Callable[[_Piece], _Outcome], pieces: Sequence[_Piece]) -> list[_Outcome]:
+    """Return the outcome of each piece of work, in order. Only the main thread starts others, so pools never nest."""
+    if len(pieces) < 2 or threading.current_thread() is not threading.main_thread():
+        return [work(piece) for piece in pieces]
+    with single_threaded(), ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(work, pieces))
+
+
+@contextmanager
+def spread(
+    work: Callable[..., _Outcome], shared: Any, pieces: Sequence[Any]
+) -> Iterator[Callable[..., list[_Outcome]]]:
+    """Yield a function that takes further arguments to ``work(shared, piece, *arguments)`` for each piece, in order."""
+    yield lambda *arguments: on_threads(lambda piece: work(shared, piece, *arguments), pieces)
 
 
 def large_empty(shape: tuple[int, ...]) -> Floats:

@@ -80,7 +80,8 @@ def test_files_of_every_released_format_still_predict_the_same(path):
 )
 def test_files_tell_what_their_fit_was_asked_for(name, expected, tmp_path):
     model = ns.load_model(FIXTURES / f"{name}_model.nc")
-    assert model._fitted.options == reloaded(model, tmp_path)._fitted.options == replace(expected, outliers="keep")
+    expected = replace(expected, outliers="keep", solver="dense")
+    assert model._fitted.options == reloaded(model, tmp_path)._fitted.options == expected
 
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)

@@ -39,6 +39,8 @@ class StationArrays:
         Each station's known standard deviation, on the data's scale.
     detection_limit
         (time, station), NaN where there is none.
+    solver_name
+        ``"dense"`` or ``"vecchia"``: which is to fit and krige the record.
     """
 
     stations: Sites
@@ -49,6 +51,7 @@ class StationArrays:
     spans_a_year: bool
     measurement_error: Floats
     detection_limit: Floats | None = None
+    solver_name: str = "dense"
 
     @property
     def targets(self) -> Targets:
@@ -141,12 +144,15 @@ class Replicates:
         values have mean zero.
     known_noise
         Variance that each station adds to whatever nugget is fitted.
+    solver_name
+        ``"dense"`` or ``"vecchia"``.
     """
 
     stations: Sites
     values: Floats
     drift_terms: int
     known_noise: Floats
+    solver_name: str = "dense"
 
     @property
     def drift(self) -> Floats:
@@ -157,7 +163,8 @@ class Replicates:
         """Return the replicates ready for kriging, each with a scale of one."""
         noise = estimate.station_noise + self.known_noise
         scales = np.ones(len(self.values))
-        return LatentField(estimate.covariance, self.stations, noise, self.values, scales, self.drift_terms)
+        field = LatentField(estimate.covariance, self.stations, noise, self.values, scales, self.drift_terms)
+        return replace(field, solver_name=self.solver_name)
 
     def divided_by(self, scales: Floats) -> "Replicates":
         """Bring rows with these variances to one common variance, their mean."""

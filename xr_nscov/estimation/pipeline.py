@@ -189,7 +189,7 @@ def fit_pilot(
 
     for _ in range(_PILOT_ROUNDS + round(_CENSORED_ROUNDS * censored.sum() / np.isfinite(latent).sum())):
         means = fit_means(record, latent, seasons, None if fixed and station_means else field)
-        anomalies = Replicates(record.stations, means.anomalies, drift_terms, noise)
+        anomalies = Replicates(record.stations, means.anomalies, drift_terms, noise, record.solver_name)
         if fixed is None:
             family = AdaptiveFamily(anomalies if field is None else anomalies.divided_by(field.scales), basis)
             prior = family.prior()

@@ -20,6 +20,8 @@ from xr_nscov.stations import Network, check_fittable
 
 # With fewer readings than this at the typical station, stations get no means of their own.
 FEWEST_READINGS_FOR_MEANS = 8
+# Up to here exact kriging takes minutes at most, so ``solver="auto"`` keeps to it.
+MOST_STATIONS_FOR_DENSE = 2_000
 
 
 def fit_network(network: Network, options: FitOptions, progress: bool = False, quiet: bool = False) -> FittedModel:
@@ -31,7 +33,7 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
         warn_of_outlying_times(screening.kept())
     network = within_limits(_sound_stations(screening), options)
     frame = Frame.of(network, options.crs)
-    record = frame.record(network)
+    record = replace(frame.record(network), solver_name=choose_solver(network, options))
     observed = np.isfinite(network.values)
     station_means = options.mean == "auto" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
     if not station_means:
@@ -56,6 +58,13 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     return FittedModel(
         process, network, frame, notes, options.seed, recorded, screening=screening if screening.reasons.any() else None
     )
+
+
+def choose_solver(network: Network, options: FitOptions) -> str:
+    """Return the solver that was asked for, or the one that suits the network's size."""
+    if options.solver != "auto":
+        return options.solver
+    return "dense" if len(network.stations) <= MOST_STATIONS_FOR_DENSE else "vecchia"
 
 
 def _sound_stations(screening: Screening) -> Network:

@@ -41,6 +41,7 @@ class FitOptions:
     # The network holds the limits themselves. This is how to find those of other data.
     detection_limit: float | str | None = None
     outliers: str = "auto"
+    solver: str = "auto"
 
     def __post_init__(self) -> None:
         method = as_method(self.method)
@@ -51,6 +52,7 @@ class FitOptions:
         check_choice("mean", self.mean, ("auto", "constant"))
         check_choice("transform", self.transform, ("auto", None, "none", "sqrt", "log"))
         check_choice("outliers", self.outliers, ("auto", "keep"))
+        check_choice("solver", self.solver, ("auto", "dense", "vecchia"))
         check_whole_number("seed", self.seed, least=0)
         if self.limits is not None:
             object.__setattr__(self, "limits", _checked_limits(self.limits))

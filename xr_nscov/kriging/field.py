@@ -111,6 +111,8 @@ class LatentField:
         Lets neighbouring rows inform the gaps of a field without drift.
     local_scale
         Widens or narrows the kriging errors from place to place. It leaves the predictions alone.
+    solver_name
+        ``"dense"`` or ``"vecchia"``.
     """
 
     covariance: Covariance
@@ -121,6 +123,7 @@ class LatentField:
     drift_terms: int
     gap_smoother: GapSmoother | None = None
     local_scale: LocalScale | None = None
+    solver_name: str = "dense"
 
     @cached_property
     def system(self) -> KrigingSystem:

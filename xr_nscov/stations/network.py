@@ -17,7 +17,7 @@ LONG_RECORD = 10
 LONGEST_DRY_SPELL = 30
 # Loose enough to catch one quantity in two units, stored in single precision.
 COLLINEAR_WITHIN = 1e-4
-MAX_STATIONS = 5_000
+MAX_STATIONS = 2_000_000
 MAX_STATION_TIMES = 200_000_000
 # A station is far off beyond this many times the radius that holds three quarters of the network.
 _FAR_IN_RADII = 5

@@ -73,9 +73,9 @@ def _to_format_3(model: Node) -> None:
         if node["kind"] == "network":
             node["fields"]["detection_limit"] = None
         if node["kind"] == "options":
-            node["fields"] |= {"outliers": "keep", "limits": None, "detection_limit": None}
+            node["fields"] |= {"outliers": "keep", "solver": "dense", "limits": None, "detection_limit": None}
         if node["kind"] == "layer":
-            node["fields"]["local_scale"] = None
+            node["fields"] |= {"local_scale": None, "solver": "dense"}
         if node["kind"] == "root":
             node["kind"] = {1: "censored_identity", 2: "square_root"}[node["fields"].pop("degree")]
         node["kind"], names = _RENAMED_IN_3.get(node["kind"], (node["kind"], {}))

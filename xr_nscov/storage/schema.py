@@ -49,7 +49,7 @@ KINDS: dict[str, Kind] = {
     # The model, with its labels.
     "model": _kind(FittedModel, "process network frame notes seed options options_known screening history"),
     "options": _kind(
-        FitOptions, "method covariance mean transform crs seed autoregressive limits detection_limit outliers"
+        FitOptions, "method covariance mean transform crs seed autoregressive limits detection_limit outliers solver"
     ),
     "screening": _kind(Screening, "readings reasons"),
     "network": _kind(
@@ -63,7 +63,9 @@ KINDS: dict[str, Kind] = {
         "distribution anomalies mean_fields seasons phases slopes scale_prior measurement_variance autoregression "
         "posterior",
     ),
-    "latent_field": _kind(LatentField, "covariance stations noise values scales drift_terms gap_smoother local_scale"),
+    "latent_field": _kind(
+        LatentField, "covariance stations noise values scales drift_terms gap_smoother local_scale solver:solver_name"
+    ),
     "local_scale": _kind(LocalScale, "xy bandwidths prior_weight factor least_error roughness"),
     "sites": _kind(Sites, "xy covariates footprints"),
     "footprints": _kind(Footprints, "xy weights"),

@@ -1,6 +1,6 @@
 """Places, and what kriging needs to know about the covariance between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self, TypeAlias, TypeVar
 
@@ -39,6 +39,22 @@ class Sites:
     def at(cls, xy: Floats) -> Self:
         """Return sites that have no covariates."""
         return cls(xy, np.empty((len(xy), 0)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sites"]) -> Self:
+        """Put sets of sites end to end, whether they are points or areas."""
+        xy, covariates = np.vstack([each.xy for each in parts]), np.vstack([each.covariates for each in parts])
+        width = max(0 if each.footprints is None else each.footprints.weights.shape[1] for each in parts)
+        if not width:
+            return cls(xy, covariates)
+        padded = [each._padded_footprints(width) for each in parts]
+        areas = Footprints(np.vstack([each.xy for each in padded]), np.vstack([each.weights for each in padded]))
+        return cls(xy, covariates, areas)
+
+    def _padded_footprints(self, width: int) -> Footprints:
+        areas = self.footprints or Footprints(self.xy[:, None], np.ones((len(self), 1)))
+        spare = [(0, 0), (0, width - areas.weights.shape[1])]
+        return Footprints(np.pad(areas.xy, [*spare, (0, 0)], mode="edge"), np.pad(areas.weights, spare))
 
     def __len__(self) -> int:
         return len(self.xy)

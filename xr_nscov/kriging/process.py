@@ -117,11 +117,8 @@ class Targets(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Targets"]) -> "Targets":
         """Put sets of points end to end."""
-        xy, covariates = (
-            np.vstack([each.sites.xy for each in parts]),
-            np.vstack([each.sites.covariates for each in parts]),
-        )
-        return cls(Sites(xy, covariates), np.concatenate([each.varying for each in parts], axis=-1))
+        varying = np.concatenate([each.varying for each in parts], axis=-1)
+        return cls(Sites.joined([each.sites for each in parts]), varying)
 
     def take(self, index: slice | Integers) -> "Targets":
         """Return some of the places."""
@@ -142,7 +139,7 @@ class Targets(NamedTuple):
     def clusters(self, size: int) -> list[Integers]:
         """Cut the places without a NaN into compact clusters of at most ``size``."""
         known = np.flatnonzero(self.known())
-        return [np.sort(known[part]) for part in bisect_to_size(self.sites.xy[known], size) if len(part)]
+        return [np.sort(known[part]) for part in bisect_to_size(self.sites.positions[known], size) if len(part)]
 
 
 @dataclass(frozen=True)

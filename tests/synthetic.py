@@ -17,6 +17,18 @@ def places(count, seed=0):
     return ORIGIN + SIDE * np.random.default_rng(seed).random((count, 2))
 
 
+def globe(count, seed=0):
+    """Return the longitudes and latitudes of places spread evenly over the Earth."""
+    across, up = np.random.default_rng(seed).uniform(-1, 1, (2, count))
+    return 180 * across, np.degrees(np.arcsin(up))
+
+
+def in_space(longitude, latitude):
+    """Return metres from the centre of a round Earth."""
+    east, north = np.radians([longitude, latitude])
+    return 6_371_000 * np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
+
 def points(xy, **columns):
     return gpd.GeoDataFrame(columns, geometry=gpd.points_from_xy(*np.transpose(xy)), crs=CRS)
 

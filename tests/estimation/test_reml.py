@@ -24,8 +24,8 @@ from xr_nscov.solvers.dense import station_covariance
 EVERYONE = np.arange(14)
 
 
-def make_family(drift_terms, gaps=0.0, times=12):
-    rng, xy = np.random.default_rng(0), synthetic.places(14)
+def make_family(drift_terms, gaps=0.0, times=12, sphere=False):
+    rng, xy = np.random.default_rng(0), synthetic.in_space(*synthetic.globe(14)) if sphere else synthetic.places(14)
     xy[1] = xy[0]
     values = synthetic.draw(synthetic.exponential(xy, xy) + 0.1 * np.eye(14), times, rng)
     sites = Sites(xy, rng.standard_normal((14, 1)))
@@ -59,10 +59,12 @@ def test_the_objective_is_the_restricted_likelihood(drift_terms):
     assert change == pytest.approx(exact_negative_log(family, one) - exact_negative_log(family, other), rel=1e-6)
 
 
-@pytest.mark.parametrize(("drift_terms", "gaps"), [(0, 0), (0, 0.3), (2, 0.3)])
-def test_gradient_is_that_of_the_exact_likelihood(drift_terms, gaps):
+@pytest.mark.parametrize(
+    ("drift_terms", "gaps", "sphere"), [(0, 0, False), (0, 0.3, False), (2, 0.3, False), (2, 0.3, True)]
+)
+def test_gradient_is_that_of_the_exact_likelihood(drift_terms, gaps, sphere):
     """With gaps this is Fisher's identity, and so tests the E-step as well."""
-    family = make_family(drift_terms, gaps, times=4)
+    family = make_family(drift_terms, gaps, times=4, sphere=sphere)
     prior = family.prior(1)
     vector = somewhere(prior, 1)
     parameters = prior.unpack(vector)

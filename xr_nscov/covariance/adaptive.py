@@ -5,6 +5,9 @@
 The first term is a signal common to all places, and the second holds random slopes on the covariates ``x``. The
 warp ``fₖ`` is a spatial deformation (Sampson and Guttorp 1992), then a geometric anisotropy. The deformation, the
 logarithms of the ``a`` and that of the nugget are expansions in one radial basis; without it, this is stationary.
+
+On the sphere the warp acts on Earth-centred positions. A Matérn is valid in three dimensions, and so on any surface
+there (Yadrenko 1983).
 """
 
 from dataclasses import dataclass
@@ -84,9 +87,9 @@ class AdaptiveCovariance(MaternMixture):
     smoothness
         Of each Matérn term.
     displacement
-        (function, 2) coefficients of the deformation.
+        (function, axis) coefficients of the deformation.
     stretch
-        (term, 2, 2) maps from the deformed plane to ranges, which hold the anisotropy.
+        (term, axis, axis) maps from the deformed plane to ranges, which hold the anisotropy.
     covariate_stretch
         (term, covariate) factors that make each covariate one more coordinate.
     levels, variation
@@ -129,8 +132,11 @@ class AdaptiveCovariance(MaternMixture):
         return NestedModel(structures, model.common, at_each_site * self.slopes**2)
 
     def deform(self, sites: Sites) -> Floats:
-        """Return (site, 2) metres on the deformed plane, with the terms' anisotropies averaged by their variances."""
-        shapes = self.stretch / np.sqrt(np.linalg.det(self.stretch))[:, None, None]
-        shape = np.average(shapes, axis=0, weights=np.exp(2 * self.levels[1:-1]))
+        """Return (site, axis) metres after the warp, with the terms' anisotropies averaged by their variances."""
+        shape = np.average(_unit_determinant(self.stretch), axis=0, weights=np.exp(2 * self.levels[1:-1]))
         plane = self.basis.position(sites) + self.basis(sites) @ self.displacement
-        return self.basis.origin + self.basis.radius * plane @ shape / np.sqrt(np.linalg.det(shape))
+        return self.basis.origin + self.basis.radius * plane @ _unit_determinant(shape)
+
+
+def _unit_determinant(matrices: Floats) -> Floats:
+    return matrices / np.linalg.det(matrices)[..., None, None] ** (1 / matrices.shape[-1])

@@ -12,13 +12,16 @@ from xr_nscov.arrays import Booleans, Floats, Integers
 Value = TypeVar("Value")
 Memo: TypeAlias = dict[tuple[int, bool], tuple[Floats, Floats]]
 
+# The Earth's mean radius in metres. Distances on the ellipsoid differ from this sphere's by under 0.6%.
+EARTH_RADIUS = 6_371_000.0
+
 # Areas are averaged in runs of about this many nodes, whose covariances to 6,000 others take 20 MB.
 _NODES_AT_ONCE = 400
 
 
 @dataclass(frozen=True)
 class Footprints:
-    """The (site, node, 2) places and (site, node) weights over which sites are averages. Spare nodes weigh nothing."""
+    """The (site, node, axis) places and (site, node) weights over which sites are averages. Spares weigh nothing."""
 
     xy: Floats
     weights: Floats
@@ -26,7 +29,10 @@ class Footprints:
 
 @dataclass(frozen=True)
 class Sites:
-    """Places on the plane: ``xy`` is (site, 2) in metres, ``covariates`` (site, covariate), standardised.
+    """Places, and their standardised (site, covariate) ``covariates``.
+
+    ``xy`` is (site, 2) metres on a plane, or on the sphere (site, 3) metres from the Earth's centre, with the third
+    axis toward the north pole. Distances are straight lines either way, which on the sphere are chords.
 
     A covariance sees only ``xy``. For sites that are areas, `block_covariance` applies it to their `nodes`.
     """
@@ -105,6 +111,29 @@ class Sites:
 def network_radius(xy: Floats) -> float:
     """Return the root mean square distance of some places from their centroid."""
     return float(np.sqrt(np.mean(np.sum((xy - xy.mean(axis=0)) ** 2, axis=1))))
+
+
+def geocentric(longitude: Floats, latitude: Floats) -> Floats:
+    """Return the (place, 3) positions on the sphere of angles in radians."""
+    from_axis = np.cos(latitude)
+    return EARTH_RADIUS * np.column_stack(
+        [from_axis * np.cos(longitude), from_axis * np.sin(longitude), np.sin(latitude)]
+    )
+
+
+def on_sphere(positions: Floats) -> bool:
+    """Tell Earth-centred positions from those on a plane."""
+    return positions.shape[-1] == 3
+
+
+def east_and_north(positions: Floats) -> Floats:
+    """Return the (place, 2, axis) unit vectors that point east and north: on a plane, its own axes."""
+    if not on_sphere(positions):
+        return np.broadcast_to(np.eye(2), (len(positions), 2, 2))
+    longitude = np.arctan2(positions[:, 1], positions[:, 0])
+    east = np.column_stack([-np.sin(longitude), np.cos(longitude), np.zeros(len(positions))])
+    up = positions / np.linalg.norm(positions, axis=1, keepdims=True)
+    return np.stack([east, np.cross(up, east)], axis=1)
 
 
 class Covariance(Protocol):

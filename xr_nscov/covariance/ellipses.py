@@ -6,7 +6,8 @@ by least squares, as to a rose diagram of ranges (Isaaks and Srivastava 1989). W
     range = √(a b) / −log 0.8,   anisotropy = a / b
 
 so an exponential correlation gives back its own range. A signal common to all places holds the correlation up at
-every distance, so it is taken out first. Covariates are held at the stations' mean.
+every distance, so it is taken out first. Covariates are held at the stations' mean. On the sphere, the rays
+lie in the tangent plane, and north is true north.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Covariance, Sites, network_radius
+from xr_nscov.covariance.base import Covariance, Sites, east_and_north, geocentric, network_radius, on_sphere
 
 # A lower contour would span much of a network, and say little about one place.
 _CONTOUR = 0.8
@@ -27,6 +28,8 @@ _FAR = 1e4
 _DISTANCES = np.geomspace(2.0**-9, 2.0**5, 15)
 # In network radii: the lattice's step at the centre, finer than a fitted covariance varies.
 _LATTICE_STEP = 0.125
+# On the sphere the lattice is one of longitude and latitude, with about that step in radians.
+_GRATICULE_STEP = np.pi / 24
 # Twelve rays give six diameters, twice as many as an ellipse has parameters.
 _ANGLES = np.arange(12) * np.pi / 6
 _RAYS = np.column_stack([np.sin(_ANGLES), np.cos(_ANGLES)])
@@ -83,7 +86,7 @@ class LocalCorrelation:
     def correlation(self, a: Floats, b: Floats, *, common: bool) -> Floats:
         """Return the field's (a, b) correlation, with or without the signal common to all places."""
         # All that two places very far apart share is the common signal, so they reveal its deviation.
-        far = self.centre + _FAR * self.radius * np.array([[1.0, 0], [-1, 0]])
+        far = self.centre + _FAR * self.radius * np.outer([1, -1], np.eye(len(self.centre))[0])
         whole = self.covariance.between(self.sites(np.vstack([far, a])), self.sites(np.vstack([far, b])))
         cross, variance = whole[2:, 2:], self.covariance.variance(self.sites(np.vstack([a, b])))
         if not common and whole[0, 1] > 1e-9 * whole[0, 0]:
@@ -103,19 +106,31 @@ class LocalCorrelation:
         The lattice is tied to the network, and thins out away from it. A place's result rests on
         the sixteen nodes around it, so it does not depend on the other places.
         """
-        position = np.arcsinh((xy - self.centre) / self.radius) / _LATTICE_STEP
+        position = self._to_lattice(xy)
         low, high = np.floor(position.min(axis=0)) - 1, np.floor(position.max(axis=0)) + 3
         nodes = np.stack(np.meshgrid(*map(np.arange, low, high), indexing="ij"), axis=-1)
-        measured = self._measure(self.centre + self.radius * np.sinh(_LATTICE_STEP * nodes.reshape(-1, 2)))
+        measured = self._measure(self._from_lattice(nodes.reshape(-1, 2)))
         fields = measured.reshape(3, *nodes.shape[:2])
         return Ellipses.from_logarithms(*(map_coordinates(f, (position - low).T, prefilter=False) for f in fields))
+
+    def _to_lattice(self, xy: Floats) -> Floats:
+        if not on_sphere(xy):
+            return np.arcsinh((xy - self.centre) / self.radius) / _LATTICE_STEP
+        x, y, z = xy.T
+        # Half a step keeps the nodes off the poles, which have no north.
+        return np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]) / _GRATICULE_STEP - 0.5
+
+    def _from_lattice(self, nodes: Floats) -> Floats:
+        if not on_sphere(self.centre):
+            return self.centre + self.radius * np.sinh(_LATTICE_STEP * nodes)
+        return geocentric(*(nodes.T + 0.5) * _GRATICULE_STEP)
 
     def _rings(self, xy: Floats, distance: float) -> Floats:
         """Return the (place, ray) correlations at one distance from each place."""
         rings = np.empty((len(xy), len(_RAYS)))
         for start in range(0, len(xy), _PLACES_AT_ONCE):
             places = xy[start : start + _PLACES_AT_ONCE]
-            around = (places[:, None] + distance * self.radius * _RAYS).reshape(-1, 2)
+            around = np.concatenate(places[:, None] + distance * self.radius * _RAYS @ east_and_north(places))
             every = self.correlation(places, around, common=False).reshape(len(places), len(places), -1)
             rings[start : start + len(places)] = np.einsum("ppr->pr", every)
         return rings

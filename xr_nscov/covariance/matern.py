@@ -20,7 +20,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import betaincinv, gammaln, kve
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Sites, network_radius
+from xr_nscov.covariance.base import Sites, east_and_north, network_radius
 from xr_nscov.covariance.structures import NestedModel, Structure
 from xr_nscov.performance import compiled
 
@@ -49,6 +49,8 @@ _DIFFERENCE_STEP = 1e-4
 
 # The derivatives of a matrix by a stretch along the axes, and by one along the diagonals.
 _SHEARS = np.array([[[1.0, 0], [0, -1]], [[0, 1], [1, 0]]])
+# The sphere has one: a stretch along the Earth's axis. Any other would single out some meridian.
+_POLAR_SHEAR = np.diag([-1.0, -1, 1])[None]
 
 
 def matern(distance: Floats, smoothness: float) -> Floats:
@@ -155,14 +157,23 @@ def anisotropy_matrix(shear: Floats) -> Floats:
 
     It is symmetric with determinant one, so it stretches along some direction and keeps areas. Unlike a ratio and an
     angle, the shear is unconstrained and smooth at isotropy, and a round prior on it favours no direction.
+
+    A shear ``(a,)`` of one number is the sphere's. It sets zonal against meridional ranges, most at the equator and
+    not at all at the poles: the field is axially symmetric (Jones 1963).
     """
-    return np.sqrt(1 + np.sum(shear**2, axis=-1))[..., None, None] * np.eye(2) + np.tensordot(shear, _SHEARS, 1)
+    shears = _shears(shear)
+    diagonal = np.sqrt(1 + np.sum(shear**2, axis=-1))[..., None, None] * np.eye(shears.shape[-1])
+    return diagonal + np.tensordot(shear, shears, 1)
+
+
+def _shears(shear: Floats) -> Floats:
+    return _SHEARS if shear.shape[-1] == len(_SHEARS) else _POLAR_SHEAR
 
 
 def shear_gradient(shear: Floats, by_matrix: Floats) -> Floats:
     """Carry a gradient with respect to `anisotropy_matrix` back to the shear."""
     by_diagonal = np.trace(by_matrix, axis1=-2, axis2=-1) / np.sqrt(1 + np.sum(shear**2, axis=-1))
-    return np.einsum("...ij,sij->...s", by_matrix, _SHEARS) + shear * by_diagonal[..., None]
+    return np.einsum("...ij,sij->...s", by_matrix, _shears(shear)) + shear * by_diagonal[..., None]
 
 
 def spectral_strata(count: int, smallest: float) -> tuple[Floats, Floats]:
@@ -246,7 +257,8 @@ class MaternMixture(ABC):
         def coordinates(shift: Floats) -> Floats:
             return np.array([term.coordinates for term in self.terms(Sites(sites.xy + shift, sites.covariates))[1]])
 
-        slopes = [(coordinates(shift) - coordinates(-shift)) / (2 * step) for shift in step * np.eye(2)]
+        shifts = step * east_and_north(sites.xy).swapaxes(0, 1)
+        slopes = [(coordinates(shift) - coordinates(-shift)) / (2 * step) for shift in shifts]
         structures = [
             Structure.from_jacobian(term.amplitude**2, jacobian, term.smoothness)
             for term, jacobian in zip(terms, np.stack(slopes, axis=2), strict=True)
@@ -271,7 +283,7 @@ class Matern(MaternMixture):
     sill
         Variance of the field, without the nugget, in the data's units squared.
     range
-        In metres. With smoothness 0.5 the correlation falls to 0.05 at three ranges.
+        In metres. With smoothness 0.5 the correlation falls to 0.05 at three ranges. On the sphere, ``h`` is the chord.
     smoothness
         ``ν``, at most 20. 0.5 is the exponential covariance.
     nugget

@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
-from xr_nscov.covariance.base import Sites, noise_at
+from xr_nscov.covariance.base import Sites, noise_at, on_sphere
 from xr_nscov.covariance.matern import MaternTerm, anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.reml import ChainRule, Parameters, Prior
@@ -67,7 +67,8 @@ class AdaptiveFamily:
         _, ranges, shares = np.transpose(self.terms)
         terms, covariates = len(ranges), self.sample.stations.covariates.shape[1]
         functions = self.basis(self.sample.stations[:1]).shape[1]
-        contrast = self._contrast
+        contrast, axes = self._contrast, len(self.basis.origin)
+        shears = 1 if on_sphere(self.basis.origin) else 2
         # A drift takes the place of the common signal.
         common = contrast / 10 if self.sample.drift_terms else max(np.nanstd(self.sample.values), contrast)
         # Areas say nothing of the nugget.
@@ -77,9 +78,9 @@ class AdaptiveFamily:
             "levels": (np.log([common, *contrast * shares, noise]), _LOG_DEVIATION_SPREAD),
             "log_slopes": (np.full(covariates, np.log(_SLOPE_SHARE * contrast)), _LOG_DEVIATION_SPREAD),
             "log_covariate_stretch": (np.full((terms, covariates), np.log(_COVARIATE_STRETCH)), _LOG_DEVIATION_SPREAD),
-            "anisotropy": (np.zeros(2), _ANISOTROPY_SPREAD),
-            "term_anisotropy": (np.zeros((terms, 2)), _TERM_ANISOTROPY_SPREAD),
-            "displacement": (np.zeros((functions, 2)), flexibility / 2),
+            "anisotropy": (np.zeros(shears), _ANISOTROPY_SPREAD),
+            "term_anisotropy": (np.zeros((terms, shears)), _TERM_ANISOTROPY_SPREAD),
+            "displacement": (np.zeros((functions, axes)), flexibility / 2),
             "deviation": (np.zeros(functions), flexibility),
             "variation": (np.zeros((functions, terms + 2)), flexibility),
             "station_noise": (np.zeros(len(self.sample.stations)), flexibility),
@@ -153,7 +154,8 @@ class AdaptiveFamily:
         gradient: Floats,
     ) -> Parameters:
         """Carry a gradient with respect to the (term, station, axis) coordinates back to the deformation."""
-        functions, on_plane = self.basis(nodes), gradient[..., :2]
+        axes = len(self.basis.origin)
+        functions, on_plane = self.basis(nodes), gradient[..., :axes]
         by_log_axis = np.sum(gradient * np.array([term.coordinates for term in terms]), axis=1)
         by_displacement = functions.T @ on_plane @ covariance.stretch.mT
 
@@ -162,7 +164,7 @@ class AdaptiveFamily:
         by_shear = shear_gradient(parameters["anisotropy"] + parameters["term_anisotropy"], by_shape)
         return {
             "log_range": -by_log_axis.sum(axis=1),
-            "log_covariate_stretch": by_log_axis[:, 2:],
+            "log_covariate_stretch": by_log_axis[:, axes:],
             "anisotropy": by_shear.sum(axis=0),
             "term_anisotropy": by_shear,
             "displacement": by_displacement.sum(axis=0),

@@ -35,11 +35,35 @@ def model():
 def test_the_factors_follow_their_equation():
     rng, xy, targets = np.random.default_rng(0), synthetic.places(12), synthetic.places(7, seed=1)
     bandwidths, errors = rng.uniform(2e4, 9e4, 12), synthetic.with_gaps(2 * rng.standard_normal((3, 12)), 0.2, rng)
-    scale = LocalScale(xy, bandwidths, 0.7, 1.1, 0.0, np.empty(0)).given(errors)
+    scale = LocalScale(xy, bandwidths, 0.7, 1.1, 0.0, np.empty(0), 12).given(errors)
     kernel = (1 + (cdist(targets, xy) / bandwidths) ** 2) ** -2
     roughness = np.nan_to_num(np.abs(errors) / np.sqrt(2 / np.pi), nan=1)
     assert_allclose(scale(targets), 1.1 * (0.7 + roughness @ kernel.T) / (0.7 + kernel.sum(axis=1)))
     assert replace(scale, factor=1.0, least_error=50.0).given(errors)(targets) is None
+
+
+@pytest.mark.parametrize("neighbours", [20, 200])
+@pytest.mark.parametrize("places", [synthetic.places, lambda *given: synthetic.in_space(*synthetic.globe(*given))])
+def test_the_nearest_stations_are_tapered_on_a_plane_or_a_sphere(places, neighbours):
+    rng, xy, targets = np.random.default_rng(0), places(200, 0), places(600, 1)
+    distance = cdist(targets, xy)
+    bandwidths, roughness = rng.uniform(0.1, 0.3, 200) * distance.mean(), rng.exponential(size=(3, 200))
+    reach = np.sort(distance)[:, [neighbours]] if neighbours < 200 else np.inf
+    kernel = (1 + (distance / bandwidths) ** 2) ** -2 * np.maximum(1 - (distance / reach) ** 4, 0) ** 2
+    expected = 1.1 * (0.7 + roughness @ kernel.T) / (0.7 + kernel.sum(axis=1))
+    targets[5], expected[:, 5] = np.nan, np.nan
+    scale = LocalScale(xy, bandwidths, 0.7, 1.1, 0.0, roughness, neighbours)
+    assert_allclose(scale(targets, np.array([2, 0])), expected[[2, 0]])
+
+
+def test_the_factors_do_not_jump_where_the_nearest_stations_change():
+    roughness = np.random.default_rng(0).exponential(size=(1, 500))
+    scale = LocalScale(synthetic.places(500), np.full(500, 80_000.0), 0.1, 1.0, 0.0, roughness, 10)
+
+    def largest_step(count):
+        return np.abs(np.diff(scale(synthetic.ORIGIN + synthetic.SIDE * np.linspace([0, 0], [1, 1], count)))).max()
+
+    assert largest_step(40_000) < 0.15 * largest_step(4_000)
 
 
 @pytest.mark.filterwarnings("ignore:Set aside")

@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 from scipy.special import gammaln, logsumexp
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate
 from xr_nscov.kriging.distribution import Identity, PredictiveDistribution
@@ -48,6 +49,12 @@ _CLEAR_GAIN = 2.0
 _EXTREME_ERROR = 4.5
 # The trials need no more times than this, as a station's scores at different times go together.
 _MOST_TIMES = 120
+# With the sparse solver they need no more readings than this, from a number of stations in this range.
+_MOST_READINGS, _STATIONS_TRIED = 120_000, (1000, 4000)
+# A patch of up to this many stations holds most of its own stations' neighbours.
+_PATCH_STATIONS = 250
+# The sparse scale averages this many stations. Their errors' mean size is then known to about a seventh.
+_NEIGHBOURS = 48
 
 
 def fit_scales(field: LatentField, variance_inflation: float = 1.0) -> tuple[LatentField, ScalePrior]:
@@ -77,21 +84,58 @@ def fit_local_scale(
     Returns
     -------
     scale, held_out
-        The scale, and its (row, station) factors without each station's fold, NaN in rows that were not tried. Those
+        The scale, and its (row, station) factors without each station's fold, NaN where it was not tried. Those
         are None where the scale does no better than none, and so heeds only extreme errors.
     """
-    xy, errors = field.stations.xy, standardised_errors(field, censored)
+    errors = standardised_errors(field, censored)
+    cautious, (rows, stations) = _cautious_scale(field, errors), _readings_to_try(field)
+    tried = np.ix_(rows, stations)
+    part = replace(field.of_stations(stations), values=field.values[tried], scales=field.scales[rows])
+    eager = replace(cautious, xy=cautious.xy[stations], least_error=0.0)
+    settings = list(product(_BANDWIDTHS, _PRIOR_WEIGHTS))
+    trials = [
+        replace(eager, bandwidths=bandwidth * cautious.bandwidths[stations], prior_weight=weight)
+        for bandwidth, weight in settings
+    ]
+    folds = [np.flatnonzero(np.isin(stations, fold)) for fold in folds]
+    sizes, factors = _held_out_local_scales(part, censored[tried], folds, trials)
+    if (best := _clear_winner(sizes, factors)) is None:
+        return cautious, None
+
+    # The mean square to keep is the whole network's, which some patches of it may be rougher or calmer than.
+    mean_square = np.nanmean(sizes**2) * np.nanmean(errors[rows] ** 2) / np.nanmean(errors[tried] ** 2)
+    factor = float(np.sqrt(np.nanmean((sizes / factors[best]) ** 2) / mean_square))
+    held_out = np.full(errors.shape, np.nan)
+    held_out[tried] = factor * factors[best]
+    bandwidths = settings[best][0] * cautious.bandwidths
+    return replace(trials[best], xy=cautious.xy, bandwidths=bandwidths, factor=factor).given(errors), held_out
+
+
+def _cautious_scale(field: LatentField, errors: Floats) -> LocalScale:
+    """Return the scale that heeds only extreme errors, with each station's spacing as its bandwidth."""
+    xy = field.stations.xy
     places = np.unique(xy, axis=0)
     spacings = KDTree(places).query(xy, [min(_SPACING_RANK + 1, len(places))])[0].ravel()
-    cautious = LocalScale(xy, spacings, 1.0, 1.0, _EXTREME_ERROR, errors).given(errors)
-    rows = np.unique(np.linspace(0, len(errors) - 1, _MOST_TIMES).astype(int))
-    trials = [
-        replace(cautious, bandwidths=bandwidth * spacings, prior_weight=weight, least_error=0.0)
-        for bandwidth, weight in product(_BANDWIDTHS, _PRIOR_WEIGHTS)
-    ]
-    sizes, factors = _held_out_local_scales(field, censored, folds, rows, trials)
+    neighbours = len(xy) if field.solver_name == "dense" else _NEIGHBOURS
+    return LocalScale(xy, spacings, 1.0, 1.0, _EXTREME_ERROR, errors, neighbours).given(errors)
+
+
+def _readings_to_try(field: LatentField) -> tuple[Integers, Integers]:
+    """Return some rows, and the stations: of a large network, whole patches, which keep its spacing."""
+    times, count = field.values.shape
+    rows = np.unique(np.linspace(0, times - 1, _MOST_TIMES).astype(int))
+    most = int(np.clip(_MOST_READINGS // len(rows), *_STATIONS_TRIED))
+    if field.solver_name == "dense" or count <= most:
+        return rows, np.arange(count)
+    patches = bisect_to_size(field.stations.xy, _PATCH_STATIONS)
+    chosen = np.unique(np.linspace(0, len(patches) - 1, len(patches) * most // count).astype(int))
+    return rows, np.sort(np.concatenate([patches[each] for each in chosen]))
+
+
+def _clear_winner(sizes: Floats, factors: Floats) -> int | None:
+    """Return the trial whose factors make the (row, station) errors most likely, if it clearly beats no scale."""
     if not (sizes > 0).any():
-        return cautious, None
+        return None
 
     def negative_log_likelihoods(factor: Floats) -> Floats:
         scale = factor * np.nanmean(sizes / factor)
@@ -100,12 +144,7 @@ def fit_local_scale(
     losses = np.array([negative_log_likelihoods(each) for each in factors])
     best = int(losses.sum(axis=1).argmin())
     gains = negative_log_likelihoods(np.ones(1)) - losses[best]
-    if gains.mean() <= _CLEAR_GAIN * gains.std() / np.sqrt(len(gains)):
-        return cautious, None
-    factor = float(np.sqrt(np.nanmean((sizes / factors[best]) ** 2) / np.nanmean(sizes**2)))
-    held_out = np.full(errors.shape, np.nan)
-    held_out[rows] = factor * factors[best]
-    return replace(trials[best], factor=factor).given(errors), held_out
+    return best if gains.mean() > _CLEAR_GAIN * gains.std() / np.sqrt(len(gains)) else None
 
 
 def standardised_errors(field: LatentField, censored: Booleans) -> Floats:
@@ -115,22 +154,21 @@ def standardised_errors(field: LatentField, censored: Booleans) -> Floats:
 
 
 def _held_out_local_scales(
-    field: LatentField, censored: Booleans, folds: Sequence[Integers], rows: Integers, trials: list[LocalScale]
+    field: LatentField, censored: Booleans, folds: Sequence[Integers], trials: list[LocalScale]
 ) -> tuple[Floats, Floats]:
     """Return the (row, station) sizes of held-out standardised errors, and each trial's factors there."""
-    field = replace(field, values=field.values[rows], scales=field.scales[rows])
     sizes, factors = np.full(field.values.shape, np.nan), np.ones((len(trials), *field.values.shape))
     for held in folds:
         kept = np.delete(np.arange(len(field.stations)), held)
         others, sites = field.of_stations(kept), field.stations[held]
-        if not informative_rows(np.isfinite(others.values), others.drift()).any():
+        if not len(held) or not informative_rows(np.isfinite(others.values), others.drift()).any():
             continue
         kriging = FieldKriging(others)
         targets = kriging.solver.right_hand_side(sites)
         deviation = np.sqrt(kriging.variance(targets, field.noise[held]))
         sizes[:, held] = np.abs(field.values[:, held] - kriging.mean(targets)) / deviation
         error, variance = kriging.solver.leave_one_out(others.values)
-        errors = np.where(censored[np.ix_(rows, kept)], np.nan, error / np.sqrt(kriging.scales * variance))
+        errors = np.where(censored[:, kept], np.nan, error / np.sqrt(kriging.scales * variance))
         for trial, own in zip(trials, factors, strict=True):
             local = replace(trial, xy=trial.xy[kept], bandwidths=trial.bandwidths[kept]).given(errors)(sites.xy)
             own[:, held] = 1 if local is None else local

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Covariance, Memo, Sites
@@ -38,6 +39,9 @@ class LocalScale:
 
         √ℓ(s) = factor · (ν + Σⱼ Kⱼ(s) rⱼ) / (ν + Σⱼ Kⱼ(s))        Kⱼ(s) = (1 + |s − sⱼ|² / hⱼ²)⁻²
 
+    In a large network only the nearest stations count, and ``K`` is tapered by ``(1 − |s − sⱼ|⁴ / R⁴)²``, where ``R``
+    is the distance to the next one. A station thus joins and leaves with no weight, and maps have no seams.
+
     Attributes
     ----------
     xy, bandwidths
@@ -48,6 +52,8 @@ class LocalScale:
         Standardised errors below this count as usual ones.
     roughness
         ``r``: the (row, station) size of the standardised errors, over its Gaussian mean. It is one in gaps.
+    neighbours
+        How many stations count at each place. If that is all of them, there is no taper.
     """
 
     xy: Floats
@@ -56,6 +62,7 @@ class LocalScale:
     factor: float
     least_error: float
     roughness: Floats
+    neighbours: int
 
     def given(self, standardised_errors: Floats) -> "LocalScale":
         """Return the scale for other (row, station) leave-one-out errors."""
@@ -64,33 +71,85 @@ class LocalScale:
 
     def __call__(self, xy: Floats, rows: Integers | slice = slice(None)) -> Floats | None:
         """Return the (row, place) factors on the standard deviation, or None if they are all one."""
-        excess = self.roughness[rows] - 1
-        if self.factor == 1 and not excess.any():
+        numbers = np.arange(len(self.roughness))[rows]
+        if self.factor == 1 and self._usual_rows[numbers].all():
             return None
-        factors, stations, sharpness = np.empty((len(excess), len(xy))), self.xy.T.copy(), self.bandwidths**-2.0
-        for start in range(0, len(xy), _PLACES_AT_ONCE):
-            some = slice(start, start + _PLACES_AT_ONCE)
-            weights = np.empty((len(xy[some]), len(self.xy)))
-            _kernel_weights(weights, np.ascontiguousarray(xy[some]), stations, sharpness, self.prior_weight)
-            factors[:, some] = excess @ weights.T
+        average = self._over_all if self.neighbours >= len(self.xy) else self._over_nearest
+        factors = average(xy, numbers)
         factors += 1
         factors *= self.factor
         return factors
 
+    @cached_property
+    def _usual_rows(self) -> Booleans:
+        return np.all(self.roughness == 1, axis=1)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.xy, balanced_tree=False)
+
+    def _over_all(self, xy: Floats, rows: Integers) -> Floats:
+        """Return the (row, place) average of ``r − 1``, as products of matrices."""
+        excess, averages = self.roughness[rows] - 1, np.empty((len(rows), len(xy)))
+        places, stations = (np.pad(each, [(0, 0), (0, 3 - each.shape[1])]) for each in (xy, self.xy))
+        stations, sharpness = stations.T.copy(), self.bandwidths**-2.0
+        for start in range(0, len(xy), _PLACES_AT_ONCE):
+            some = slice(start, start + _PLACES_AT_ONCE)
+            weights = np.empty((len(xy[some]), len(self.xy)))
+            _kernel_weights(weights, np.ascontiguousarray(places[some]), stations, sharpness, self.prior_weight)
+            averages[:, some] = excess @ weights.T
+        return averages
+
+    def _over_nearest(self, xy: Floats, rows: Integers) -> Floats:
+        """Return that average over each place's nearest stations, at a cost that the network's size hardly moves."""
+        known, averages = np.flatnonzero(np.isfinite(xy).all(axis=1)), np.full((len(rows), len(xy)), np.nan)
+        for start in range(0, len(known), _PLACES_AT_ONCE):
+            some = known[start : start + _PLACES_AT_ONCE]
+            distances, nearest = self._tree.query(xy[some], self.neighbours + 1)
+            part = np.empty((len(rows), len(some)))
+            _tapered_averages(part, self.roughness, rows, distances, nearest, self.bandwidths, self.prior_weight)
+            averages[:, some] = part
+        return averages
+
 
 @compiled
-def _kernel_weights(weights: Floats, xy: Floats, stations: Floats, sharpness: Floats, prior_weight: float) -> None:
-    """Fill in the (place, station) ``K / (ν + Σ K)``, given (2, station) coordinates and ``1 / h²``."""
-    east, north = stations[0], stations[1]
-    for i in range(len(xy)):
-        row, x, y, total = weights[i], xy[i, 0], xy[i, 1], prior_weight
+def _kernel_weights(weights: Floats, xyz: Floats, stations: Floats, sharpness: Floats, prior_weight: float) -> None:
+    """Fill in the (place, station) ``K / (ν + Σ K)``, given (3, station) coordinates and ``1 / h²``."""
+    xs, ys, zs = stations[0], stations[1], stations[2]
+    for i in range(len(xyz)):
+        row, x, y, z, total = weights[i], xyz[i, 0], xyz[i, 1], xyz[i, 2], prior_weight
         for j in range(len(row)):
-            root = 1 + sharpness[j] * ((x - east[j]) * (x - east[j]) + (y - north[j]) * (y - north[j]))
+            root = 1 + sharpness[j] * ((x - xs[j]) ** 2 + (y - ys[j]) ** 2 + (z - zs[j]) ** 2)
             row[j] = kernel = 1 / (root * root)
             total += kernel
         share = 1 / total
         for j in range(len(row)):
             row[j] *= share
+
+
+@compiled
+def _tapered_averages(
+    averages: Floats,
+    roughness: Floats,
+    rows: Integers,
+    distances: Floats,
+    nearest: Integers,
+    bandwidths: Floats,
+    prior_weight: float,
+) -> None:
+    """Fill in the (row, place) averages of ``r − 1`` over (place, neighbour) stations, the last of which sets ``R``."""
+    kernels = np.empty(nearest.shape[1] - 1)
+    for i in range(len(nearest)):
+        reach = max(distances[i, -1], 1e-9)
+        for k in range(len(kernels)):
+            taper = 1 - (distances[i, k] / reach) ** 4
+            kernels[k] = (taper / (1 + (distances[i, k] / bandwidths[nearest[i, k]]) ** 2)) ** 2
+        share = 1 / (prior_weight + kernels.sum())
+        for position, row in enumerate(rows):
+            total = 0.0
+            for k in range(len(kernels)):
+                total += kernels[k] * (roughness[row, nearest[i, k]] - 1)
+            averages[position, i] = share * total
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ KINDS: dict[str, Kind] = {
     "latent_field": _kind(
         LatentField, "covariance stations noise values scales drift_terms gap_smoother local_scale solver:solver_name"
     ),
-    "local_scale": _kind(LocalScale, "xy bandwidths prior_weight factor least_error roughness"),
+    "local_scale": _kind(LocalScale, "xy bandwidths prior_weight factor least_error roughness neighbours"),
     "sites": _kind(Sites, "xy covariates footprints"),
     "footprints": _kind(Footprints, "xy weights"),
     "scale_prior": _kind(ScalePrior, "degrees_of_freedom mean variance_inflation"),

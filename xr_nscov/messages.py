@@ -2,11 +2,15 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 
 # Decorators made by contextlib stand between our own frames.
 _PASSED_OVER = (__package__, "contextlib")
+
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class NscovWarning(UserWarning):
@@ -15,10 +19,24 @@ class NscovWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `NscovWarning` that points at the caller's line rather than at ours."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, NscovWarning, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this thread's messages to `warn`, for another thread or process to issue."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def counted(count: int, noun: str) -> str:

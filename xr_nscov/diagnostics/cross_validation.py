@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from tqdm.auto import tqdm
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.bisection import bisect
 from xr_nscov.diagnostics.monitors import (
     ALL_READINGS,
@@ -26,11 +25,20 @@ from xr_nscov.diagnostics.monitors import (
 )
 from xr_nscov.estimation.inputs import Method
 from xr_nscov.estimation.selection import random_folds
-from xr_nscov.fitted.fit import canonical_order, fit_network, within_limits
+from xr_nscov.fitted.fit import canonical_order, choose_solver, dask_workers, fit_network, within_limits
 from xr_nscov.fitted.screening import screened, warn_of_screening
 from xr_nscov.fitted.state import FitOptions, Frame, Screening, as_method
 from xr_nscov.messages import check_choice, check_whole_number, listed
+from xr_nscov.predict.parallel import map_items
 from xr_nscov.stations import Network, check_fittable
+
+# Folds that run together may take this much memory, a laptop's spare share.
+_BYTES_FOR_FOLDS = 2**31
+# At its peak a fit holds a few dozen arrays of the readings' size,
+_BYTES_FOR_A_READING = 300
+# and about ten of the stations' covariances with their partners: all the others, or the neighbours of a sparse solver.
+_BYTES_FOR_A_PAIR = 80
+_PARTNERS_IF_SPARSE = 100
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,7 @@ def cross_validate(network: Network, options: FitOptions, design: ValidationPlan
     return cross_validate_screened(screen_for_scores(network, options), options, design)
 
 
+@dask_workers()
 def screen_for_scores(network: Network, options: FitOptions, quiet: bool = False) -> Screening:
     """Screen the whole network as a fit would, but in its own order. If ``quiet``, that draws no warning."""
     order = canonical_order(network)
@@ -70,19 +79,41 @@ def cross_validate_screened(screening: Screening, options: FitOptions, design: V
         folds = make_folds(plane.project(network.x, network.y, network.crs), design.folds, design.by, options.seed)
     else:
         folds = given_folds(design.folds, network.stations)
-    columns, rows = np.empty((len(COLUMNS), *network.values.shape)), np.arange(len(network.values))
-    for fold in tqdm(pd.unique(folds), "Folds", disable=not design.progress):
-        held, kept = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
-        try:
-            check_fittable(network.take(kept))
-        except ValueError as error:
-            raise ValueError(
-                f"Without the fold of {listed(network.stations[held])}, nothing can be fitted. {error}"
-            ) from error
-        state = fit_network(network.take(kept), replace(options, crs=plane.crs), quiet=True)
-        columns[..., held] = predict_readings(state, network.take(held), rows, design.level, aside[:, held])
+    held_out = [folds == fold for fold in pd.unique(folds)]
+    for held in held_out:
+        _check_fittable_without(network, held)
+    shared = network, replace(options, crs=plane.crs), design.level, aside
+    title, at_once = "Folds" if design.progress else None, _folds_at_once(network, options)
+    columns = np.empty((len(COLUMNS), *network.values.shape))
+    for held, predicted in zip(held_out, map_items(_predict_fold, shared, held_out, 1, title, at_once), strict=True):
+        columns[..., held] = predicted
     result = scored(network, columns, design.level, screening.reasons if options.screens else None)
     return result.assign_coords(fold=("station", folds))
+
+
+def _check_fittable_without(network: Network, held: Booleans) -> None:
+    try:
+        check_fittable(network.take(np.flatnonzero(~held)))
+    except ValueError as error:
+        raise ValueError(
+            f"Without the fold of {listed(network.stations[held])}, nothing can be fitted. {error}"
+        ) from error
+
+
+def _folds_at_once(network: Network, options: FitOptions) -> int:
+    """Return how many folds one process has the memory to fit together."""
+    stations = len(network.stations)
+    partners = stations if choose_solver(network, options) == "dense" else _PARTNERS_IF_SPARSE
+    return max(
+        _BYTES_FOR_FOLDS // (_BYTES_FOR_A_READING * network.values.size + _BYTES_FOR_A_PAIR * stations * partners), 1
+    )
+
+
+def _predict_fold(shared: tuple[Network, FitOptions, float, Booleans], held: Booleans) -> Floats:
+    network, options, level, aside = shared
+    state = fit_network(network.take(np.flatnonzero(~held)), options, quiet=True)
+    rows = np.arange(len(network.values))
+    return predict_readings(state, network.take(np.flatnonzero(held)), rows, level, aside[:, held])
 
 
 def rival_options(options: FitOptions, method: str) -> FitOptions:

@@ -6,10 +6,14 @@ on a standard Gaussian, so it runs in whitened coordinates, which is the same as
     point = centre + root · white,   root rootᵀ ≈ the posterior covariance
 
 `run_chains` takes the first whitening from the Hessian at the mode, refines it during warm-up, and then samples.
+Each chain has random numbers of its own, so the draws are the same wherever it runs.
 `check_convergence` judges the chains by rank-normalised R-hat and effective sample size (Vehtari and others 2021).
 """
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
 from importlib import import_module
 from numbers import Integral
@@ -22,6 +26,7 @@ from tqdm.auto import tqdm
 from xr_nscov.arrays import Floats
 from xr_nscov.kriging.process import Trace
 from xr_nscov.messages import counted, warn
+from xr_nscov.performance import check_not_abandoned, current_workers, single_threaded, spread
 
 LogDensity: TypeAlias = Callable[[Floats], tuple[float, Floats]]
 
@@ -44,6 +49,13 @@ _DEEPEST_TREE = 7
 _USUAL_STEP = 0.5
 # It shrinks toward that step three times as hard as mici's default, which steadies it in short windows.
 _STEP_SHRINKAGE = 0.15
+
+# The chains report back after so many draws: often enough for a progress bar, and seldom enough that few wait long.
+_DRAWS_IN_A_LEG = 25
+# A whitened trajectory has about so many steps, which foretells the chains' time.
+_STEPS_IN_A_DRAW = 15
+# Other processes take a few seconds to import the package, which shorter chains would not win back.
+_SECONDS_WORTH_PROCESSES = 15
 
 # Looser than the 1.01 of Vehtari and others, which would take longer chains than a map's intervals need.
 _HIGHEST_R_HAT = 1.05
@@ -123,28 +135,63 @@ def run_chains(
     """
     check_sampling(chains, draws, warmup)
     bayes_library("arviz_stats.base")  # Its absence should not come to light only after the sampling.
+    began = time.perf_counter()
     whitening = Whitening.from_curvature(log_density, start)
-    points = [_overdispersed_start(log_density, whitening, rng) for _ in range(chains)]
+    seconds_a_draw = _STEPS_IN_A_DRAW * (time.perf_counter() - began) / (len(start) + 1)
+    states = [_ChainState(_overdispersed_start(log_density, whitening, own), own) for own in rng.spawn(chains)]
     windows = [round(share * warmup) for share in _WINDOWS]
+    total = chains * (sum(windows) + draws)
 
-    with tqdm(total=chains * (sum(windows) + draws), desc="Warming up", unit=" draws", disable=not progress) as bar:
+    with (
+        tqdm(total=total, desc="Warming up", unit=" draws", disable=not progress) as bar,
+        _side_by_side(log_density, chains, seconds_a_draw * total) as run_leg,
+    ):
+
+        def advance(states: list[_ChainState], length: int) -> list[_ChainSegment]:
+            legs = []
+            for done in range(0, length, _DRAWS_IN_A_LEG):
+                legs.append(run_leg(states, whitening, acceptance, min(_DRAWS_IN_A_LEG, length - done)))
+                states = [leg.end for leg in legs[-1]]
+                bar.update(sum(len(leg.records) for leg in legs[-1]))
+            return [_ChainSegment.joined(own) for own in zip(*legs, strict=True)]
+
         for number, length in enumerate(windows, start=1):
-            sampler = _NoUTurnSampler(log_density, whitening, rng, bar.update, acceptance)
-            segments = sampler.tune(points, length)
-            points = [whitening.point(segment.whites[-1]) for segment in segments]
+            segments = advance([_ChainState(state.point, state.rng) for state in states], length)
+            states = [segment.end for segment in segments]
             if number < len(windows):
                 # The first window's early draws are still on their way in from the overdispersed starts.
                 settled = slice(length // 3 if number == 1 else 0, None)
                 whites = np.vstack([segment.whites[settled] for segment in segments])
                 whitening = whitening.refined(whites, np.vstack([segment.gradients[settled] for segment in segments]))
         bar.set_description("Sampling")
-        segments = [sampler.sample(point, draws) for point in points]
+        # A window is short, so the chains pool what they have learnt of the step size.
+        step = float(np.exp(np.mean([state.tuning["smoothed_log_step_size"] for state in states if state.tuning])))
+        segments = advance([_ChainState(state.point, state.rng, step) for state in states], draws)
 
     statistics = {
         name: Trace((), np.array([[record[key] for record in segment.records] for segment in segments]))
         for key, name in _ARVIZ_NAMES.items()
     }
     return Chains(np.array([whitening.point(segment.whites) for segment in segments]), statistics)
+
+
+@contextmanager
+def _side_by_side(
+    log_density: LogDensity, chains: int, seconds: float
+) -> Iterator[Callable[..., list["_ChainSegment"]]]:
+    """Yield a function that runs a leg of every chain, on the cluster or else on this machine's cores.
+
+    A chain holds the interpreter's lock too much of the time to gain from threads. joblib's processes start afresh
+    without running the user's script again, so it needs no ``__main__`` guard on any platform.
+    """
+    workers = current_workers()
+    if workers.cluster is None and workers.threads > 1 and seconds > _SECONDS_WORTH_PROCESSES:
+        joblib = bayes_library("joblib")
+        with joblib.Parallel(min(workers.threads, chains), backend="loky", max_nbytes=None) as pool:
+            yield lambda *leg: pool(joblib.delayed(_run_leg)(log_density, chain, *leg) for chain in range(chains))
+    else:
+        with spread(_run_leg, log_density, range(chains)) as run:
+            yield run
 
 
 def evaluate(log_density: LogDensity, point: Floats) -> tuple[float, Floats]:
@@ -210,29 +257,46 @@ def _overdispersed_start(log_density: LogDensity, whitening: Whitening, rng: np.
     raise ValueError("The posterior density cannot be computed near its mode. Try method='adaptive'.")
 
 
+class _ChainState(NamedTuple):
+    """Where a chain stands. Its ``step`` is fixed if it has no ``tuning``; with neither, it starts to tune afresh."""
+
+    point: Floats
+    rng: np.random.Generator
+    step: float | None = None
+    tuning: dict[str, float] | None = None
+
+
 class _ChainSegment(NamedTuple):
     whites: Floats
     gradients: Floats
     records: list[dict[str, Any]]
+    end: _ChainState
+
+    @classmethod
+    def joined(cls, legs: Sequence[Self]) -> Self:
+        whites, gradients, records, ends = zip(*legs, strict=True)
+        return cls(np.vstack(whites), np.vstack(gradients), [record for some in records for record in some], ends[-1])
+
+
+@single_threaded()
+def _run_leg(
+    log_density: LogDensity, chain: int, states: list[_ChainState], whitening: Whitening, acceptance: float, length: int
+) -> _ChainSegment:
+    # The state is copied so that a leg whose worker was lost can be run again.
+    return _NoUTurnSampler(log_density, whitening, acceptance).sample(deepcopy(states[chain]), length)
 
 
 class _NoUTurnSampler:
     """mici's transitions under one whitening. Its own loop over chains would swallow a KeyboardInterrupt."""
 
-    def __init__(
-        self,
-        log_density: LogDensity,
-        whitening: Whitening,
-        rng: np.random.Generator,
-        tick: Callable[[], object],
-        acceptance: float,
-    ) -> None:
+    def __init__(self, log_density: LogDensity, whitening: Whitening, acceptance: float) -> None:
         def potential(white: Floats) -> tuple[Floats, float]:
+            check_not_abandoned()
             value, gradient = evaluate(log_density, whitening.point(white))
             return -gradient @ whitening.root, -value
 
         mici = bayes_library("mici")
-        self._whitening, self._rng, self._tick = whitening, rng, tick
+        self._whitening = whitening
         self._new_state = mici.states.ChainState
         self._system = mici.systems.EuclideanMetricSystem(
             lambda white: potential(white)[1], grad_neg_log_dens=potential
@@ -244,33 +308,28 @@ class _NoUTurnSampler:
             acceptance, log_step_size_reg_target=np.log(_USUAL_STEP), log_step_size_reg_coefficient=_STEP_SHRINKAGE
         )
 
-    def tune(self, points: list[Floats], length: int) -> list[_ChainSegment]:
-        """Sample from each point in turn, adapting one step size for them all by dual averaging."""
-        state = self._state_at(points[0])
-        tuning = self._adapter.initialize(state, self._transition)
-        segments = [self.sample(point, length, tuning) for point in points]
-        self._adapter.finalize(tuning, state, self._transition, self._rng)
-        return segments
-
-    def sample(self, point: Floats, length: int, tuning: dict[str, float] | None = None) -> _ChainSegment:
-        """Take some draws, starting from a point."""
-        state = self._state_at(point)
+    def sample(self, start: _ChainState, length: int) -> _ChainSegment:
+        """Take some draws. Unless the step size is fixed, it adapts by dual averaging."""
+        point, rng, step, tuning = start
+        state = self._new_state(pos=self._whitening.white(point), mom=rng.standard_normal(len(point)), dir=1)
+        integrator = self._transition.integrator
+        if step is None:
+            tuning = self._adapter.initialize(state, self._transition)
+        else:
+            integrator.step_size = step
         whites, gradients, records = [], [], []
         for _ in range(length):
-            state.mom = self._system.sample_momentum(state, self._rng)
+            state.mom = self._system.sample_momentum(state, rng)
             # A diverging trajectory may overflow; mici records it as a divergence.
             with np.errstate(over="ignore", invalid="ignore"):
-                state, record = self._transition.sample(state, self._rng)
+                state, record = self._transition.sample(state, rng)
             if tuning is not None:
                 self._adapter.update(tuning, state, record, self._transition)
             whites.append(state.pos.copy())
             gradients.append(self._system.grad_neg_log_dens(state))
             records.append(record | {"energy": self._system.h(state), "lp": -self._system.neg_log_dens(state)})
-            self._tick()
-        return _ChainSegment(np.array(whites), np.array(gradients), records)
-
-    def _state_at(self, point: Floats) -> Any:
-        return self._new_state(pos=self._whitening.white(point), mom=self._rng.standard_normal(len(point)), dir=1)
+        end = _ChainState(self._whitening.point(state.pos), rng, integrator.step_size, tuning)
+        return _ChainSegment(np.array(whites), np.array(gradients), records, end)
 
 
 def worst_mixing(trace: Trace) -> tuple[float, float]:

@@ -1,8 +1,14 @@
 """From a labelled network and the user's options to a fitted model: the checks around `fit_process`."""
 
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
+import dask
 import numpy as np
+from dask.system import CPU_COUNT
 from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats, Integers
@@ -10,11 +16,13 @@ from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate, Method
 from xr_nscov.estimation.pipeline import STAGES, fit_process, with_gap_smoother
 from xr_nscov.estimation.selection import candidate_transforms
+from xr_nscov.fitted.cluster import DaskCluster
 from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, without_negative_noise
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_interval, as_method
 from xr_nscov.messages import counted, listed
 from xr_nscov.methods import Adaptive, Stationary
+from xr_nscov.performance import Workers, using
 from xr_nscov.solvers.missing import determines_drift
 from xr_nscov.stations import Network, check_fittable
 
@@ -23,7 +31,31 @@ FEWEST_READINGS_FOR_MEANS = 8
 # Up to here exact kriging takes minutes at most, so ``solver="auto"`` keeps to it.
 MOST_STATIONS_FOR_DENSE = 2_000
 
+_SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
 
+
+@contextmanager
+def dask_workers() -> Iterator[None]:
+    """Give the pieces of work to those that dask would use: a client's workers, its threads, or this thread alone.
+
+    Only the main thread has helpers. Any other is taken for one of a pool, or of a worker, whose cores are all busy and
+    whose wait for the others could last for ever.
+    """
+    scheduler, distributed = dask.config.get("scheduler", None), sys.modules.get("distributed")
+    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    if threading.current_thread() is not threading.main_thread() or scheduler in _SERIAL_SCHEDULERS:
+        workers = Workers()
+    elif distributed is not None and isinstance(scheduler, distributed.Client):
+        workers = Workers(threads, DaskCluster(scheduler))
+    elif distributed is not None and scheduler in ("dask.distributed", "distributed"):
+        workers = Workers(threads, DaskCluster(distributed.get_client()))
+    else:
+        workers = Workers(threads)
+    with using(workers):
+        yield
+
+
+@dask_workers()
 def fit_network(network: Network, options: FitOptions, progress: bool = False, quiet: bool = False) -> FittedModel:
     """Screen a network of usable stations, and fit what is left. If ``quiet``, the screening draws no warning."""
     screening = screened(network.take(canonical_order(network)), options)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import synthetic
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
 from xr_nscov.estimation.screening import Reason, _quantile, screen
@@ -300,3 +301,15 @@ def test_the_quick_quantile_is_numpys(axis):
     rng = np.random.default_rng(0)
     values = synthetic.with_gaps(rng.standard_normal((30, 20)), 0.4, rng)
     assert_allclose(_quantile(values, 0.3, axis), np.nanquantile(values, 0.3, axis))
+
+
+def test_an_image_keeps_its_lake_river_and_coast_and_loses_its_bad_pixels():
+    rng, (y, x) = np.random.default_rng(0), np.indices((150, 150))
+    image = 40 + 30 * gaussian_filter(rng.standard_normal(x.shape), 4) + 0.3 * rng.standard_normal(x.shape)
+    lake, river, sea = np.hypot(x - 40, y - 60) < 6, x == np.round(90 + 8 * np.sin(y / 12)), x + y > 250
+    image[lake | river | sea] -= 12
+    bad = np.zeros(x.shape, dtype=bool)
+    bad[[10, 70, 120], [20, 60, 30]] = True
+    image[bad] += 25
+    reasons = reasons_for(image.reshape(1, -1), np.column_stack([x.ravel(), y.ravel()]).astype(float))
+    assert_array_equal(reasons.reshape(x.shape), bad * Reason.SPIKE)

@@ -6,6 +6,7 @@ import pytest
 
 import xr_nscov as ns
 from xr_nscov.readers import table, text
+from xr_nscov.stations import network
 
 
 @pytest.mark.parametrize(
@@ -38,6 +39,8 @@ def test_bad_options(long, write, options):
 
 def test_limits(long, write, monkeypatch):
     rows = np.arange(40_001)
+    for module in (table, network):
+        monkeypatch.setattr(module, "MAX_STATIONS", 5_000)
     for stations, message in (10_001, "has over"), (5_001, "5,001 stations"), (5_000, "station-times"):
         sparse = pd.DataFrame({"station": rows % stations, "step": rows, "lon": 5, "lat": 50, "pm": 1})
         with pytest.raises(ValueError, match=message):

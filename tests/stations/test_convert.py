@@ -186,7 +186,9 @@ def test_a_plain_table_is_refused(table):
         as_network(pd.DataFrame(table))
 
 
-@pytest.mark.parametrize(("shape", "message"), [((2, 5001), "5,000"), ((50_000, 5000), "station-times")])
+@pytest.mark.parametrize(
+    ("shape", "message"), [((2, 2_000_001), "limit is 2,000,000"), ((50_000, 5000), "station-times")]
+)
 def test_too_much_is_refused_before_computing(shape, message):
     lazy = dask.array.zeros(shape, chunks=-1).map_blocks(lambda _: pytest.fail("computed"), meta=np.empty((0, 0)))
     coords = {name: ("station", np.linspace(10, 20, shape[1])) for name in ("lon", "lat")}

@@ -40,6 +40,8 @@ _FEWEST_TIMES = 10
 _DIFFERENCES_AT_ONCE = 2_000_000
 # What is pooled over the whole network is estimated from this many times.
 _ROWS = 100
+# Where that would take more differences than this, 64 MB, a few times do.
+_POOLED_DIFFERENCES, _FEWEST_ROWS = 8_000_000, 3
 # Each round removes the worst, which may have hidden others. A third seldom finds more.
 _ROUNDS = 3
 # So small a share of the readings cannot have moved the medians, and their removal calls for no further round.
@@ -91,6 +93,8 @@ _MILD_SCORE, _MILD_SPREADS = 2 * _LEAST_RUN_SCORE, 1.5
 _SUPPORT_SHARE, _LEAST_SUPPORT = 0.25, 3.0
 # Support that chance would give in over this share of the cases is not believed.
 _CHANCE_SUPPORT = 0.2
+# More stations than this can trace a sharp edge, as of a lake. A square's corner touches three more of its cells.
+_DENSE_NETWORK, _CORNER_CELLS = 2000, 3
 # A storm or a plume passes. A run that is longer than this share of the record is no longer brief.
 _LONGEST_EVENT_SHARE = 0.15
 
@@ -120,6 +124,8 @@ _LEAST_EXCESS = 3.0
 _NO_CORRELATION = 0.25
 # A correlation from fewer times, which persistence makes fewer still, could be that low by chance.
 _FEWEST_FOR_CORRELATION = 50
+# Seeking a station's true place takes a pass over the whole network, so only this many of the worst are sought.
+_MOST_SOUGHT = 100
 
 # Readings pile up at a floor or a ceiling if this share of them are exactly there, more than stuck sensors explain.
 _PILE_SHARE = 0.1
@@ -302,7 +308,7 @@ class _Comparison:
     @cached_property
     def _spread_by_distance(self) -> Floats:
         """The (station, neighbour) spread of differences between any two stations so far apart."""
-        rows = _some_rows(len(self.values))
+        rows = _some_rows(len(self.values), np.clip(_POOLED_DIFFERENCES // self.neighbours.size, _FEWEST_ROWS, _ROWS))
         differences = self.differences(self.stabilised[rows], slice(None))
         return self.by_distance(np.where(differences == 0, np.nan, np.abs(differences - self._explained))) / _QUARTILE
 
@@ -353,7 +359,9 @@ class _Comparison:
         offsets, spreads = self._usual_differences
         known = np.isfinite(offsets)
         # A pair's own spread may be small by chance, so it only ever widens that of its distance.
-        spreads = np.where(known, np.fmax(spreads, self.by_distance(spreads)), self._spread_by_distance)
+        if known.any():
+            spreads = np.fmax(spreads, self.by_distance(spreads))
+        spreads = np.where(known, spreads, self._spread_by_distance)
         scores = self._scores_given(self._explained + np.nan_to_num(offsets), spreads)
         scores[self.values == self.consensus] = 0
         # Where too few neighbours report, a reading is set beside the whole record instead.
@@ -482,7 +490,22 @@ def _spikes(comparison: _Comparison) -> Booleans:
         sizes = np.abs(scores[values == value])
         if len(sizes) >= _FEWEST_SCORES and np.median(sizes) >= _LEAST_DROPOUT_SCORE:
             extreme |= (values == value) & (np.abs(scores) >= _RUN_EDGE_SCORE)
-    return extreme & ~_supported(comparison, extreme)
+    return extreme & ~_supported(comparison, extreme) & ~_at_corners(comparison, extreme)
+
+
+def _at_corners(comparison: _Comparison, extreme: Booleans) -> Booleans:
+    """Tell which extremes of a dense network read as several neighbours do, as at the corner of a lake in an image.
+
+    Those neighbours are not out themselves, since most of their own neighbours lie in the lake.
+    """
+    result = np.zeros(extreme.shape, dtype=bool)
+    if len(comparison.places) > _DENSE_NETWORK:
+        times, stations = np.nonzero(extreme)
+        own = comparison.values[times, stations]
+        theirs = comparison.values[times[:, None], comparison.neighbours[stations, :_WITNESSES]]
+        tolerance = _SUPPORT_SHARE * np.abs(own - comparison.consensus[times, stations])
+        result[times, stations] = np.sum(np.abs(theirs - own[:, None]) < tolerance[:, None], axis=1) >= _CORNER_CELLS
+    return result
 
 
 def _beyond_the_rest(values: Floats) -> Booleans:
@@ -502,6 +525,8 @@ def _beyond_the_rest(values: Floats) -> Booleans:
 
 def _supported(comparison: _Comparison, extreme: Booleans, fewest: int = 1) -> Booleans:
     """Tell which extremes have more neighbours out on the same side than chance explains, and at least ``fewest``."""
+    if not extreme.any():
+        return extreme
     times, stations = np.nonzero(extreme)
     scores, values = comparison.scores, comparison.values
     own, neighbours = scores[times, stations], np.hstack([comparison.watchers, comparison.neighbours])[stations]
@@ -612,6 +637,8 @@ def _whole_stations(comparison: _Comparison, sound: Booleans) -> Integers:
     both = sound & np.isfinite(comparison.values + comparison.consensus)
     both &= both.sum(axis=0) >= _FEWEST_TIMES
     reasons = np.zeros(len(comparison.places), dtype=np.int8)
+    if not both.any():
+        return reasons
     own, theirs = (np.where(both, each, np.nan) for each in (comparison.values, comparison.consensus))
     # Few stations cannot show how widely real sites differ.
     if enough := int(both.any(axis=0).sum()) > _VOTERS:
@@ -671,7 +698,8 @@ def _unrelated(comparison: _Comparison, sound: Booleans) -> Booleans:
     result = (best > 1 - _NO_CORRELATION) & (best > excess * expected)
     # Where neighbours all but agree, half is as telling. Noise has that much once its spikes are gone.
     result |= (best > 0.5) & (best > _LEAST_EXCESS**2 * expected)
-    for station in np.flatnonzero(suspect & ~result):
+    doubtful = np.flatnonzero(suspect & ~result)
+    for station in doubtful[np.argsort(expected[doubtful] / best[doubtful])[:_MOST_SOUGHT]]:
         elsewhere = _decorrelation(series[:, [station]], series)
         elsewhere[[station, *comparison.neighbours[station]]] = np.nan
         first, second, *rest = np.argsort(elsewhere)[:_VOTERS]

@@ -18,6 +18,8 @@ LONGEST_DRY_SPELL = 30
 # Loose enough to catch one quantity in two units, stored in single precision.
 COLLINEAR_WITHIN = 1e-4
 MAX_STATIONS = 2_000_000
+# Whatever holds a matrix between all the stations stops here, at 200 MB for each such matrix.
+MAX_DENSE_STATIONS = 5_000
 MAX_STATION_TIMES = 200_000_000
 # A station is far off beyond this many times the radius that holds three quarters of the network.
 _FAR_IN_RADII = 5
@@ -93,7 +95,9 @@ class Network:
     @property
     def areal(self) -> Booleans:
         """Which readings are averages over areas."""
-        return np.array([bool(each) for each in self.outlines or [""] * len(self.x)], dtype=bool)
+        if not self.outlines:
+            return np.zeros(len(self.x), dtype=bool)
+        return np.fromiter(map(bool, self.outlines), dtype=bool)
 
     @property
     def non_detects(self) -> Booleans:
@@ -215,7 +219,7 @@ def _are_directions(network: Network) -> bool:
 
 
 def _check_spread(network: Network) -> None:
-    places = len(set(zip(network.x, network.y, strict=True)))
+    places = len(pd.unique(network.x + 1j * network.y))
     if places < MIN_STATIONS:
         raise ValueError(
             f"There are usable readings at only {counted(places, 'distinct place')}; a fit needs at least "
@@ -267,6 +271,15 @@ def check_size(times: int, stations: int) -> None:
         raise ValueError(
             f"{counted(stations, 'station')} at {times:,} times exceed the limit of {MAX_STATION_TIMES:,} "
             "station-times. Select a shorter period, or average to a coarser time step."
+        )
+
+
+def check_dense_size(stations: int, subject: str, remedy: str) -> None:
+    """Refuse more stations than a matrix between all of them can be held for."""
+    if stations > MAX_DENSE_STATIONS:
+        raise ValueError(
+            f"{subject} holds a matrix between all the stations, so its limit is {MAX_DENSE_STATIONS:,} of them, and "
+            f"there are {stations:,}. {remedy}"
         )
 
 

@@ -141,6 +141,8 @@ def _plain(labels: pd.Index) -> pd.Index:
         labels = labels.astype(labels.categories.dtype)
     if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
         return labels
+    if labels.dtype == np.int64:
+        return pd.Index(labels.to_numpy())
     return pd.Index([_decode(label) if isinstance(label, bytes) else label for label in labels.tolist()])
 
 

@@ -15,15 +15,18 @@ from xr_nscov.solvers.dense import DenseSolver
 from xr_nscov.solvers.likelihood import ExactLikelihood
 from xr_nscov.solvers.missing import Censoring
 from xr_nscov.solvers.protocol import DriftPrior, KrigingSystem
+from xr_nscov.solvers.vecchia import VecchiaSolver
 
 
-def field_of(values, xy):
+def field_of(values, xy, solver_name):
     covariance = ns.Matern(sill=1, range=120_000)
-    return LatentField(covariance, Sites.at(xy), np.full(len(xy), 0.1), values, np.ones(len(values)), 0)
+    noise, scales = np.full(len(xy), 0.1), np.ones(len(values))
+    return LatentField(covariance, Sites.at(xy), noise, values, scales, 0, solver_name=solver_name)
 
 
 # Every implementation of the protocol belongs in this list.
-each_solver = pytest.mark.parametrize("solver_class", [DenseSolver])
+each_solver = pytest.mark.parametrize("solver_class", [DenseSolver, VecchiaSolver])
+each_solver_name = pytest.mark.parametrize("solver_name", ["dense", "vecchia"])
 
 
 def problem(drift_terms, seed=0):
@@ -82,7 +85,8 @@ def test_a_drift_prior_gives_bayesian_kriging_to_the_rows_that_need_it(solver_cl
     assert_allclose(solver.error_variance(targets)[2], covariance.diagonal())
 
 
-def test_imputed_means_match_rejection_sampling():
+@each_solver_name
+def test_imputed_means_match_rejection_sampling(solver_name):
     rng, xy = np.random.default_rng(0), synthetic.places(4) / 3
     matrix = synthetic.exponential(xy, xy) + 0.1 * np.eye(4)
     regression = matrix[1:, 0] / matrix[0, 0]
@@ -90,18 +94,21 @@ def test_imputed_means_match_rejection_sampling():
     expected = draws[(draws[:, 0] < 0) & (draws[:, 1] < -0.5), :2].mean(axis=0)
 
     values, ceilings = np.tile([0.8, 0, -0.5, np.nan], (500, 1)), np.tile([np.nan, 0, -0.5, np.nan], (500, 1))
-    draw, mean = field_of(values, xy).impute_censored(Censoring(ceilings, np.zeros(values.shape, bool)), 40, rng)
+    draw, mean = field_of(values, xy, solver_name).impute_censored(
+        Censoring(ceilings, np.zeros(values.shape, bool)), 40, rng
+    )
     assert_allclose(mean.mean(axis=0), [0.8, *expected, np.nan], atol=0.02)
     assert (draw[:, 1:3] <= [0, -0.5]).all()
 
 
-def test_values_censored_from_both_sides_match_rejection_sampling():
+@each_solver_name
+def test_values_censored_from_both_sides_match_rejection_sampling(solver_name):
     rng, xy = np.random.default_rng(0), synthetic.places(4) / 3
     draws = synthetic.draw(synthetic.exponential(xy, xy) + 0.1 * np.eye(4), 600_000, rng)
     expected = draws[(draws[:, 0] > 0.7) & (draws[:, 1] < 0) & (draws[:, 2] > -0.5), :3].mean(axis=0)
 
     bounds, above = np.tile([0.7, 0, -0.5, np.nan], (500, 1)), np.tile([True, False, True, False], (500, 1))
-    draw, mean = field_of(bounds, xy).impute_censored(Censoring(bounds, above), 40, rng)
+    draw, mean = field_of(bounds, xy, solver_name).impute_censored(Censoring(bounds, above), 40, rng)
     assert_allclose(mean.mean(axis=0), [*expected, np.nan], atol=0.02)
     assert ((draw >= bounds) == above).all()
 

@@ -10,6 +10,7 @@ Each ``βₖ`` is then kriged with the fixed covariates as external drift, under
 two-stage form of the model of Szpiro and others (2010).
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +21,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.adaptive import RadialBasis
-from xr_nscov.covariance.base import Sites, WeightedSum, block_covariance
+from xr_nscov.covariance.base import WeightedSum, block_covariance
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily, StartingTerm
 from xr_nscov.estimation.autocorrelation import long_run_variance
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays
@@ -225,19 +226,21 @@ class _MeanFamily:
     sample: Replicates
     anomalies: CovarianceEstimate
     share: float
+    _known: dict[bytes, Floats] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def own(self) -> AdaptiveFamily:
         return AdaptiveFamily(self.sample, RadialBasis.around(self.sample.stations.xy, 0), _TERMS)
 
-    @cached_property
-    def _from_anomalies(self) -> Floats:
-        covariance, stations = self.anomalies.covariance, self.sample.stations
-        return self.share * (block_covariance(covariance, stations, stations) + np.diag(self.anomalies.station_noise))
+    def _from_anomalies(self, stations: Integers) -> Floats:
+        if (key := stations.tobytes()) not in self._known:
+            sites, noise = self.sample.stations[stations], self.anomalies.station_noise[stations]
+            self._known[key] = self.share * (block_covariance(self.anomalies.covariance, sites, sites) + np.diag(noise))
+        return self._known[key]
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
         matrix, chain_rule = self.own.matrix(parameters, stations)
-        return matrix + self._from_anomalies[np.ix_(stations, stations)], chain_rule
+        return matrix + self._from_anomalies(stations), chain_rule
 
     def estimate(self, parameters: Parameters) -> CovarianceEstimate:
         own = self.own.estimate(parameters)
@@ -256,7 +259,7 @@ def fit_mean_fields(
     long_run_ratio = long_run_variance(anomalies.values) / (np.nanmean(anomalies.values**2) + 1e-300)
     share = float(long_run_ratio * anomalies.scales.mean() / len(design))
     groups = [rows for rows in np.split(np.arange(len(coefficients)), [1]) if len(rows)]
-    return tuple(_fit_field(anomalies.stations, coefficients[rows], errors[rows], estimate, share) for rows in groups)
+    return tuple(_fit_field(anomalies, coefficients[rows], errors[rows], estimate, share) for rows in groups)
 
 
 def _estimation_errors(anomalies: LatentField, known_noise: Floats, design: Floats) -> Floats:
@@ -271,14 +274,15 @@ def _estimation_errors(anomalies: LatentField, known_noise: Floats, design: Floa
 
 
 def _fit_field(
-    stations: Sites, coefficients: Floats, errors: Floats, anomalies: CovarianceEstimate, share: float
+    anomalies: LatentField, coefficients: Floats, errors: Floats, estimate: CovarianceEstimate, share: float
 ) -> LatentField:
-    sample = Replicates(stations, coefficients, 1 + stations.covariates.shape[1], errors.mean(axis=0))
+    stations, known_noise = anomalies.stations, errors.mean(axis=0)
+    sample = Replicates(stations, coefficients, 1 + stations.covariates.shape[1], known_noise, anomalies.solver_name)
     # Seasonal terms differ in size, so their shared covariance is fitted to them at one size.
     sizes = np.array([replace(sample, values=row[None]).contrast() for row in coefficients])
     sizes = np.maximum(sizes / sizes.max(), 1e-3)
     sample = replace(sample, values=coefficients / sizes[:, None])
-    family = _MeanFamily(sample, anomalies, share)
+    family = _MeanFamily(sample, estimate, share)
     prior = family.own.prior()
     prior = Prior(prior.centre, prior.spread | _SPREADS)
     field = sample.field(family.estimate(maximise(family, prior, prior.centre).parameters))

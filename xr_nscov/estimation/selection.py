@@ -154,7 +154,7 @@ def ridge_regression(functions: Floats, target: Floats, weights: Floats, ridges:
     def fit(ridge: float) -> tuple[float, Floats]:
         estimator = np.linalg.solve(design.T @ design + np.diag([0, *[ridge] * functions.shape[1]]), design.T)
         leverage = np.minimum(np.sum(design * estimator.T, axis=1), _GREATEST_LEVERAGE)
-        return np.sum(((target - design @ estimator @ target) / (1 - leverage)) ** 2), estimator @ target
+        return np.sum(((target - design @ (estimator @ target)) / (1 - leverage)) ** 2), estimator @ target
 
     coefficients = min(map(fit, ridges), key=lambda result: result[0])[1]
     return float(coefficients[0]), coefficients[1:]

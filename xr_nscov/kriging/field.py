@@ -23,6 +23,7 @@ from xr_nscov.solvers.dense import DenseSolver
 from xr_nscov.solvers.missing import Censoring, determines_drift
 from xr_nscov.solvers.protocol import DriftPrior, DualSolution, KrigingSystem, RightHandSide, Solver
 from xr_nscov.solvers.smoother import smooth_gaps
+from xr_nscov.solvers.vecchia import VecchiaSolver
 
 # The local scale's weights for so many places stay in the processor's cache.
 _PLACES_AT_ONCE = 512
@@ -208,7 +209,7 @@ class LatentField:
         prior = None if determines_drift(observed, self.drift()).all() else self._drift_prior()
         numbers = np.arange(len(self.values))[rows]
         fills = None if self.gap_smoother is None else [self._smoothed[1][row] for row in numbers]
-        return DenseSolver(self.system, observed, prior, fills)
+        return (DenseSolver if self.solver_name == "dense" else VecchiaSolver)(self.system, observed, prior, fills)
 
     @property
     def values_to_krige(self) -> Floats:

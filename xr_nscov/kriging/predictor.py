@@ -25,6 +25,8 @@ Blocks: TypeAlias = Sequence[tuple[Targets, Floats]]
 _CLUSTER_SIZE = 2000
 # A cluster's covariances to the stations take at most this many numbers, 48 MB.
 _CLUSTER_ENTRIES = 6_000_000
+# A sparse solver's tile has at most this many times and targets, beside which the work on each patch is small.
+_LOCAL_TILE_ENTRIES = 16_000
 
 
 class Predictor:
@@ -112,7 +114,10 @@ class Predictor:
         return np.column_stack([np.ones(len(self.times)) if each is None else each @ on for each, on in scales])
 
     def _tiles(self, targets: Targets, exact: bool) -> Sequence[slice | Integers]:
-        """Cut the targets into compact clusters if a solver gains from that, or else into runs that fit the cache."""
+        """Cut the targets into a sparse solver's tiles, into clusters if a solver gains, or else into runs."""
+        known, most = np.flatnonzero(targets.known()), max(_LOCAL_TILE_ENTRIES // len(self.times), _CLUSTER_SIZE)
+        if (local := self.draws[0][0].solver.local_tiles(targets.sites.positions[known], most)) is not None:
+            return [known[tile] for tile in local]
         width = max(len(self.process.anomalies.stations.nodes), len(self.times))
         size = min(len(targets.sites), _CLUSTER_SIZE, _CLUSTER_ENTRIES // width)
         if not exact and size > 0 and any(each.solver.gains_from_clusters(size) for each in self.draws[0]):

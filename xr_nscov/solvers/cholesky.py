@@ -14,7 +14,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.solvers.protocol import DualSolution
 
 # A pivot below this share of its variance is rounding error: double precision holds about sixteen digits.
-_LEAST_PIVOT = 1e-13
+LEAST_PIVOT = 1e-13
 # Multiplying by a triangular matrix in so many bands skips most of its zeros.
 _BANDS = 8
 # Matrix products slow down on narrower bands.
@@ -25,6 +25,12 @@ _PAIRS_IN_A_SCORE = 8
 
 class SingularCovarianceError(ValueError):
     """The stations' covariance matrix cannot be inverted in double precision."""
+
+    def __str__(self) -> str:
+        return (
+            "The covariance between the stations is singular: some share a place, or lie too close "
+            "together for so smooth a field. Give the covariance a nugget above zero."
+        )
 
 
 def inverse_cholesky(matrix: Floats) -> Floats:
@@ -41,11 +47,8 @@ def reversed_cholesky(matrix: Floats) -> Floats:
 
 def _cholesky(matrix: Floats) -> Floats:
     factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed or not np.all(factor.diagonal() ** 2 > _LEAST_PIVOT * matrix.diagonal()):
-        raise SingularCovarianceError(
-            "The covariance between the stations is singular: some share a place, or lie too close "
-            "together for so smooth a field. Give the covariance a nugget above zero."
-        )
+    if failed or not np.all(factor.diagonal() ** 2 > LEAST_PIVOT * matrix.diagonal()):
+        raise SingularCovarianceError
     return factor
 
 

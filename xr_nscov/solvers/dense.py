@@ -26,7 +26,7 @@ LEAST_PREDICTABLE = 1e-7
 # Whitening in bands does this share of the multiplications of a full matrix, overheads included.
 _TRIANGULAR_SHARE = 0.65
 # A Gibbs chain forgets its start within a few sweeps. This share of them is left out of the mean.
-_BURN_IN_SHARE = 0.25
+BURN_IN_SHARE = 0.25
 
 
 def station_covariance(system: KrigingSystem) -> Floats:
@@ -122,7 +122,8 @@ class DenseSolver(Solver):
         return self._solve(self._padded(values, self._prior_mean))
 
     def apply_precision(self, values: Floats) -> Floats:
-        return self._solve(self._padded(values)).weights[:, : values.shape[1]]
+        # Several (row, station) arrays may be stacked, as the Vecchia solver's patches need.
+        return self._solve(self._padded(values)).weights[..., : values.shape[-1]]
 
     def squared_mahalanobis(self, values: Floats) -> tuple[Floats, Floats]:
         distance = np.nansum(self.solve(values).weights * self._padded(values, self._prior_mean), axis=1)
@@ -209,6 +210,9 @@ class DenseSolver(Solver):
     def gains_from_clusters(self, size: int) -> bool:
         return low_rank_pays_off(self, size)
 
+    def local_tiles(self, positions: Floats, most: int) -> None:
+        return None
+
     def solve_simulated(self, field: Floats, normals: Floats) -> DualSolution:
         for_noise, for_fills = normals[:, :, : len(self._noise)].swapaxes(0, 1)
         readings = self._padded(field) + for_noise * np.sqrt(self._noise)
@@ -229,7 +233,7 @@ class DenseSolver(Solver):
         deviations = np.where(censoring.above, -1, 1) * np.sqrt(scales[:, None] / precision.diagonal())
         turns = [(cells, limits[cells], deviations[cells]) for cells in _one_from_each_row(gaps | censored)]
 
-        total, kept = np.zeros_like(state), sweeps - int(_BURN_IN_SHARE * sweeps)
+        total, kept = np.zeros_like(state), sweeps - int(BURN_IN_SHARE * sweeps)
         for remaining in range(sweeps, 0, -1):
             for (rows, stations), limit, deviation in turns:
                 centre = np.einsum("ij,ij->i", state[rows], regression[stations])
@@ -290,8 +294,8 @@ class DenseSolver(Solver):
                 filled[gaps.cells] = gaps.conditional_mean(weighted)
         weights, coefficients = self.whole.solve(filled)
         for rows, present, factor in self._subnetworks:
-            cells = rows[:, None], present
-            weights[cells], coefficients[rows] = factor.solve(filled[cells])
+            cells = ..., rows[:, None], present
+            weights[cells], coefficients[..., rows, :] = factor.solve(filled[cells])
         return DualSolution(weights * self.observed, coefficients)
 
     def _padded(self, array: Floats, pseudo_observations: Floats | float = 0.0) -> Floats:

@@ -14,6 +14,7 @@ A censored value is missing but for a bound, which `Censoring` holds.
 
 from collections.abc import Iterator
 from functools import cached_property
+from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
@@ -85,9 +86,9 @@ class Gaps(NamedTuple):
         return cls(rows, missing, inverse_cholesky(precision[np.ix_(missing, missing)]))
 
     @property
-    def cells(self) -> tuple[Integers, Integers]:
-        """The index of the gaps in (row, station) values."""
-        return self.rows[:, None], self.missing
+    def cells(self) -> tuple[EllipsisType, Integers, Integers]:
+        """The index of the gaps in (..., row, station) values."""
+        return ..., self.rows[:, None], self.missing
 
     def conditional_mean(self, weighted: Floats) -> Floats:
         """Return the gaps' means, given the product with ``P`` of the values with zeros in their gaps."""

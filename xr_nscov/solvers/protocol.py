@@ -64,7 +64,8 @@ class DriftPrior(NamedTuple):
 class DualSolution(NamedTuple):
     """The dual form of kriging: a prediction is ``weights · c + coefficients · f``, in each row.
 
-    ``coefficients`` is (row, term), and is the drift's generalised least squares estimate.
+    ``coefficients`` is (row, term), and is the drift's generalised least squares estimate. Only the solver that
+    made the (row, station) ``weights`` may use them, as it may leave part of their work until it knows the targets.
     """
 
     weights: Floats
@@ -152,6 +153,9 @@ class Solver(Protocol):
 
     def gains_from_clusters(self, size: int) -> bool:
         """Tell whether inexact variances are quicker for so many targets if those lie close together."""
+
+    def local_tiles(self, positions: Floats, most: int) -> list[Integers] | None:
+        """Cut targets into tiles of at most so many that draw on the same few stations; None if all draw on all."""
 
     # What simulation asks.
 

@@ -1,0 +1,85 @@
+"""The order and the neighbours of Vecchia's (1988) approximation.
+
+A joint density is a product of conditional ones, and Vecchia keeps only a few earlier stations in each::
+
+    p(y) ≈ Πᵢ p(yᵢ | the nearest of y₁ … yᵢ₋₁)
+
+In maximin order each station is far from those before it (Guinness 2018). The first stations then carry the long
+ranges and the last the short ones, and any leading part of the order covers the network evenly.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.bisection import bisect
+from xr_nscov.covariance.base import Sites
+
+# Cells are halved this often, to a millionth of the network's width. Three cell numbers then fit one integer.
+_HALVINGS = 20
+# Each k-d tree serves stations that come at most this many times later in the order than its first one.
+_TREE_GROWTH = 1.25
+
+
+def ordered(stations: Sites) -> Integers:
+    """Return the stations' maximin order, which is found only once."""
+    return stations.remembered(maximin_order, lambda sites: maximin_order(sites.positions))
+
+
+def maximin_order(positions: Floats) -> Integers:
+    """Return an approximate maximin order: on ever finer grids, the most central place of each cell that has none yet.
+
+    >>> maximin_order(np.linspace(0, 1, 7)[:, None])[0]
+    np.int64(3)
+    """
+    unit = (positions - positions.min(axis=0)) / (np.ptp(positions, axis=0).max() * (1 + 1e-9) or 1)
+    order, waiting, rng = np.empty(0, dtype=int), np.arange(len(unit)), np.random.default_rng(0)
+    for halvings in range(_HALVINGS + 1):
+        if not len(waiting):
+            break
+        within, corner = np.modf(unit * 2**halvings)
+        cell = np.ravel_multi_index(tuple(corner.astype(int).T), (2**halvings,) * unit.shape[1])
+        free = waiting[~np.isin(cell[waiting], cell[order])]
+        free = free[np.argsort(np.sum((within[free] - 0.5) ** 2, axis=1), kind="stable")]
+        chosen = free[np.unique(cell[free], return_index=True)[1]]
+        order, waiting = np.append(order, rng.permutation(chosen)), np.setdiff1d(waiting, chosen, assume_unique=True)
+    return np.append(order, waiting)
+
+
+def earlier_neighbours(positions: Floats, count: int, wanted: Integers | None = None) -> Integers:
+    """Return the (place, neighbour) nearest earlier places of all, or of the ``wanted`` ones. Spare columns hold -1.
+
+    >>> earlier_neighbours(np.array([[0.0], [9], [1], [7]]), 2).tolist()
+    [[-1, -1], [0, -1], [0, 1], [1, 2]]
+    """
+    wanted = np.arange(len(positions)) if wanted is None else wanted
+    neighbours, start = np.full((len(wanted), count), -1, dtype=np.int32), 0
+    # Up to a fifth of a tree's places come later than the one that asks, so half as many again are looked up.
+    looked_up = 2 + 3 * count // 2
+    while start < len(positions):
+        end = min(max(int(_TREE_GROWTH * start), looked_up), len(positions))
+        rows = np.flatnonzero((wanted >= start) & (wanted < end))
+        tree, ranks = KDTree(positions[:end], balanced_tree=False), np.arange(1, min(looked_up, end) + 1)
+        for some in np.array_split(rows, 1 + len(rows) // 2**14):
+            found = tree.query(positions[wanted[some]], ranks)[1]
+            found[found >= wanted[some, None]] = -1
+            first = np.argsort(found < 0, axis=1, kind="stable")[:, :count]
+            neighbours[some, : first.shape[1]] = np.take_along_axis(found, first, axis=1)
+        start = end
+    return neighbours
+
+
+def levels(positions: Floats, first: int, growth: int, size: int) -> Iterator[list[Integers]]:
+    """Cut ordered places into levels, and each level into compact groups of at most ``size``.
+
+    The ``first`` places are one group. Each further level makes the places about ``growth`` times as many.
+    """
+    first = min(first, len(positions))
+    yield [np.arange(first)]
+    count = math.ceil(math.log(len(positions) / first, growth))
+    for start, end in pairwise(np.geomspace(first, len(positions), count + 1).round().astype(int)):
+        yield [start + group for group in bisect(positions[start:end], math.ceil((end - start) / size))]

@@ -24,6 +24,7 @@ transform
     cross-validation. Results are on the data's own scale.
 crs
     The projected CRS in which distances are measured; by default, an equal-area one fitted to the stations.
+    For a network too wide for any flat map, distances are measured on the sphere, and this only lays out the maps.
 seed
     Seeds the random choices, so that the same call gives the same result.
 autoregressive

@@ -104,7 +104,7 @@ class Model:
 
     @property
     def crs(self) -> pyproj.CRS:
-        """The CRS in which distances are measured and maps are laid out.
+        """The CRS in which maps are laid out and, unless the model is on the sphere, distances are measured.
 
         Returns
         -------

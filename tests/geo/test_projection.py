@@ -5,7 +5,7 @@ import numpy as np
 import pyproj
 import pytest
 
-from xr_nscov.geo.projection import WGS84, Plane, choose_plane
+from xr_nscov.geo.projection import WGS84, WORLD_MAP, Plane, Sphere, choose_plane, choose_surface
 from xr_nscov.messages import NscovWarning
 
 GEOD = pyproj.Geod(ellps="WGS84")
@@ -35,6 +35,7 @@ def test_fitted_planes_keep_short_distances(box, family):
     longitude, latitude = network(*box)
     plane = choose_plane(longitude, latitude, WGS84)
     assert plane.name.startswith(family)
+    assert choose_surface(longitude, latitude, WGS84) == plane
     *ends, _ = GEOD.fwd(longitude, latitude, np.arange(84) * 37.0, np.full(84, 1000.0))
     steps = plane.project(*ends, WGS84) - plane.project(longitude, latitude, WGS84)
     np.testing.assert_allclose(np.hypot(*steps.T), 1000, rtol=0.08)
@@ -48,11 +49,34 @@ def test_the_plane_ignores_order_and_longitude_convention():
     assert Plane(pyproj.CRS(plane.crs.to_wkt("WKT1_GDAL"))).name == plane.name
 
 
+@pytest.mark.parametrize(
+    ("box", "crs", "name"),
+    [
+        ((-180, -70, 150, 80), None, WORLD_MAP.name),
+        ((-180, -8, 150, 8), None, WORLD_MAP.name),
+        ((-180, -85, 150, -5), None, "Lambert azimuthal equal-area, latitude -90"),
+        ((-170, -55, -35, 70), None, "Lambert azimuthal"),
+        ((-180, 5, 150, 85), 3413, "EPSG:3413"),
+    ],
+    ids=["globe", "tropics", "hemisphere", "Americas", "given"],
+)
+def test_networks_too_wide_for_a_plane_go_on_the_sphere(box, crs, name):
+    surface = choose_surface(*network(*box), WGS84, crs)
+    assert isinstance(surface, Sphere)
+    assert surface.plane.name.startswith(name)
+
+
 def test_large_distortion_warns():
-    with pytest.warns(NscovWarning, match="Equal Earth.*region by region"):
-        choose_plane(*network(-180, -70, 150, 80), WGS84)
+    with pytest.warns(NscovWarning, match="azimuthal.*'adaptive'.*region by region"):
+        choose_plane(*network(-170, -55, -35, 70), WGS84)
     with pytest.warns(NscovWarning, match="EPSG:3857.*Leave crs= out"):
-        choose_plane(*network(-94, 37, -83, 44), WGS84, crs=3857)
+        assert choose_surface(*network(-94, 37, -83, 44), WGS84, crs=3857) == Plane(pyproj.CRS(3857))
+
+
+def test_one_outlying_station_among_many_counts_toward_the_distortion():
+    plane, xy = Plane(pyproj.CRS(3857)), np.random.default_rng(0).uniform(0, 1e5, (20_000, 2))
+    xy[7] = 5e4, 8.4e6
+    assert plane.distortion(xy) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -146,8 +146,8 @@ class Source:
 
     @cached_property
     def plane(self) -> Plane:
-        """The plane that the model works on, known before it is fitted."""
-        return Frame.of(self.network, self.options.crs).plane
+        """The plane of the model's maps, known before it is fitted."""
+        return Frame.of(self.network, self.options.crs, self.options.flat).plane
 
     @property
     def stations_xy(self) -> Floats:

@@ -108,7 +108,7 @@ class LocalCorrelation:
         """
         position = self._to_lattice(xy)
         low, high = np.floor(position.min(axis=0)) - 1, np.floor(position.max(axis=0)) + 3
-        nodes = np.stack(np.meshgrid(*map(np.arange, low, high), indexing="ij"), axis=-1)
+        nodes: Floats = np.stack(np.meshgrid(*map(np.arange, low, high), indexing="ij"), axis=-1)
         measured = self._measure(self._from_lattice(nodes.reshape(-1, 2)))
         fields = measured.reshape(3, *nodes.shape[:2])
         return Ellipses.from_logarithms(*(map_coordinates(f, (position - low).T, prefilter=False) for f in fields))

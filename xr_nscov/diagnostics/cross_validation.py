@@ -74,15 +74,17 @@ def cross_validate_screened(screening: Screening, options: FitOptions, design: V
     sound, aside = within_limits(screening.kept(), options), screening.reasons > 0
     # With its noise already at the limits, no fold warns of that again.
     network = replace(sound, values=np.where(aside, screening.readings.values, sound.values))
-    plane = Frame.of(network, options.crs).plane
+    surface = Frame.of(network, options.crs, options.flat).surface
     if not isinstance(design.folds, pd.Series | xr.DataArray):
-        folds = make_folds(plane.project(network.x, network.y, network.crs), design.folds, design.by, options.seed)
+        # On the map, a method that works on the sphere gets the same folds as one that does not.
+        on_map = surface.plane.project(network.x, network.y, network.crs)
+        folds = make_folds(on_map, design.folds, design.by, options.seed)
     else:
         folds = given_folds(design.folds, network.stations)
     held_out = [folds == fold for fold in pd.unique(folds)]
     for held in held_out:
         _check_fittable_without(network, held)
-    shared = network, replace(options, crs=plane.crs), design.level, aside
+    shared = network, replace(options, crs=surface), design.level, aside
     title, at_once = "Folds" if design.progress else None, _folds_at_once(network, options)
     columns = np.empty((len(COLUMNS), *network.values.shape))
     for held, predicted in zip(held_out, map_items(_predict_fold, shared, held_out, 1, title, at_once), strict=True):

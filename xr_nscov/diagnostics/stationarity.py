@@ -17,6 +17,7 @@ from scipy.linalg import lstsq, orth
 from scipy.optimize import least_squares
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import east_and_north, on_sphere
 from xr_nscov.covariance.matern import anisotropy_matrix
 from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, StationPairs, check_resampling, choose_bootstrap
 from xr_nscov.messages import counted
@@ -51,7 +52,7 @@ def stationarity_test(
     pairs = StationPairs.of(network, crs)
     check_resampling(len(network.values), resamples, block, seed)
     first, second, values, counts, influence = pairs.closest()
-    lags = pairs.xy[first] - pairs.xy[second]
+    lags = _lags(pairs.xy[first], pairs.xy[second])
     if (apart := int(lags.any(axis=1).sum())) < _FEWEST_PAIRS:
         raise ValueError(
             f"The test needs {_FEWEST_PAIRS} pairs of places with {FEWEST_COMMON_TIMES} times in common, which takes "
@@ -76,6 +77,11 @@ def stationarity_test(
         "bootstrap_statistic": ("resample", by_chance, {"long_name": "misfit from sampling error alone"}),
     }
     return xr.Dataset(variables)
+
+
+def _lags(a: Floats, b: Floats) -> Floats:
+    """Return the (pair, 2) offsets. On the sphere, a chord lies in the tangent plane at its middle."""
+    return np.einsum("pda,pa->pd", east_and_north(a + b), a - b) if on_sphere(a) else a - b
 
 
 def fit_stationary_curve(lags: Floats, values: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -64,7 +64,7 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     if options.screens and not quiet:
         warn_of_outlying_times(screening.kept())
     network = within_limits(_sound_stations(screening), options)
-    frame = Frame.of(network, options.crs)
+    frame = Frame.of(network, options.crs, options.flat)
     record = replace(frame.record(network), solver_name=choose_solver(network, options))
     observed = np.isfinite(network.values)
     station_means = options.mean == "auto" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)

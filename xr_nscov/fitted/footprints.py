@@ -8,8 +8,9 @@ import shapely
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Footprints
+from xr_nscov.geo.atlas import from_atlas
 from xr_nscov.geo.features import project_polygons
-from xr_nscov.geo.projection import Plane
+from xr_nscov.geo.projection import Surface
 from xr_nscov.geo.quadrature import quadrature
 from xr_nscov.messages import listed
 from xr_nscov.stations import Network
@@ -29,11 +30,11 @@ _FOR_FITTING = _Budget(700, 9, 64)
 _FOR_PREDICTING = _Budget(6000, 16, 256)
 
 
-def footprints(network: Network, plane: Plane, xy: Floats, fine: bool) -> Footprints:
+def footprints(network: Network, surface: Surface, xy: Floats, fine: bool) -> Footprints:
     """Return each reading's nodes and weights; a station has one node."""
     areas = np.flatnonzero(network.areal)
     outlines = shapely.from_wkb(np.array(network.outlines, dtype=object)[areas])
-    shapes = project_polygons(gpd.GeoSeries(outlines, network.stations[areas], network.crs), plane)
+    shapes = project_polygons(gpd.GeoSeries(outlines, network.stations[areas], network.crs), surface)
     if (empty := shapely.is_empty(shapes)).any():
         raise ValueError(f"The readings of {listed(network.stations[areas[empty]])} have no area. Leave them out.")
     total, fewest, most = _FOR_PREDICTING if fine else _FOR_FITTING
@@ -43,6 +44,6 @@ def footprints(network: Network, plane: Plane, xy: Floats, fine: bool) -> Footpr
     weights = np.zeros(nodes.shape[:2])
     weights[:, 0] = 1
     for position, rule in zip(areas, rules, strict=True):
-        area = rule.area / plane.areal_scale(rule.xy)
-        nodes[position, : len(area)], weights[position, : len(area)] = rule.xy, area / area.sum()
+        area = rule.area / surface.areal_scale(rule.xy)
+        nodes[position, : len(area)], weights[position, : len(area)] = from_atlas(rule.xy, surface), area / area.sum()
     return Footprints(nodes, weights)

@@ -84,9 +84,9 @@ def _within_model_limits(fitted: FittedModel, new: Network) -> Network:
 
 def _positions(fitted: FittedModel, new: Network) -> Integers:
     """Find the new stations among the model's, by id, and check that they have not moved."""
-    old, plane = fitted.readings, fitted.frame.plane
+    old, surface = fitted.readings, fitted.frame.surface
     positions = pd.Index(old.stations.astype(str)).get_indexer(new.stations.astype(str))
-    shifts = plane.project(new.x, new.y, new.crs) - plane.project(old.x, old.y, old.crs)[positions]
+    shifts = surface.project(new.x, new.y, new.crs) - surface.project(old.x, old.y, old.crs)[positions]
     moved = ~(np.linalg.norm(shifts, axis=1) <= _SAME_PLACE)
     for strangers, problem in ((positions < 0, "unknown to the model"), (moved, "in another place than when fitted")):
         if strangers.any():

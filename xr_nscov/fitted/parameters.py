@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.base import Sites, on_sphere
 from xr_nscov.covariance.structures import Nested, NestedModel
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.kriging.field import LatentField
@@ -47,6 +47,8 @@ def covariance_parameters(fitted: FittedModel) -> xr.Dataset:
 
     variables = {"sill": _variable(_BY_STRUCTURE, scale * stacked("sill"), "partial sill", units.variance)}
     variables |= {name: _variable(_BY_STRUCTURE, stacked(name), *texts) for name, texts in _SHAPE.items()}
+    if on_sphere(points.xy):
+        variables["direction"].attrs["long_name"] = "direction of the major axis, clockwise from true north"
     variables["nugget"] = _variable("station", scale * covariance.noise(points), "nugget", units.variance)
     variables["common_variance"] = _variable(
         "station", scale * model.common, "variance common to all places", units.variance

@@ -13,10 +13,10 @@ from xr_nscov.covariance.matern import Matern
 from xr_nscov.estimation.inputs import Method, StationArrays
 from xr_nscov.fitted.footprints import footprints
 from xr_nscov.fitted.times import elapsed, spans_a_year, usual_step, year_phases
-from xr_nscov.geo.projection import Plane, choose_plane
+from xr_nscov.geo.projection import Plane, Surface, choose_plane, choose_surface
 from xr_nscov.kriging.process import Process, Targets
 from xr_nscov.messages import check_choice, check_whole_number
-from xr_nscov.methods import METHODS, Adaptive
+from xr_nscov.methods import METHODS, Adaptive, Stationary
 from xr_nscov.stations import Network
 
 # The arguments of ``fit`` that say how the data are laid out.
@@ -64,6 +64,11 @@ class FitOptions:
         """Whether readings are screened. A fixed covariance asks for textbook kriging, which takes them as they are."""
         return self.outliers == "auto" and self.covariance is None
 
+    @property
+    def flat(self) -> bool:
+        """Whether the method needs a plane, and cannot work on the sphere."""
+        return not isinstance(as_method(self.method), Adaptive | Stationary)
+
 
 def _checked_limits(given: Any) -> Limits | None:
     """Return the limits as plain numbers, with None for an infinite end, or None if both are."""
@@ -101,7 +106,7 @@ def as_method(method: str | Method) -> Method:
 
 @dataclass(frozen=True)
 class Frame:
-    """The working plane, and how covariates are standardised.
+    """The plane or sphere on which distances are measured, and how covariates are standardised.
 
     Attributes
     ----------
@@ -116,7 +121,7 @@ class Frame:
         are. Being an area is one more covariate, which maps set to zero: they predict what a station would read.
     """
 
-    plane: Plane
+    surface: Surface
     fixed: tuple[str, ...]
     varying: tuple[str, ...]
     centres: Floats
@@ -125,14 +130,20 @@ class Frame:
     mixed_support: bool
 
     @classmethod
-    def of(cls, network: Network, crs: Any) -> Self:
-        """Choose the plane and the scales from a network."""
+    def of(cls, network: Network, crs: Any, flat: bool = False) -> Self:
+        """Choose the surface, which is a plane if ``flat``, and the scales. ``crs`` may be a surface already chosen."""
+        choose = choose_plane if flat else choose_surface
+        surface = crs if isinstance(crs, Surface) else choose(network.x, network.y, network.crs, crs)
         fixed = tuple(name for name, values in network.covariates.items() if values.ndim == 1)
         varying = tuple(name for name in network.covariates if name not in fixed)
         values = [network.covariates[name] for name in fixed + varying]
         centres, spreads = (np.array([summary(each) for each in values]) for summary in (np.nanmean, np.nanstd))
-        plane, mixed = choose_plane(network.x, network.y, network.crs, crs), len(set(network.areal)) > 1
-        return cls(plane, fixed, varying, centres, spreads, usual_step(network.times), mixed)
+        return cls(surface, fixed, varying, centres, spreads, usual_step(network.times), len(set(network.areal)) > 1)
+
+    @property
+    def plane(self) -> Plane:
+        """The plane on which maps are laid out and drawn. Distances are measured on the `surface`."""
+        return self.surface.plane
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -145,7 +156,7 @@ class Frame:
         return replace(self, varying=(), centres=self.centres[:count], spreads=self.spreads[:count])
 
     def targets(self, xy: Floats, covariates: Mapping[str, Floats], times: int) -> Targets:
-        """Standardise the covariates of some places, each given as (place,) or (time, place)."""
+        """Standardise the covariates at some positions on the surface, each given as (place,) or (time, place)."""
         fixed, varying = np.empty((len(xy), len(self.fixed))), np.empty((len(self.varying), times, len(xy)))
         for name, slot, centre, spread in zip(
             self.covariates, [*fixed.T, *varying], self.centres, self.spreads, strict=True
@@ -155,12 +166,12 @@ class Frame:
 
     def record(self, network: Network, fine: bool = False) -> StationArrays:
         """Return a network as plain arrays. Any areas get enough nodes for fitting, or with ``fine`` for kriging."""
-        xy, times = self.plane.project(network.x, network.y, network.crs), network.times
+        xy, times = self.surface.project(network.x, network.y, network.crs), network.times
         sites, varying = self.targets(xy, network.covariates, len(network.values))
         if self.mixed_support:
             sites.covariates[:, -1] = network.areal
         return StationArrays(
-            stations=replace(sites, footprints=footprints(network, self.plane, xy, fine))
+            stations=replace(sites, footprints=footprints(network, self.surface, xy, fine))
             if network.areal.any()
             else sites,
             values=network.with_non_detects_at_limits().values,
@@ -220,11 +231,16 @@ class FittedModel:
         return self.network if self.screening is None else self.screening.readings
 
     @property
+    def positions(self) -> Floats:
+        """Where the stations are on the surface."""
+        return self.process.anomalies.stations.positions
+
+    @property
     def stations_xy(self) -> Floats:
-        """Where the stations are on the plane."""
-        return self.process.anomalies.stations.xy
+        """Where the stations are on the maps' plane."""
+        return self.frame.surface.to_map(self.positions)
 
     @property
     def spacing(self) -> float:
         """About how far apart the stations would be if they were spread evenly."""
-        return float(np.ptp(self.stations_xy, axis=0).max() / np.sqrt(2 * len(self.stations_xy)))
+        return float(np.ptp(self.positions, axis=0).max() / np.sqrt(2 * len(self.positions)))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from xr_nscov.fitted.parameters import covariance_parameters, drift_parameters
 from xr_nscov.fitted.screening import describe_screening
 from xr_nscov.fitted.state import FittedModel, as_method
+from xr_nscov.geo.projection import Sphere
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import counted
 from xr_nscov.stations import Network
@@ -44,6 +45,8 @@ def describe(fitted: FittedModel) -> dict[str, str]:
             "nothing set aside" if found is None else f"set aside {describe_screening(found)}"
         ) + AUTOMATIC
     lines |= _censoring(fitted)
+    if isinstance(fitted.frame.surface, Sphere):
+        lines["distances"] = "chords on the sphere, as no flat map suits the stations" + AUTOMATIC
     return lines | {
         "mean": _mean(fitted) + AUTOMATIC * (options.mean == "auto"),
         "transform": _transform(fitted) + AUTOMATIC * (options.transform == "auto"),

@@ -1,4 +1,4 @@
-"""The caller's points and polygons, checked and put on the plane."""
+"""The caller's points and polygons, checked and put on the plane or the sphere."""
 
 from typing import TypeAlias
 
@@ -7,8 +7,9 @@ import numpy as np
 import shapely
 
 from xr_nscov.arrays import Booleans, Floats
+from xr_nscov.geo.atlas import polygons_in_atlas
 from xr_nscov.geo.polygons import Geometries, reproject_polygons
-from xr_nscov.geo.projection import Plane, check_coordinates
+from xr_nscov.geo.projection import Plane, Sphere, Surface, check_coordinates
 from xr_nscov.messages import counted, listed, warn
 
 Features: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries
@@ -17,8 +18,8 @@ Features: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries
 POLYGON_TYPES = ("Polygon", "MultiPolygon", "GeometryCollection")
 
 
-def project_points(points: Features, plane: Plane) -> Floats:
-    """Give plane coordinates (n, 2), with NaN and a warning for missing or empty points."""
+def project_points(points: Features, surface: Surface) -> Floats:
+    """Give (point, axis) positions, with NaN and a warning for missing or empty points."""
     series = checked_geometry(points, "points")
     check_types(
         series,
@@ -27,10 +28,11 @@ def project_points(points: Features, plane: Plane) -> Floats:
         "Use block_average for polygons, .centroid for their centres, or .explode() for multipoints.",
     )
     coordinates, owner = shapely.get_coordinates(series.to_numpy(), return_index=True)
-    xy = np.full((len(series), 2), np.nan)
-    xy[owner] = plane.project(coordinates[:, 0], coordinates[:, 1], series.crs)
+    present = surface.project(coordinates[:, 0], coordinates[:, 1], series.crs)
+    xy = np.full((len(series), present.shape[1]), np.nan)
+    xy[owner] = present
     absent = _absent(series)
-    _check_projected(series, np.isnan(xy[:, 0]) & ~absent, "point", plane)
+    _check_projected(series, np.isnan(xy[:, 0]) & ~absent, "point", surface)
     if absent.any():
         warn(
             f"The result is NaN for {counted(int(absent.sum()), 'point')} with missing or empty "
@@ -39,11 +41,11 @@ def project_points(points: Features, plane: Plane) -> Floats:
     return xy
 
 
-def project_polygons(polygons: Features, plane: Plane) -> Geometries:
-    """Give valid polygons in plane coordinates; those without area come back empty, with a warning."""
+def project_polygons(polygons: Features, surface: Surface) -> Geometries:
+    """Give valid polygons in the surface's atlas; those without area come back empty, with a warning."""
     series = checked_geometry(polygons, "polygons")
     check_types(series, POLYGON_TYPES, "polygons", "Use predict for points, or .buffer() to give them area.")
-    projected = _polygons_on_plane(series, plane)
+    projected = _flat_polygons(series, surface)
     empty = shapely.area(projected) == 0
     if empty.any():
         projected[empty] = shapely.Polygon()
@@ -58,7 +60,7 @@ def plane_extent(features: Features, plane: Plane, subject: str) -> Floats:
     """Give xmin, ymin, xmax and ymax, in plane coordinates, of features of any type."""
     series = checked_geometry(features, subject)
     polygonal = series.geom_type.isin(POLYGON_TYPES).to_numpy()
-    outlines = shapely.get_coordinates(_polygons_on_plane(series[polygonal], plane))
+    outlines = shapely.get_coordinates(_flat_polygons(series[polygonal], plane))
     others, owner = shapely.get_coordinates(series[~polygonal].to_numpy(), return_index=True)
     others = plane.project(others[:, 0], others[:, 1], series.crs)
     _check_projected(series[~polygonal].iloc[owner], np.isnan(others[:, 0]), "point", plane)
@@ -105,16 +107,20 @@ def _absent(series: gpd.GeoSeries) -> Booleans:
     return shapely.get_num_coordinates(series.to_numpy()) == 0
 
 
-def _polygons_on_plane(series: gpd.GeoSeries, plane: Plane) -> Geometries:
-    projected = reproject_polygons(series.to_numpy(), series.crs, plane.crs)
-    _check_projected(series, shapely.is_missing(projected), "polygon", plane)
-    return shapely.transform(projected, lambda xy: xy * plane.metres_per_unit)
+def _flat_polygons(series: gpd.GeoSeries, surface: Surface) -> Geometries:
+    if isinstance(surface, Sphere):
+        projected = polygons_in_atlas(series.to_numpy(), series.crs)
+    else:
+        projected = reproject_polygons(series.to_numpy(), series.crs, surface.crs)
+        projected = shapely.transform(projected, lambda xy: xy * surface.metres_per_unit)
+    _check_projected(series, shapely.is_missing(projected), "polygon", surface)
+    return projected
 
 
-def _check_projected(series: gpd.GeoSeries, failed: Booleans, noun: str, plane: Plane) -> None:
+def _check_projected(series: gpd.GeoSeries, failed: Booleans, noun: str, surface: Surface) -> None:
     if failed.any():
         raise ValueError(
             f"{counted(int(failed.sum()), noun)} cannot be projected from {series.crs.name!r} to "
-            f"{plane.name}: {listed(series.index[failed])}. Check that their CRS is right, leave out "
+            f"{surface.name}: {listed(series.index[failed])}. Check that their CRS is right, leave out "
             "those far from the stations, or fit with a crs= that covers them."
         )

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.features import Features, plane_extent
-from xr_nscov.geo.projection import Plane
+from xr_nscov.geo.projection import WGS84, WORLD_MAP, Plane
 
 Bounds: TypeAlias = Sequence[float] | Floats | Features
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -156,12 +156,19 @@ def map_extent(plane: Plane, stations_xy: Floats, bounds: Bounds | None, mask: F
         extent = plane_extent(bounds, plane, "bounds")
     elif mask is not None:
         extent = plane_extent(mask, plane, "mask")
+    elif plane == WORLD_MAP and np.ptp(stations_xy[:, 0]) > (corner := _world_corner())[0]:
+        # Stations that span half of the world's width get all of it.
+        extent = np.concatenate([-corner, corner])
     else:
         margin = STATION_MARGIN * np.ptp(stations_xy, axis=0).max()
         extent = np.concatenate([stations_xy.min(axis=0) - margin, stations_xy.max(axis=0) + margin])
     if (extent[2:] == extent[:2]).all():
         raise ValueError("The map would cover a single point. Pass bounds= that enclose an area.")
     return extent
+
+
+def _world_corner() -> Floats:
+    return WORLD_MAP.project([180, 0], [0, 90], WGS84).diagonal()
 
 
 def _is_numeric(bounds: Bounds | None) -> bool:

@@ -1,23 +1,26 @@
-"""Map projections, and the choice of the plane on which a network's distances are measured in metres.
+"""Map projections, and the choice of the plane or sphere on which a network's distances are measured in metres.
 
 The default is an equal-area projection fitted to the stations: an Albers conic with its standard parallels a sixth of
 the way in from each edge, or else an azimuthal or a cylindrical one (Snyder 1987). Each is judged by Tissot's
 indicatrix, the ellipse that it makes of a small circle on the ground. With semi-axes ``a ≥ b`` for a unit circle::
 
     areal scale = a b        greatest error of a short distance = max(a, 1 / b) − 1
+
+A network that all of them distort too much is put on the sphere, where distances are chords.
 """
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, SupportsFloat
+from typing import Any, NamedTuple, Self, SupportsFloat, TypeAlias
 
 import numpy as np
 import pyproj
 from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import geocentric
 from xr_nscov.messages import counted, warn
 
 WGS84 = pyproj.CRS("EPSG:4326")
@@ -30,8 +33,14 @@ LOWEST_CONE_LATITUDE = 1.0
 
 # A preferred projection is kept while it puts short distances off by no more than this, which no map would show.
 SMALL_DISTORTION = 0.05
-# More than this draws a warning: it is about the precision with which a range can be estimated.
+# More than this calls for the sphere: it is about the precision with which a range can be estimated.
 LARGE_DISTORTION = 0.10
+# A polar map that doubles some distances reaches 30° past the equator. Wider networks get a map of the world.
+WIDEST_POLAR_MAP = 1.0
+# Distortion changes slowly, so in a large network it is measured at about this many stations, and the outermost.
+MOST_INDICATRICES = 5000
+# A place that comes back from longitude and latitude more than this many metres away lies outside a map's outline.
+ROUND_TRIP_TOLERANCE = 10_000.0
 # The indicatrix is measured over this many metres: far above rounding, and too few for the scale to change.
 INDICATRIX_STEP = 10.0
 
@@ -41,6 +50,8 @@ MOST_DEGREES = 540
 EQUAL_AREA_METHODS = frozenset(
     {"Albers Equal Area", "Equal Earth", "Lambert Azimuthal Equal Area", "Lambert Cylindrical Equal Area"}
 )
+
+_TOO_WIDE_REMEDY = "Use method='adaptive' or method='stationary', which work on the sphere, or fit region by region."
 
 
 def transform(x: ArrayLike, y: ArrayLike, source: pyproj.CRS, target: pyproj.CRS) -> tuple[Floats, Floats]:
@@ -124,7 +135,7 @@ class Plane:
         if identifier := self.crs.to_json_dict().get("id"):
             return f"{identifier['authority']}:{identifier['code']} ({self.crs.name})"
         if self.crs.name == "unknown":
-            return self.crs.srs if self.crs.srs.startswith("+") else self._method
+            return self.crs.srs if self.crs.srs.startswith("+") else self.method
         return re.sub(r"(?<=\d) deg\b", "°", self.crs.name)
 
     @cached_property
@@ -132,8 +143,14 @@ class Plane:
         """The length of the unit of the CRS."""
         return self.crs.axis_info[0].unit_conversion_factor
 
+    @property
+    def plane(self) -> "Plane":
+        """The plane of its maps, which is itself."""
+        return self
+
     @cached_property
-    def _method(self) -> str:
+    def method(self) -> str:
+        """The name of the kind of projection."""
         operation = self.crs.coordinate_operation
         return operation.method_name if operation else self.crs.type_name
 
@@ -147,16 +164,25 @@ class Plane:
         easting, northing = np.transpose(xy) / self.metres_per_unit
         return transform(easting, northing, self.crs, crs)
 
+    def from_map(self, xy: Floats) -> Floats:
+        """Give the positions of places on its maps, which are the same."""
+        return xy
+
+    def to_map(self, xy: Floats) -> Floats:
+        """Give the places on its maps of positions, which are the same."""
+        return xy
+
     def areal_scale(self, xy: Floats) -> Floats:
         """Give the area on the plane over the area on the ellipsoid, at each point."""
-        if self._method in EQUAL_AREA_METHODS:
+        if self.method in EQUAL_AREA_METHODS:
             return np.ones(len(xy))
         jacobian = self._inverse_jacobian(xy)
         return 1 / np.abs(jacobian[:, 0, 0] * jacobian[:, 1, 1] - jacobian[:, 0, 1] * jacobian[:, 1, 0])
 
     def distortion(self, xy: Floats) -> float:
         """Give the largest relative error of a short distance, in any direction from these points."""
-        jacobian = self._inverse_jacobian(xy)
+        outermost = np.argmax(xy @ [[1, 1, 0, -1, -1, -1, 0, 1], [0, 1, 1, 1, 0, -1, -1, -1]], axis=0)
+        jacobian = self._inverse_jacobian(np.vstack([xy[:: 1 + len(xy) // MOST_INDICATRICES], xy[outermost]]))
         if not np.isfinite(jacobian).all():
             return np.inf
         scales = np.linalg.svd(jacobian, compute_uv=False).clip(1e-12)
@@ -179,8 +205,67 @@ class Plane:
         return np.column_stack([length * np.sin(azimuth), length * np.cos(azimuth)]).reshape(-1, 2, 2) / step
 
 
+# Equal Earth, centred on Greenwich.
+WORLD_MAP = Plane(pyproj.CRS("EPSG:8857"))
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """A round Earth, on which positions are (n, 3) metres from the centre. Its ``plane`` only lays out maps."""
+
+    plane: Plane
+    crs = WGS84
+    name = "the sphere"
+
+    def project(self, x: ArrayLike, y: ArrayLike, crs: pyproj.CRS) -> Floats:
+        """Turn coordinates in `crs` into positions, NaN where they are off the globe."""
+        x, y = (each.ravel() for each in np.broadcast_arrays(x, y))
+        longitude, latitude = transform(x, y, crs, WGS84)
+        # PROJ fills the corners of a rounded world map with the far side of the globe. Only a cylinder may run on.
+        if crs.is_projected and not re.search("Mercator|Cylindrical", Plane(crs).method):
+            gap = np.hypot(*np.subtract(transform(longitude, latitude, WGS84, crs), [x, y]))
+            latitude[~(gap * Plane(crs).metres_per_unit < ROUND_TRIP_TOLERANCE)] = np.nan
+        return geocentric(np.radians(longitude), np.radians(latitude))
+
+    def unproject(self, positions: Floats, crs: pyproj.CRS) -> tuple[Floats, Floats]:
+        """Turn positions into x and y in `crs`."""
+        x, y, z = positions.T
+        return transform(np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y))), WGS84, crs)
+
+    def from_map(self, xy: Floats) -> Floats:
+        """Give the positions of (n, 2) places on its maps."""
+        x, y = xy.T / self.plane.metres_per_unit
+        return self.project(x, y, self.plane.crs)
+
+    def to_map(self, positions: Floats) -> Floats:
+        """Give the (n, 2) places on its maps of positions."""
+        return self.plane.project(*self.unproject(positions, WGS84), WGS84)
+
+    def areal_scale(self, positions: Floats) -> Floats:
+        """Give ones: the sphere's scale changes too slowly to matter to the weights within a cell."""
+        return np.ones(len(positions))
+
+
+Surface: TypeAlias = Plane | Sphere
+
+
+def choose_surface(x: ArrayLike, y: ArrayLike, source: pyproj.CRS, crs: Any = None) -> Surface:
+    """Choose as `choose_plane` does, but take the sphere if no flat map suits the stations.
+
+    ``crs`` then only lays out the maps.
+
+    >>> choose_surface([-120, 0, 120, 170], [40, -35, 10, -60], WGS84).name
+    'the sphere'
+    """
+    choice = _Choice.of(x, y, source, crs)
+    if not choice.too_wide:
+        return choice.with_warning()
+    is_polar = "Azimuthal" in choice.plane.method and choice.distortion <= WIDEST_POLAR_MAP
+    return Sphere(WORLD_MAP if crs is None and choice.encircling and not is_polar else choice.plane)
+
+
 def choose_plane(x: ArrayLike, y: ArrayLike, source: pyproj.CRS, crs: Any = None) -> Plane:
-    """Choose the plane for a network of stations.
+    """Choose the plane for a network of stations, for a method that cannot work on the sphere.
 
     Parameters
     ----------
@@ -197,22 +282,49 @@ def choose_plane(x: ArrayLike, y: ArrayLike, source: pyproj.CRS, crs: Any = None
     >>> choose_plane([-93.6, -82.8], [36.8, 44.5], pyproj.CRS("EPSG:4326")).name
     'Albers equal-area, parallels 38.1° and 43.2°, meridian -88.2°'
     """
-    x, y = np.asarray(x, dtype=float).ravel(), np.asarray(y, dtype=float).ravel()
-    source = pyproj.CRS.from_user_input(source)
-    check_coordinates(x, y, source, "stations")
-    plane = _fitted_plane(x, y, source) if crs is None else Plane(_projected_crs(crs))
-    xy = plane.project(x, y, source)
-    _check_converted(xy[:, 0], x, y, plane.name, "Pass a crs= that covers them, or leave crs= out.")
-    distortion = plane.distortion(xy)
-    if distortion > LARGE_DISTORTION:
-        amount = f"up to {distortion:.0%}" if distortion < 10 else "a factor of more than ten"
-        remedy = (
-            "The network is too wide for one flat map; consider fitting it region by region."
-            if crs is None
-            else "Leave crs= out to get a projection fitted to the stations; like= gives maps in any CRS."
-        )
-        warn(f"Distances near the stations are off by {amount} in {plane.name}. {remedy}")
-    return plane
+    choice = _Choice.of(x, y, source, crs)
+    if choice.too_wide and choice.encircling and crs is None:
+        raise ValueError(f"The stations ring the globe, and this method needs a flat map of them. {_TOO_WIDE_REMEDY}")
+    return choice.with_warning()
+
+
+class _Choice(NamedTuple):
+    """A plane, its distortion at the stations, whether no fitted plane suits them, and whether they ring the globe."""
+
+    plane: Plane
+    distortion: float
+    too_wide: bool
+    encircling: bool
+
+    @classmethod
+    def of(cls, x: ArrayLike, y: ArrayLike, source: pyproj.CRS, crs: Any) -> Self:
+        x, y = np.asarray(x, dtype=float).ravel(), np.asarray(y, dtype=float).ravel()
+        source = pyproj.CRS.from_user_input(source)
+        check_coordinates(x, y, source, "stations")
+        if crs is not None:
+            plane = Plane(_projected_crs(crs))
+            xy = plane.project(x, y, source)
+            _check_converted(xy[:, 0], x, y, plane.name, "Pass a crs= that covers them, or leave crs= out.")
+            if (distortion := plane.distortion(xy)) <= LARGE_DISTORTION:
+                return cls(plane, distortion, too_wide=False, encircling=False)
+        longitude, latitude = transform(x, y, source, WGS84)
+        _check_converted(longitude, x, y, "longitude and latitude", f"Check that they are in {source.name!r}.")
+        fitted, least = _fitted_plane(longitude, latitude)
+        if crs is None:
+            plane, distortion = fitted, least
+        return cls(plane, distortion, least > LARGE_DISTORTION, bool(_longitude_range(longitude)[1] >= ENCIRCLING_SPAN))
+
+    def with_warning(self) -> Plane:
+        """Return the plane, and warn if it distorts distances much."""
+        if self.distortion > LARGE_DISTORTION:
+            amount = f"up to {self.distortion:.0%}" if self.distortion < 10 else "a factor of more than ten"
+            remedy = (
+                f"The network is too wide for the flat map that this method needs. {_TOO_WIDE_REMEDY}"
+                if self.too_wide
+                else "Leave crs= out to get a projection fitted to the stations; like= gives maps in any CRS."
+            )
+            warn(f"Distances near the stations are off by {amount} in {self.plane.name}. {remedy}")
+        return self.plane
 
 
 def _projected_crs(crs: Any) -> pyproj.CRS:
@@ -231,15 +343,14 @@ def _projected_crs(crs: Any) -> pyproj.CRS:
     return parsed.to_2d() if len(parsed.axis_info) > 2 else parsed
 
 
-def _fitted_plane(x: Floats, y: Floats, source: pyproj.CRS) -> Plane:
-    longitude, latitude = transform(x, y, source, WGS84)
-    _check_converted(longitude, x, y, "longitude and latitude", f"Check that they are in {source.name!r}.")
+def _fitted_plane(longitude: Floats, latitude: Floats) -> tuple[Plane, float]:
+    """Return the first candidate with little distortion, or else the one with least, and that distortion."""
     distortions = {}
     for plane in map(Plane, equal_area_candidates(longitude, latitude)):
         distortions[plane] = plane.distortion(plane.project(longitude, latitude, WGS84))
         if distortions[plane] <= SMALL_DISTORTION:
-            return plane
-    return min(distortions, key=distortions.__getitem__)
+            break
+    return min(distortions.items(), key=lambda pair: pair[1])
 
 
 def _check_converted(converted: Floats, x: Floats, y: Floats, target: str, remedy: str) -> None:

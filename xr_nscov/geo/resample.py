@@ -24,7 +24,7 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.geo.grid import SPACING_TOLERANCE, Grid, chunk_slices
-from xr_nscov.geo.projection import Plane, in_degrees, transform, wrapped
+from xr_nscov.geo.projection import Surface, in_degrees, transform, wrapped
 from xr_nscov.geo.quadrature import stagger
 from xr_nscov.geo.rasters import raster_grid
 
@@ -55,18 +55,17 @@ def sample_raster(
     return _array(name, [DataNode((f"stencil-{name}", 0), stencil), *tasks], source, (stencil.shape,)).compute()
 
 
-def sample_on_plane(raster: xr.DataArray, xy: Floats, plane: Plane, nearest: Booleans | bool = False) -> Floats:
-    """Do as `sample_raster` at (n, 2) plane coordinates."""
-    x, y = xy.T / plane.metres_per_unit
-    return sample_raster(raster, x, y, plane.crs, nearest)
+def sample_on_surface(raster: xr.DataArray, xy: Floats, surface: Surface, nearest: Booleans | bool = False) -> Floats:
+    """Do as `sample_raster` at (place, axis) positions."""
+    return sample_raster(raster, *surface.unproject(xy, surface.crs), surface.crs, nearest)
 
 
-def cell_side(raster: xr.DataArray, plane: Plane, xy: Floats) -> float:
-    """Give the shorter side in metres of a checked raster's cells, amid some (n, 2) places on the plane."""
+def cell_side(raster: xr.DataArray, surface: Surface, xy: Floats) -> float:
+    """Give the shorter side in metres of a checked raster's cells, amid some (place, axis) positions."""
     grid = raster_grid(raster, "raster")
-    x, y = plane.unproject(xy.mean(axis=0, keepdims=True), grid.crs)
+    x, y = surface.unproject(xy.mean(axis=0, keepdims=True), grid.crs)
     across, down = np.eye(3)[1:]
-    corner, *others = plane.project(x + grid.transform.a * across, y + grid.transform.e * down, grid.crs)
+    corner, *others = surface.project(x + grid.transform.a * across, y + grid.transform.e * down, grid.crs)
     return float(np.linalg.norm(others - corner, axis=1).min())
 
 

@@ -43,7 +43,7 @@ def fill_grid(
     Parameters
     ----------
     locate
-        Takes fractional rows and columns to (point, 2) plane coordinates.
+        Takes fractional rows and columns to (point, axis) positions.
     evaluate
         Takes them to the exact (2, time, point) centre and spread.
     limits
@@ -86,9 +86,11 @@ class _Tiling:
 
     def are_clear(self, origins: Integers, locate: Locate, stations: KDTree) -> Booleans:
         """Tell which tiles have no station in or near them."""
-        corners = locate(*(origins[:, None] + (self.size - 1.0) * _CORNERS).reshape(-1, 2).T).reshape(-1, 4, 2)
-        centres = corners.mean(axis=1)
-        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1, initial=0)
+        # The corners of a tile that goes round the globe may meet, so its diagonal is followed too.
+        steps = np.vstack([(self.size - 1.0) * _CORNERS, self._offsets[:, None].repeat(2, axis=1)])
+        places = locate(*(origins[:, None] + steps).reshape(-1, 2).T).reshape(-1, len(steps), stations.m)
+        centres = places[:, : len(_CORNERS)].mean(axis=1)
+        radii = np.linalg.norm(places - centres[:, None], axis=2).max(axis=1, initial=0)
         return stations.query(np.nan_to_num(centres))[0] > _CLEARANCE * radii
 
     def node_positions(self, origins: Integers) -> tuple[Floats, ...]:

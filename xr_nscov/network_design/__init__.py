@@ -156,7 +156,7 @@ def _lattice(
     fitted = design_region.fitted
     sites = design_region.sites(design_region.lattice(count, fitted.stations_xy[stations]), covariates)
     sites, crs = sites[have_covariates(sites)], fitted.network.crs
-    return gpd.GeoDataFrame(geometry=gpd.points_from_xy(*fitted.frame.plane.unproject(sites.xy, crs)), crs=crs), sites
+    return gpd.GeoDataFrame(geometry=gpd.points_from_xy(*fitted.frame.surface.unproject(sites.xy, crs)), crs=crs), sites
 
 
 def _result(

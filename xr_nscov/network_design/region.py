@@ -93,7 +93,7 @@ class DesignRegion:
         if self.fitted.frame.fixed and len(self.shapes) > 1:
             owner = shapely.STRtree(self.shapes).query_nearest(shapely.points(xy), all_matches=False)[1]
         polygons = gpd.GeoSeries() if self.polygons is None else self.polygons
-        sites = _sites(self.fitted, xy, covariates, polygons, "polygon", owner)
+        sites = _sites(self.fitted, self.fitted.frame.surface.from_map(xy), covariates, polygons, "polygon", owner)
         if not have_covariates(sites).any():
             raise ValueError("The covariates have no values in the region. Check their CRS and extent.")
         return sites
@@ -112,7 +112,8 @@ def candidate_sites(
         )
     table = candidates if isinstance(candidates, gpd.GeoDataFrame) else gpd.GeoDataFrame(geometry=candidates)
     table = _left_out(table, shapely.get_num_coordinates(series.to_numpy()) == 0, "candidate", "no geometry")
-    sites = _sites(fitted, project_points(table, fitted.frame.plane), covariates, table, "point", np.arange(len(table)))
+    positions = project_points(table, fitted.frame.surface)
+    sites = _sites(fitted, positions, covariates, table, "point", np.arange(len(table)))
     known = have_covariates(sites)
     return _left_out(table, ~known, "candidate", "no value of a covariate"), sites[known]
 

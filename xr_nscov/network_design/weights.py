@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.quadrature import quadrature
 from xr_nscov.geo.rasters import check_raster
-from xr_nscov.geo.resample import sample_on_plane
+from xr_nscov.geo.resample import sample_on_surface
 from xr_nscov.messages import listed, warn
 from xr_nscov.network_design.region import DesignRegion
 
@@ -67,7 +67,7 @@ def _densities(design_region: DesignRegion, raster: xr.DataArray, xy: Floats, ar
     raster = check_raster("weights", raster)
     if raster.sizes.get("time", 1) > 1:
         raise ValueError(f"The weights have {raster.sizes['time']} times. Pick one, or take .mean('time').")
-    values = sample_on_plane(raster, xy, design_region.fitted.frame.plane).ravel()
+    values = sample_on_surface(raster, xy, design_region.fitted.frame.plane).ravel()
     if (wrong := (values < 0) | np.isinf(values)).any():
         raise ValueError(
             f"Weights must be finite and not negative, but the raster has {values[wrong].min():g} in the region. "

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.base import Sites, on_sphere
 from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, overlapping_pairs
 from xr_nscov.estimation.dispersions import Dispersions
 from xr_nscov.fitted.state import FittedModel
@@ -114,6 +114,11 @@ def _deformation(fitted: FittedModel) -> Callable[[Sites], Floats]:
 
 
 def _map_deformation(fitted: FittedModel) -> Callable[[Floats], Floats]:
+    if on_sphere(fitted.positions):
+        raise ValueError(
+            "This model deforms the sphere, which no flat grid can show. model.plot.ellipses() and "
+            "model.plot.correlation(site) show its covariance."
+        )
     deform, geometry = _deformation(fitted), local_correlation(fitted)
     return lambda xy: deform(geometry.sites(xy))
 

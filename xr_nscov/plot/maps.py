@@ -12,6 +12,7 @@ from matplotlib.collections import EllipseCollection
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import east_and_north
 from xr_nscov.covariance.ellipses import LocalCorrelation
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features, project_points
@@ -62,9 +63,12 @@ def draw_correlation(fitted: FittedModel, site: Any, common: bool, outlines: Fea
     margin = 0.05 * np.max(box[1] - box[0])
     box = np.array([np.minimum(box[0], xy - margin), np.maximum(box[1], xy + margin)])
     nodes, geometry = canvas.lattice(box, _CONTOUR_CELLS), local_correlation(fitted)
-    values = np.array([geometry.correlation(xy[None], row, common=common)[0] for row in nodes]).clip(-1, 1)
+    values = np.full(nodes.shape[:2], np.nan)
+    for line, row in zip(values, map(fitted.frame.surface.from_map, nodes), strict=True):
+        on_globe, origin = np.isfinite(row[:, 0]), fitted.frame.surface.from_map(xy[None])
+        line[on_globe] = geometry.correlation(origin, row[on_globe], common=common)[0].clip(-1, 1)
     # Levels reach one even if the correlation falls off within a cell.
-    lowest = min(values.min(), 0.99)
+    lowest = min(np.nanmin(values), 0.99)
     step = next(step for step in (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2) if 1 - lowest <= 13 * step)
     levels = 1 - step * np.arange(np.ceil((1 - lowest) / step), -1, -1)
 
@@ -86,8 +90,9 @@ def draw_ellipses(fitted: FittedModel, outlines: Features | None, ax: Axes | Non
     xy = ((nodes[1:, 1:] + nodes[:-1, :-1]) / 2).reshape(-1, 2)
     stations = KDTree(fitted.stations_xy)
     reach = max(1.5 * spacing, np.median(stations.query(fitted.stations_xy, k=2)[0][:, 1]))
-    xy = xy[stations.query(xy)[0] < reach]
-    ranges, ratios, directions = local_correlation(fitted).ellipses(xy)
+    positions = fitted.frame.surface.from_map(xy)
+    shown = (stations.query(xy)[0] < reach) & np.isfinite(positions[:, 0])
+    xy, (ranges, ratios, directions) = xy[shown], local_correlation(fitted).ellipses(positions[shown])
     long, short = 2 * ranges * np.sqrt(ratios), 2 * ranges / np.sqrt(ratios)
     shrinkage = float(f"{np.quantile(long, 0.95) / spacing:.2g}")
 
@@ -97,7 +102,7 @@ def draw_ellipses(fitted: FittedModel, outlines: Features | None, ax: Axes | Non
     shapes = EllipseCollection(
         widths,
         heights,
-        90 - np.nan_to_num(directions),
+        _angles_on_map(fitted, positions[shown], np.nan_to_num(directions)),
         units="xy",
         offsets=xy / KILOMETRE,
         offset_transform=ax.transData,
@@ -110,6 +115,14 @@ def draw_ellipses(fitted: FittedModel, outlines: Features | None, ax: Axes | Non
     canvas.mark_set_aside(ax, fitted)
     canvas.frame_map(ax, box, f"Local range and anisotropy, drawn at 1:{shrinkage:g}{covariate_caveat(fitted)}")
     return ax
+
+
+def _angles_on_map(fitted: FittedModel, positions: Floats, bearings: Floats) -> Floats:
+    """Turn degrees clockwise from the surface's north into degrees anticlockwise from the map's x axis."""
+    turn, surface = np.radians(bearings), fitted.frame.surface
+    steps = np.einsum("dp,pda->pa", [np.sin(turn), np.cos(turn)], east_and_north(positions))
+    across, up = (surface.to_map(positions + steps) - surface.to_map(positions)).T
+    return np.degrees(np.arctan2(up, across))
 
 
 def local_correlation(fitted: FittedModel) -> LocalCorrelation:

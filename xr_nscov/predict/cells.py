@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import on_sphere
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.resample import cell_side
 from xr_nscov.kriging.predictor import Predictor
@@ -41,16 +42,16 @@ class CellMeans:
     @classmethod
     def of(cls, fitted: FittedModel, plan: MapPlan[Predictor]) -> Self:
         """Give a cell more nodes the larger it is beside the stations' spacing, and samples to suit the rasters."""
-        grid, plane = plan.grid, fitted.frame.plane
+        grid, surface = plan.grid, fitted.frame.surface
         middle = np.array(grid.shape)[:, None] // 2
-        corners = plane.project(*grid.locate(*middle + np.array([-0.5, 0.5])), grid.crs)
+        corners = surface.project(*grid.locate(*middle + np.array([-0.5, 0.5])), grid.crs)
         diagonal = np.nan_to_num(np.linalg.norm(corners[1] - corners[0]))
         side = int(min(_NODES_A_SIDE * (1 + diagonal / fitted.spacing), _MOST_NODES_A_SIDE))
         if not plan.covariates:
             return cls(side)
         # Each piece becomes at least two nodes.
         pieces = int(np.ceil(side / np.sqrt(2)))
-        sides = {name: cell_side(raster, plane, fitted.stations_xy) for name, raster in plan.covariates.items()}
+        sides = {name: cell_side(raster, surface, fitted.positions) for name, raster in plan.covariates.items()}
         length = diagonal / np.sqrt(2)
         fine = tuple(name for name in sides if is_fine(length, sides[name]))
         return cls(pieces, samples_a_side(length / pieces, min(sides.values())), fine)
@@ -78,14 +79,12 @@ class CellMeans:
         """Discretise cells, leaving out those that reach off the globe or lack a covariate."""
         side = self.pieces * self.samples
         down, across = np.indices((side, side)).reshape(2, 1, -1)
-        xy = chunk.locate(rows[:, None] + (down + 0.5) / side - 0.5, columns[:, None] + (across + 0.5) / side - 0.5)
-        xy = xy.reshape(-1, side, side, 2)
+        xy = chunk.lattices(rows, columns, side)
         cells = np.flatnonzero(np.isfinite(xy).all(axis=(1, 2, 3)))
-        down_step, across_step = (np.gradient(xy[cells], axis=axis) for axis in (1, 2))
-        areas = np.abs(down_step[..., 0] * across_step[..., 1] - down_step[..., 1] * across_step[..., 0]).ravel()
-        xy, block = xy[cells].reshape(-1, 2), cells.repeat(side**2)
+        areas = _areas(*(np.gradient(xy[cells], axis=axis) for axis in (1, 2))).ravel()
+        xy, block = xy[cells].reshape(-1, xy.shape[-1]), cells.repeat(side**2)
         # The projection's scale barely changes within a piece.
-        areas /= chunk.frame.plane.areal_scale(xy[:: self.samples]).repeat(self.samples)
+        areas /= chunk.frame.surface.areal_scale(xy[:: self.samples]).repeat(self.samples)
         if not chunk.covariates:
             return Nodes(chunk.frame.targets(xy, {}, chunk.times), areas / np.bincount(block, areas)[block], block)
         at = np.reshape([rows[cells, None] * side + down, columns[cells, None] * side + across], (2, -1)).astype(int)
@@ -93,6 +92,13 @@ class CellMeans:
         piece = (cells[:, None] * self.pieces + down // self.samples) * self.pieces + across // self.samples
         samples = Samples(chunk.frame.targets(xy, values, chunk.times), areas, piece.ravel(), block)
         return stratified_nodes(samples, self.pieces**2)
+
+
+def _areas(a: Floats, b: Floats) -> Floats:
+    """Return the areas of the parallelograms with these (..., axis) sides."""
+    if on_sphere(a):
+        return np.linalg.norm(np.cross(a, b), axis=-1)
+    return np.abs(a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0])
 
 
 def _groups(nodes: Nodes) -> Iterator[Nodes]:

@@ -15,7 +15,7 @@ from xr_nscov.fitted.state import FittedModel, Frame
 from xr_nscov.fitted.times import TimeSelection, are_dates
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.rasters import check_raster
-from xr_nscov.geo.resample import sample_on_plane
+from xr_nscov.geo.resample import sample_on_surface
 from xr_nscov.messages import listed, warn
 from xr_nscov.predict.covariate_range import CovariateRange
 
@@ -61,8 +61,8 @@ def feature_covariates(
 
 
 def sample_covariates(fitted: FittedModel, rasters: dict[str, xr.DataArray], xy: Floats) -> dict[str, Floats]:
-    """Return checked rasters' ([time,] place) values at places on the plane."""
-    values = {name: sample_on_plane(raster, xy, fitted.frame.plane) for name, raster in rasters.items()}
+    """Return checked rasters' ([time,] place) values at positions on the surface."""
+    values = {name: sample_on_surface(raster, xy, fitted.frame.surface) for name, raster in rasters.items()}
     for name, sampled in values.items():
         CovariateRange.of(fitted, name).warn_if_far(sampled)
     return values

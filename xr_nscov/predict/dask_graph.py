@@ -29,6 +29,7 @@ from xr_nscov.fitted.state import Frame
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.grid import Grid, chunk_slices
 from xr_nscov.geo.mask import cells_inside
+from xr_nscov.geo.projection import in_degrees
 from xr_nscov.geo.resample import resample_raster
 from xr_nscov.kriging.process import Process, Targets
 from xr_nscov.performance import large_empty, single_threaded
@@ -65,8 +66,19 @@ class Chunk(Generic[Prepared]):
     covariates: dict[str, Floats]
 
     def locate(self, rows: Floats, columns: Floats) -> Floats:
-        """Return the plane coordinates of fractional cells."""
-        return self.frame.plane.project(*self.window.locate(rows, columns), self.window.crs)
+        """Return the (cell, axis) positions of fractional cells."""
+        return self.frame.surface.project(*self.window.locate(rows, columns), self.window.crs)
+
+    def lattices(self, rows: Floats, columns: Floats, side: int) -> Floats:
+        """Return the (cell, down, across, axis) positions of so many points a side, spread evenly over each cell."""
+        shares, (top, bottom) = (np.arange(side) + 0.5) / side, (rows - 0.5, rows + 0.5)
+        if in_degrees(self.window.crs):
+            # A row that is centred on a pole ends there.
+            poles = np.sort((np.array([-90, 90]) - self.window.transform.f) / self.window.transform.e - 0.5)
+            top, bottom = top.clip(*poles), bottom.clip(*poles)
+        down, across = top[:, None] + np.outer(bottom - top, shares), columns[:, None] - 0.5 + shares
+        positions = self.locate(down[:, :, None], across[:, None])
+        return positions.reshape(-1, side, side, positions.shape[1])
 
     def targets(self, rows: Floats, columns: Floats) -> Targets:
         """Return fractional cells as targets, each with the covariates of the cell that holds it."""

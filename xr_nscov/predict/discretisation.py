@@ -16,11 +16,12 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
+from xr_nscov.geo.atlas import from_atlas, to_atlas
 from xr_nscov.geo.features import Features, project_polygons
 from xr_nscov.geo.polygons import Geometries
-from xr_nscov.geo.projection import Plane
+from xr_nscov.geo.projection import Surface
 from xr_nscov.geo.quadrature import Quadrature, quadratures
-from xr_nscov.geo.resample import cell_side, sample_on_plane
+from xr_nscov.geo.resample import cell_side, sample_on_surface
 from xr_nscov.kriging.process import Targets
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariate_range import CovariateRange
@@ -79,14 +80,14 @@ def discretise_polygons(
 ) -> list[Block]:
     """Lay nodes over every polygon that has an area, and find the covariates there."""
     frame, times = fitted.frame, len(selection.rows)
-    shapes = project_polygons(polygons, frame.plane)
+    shapes = project_polygons(polygons, frame.surface)
     columns, rasters = feature_covariates(fitted, covariates, selection, polygons, "polygon")
     for name, column in columns.items():
         warn_of_gaps(name, column, polygons.index, "polygon")
     positions = np.flatnonzero(~shapely.is_empty(shapes))
     counts = _piece_counts(shapes, fitted, bool(rasters))
     jobs = [(shapes[some], counts[some]) for some in _runs(positions, counts[positions], _NODES_LAID_IN_A_TASK)]
-    cuts = [*chain(*map_items(_cut, (frame.plane, bool(rasters)), jobs, 1, "Cutting" if progress else None))]
+    cuts = [*chain(*map_items(_cut, (frame.surface, bool(rasters)), jobs, 1, "Cutting" if progress else None))]
     layouts = _samples(fitted, rasters, cuts) if rasters else (each.centroids for each in cuts)
 
     blocks, uncovered = [], np.zeros(len(shapes))
@@ -104,7 +105,8 @@ def discretise_polygons(
 
 def _piece_counts(shapes: Geometries, fitted: FittedModel, on_terrain: bool) -> Integers:
     """Count the stations in each polygon, or those it would hold at the mean spacing if that is more."""
-    inside = shapely.STRtree(shapely.points(fitted.stations_xy)).query(shapes, predicate="intersects")[0]
+    stations = shapely.points(to_atlas(fitted.positions, fitted.frame.surface))
+    inside = shapely.STRtree(stations).query(shapes, predicate="intersects")[0]
     count = np.maximum(np.bincount(inside, minlength=len(shapes)), shapely.area(shapes) / fitted.spacing**2)
     fewest = _FEWEST_NODES_ON_TERRAIN if on_terrain else _FEWEST_NODES
     nodes = np.minimum(fewest + _NODES_FOR_A_STATION * count, _MOST_NODES).astype(int)
@@ -117,27 +119,29 @@ def _runs(positions: Integers, sizes: Integers, total: int) -> list[Integers]:
     return [some for some in np.split(positions, np.flatnonzero(np.diff(sizes.cumsum() // total)) + 1) if len(some)]
 
 
-def _cut(shared: tuple[Plane, bool], job: tuple[Geometries, Integers]) -> list[_Cut]:
-    (plane, on_terrain), cuts = shared, []
+def _cut(shared: tuple[Surface, bool], job: tuple[Geometries, Integers]) -> list[_Cut]:
+    (surface, on_terrain), cuts = shared, []
     for rule in quadratures(*job):
-        centroids = _Layout(rule.xy, rule.area / plane.areal_scale(rule.xy), np.arange(len(rule.xy)), {})
+        areas = rule.area / surface.areal_scale(rule.xy)
+        centroids = _Layout(from_atlas(rule.xy, surface), areas, np.arange(len(rule.xy)), {})
         cuts.append(_Cut(centroids, rule if on_terrain else None))
     return cuts
 
 
 def _samples(fitted: FittedModel, rasters: dict[str, xr.DataArray], cuts: list[_Cut]) -> Iterator[_Layout]:
     """Sample the rasters within each polygon's pieces, a run of polygons at a time."""
-    plane, rules = fitted.frame.plane, [each.rule for each in cuts if each.rule is not None]
+    surface, rules = fitted.frame.surface, [each.rule for each in cuts if each.rule is not None]
     ranges = {name: CovariateRange.of(fitted, name) for name in rasters}
-    cells = {name: cell_side(raster, plane, fitted.stations_xy) for name, raster in rasters.items()}
+    cells = {name: cell_side(raster, surface, fitted.positions) for name, raster in rasters.items()}
     most = min(_SAMPLES_AT_ONCE, _VALUES_AT_ONCE // max(raster.sizes.get("time", 1) for raster in rasters.values()))
     sides = [samples_a_side(rule.area.max() ** 0.5, min(cells.values()), most / len(rule.pieces)) for rule in rules]
     for run in _runs(np.arange(len(rules)), np.square(sides) * [len(rule.pieces) for rule in rules], most):
         samples = [rules[number].samples(sides[number]) for number in run]
+        samples = [(from_atlas(xy, surface), piece) for xy, piece in samples]
         places, sizes, values = np.vstack([xy for xy, _ in samples]), [len(xy) for xy, _ in samples], {}
         for name, raster in rasters.items():
             fine = [is_fine(rules[number].area.sum() ** 0.5, cells[name]) for number in run]
-            sampled = sample_on_plane(raster, places, plane, np.repeat(fine, sizes))
+            sampled = sample_on_surface(raster, places, surface, np.repeat(fine, sizes))
             ranges[name].warn_if_far(sampled)
             values[name] = np.split(sampled, np.cumsum(sizes), axis=-1)
         for rank, (number, (xy, piece)) in enumerate(zip(run, samples, strict=True)):

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.base import east_and_north
 from xr_nscov.covariance.ellipses import LocalCorrelation
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
@@ -23,7 +24,7 @@ _DESCRIPTIONS = {
     "anisotropy": {"long_name": "longest over shortest range of the correlation", "units": "1"},
     "direction": {"long_name": "direction of the longest range, clockwise from grid north", "units": "degree"},
 }
-# A step up the grid of this many cells shows which way its north lies on the plane.
+# A step up the grid of this many cells shows which way its north lies on the surface.
 _NORTHWARD_STEP = 1e-2
 # A place's variance takes about this many numbers: its basis functions, or its weights on the nodes.
 _NUMBERS_FOR_A_PLACE = 100
@@ -77,7 +78,8 @@ def _chunk(chunk: Chunk[_LocalModel]) -> Floats:
         above, below = (
             chunk.locate(rows[known] + step, columns[known]) for step in (-_NORTHWARD_STEP, _NORTHWARD_STEP)
         )
-        values[4, known] -= np.degrees(np.arctan2(*(above - below).T))
+        east, north = np.einsum("pda,pa->dp", east_and_north(targets.sites.xy[known]), above - below)
+        values[4, known] -= np.degrees(np.arctan2(east, north))
         # Twice, as the remainder of a tiny negative number rounds up to 180.
         values[4] = values[4] % 180 % 180
     return chunk.scatter(values[:, None])

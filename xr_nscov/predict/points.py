@@ -82,7 +82,7 @@ def covariance_between(fitted: FittedModel, a: Features, b: Features, covariates
 
 def point_targets(fitted: FittedModel, points: Features, covariates: Covariates, selection: TimeSelection) -> Targets:
     """Project the points and find their covariates."""
-    xy = project_points(points, fitted.frame.plane)
+    xy = project_points(points, fitted.frame.surface)
     values, rasters = feature_covariates(fitted, covariates, selection, points, "point")
     values |= sample_covariates(fitted, rasters, xy)
     for name, known in values.items():

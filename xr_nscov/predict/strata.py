@@ -154,7 +154,7 @@ def _pairs(strata: _Groups, block: Integers, xy: Floats, fixed: Floats, varying:
     """
     rank = 1 + np.arange(len(block)) - np.searchsorted(block, block)
     # Multiples of irrational numbers spread evenly between 0 and 1, and independently of each other (Weyl sequences).
-    sequences = (rank * np.exp(1 / power) % 1 for power in range(1, 3 + len(fixed) + len(varying)))
+    sequences = (rank * np.exp(1 / power) % 1 for power in range(1, 1 + len(xy) + len(fixed) + len(varying)))
 
     def pair(values: Floats, leader: Floats, leader_sign: Floats | float) -> tuple[Floats, Floats, Floats]:
         residuals = strata.residuals(values)
@@ -171,7 +171,7 @@ def _pairs(strata: _Groups, block: Integers, xy: Floats, fixed: Floats, varying:
     leader = residuals[widest[strata.number], np.arange(xy.shape[1])][None]
     sign: Floats = np.ones(len(block))
     steady = np.vstack([pair(row[None], leader, sign)[0] for row in (*xy, *fixed)])
-    result = [steady[:2], steady[2:]]
+    result = [steady[: len(xy)], steady[len(xy) :]]
     for values in varying:
         nodes, leader, sign = pair(values, leader, sign)
         result.append(nodes)

@@ -181,11 +181,12 @@ def _reach(subject: Subject, validation: CrossValidation, maps: xr.Dataset) -> F
     # The folds also hold the stations that the model set aside.
     validated = fitted.readings.stations[np.isfinite(fitted.readings.values).any(axis=0)]
     folds = validation.result["fold"].to_numpy()[validated.isin(fitted.network.stations[used])]
-    xy = fitted.stations_xy[used]
+    xy = fitted.positions[used]
     held_out = [KDTree(xy[folds != fold]).query(xy[folds == fold])[0] for fold in np.unique(folds)]
     tested = np.quantile(np.concatenate(held_out), _TESTED_SHARE)
     cells = np.stack(np.meshgrid(maps["x"], maps["y"]), axis=-1)[np.isfinite(maps["prediction"].to_numpy())]
-    beyond = np.mean(KDTree(xy).query(cells * fitted.frame.plane.metres_per_unit)[0] > tested)
+    cells = fitted.frame.surface.project(cells[:, 0], cells[:, 1], fitted.frame.plane.crs)
+    beyond = np.mean(KDTree(xy).query(cells)[0] > tested)
     text = (
         f"These checks reach about {number(tested / KILOMETRE, 2)} km from a station, and {percent(beyond)} of the "
         "mapped area lies further away."

@@ -22,7 +22,7 @@ from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening
-from xr_nscov.geo.projection import Plane
+from xr_nscov.geo.projection import Plane, Sphere
 from xr_nscov.kriging.ar1 import Autoregression, GapSmoother
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, PredictiveDistribution, SquareRoot
 from xr_nscov.kriging.field import LatentField, LocalScale
@@ -55,8 +55,9 @@ KINDS: dict[str, Kind] = {
     "network": _kind(
         Network, "values times stations x y crs covariates measurement_error name attrs outlines detection_limit"
     ),
-    "frame": _kind(Frame, "plane fixed varying centres spreads step mixed_support"),
+    "frame": _kind(Frame, "plane:surface fixed varying centres spreads step mixed_support"),
     "plane": _kind(Plane, "crs"),
+    "sphere": _kind(Sphere, "plane"),
     # The process.
     "process": _kind(
         Process,

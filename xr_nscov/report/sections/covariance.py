@@ -49,8 +49,8 @@ def _variance_units(subject: Subject) -> str:
 def _at_stations(subject: Subject) -> dict[str, Floats]:
     fitted, units = subject.fitted, _variance_units(subject)
     covariance, level = fitted.process.anomalies.covariance, fitted.process.scale_prior.mean
-    sites = fitted.frame.without_varying().targets(fitted.stations_xy, fitted.network.covariates, 1).sites
-    ellipses = local_correlation(fitted).smooth_ellipses(fitted.stations_xy)
+    sites = fitted.frame.without_varying().targets(fitted.positions, fitted.network.covariates, 1).sites
+    ellipses = local_correlation(fitted).smooth_ellipses(fitted.positions)
     return {
         "Effective range (km)": ellipses.range / canvas.KILOMETRE,
         "Anisotropy (ratio)": ellipses.anisotropy,
@@ -100,7 +100,7 @@ def _test(subject: Subject) -> Element:
         return Omission("The test compares readings at points, and these data include averages over areas.")
     reporting = fitted.network.take(np.flatnonzero(subject.stations["readings"]))
     try:
-        test = stationarity_test(reporting, crs=fitted.frame.plane.crs, seed=fitted.seed)
+        test = stationarity_test(reporting, crs=fitted.frame.surface, seed=fitted.seed)
     except ValueError as refusal:
         # This is how the test refuses too few pairs of stations.
         return Omission(str(refusal))

@@ -5,7 +5,8 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xr_nscov.arrays import Integers
+from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import on_sphere
 from xr_nscov.diagnostics.set_aside import screening_of
 from xr_nscov.fitted.times import elapsed, usual_step
 from xr_nscov.messages import counted
@@ -37,12 +38,11 @@ def network_section(subject: Subject) -> Section:
 
 def _facts(subject: Subject) -> dict[str, str]:
     network, noun = subject.fitted.network, subject.noun
-    places = np.unique(subject.fitted.stations_xy, axis=0) / KILOMETRE
-    nearest, (width, height) = KDTree(places).query(places, k=2)[0][:, 1], np.ptp(places, axis=0)
+    places = np.unique(subject.fitted.positions, axis=0) / KILOMETRE
+    nearest = KDTree(places).query(places, k=2)[0][:, 1]
     observed = np.isfinite(network.values)
     facts = {
-        "Network": f"{subject.size}, over {number(width)} km from west to east and {number(height)} km from south "
-        "to north",
+        "Network": f"{subject.size}, {_extent(places)}",
         "Spacing": f"{number(np.median(nearest))} km to the nearest other {noun} at the median, and "
         f"{number(nearest.max())} km at most",
         "Readings": f"{observed.sum():,}, from {span(network.values)}{subject.units}, with a mean of "
@@ -66,6 +66,13 @@ def _facts(subject: Subject) -> dict[str, str]:
             f"{labels[longest + 1]}. Skipped times are not counted as gaps, and means over time leave them out."
         )
     return facts
+
+
+def _extent(places: Floats) -> str:
+    if on_sphere(places):
+        return "over too much of the globe for a flat map, so distances are measured on the sphere"
+    width, height = np.ptp(places, axis=0)
+    return f"over {number(width)} km from west to east and {number(height)} km from south to north"
 
 
 def _places(subject: Subject) -> Figure:

@@ -4,6 +4,7 @@ import numpy as np
 import shapely
 import xarray as xr
 
+from xr_nscov.geo.atlas import to_atlas
 from xr_nscov.geo.features import Features, project_polygons
 from xr_nscov.messages import listed
 from xr_nscov.performance import single_threaded
@@ -29,8 +30,9 @@ def polygons_section(subject: Subject, progress: bool) -> Section:
             f"The model uses {listed(absent)}, so the means need a raster of each, and none was given (covariates=)."
         )
         return Section("polygons", _TITLE, [Omission(reason)])
-    shapes = project_polygons(polygons, fitted.frame.plane)
-    owners, stations = shapely.STRtree(shapely.points(fitted.stations_xy)).query(shapes, predicate="intersects")
+    shapes = project_polygons(polygons, fitted.frame.surface)
+    places = shapely.points(to_atlas(fitted.positions, fitted.frame.surface))
+    owners, stations = shapely.STRtree(places).query(shapes, predicate="intersects")
     request = Request.of("field", [(1 - LEVEL) / 2, (1 + LEVEL) / 2], None)
     elements: list[Element] = [
         "Each value is the mean of the field over the whole polygon, by block kriging. Its standard error allows for "

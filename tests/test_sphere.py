@@ -16,6 +16,8 @@ from synthetic import exponential, in_space
 
 import xr_nscov as ns
 from xr_nscov.cli import main
+from xr_nscov.geo.projection import WORLD_MAP, Sphere
+from xr_nscov.geo.resample import cell_side
 
 RANGE, NUGGET = 2e6, 0.05
 FIXED = {"covariance": ns.Matern(sill=1, range=RANGE, nugget=NUGGET), "mean": "constant", "transform": None}
@@ -178,6 +180,13 @@ def test_a_raster_covariate_reaches_points_polygons_and_cells():
     polygon = model.block_average(gpd.GeoSeries([shapely.box(*POLYGONS["across 180°"])], crs=4326), covariates=rasters)
     cells = model.krige(like=template([180.0, 220.0], [45.0, 15.0], 4326), covariates=rasters, support="cell")
     assert_allclose([moments(polygon)[0, 0], moments(cells)[0, 0]], expected, atol=0.02)
+
+
+def test_a_regional_raster_is_measured_where_it_lies():
+    steps = np.arange(10) * 30.0
+    far_from_the_middle = np.tile(in_space(-15, 0), (2, 1))
+    side = cell_side(template(5e5 + steps, 4.4e6 + steps, 32613), Sphere(WORLD_MAP), far_from_the_middle)
+    assert side == pytest.approx(30, rel=0.01)
 
 
 def test_the_sparse_solver_finds_neighbours_across_180_and_the_poles():

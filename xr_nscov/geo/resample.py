@@ -24,7 +24,7 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.geo.grid import SPACING_TOLERANCE, Grid, chunk_slices
-from xr_nscov.geo.projection import Surface, in_degrees, transform, wrapped
+from xr_nscov.geo.projection import Sphere, Surface, in_degrees, transform, wrapped
 from xr_nscov.geo.quadrature import stagger
 from xr_nscov.geo.rasters import raster_grid
 
@@ -61,9 +61,13 @@ def sample_on_surface(raster: xr.DataArray, xy: Floats, surface: Surface, neares
 
 
 def cell_side(raster: xr.DataArray, surface: Surface, xy: Floats) -> float:
-    """Give the shorter side in metres of a checked raster's cells, amid some (place, axis) positions."""
+    """Give the shorter side in metres of a checked raster's cells, amid some places on a plane or else at its centre."""
     grid = raster_grid(raster, "raster")
-    x, y = surface.unproject(xy.mean(axis=0, keepdims=True), grid.crs)
+    if isinstance(surface, Sphere):
+        # The middle of a global network may be far outside the raster's projection.
+        x, y = grid.locate(len(grid.y) / 2 - 0.5, len(grid.x) / 2 - 0.5)
+    else:
+        x, y = surface.unproject(xy.mean(axis=0, keepdims=True), grid.crs)
     across, down = np.eye(3)[1:]
     corner, *others = surface.project(x + grid.transform.a * across, y + grid.transform.e * down, grid.crs)
     return float(np.linalg.norm(others - corner, axis=1).min())

@@ -3,25 +3,29 @@ import pytest
 import synthetic
 from scipy.linalg import null_space
 from scipy.optimize import minimize
+from scipy.spatial import KDTree
 from scipy.stats import multivariate_normal
 
 from xr_nscov import NscovWarning
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
+from xr_nscov.estimation import reml
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.reml import (
     BLOCK_STATIONS,
+    Block,
     Optimum,
     Prior,
     expected_scatter,
     likelihood_blocks,
     maximise,
     negative_log_likelihood,
+    simulated_gradients,
 )
 from xr_nscov.solvers.dense import station_covariance
 
-EVERYONE = np.arange(14)
+EVERYONE = Block(np.arange(14))
 
 
 def make_family(drift_terms, gaps=0.0, times=12, sphere=False):
@@ -54,7 +58,7 @@ def test_the_objective_is_the_restricted_likelihood(drift_terms):
     family = make_family(drift_terms)
     prior = family.prior(1)
     one, other = (prior.unpack(somewhere(prior, seed)) for seed in (1, 2))
-    scatter = expected_scatter(family, one, EVERYONE)
+    scatter = expected_scatter(family, EVERYONE, one)
     change = negative_log_likelihood(family, one, scatter)[0] - negative_log_likelihood(family, other, scatter)[0]
     assert change == pytest.approx(exact_negative_log(family, one) - exact_negative_log(family, other), rel=1e-6)
 
@@ -69,7 +73,7 @@ def test_gradient_is_that_of_the_exact_likelihood(drift_terms, gaps, sphere):
     vector = somewhere(prior, 1)
     parameters = prior.unpack(vector)
     gradient = prior.pack(
-        negative_log_likelihood(family, parameters, expected_scatter(family, parameters, EVERYONE))[1]
+        negative_log_likelihood(family, parameters, expected_scatter(family, EVERYONE, parameters))[1]
     )
     differences = [
         exact_negative_log(family, prior.unpack(vector + step))
@@ -100,10 +104,64 @@ def test_a_search_that_gave_up_says_so():
         Optimum({}, [], converged=False).checked()
 
 
-def test_large_networks_are_cut_into_neighbourhoods_and_one_scattered_block():
-    xy = synthetic.places(1500)
-    *neighbourhoods, scattered = likelihood_blocks(xy)
-    assert sorted(np.concatenate(neighbourhoods)) == list(range(1500))
-    assert max(map(len, [*neighbourhoods, scattered])) <= BLOCK_STATIONS
-    assert max(np.prod(np.ptp(xy[block], axis=0)) for block in neighbourhoods) < 0.2 * synthetic.SIDE**2
-    assert np.ptp(xy[scattered], axis=0).min() > 0.9 * synthetic.SIDE
+def large_family(count, drift_terms, gaps=0.0, times=3):
+    rng, xy = np.random.default_rng(0), synthetic.places(count)
+    values = synthetic.draw(synthetic.exponential(xy, xy) + 0.1 * np.eye(count), times, rng)
+    sample = Replicates(Sites.at(xy), synthetic.with_gaps(values, gaps, rng), drift_terms, np.zeros(count))
+    return AdaptiveFamily(sample, RadialBasis.around(xy, 3))
+
+
+def test_each_station_is_in_one_block_and_is_given_only_earlier_ones():
+    seen = []
+    for stations, given in likelihood_blocks(Sites.at(synthetic.places(1500))):
+        assert len(stations) <= BLOCK_STATIONS
+        assert set(stations[:given]) <= set(seen)
+        assert (given > 0) == bool(seen)
+        seen += list(stations[given:])
+    assert sorted(seen) == list(range(1500))
+
+
+def test_a_subsample_covers_the_network_and_keeps_its_closest_spacing():
+    xy = synthetic.places(30_000)
+    chosen = np.concatenate([stations[given:] for stations, given in likelihood_blocks(Sites.at(xy), 2000)])
+    assert 1500 < len(set(chosen)) == len(chosen) <= 2000
+    assert KDTree(xy[chosen]).query(xy)[0].max() < 0.07 * synthetic.SIDE
+    spacing, own_spacing = (KDTree(each).query(each, 2)[0][:, 1] for each in (xy, xy[chosen]))
+    assert np.mean(own_spacing < np.median(spacing)) > 0.1
+
+
+@pytest.mark.parametrize("drift_terms", [0, 1])
+def test_blocks_given_all_earlier_stations_make_the_exact_likelihood(drift_terms):
+    family = make_family(drift_terms)
+    prior = family.prior(1)
+    parameters = prior.unpack(somewhere(prior, 1))
+
+    def total(blocks):
+        parts = [negative_log_likelihood(family, parameters, expected_scatter(family, b, parameters)) for b in blocks]
+        return np.sum([[value, *prior.pack(gradient)] for value, gradient in parts], axis=0)
+
+    chain = [Block(np.arange(5)), Block(np.arange(9), 5), Block(np.arange(14), 9)]
+    np.testing.assert_allclose(total(chain), total([EVERYONE]), atol=1e-7)
+
+
+def test_simulated_gradients_of_conditional_blocks_add_up_to_the_whole_information():
+    family, rng = make_family(1), np.random.default_rng(0)
+    prior = family.prior()
+
+    def information(block):
+        return np.mean(simulated_gradients(family, prior, prior.centre, block, 700, rng) ** 2, axis=0)
+
+    parts = information(Block(np.arange(8))) + information(Block(np.arange(14), 8))
+    np.testing.assert_allclose(parts, information(EVERYONE), rtol=0.25, atol=1e-6)
+
+
+@pytest.mark.parametrize(("drift_terms", "gaps"), [(1, 0.0), (0, 0.3)])
+def test_the_blocks_optimum_is_nearly_that_of_the_exact_likelihood(drift_terms, gaps, monkeypatch):
+    family = large_family(330, drift_terms, gaps)
+    prior = family.prior()
+    monkeypatch.setattr(reml, "BLOCK_STATIONS", 330)
+    exact = maximise(family, prior, prior.centre)
+    monkeypatch.setattr(reml, "BLOCK_STATIONS", 150)
+    blocks = maximise(family, prior, prior.centre)
+    assert len(exact.scatters) == 1 < len(blocks.scatters)
+    assert exact_negative_log(family, blocks.parameters) < exact_negative_log(family, exact.parameters) + 1

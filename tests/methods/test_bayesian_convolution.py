@@ -10,6 +10,7 @@ import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
+from xr_nscov.estimation.reml import Block
 from xr_nscov.messages import NscovWarning
 from xr_nscov.methods import bayesian_convolution
 from xr_nscov.methods.bayesian_convolution import HierarchicalPosterior, effects_basis
@@ -40,7 +41,7 @@ def mode():
 
 
 def test_the_gradient_matches_finite_differences(mode):
-    density = HierarchicalPosterior(mode, [BlockLikelihood(mode.family, np.arange(15)).negative_log_likelihood])
+    density = HierarchicalPosterior(mode, [BlockLikelihood(mode.family, Block(np.arange(15))).negative_log_likelihood])
     point = density.start + 0.3 * np.random.default_rng(0).standard_normal(len(density.start))
     steps = 1e-5 * np.eye(len(point))
     slopes = [(density.log_density(point + step)[0] - density.log_density(point - step)[0]) / 2e-5 for step in steps]

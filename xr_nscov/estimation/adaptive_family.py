@@ -21,7 +21,7 @@ from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Sites, noise_at, on_sphere
 from xr_nscov.covariance.matern import MaternTerm, anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
-from xr_nscov.estimation.reml import ChainRule, Parameters, Prior
+from xr_nscov.estimation.reml import MOST_STATIONS, ChainRule, Parameters, Prior
 
 
 class StartingTerm(NamedTuple):
@@ -55,7 +55,8 @@ _COVARIATE_STRETCH = 0.1
 class AdaptiveFamily:
     """Covariances on one basis, with a factor on the noise of each station.
 
-    The factors let a noisy station count for less, and keep the smooth nugget from bending around it.
+    The factors let a noisy station count for less, and keep the smooth nugget from bending around it. A network
+    that is fitted on a subsample has none.
     """
 
     sample: Replicates
@@ -67,7 +68,7 @@ class AdaptiveFamily:
         _, ranges, shares = np.transpose(self.terms)
         terms, covariates = len(ranges), self.sample.stations.covariates.shape[1]
         functions = self.basis(self.sample.stations[:1]).shape[1]
-        contrast, axes = self._contrast, len(self.basis.origin)
+        contrast, axes, stations = self._contrast, len(self.basis.origin), len(self.sample.stations)
         shears = 1 if on_sphere(self.basis.origin) else 2
         # A drift takes the place of the common signal.
         common = contrast / 10 if self.sample.drift_terms else max(np.nanstd(self.sample.values), contrast)
@@ -83,7 +84,7 @@ class AdaptiveFamily:
             "displacement": (np.zeros((functions, axes)), flexibility / 2),
             "deviation": (np.zeros(functions), flexibility),
             "variation": (np.zeros((functions, terms + 2)), flexibility),
-            "station_noise": (np.zeros(len(self.sample.stations)), flexibility),
+            "station_noise": (np.zeros(stations), flexibility if stations <= MOST_STATIONS else 0.0),
         }
         return Prior({name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()})
 

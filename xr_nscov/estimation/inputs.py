@@ -159,6 +159,15 @@ class Replicates:
         """The (station, term) drift."""
         return self.stations.drift(self.drift_terms)
 
+    def drift_at(self, stations: Integers) -> Floats:
+        """Return the drift of some stations, without forming that of all."""
+        return self.stations[stations].drift(self.drift_terms)
+
+    def of_stations(self, chosen: Integers) -> "Replicates":
+        """Return the replicates at some stations."""
+        values, known_noise = self.values[:, chosen], self.known_noise[chosen]
+        return replace(self, stations=self.stations[chosen], values=values, known_noise=known_noise)
+
     def field(self, estimate: CovarianceEstimate) -> LatentField:
         """Return the replicates ready for kriging, each with a scale of one."""
         noise = estimate.station_noise + self.known_noise

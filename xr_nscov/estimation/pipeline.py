@@ -34,6 +34,8 @@ STAGES = ("transform", "covariance", "mean and errors")
 
 # The pilot only weighs the data, so it stops at this gain in log likelihood a reading, 30 times the final fit's.
 _PILOT_TOLERANCE = 3e-3
+# For the same reason, its covariance is fitted to at most so many stations.
+_PILOT_STATIONS = 2500
 # The first round weighs the readings crudely, and the second by a fitted covariance. A third changes little.
 _PILOT_ROUNDS = 2
 # Stochastic EM needs more rounds the more of the data are censored; this many more if all were.
@@ -193,7 +195,9 @@ def fit_pilot(
         if fixed is None:
             family = AdaptiveFamily(anomalies if field is None else anomalies.divided_by(field.scales), basis)
             prior = family.prior()
-            parameters = maximise(family, prior, parameters or prior.centre, _PILOT_TOLERANCE).parameters
+            parameters = maximise(
+                family, prior, parameters or prior.centre, _PILOT_TOLERANCE, _PILOT_STATIONS
+            ).parameters
             estimate = family.estimate(parameters)
             field = fit_scales(anomalies.field(estimate))[0]
         else:

@@ -6,8 +6,9 @@ and Thompson 1971). For ``n`` replicates whose mean ``y yᵀ`` is ``S``, this mo
     n/2 · (log|Σ| + log|FᵀΣ⁻¹F| + tr(P S)) + ½ Σₖ ((θₖ − centreₖ) / spreadₖ)²
 
 by L-BFGS with exact gradients. Gaps are handled by EM (Dempster, Laird and Rubin 1977), which replaces ``S`` by its
-expectation. A large network is cut into blocks that are taken as independent, which is a composite likelihood (Varin,
-Reid and Firth 2011). The blocks are small, so they are factorised densely whichever solver will krige.
+expectation. A large network is cut into blocks, each conditioned on some earlier stations: Vecchia's approximation, in
+the restricted form of Stein, Chi and Welty (2004). A block's term is the likelihood of both sets, less that of the
+earlier ones. The blocks are small, so they are factorised densely whichever solver will krige.
 """
 
 from collections.abc import Callable
@@ -16,26 +17,34 @@ from functools import cached_property
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.bisection import bisect_to_size
+from xr_nscov.covariance.base import Sites
 from xr_nscov.estimation.inputs import LEAST_NUGGET, Parameters, Replicates
 from xr_nscov.messages import warn
+from xr_nscov.performance import spread
 from xr_nscov.solvers.cholesky import CholeskyFactor
 from xr_nscov.solvers.missing import expected_values, informative_rows
+from xr_nscov.solvers.ordering import conditional_blocks, multiscale_sample
 
 # Takes a gradient with respect to a covariance matrix to the gradient with respect to its parameters.
 ChainRule: TypeAlias = Callable[[Floats], Parameters]
 
 # Up to this many stations, the likelihood is exact. Beyond, blocks keep its cost linear in their number.
 BLOCK_STATIONS = 320
+# As shares of that: the first block, each later one, and the stations that it is given. These cost least for a station.
+_BLOCK_SHARES = (2 / 3, 1 / 3, 1 / 5)
+# So many stations determine the parameters to about a percent. A larger network is fitted on a subsample.
+MOST_STATIONS = 16_000
 # An area costs a covariance for each of its nodes, so a block holds at most this many of those.
 _BLOCK_NODES = 800
 # L-BFGS may move a parameter by this many prior spreads, which keeps trial matrices from overflowing.
 _BOUND_IN_SPREADS = 4
 # The information only scales the parameters, so the 40% error of this many simulated gradients does no harm.
 _INFORMATION_DRAWS = 12
+# Conditional blocks come several at a time, and their errors average out.
+_CONDITIONAL_INFORMATION_DRAWS = 4
 # EM takes a handful of rounds, unless some stations have very few readings.
 _MOST_ROUNDS = 30
 # The expected scatter goes stale as the parameters move, so an M-step need not converge.
@@ -57,17 +66,25 @@ class CovarianceFamily(Protocol):
         """
 
 
-class Scatter(NamedTuple):
-    """The mean of ``y yᵀ`` over a number of replicates at some stations, gaps taken in expectation."""
+class Block(NamedTuple):
+    """Some stations, of which the first ``given`` only condition the rest."""
 
     stations: Integers
+    given: int = 0
+
+
+class Scatter(NamedTuple):
+    """The mean of ``y yᵀ`` over a number of replicates at a block's stations, gaps taken in expectation."""
+
+    block: Block
     matrix: Floats
     replicates: int
 
     def within(self, chosen: Integers) -> "Scatter":
         """Return the scatter of those of its stations that are among the chosen."""
-        kept = np.flatnonzero(np.isin(self.stations, chosen))
-        return Scatter(self.stations[kept], self.matrix[np.ix_(kept, kept)], self.replicates)
+        kept = np.flatnonzero(np.isin(self.block.stations, chosen))
+        block = Block(self.block.stations[kept], int(np.sum(kept < self.block.given)))
+        return Scatter(block, self.matrix[np.ix_(kept, kept)], self.replicates)
 
 
 def block_system(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
@@ -78,10 +95,13 @@ def block_system(family: CovarianceFamily, parameters: Parameters, stations: Int
 
 
 def _factorise(
-    family: CovarianceFamily, parameters: Parameters, stations: Integers
-) -> tuple[CholeskyFactor, ChainRule]:
-    matrix, chain_rule = block_system(family, parameters, stations)
-    return CholeskyFactor(matrix, independent_columns(family.sample.drift[stations])), chain_rule
+    family: CovarianceFamily, parameters: Parameters, block: Block
+) -> tuple[CholeskyFactor, CholeskyFactor | None, ChainRule]:
+    """Return the factors of all a block's stations and of any that it is given, and the chain rule."""
+    (matrix, chain_rule), given = block_system(family, parameters, block.stations), block.given
+    drift = family.sample.drift_at(block.stations)
+    leading = CholeskyFactor(matrix[:given, :given], independent_columns(drift[:given])) if given else None
+    return CholeskyFactor(matrix, independent_columns(drift)), leading, chain_rule
 
 
 def independent_columns(drift: Floats) -> Floats:
@@ -96,19 +116,23 @@ def negative_log_likelihood(
     family: CovarianceFamily, parameters: Parameters, scatter: Scatter
 ) -> tuple[float, Parameters]:
     """Return minus the restricted log likelihood of a scatter, up to a constant, and its gradient."""
-    factor, chain_rule = _factorise(family, parameters, scatter.stations)
-    value, gradient = factor.negative_log_likelihood(scatter.matrix, scatter.replicates)
+    whole, given, chain_rule = _factorise(family, parameters, scatter.block)
+    value, gradient = whole.negative_log_likelihood(scatter.matrix, scatter.replicates)
+    if given is not None:
+        leading = (slice(scatter.block.given),) * 2
+        its_value, its_gradient = given.negative_log_likelihood(scatter.matrix[leading], scatter.replicates)
+        value, gradient[leading] = value - its_value, gradient[leading] - its_gradient
     return value, chain_rule(gradient)
 
 
-def expected_scatter(family: CovarianceFamily, parameters: Parameters, stations: Integers) -> Scatter:
+def expected_scatter(family: CovarianceFamily, block: Block, parameters: Parameters) -> Scatter:
     """Return the scatter that the data and the present parameters lead one to expect: EM's E-step."""
-    values, drift = family.sample.values[:, stations], independent_columns(family.sample.drift[stations])
-    factor = _factorise(family, parameters, stations)[0]
+    values, drift = family.sample.values[:, block.stations], independent_columns(family.sample.drift_at(block.stations))
+    factor = CholeskyFactor(block_system(family, parameters, block.stations)[0], drift)
     values, of_gaps = expected_values(factor, values[informative_rows(np.isfinite(values), drift)])
     # The likelihood ignores the drift; removing it spares the digits that a large mean would take.
     values -= values @ np.linalg.pinv(drift).T @ drift.T
-    return Scatter(stations, (of_gaps + values.T @ values) / max(len(values), 1), len(values))
+    return Scatter(block, (of_gaps + values.T @ values) / max(len(values), 1), len(values))
 
 
 @dataclass(frozen=True)
@@ -158,17 +182,18 @@ class Optimum(NamedTuple):
         return self.parameters
 
 
-def maximise(family: CovarianceFamily, prior: Prior, start: Parameters, tolerance: float = 1e-4) -> Optimum:
-    """Fit by EM, until a round gains less log likelihood than ``tolerance`` for each value."""
-    stations = family.sample.stations
-    blocks = likelihood_blocks(stations.xy, min(BLOCK_STATIONS, _BLOCK_NODES * len(stations) // len(stations.nodes)))
-    enough = tolerance * np.isfinite(family.sample.values).sum()
-    parameters = start
-    for _ in range(_MOST_ROUNDS):
-        scatters = [expected_scatter(family, parameters, block) for block in blocks]
-        parameters, gain = improve(family, prior, parameters, scatters, _STEPS_IN_A_ROUND, enough / 50)
-        if gain < enough:
-            return Optimum(parameters, scatters, converged=True)
+def maximise(
+    family: CovarianceFamily, prior: Prior, start: Parameters, tolerance: float = 1e-4, most: int = MOST_STATIONS
+) -> Optimum:
+    """Fit at ``most`` stations by EM, until a round gains less log likelihood than ``tolerance`` for each value."""
+    blocks, parameters = likelihood_blocks(family.sample.stations, most), start
+    enough = tolerance * count_readings(family.sample, blocks)
+    with spread(expected_scatter, family, blocks) as expectation:
+        for _ in range(_MOST_ROUNDS):
+            scatters = expectation(parameters)
+            parameters, gain = improve(family, prior, parameters, scatters, _STEPS_IN_A_ROUND, enough / 50)
+            if gain < enough:
+                return Optimum(parameters, scatters, converged=True)
     return Optimum(parameters, scatters, converged=False)
 
 
@@ -178,59 +203,72 @@ def improve(
     """Take L-BFGS steps until one gains less than ``enough``; return the parameters and the whole gain."""
     centre, spreads = prior.pack(prior.centre), prior.spreads
     # Measured in standard errors, the parameters are alike enough for L-BFGS to need few steps.
-    error = (_information(family, prior, start, scatters) + spreads**-2) ** -0.5
+    with spread(_information, (family, prior), scatters) as information:
+        error = sum(information(start), spreads**-2) ** -0.5
     values = []
 
     def objective(scaled: Floats) -> tuple[float, Floats]:
         departure = scaled * error / spreads
         value, gradient = float(departure @ departure / 2), departure / spreads
-        parameters = prior.unpack(centre + scaled * error)
-        for scatter in scatters:
-            block_value, block_gradient = negative_log_likelihood(family, parameters, scatter)
+        for block_value, block_gradient in likelihoods(centre + scaled * error):
             value += block_value
-            gradient += prior.pack(block_gradient)
+            gradient += block_gradient
         values.append(value)
         # L-BFGS-B's test is relative to the value, so hold that near a constant whatever the data's units.
         return value - values[0] + 1e9 * enough, gradient * error
 
     limit = _BOUND_IN_SPREADS * np.maximum(spreads, 1) / error
-    result = minimize(
-        objective,
-        np.clip((prior.pack(start) - centre) / error, -limit, limit),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=np.column_stack([-limit, limit]),
-        options={"maxiter": steps, "ftol": 1e-9, "maxcor": 20},
-    )
+    with spread(_packed_likelihood, (family, prior), scatters) as likelihoods:
+        result = minimize(
+            objective,
+            np.clip((prior.pack(start) - centre) / error, -limit, limit),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(-limit, limit),
+            options={"maxiter": steps, "ftol": 1e-9, "maxcor": 20},
+        )
     return prior.unpack(centre + result.x * error), 1e9 * enough - result.fun
 
 
+def _packed_likelihood(
+    shared: tuple[CovarianceFamily, Prior], scatter: Scatter, vector: Floats
+) -> tuple[float, Floats]:
+    family, prior = shared
+    value, gradient = negative_log_likelihood(family, prior.unpack(vector), scatter)
+    return value, prior.pack(gradient)
+
+
 def simulated_gradients(
-    family: CovarianceFamily,
-    prior: Prior,
-    parameters: Parameters,
-    stations: Integers,
-    draws: int,
-    rng: np.random.Generator,
+    family: CovarianceFamily, prior: Prior, parameters: Parameters, block: Block, draws: int, rng: np.random.Generator
 ) -> Floats:
     """Return (draw, packed parameter) gradients whose covariance is the Fisher information of one replicate."""
-    factor, chain_rule = _factorise(family, parameters, stations)
-    return np.array([prior.pack(chain_rule(factor.simulated_score(rng))) for _ in range(draws)])
+    whole, given, chain_rule = _factorise(family, parameters, block)
+    return np.array([prior.pack(chain_rule(whole.simulated_score(rng, given))) for _ in range(draws)])
 
 
-def _information(family: CovarianceFamily, prior: Prior, parameters: Parameters, scatters: list[Scatter]) -> Floats:
-    """Estimate the diagonal of the Fisher information."""
-    rng, total = np.random.default_rng(0), np.zeros(len(prior.spreads))
-    for scatter in scatters:
-        gradients = simulated_gradients(family, prior, parameters, scatter.stations, _INFORMATION_DRAWS, rng)
-        total += scatter.replicates * np.mean(gradients**2, axis=0)
-    return total
+def _information(shared: tuple[CovarianceFamily, Prior], scatter: Scatter, parameters: Parameters) -> Floats:
+    """Estimate the diagonal of one block's Fisher information."""
+    # Each block has a stream of its own, so the result does not depend on which worker takes it.
+    rng = np.random.default_rng(scatter.block.stations[: scatter.block.given] if scatter.block.given else 0)
+    draws = _CONDITIONAL_INFORMATION_DRAWS if scatter.block.given else _INFORMATION_DRAWS
+    return scatter.replicates * np.mean(
+        simulated_gradients(*shared, parameters, scatter.block, draws, rng) ** 2, axis=0
+    )
 
 
-def likelihood_blocks(xy: Floats, most: int = BLOCK_STATIONS) -> list[Integers]:
-    """Return the blocks of the composite likelihood: compact neighbourhoods, and last a scattered one."""
-    if len(xy) <= most:
-        return [np.arange(len(xy))]
-    # Neighbourhoods cannot see the long ranges, so one more group is scattered over them all.
-    blocks = bisect_to_size(xy, most * 2 // 3)
-    return [*blocks, np.sort(np.concatenate(blocks)[:: max(len(blocks), 4)])]
+def likelihood_blocks(stations: Sites, most: int = MOST_STATIONS) -> list[Block]:
+    """Return one block if the stations are few, or else Vecchia's, on a subsample if they are more than ``most``."""
+    size = min(BLOCK_STATIONS, _BLOCK_NODES * len(stations) // len(stations.nodes))
+    if len(stations) <= size:
+        return [Block(np.arange(len(stations)))]
+    known = stations.remembered(likelihood_blocks, lambda _: dict[int, list[Block]]())
+    if (most := min(most, len(stations))) not in known:
+        chosen = multiscale_sample(stations, most)
+        pairs = conditional_blocks(stations[chosen], *(round(share * size) for share in _BLOCK_SHARES))
+        known[most] = [Block(chosen[np.append(given, own)], len(given)) for given, own in pairs]
+    return known[most]
+
+
+def count_readings(sample: Replicates, blocks: list[Block]) -> int:
+    """Return how many readings the blocks' likelihood is of."""
+    return sum(int(np.isfinite(sample.values[:, stations[given:]]).sum()) for stations, given in blocks)

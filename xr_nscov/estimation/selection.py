@@ -8,16 +8,18 @@ errors have a closed form, PRESS (Allen 1974).
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.calibration import some_finite
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates, StationArrays
-from xr_nscov.estimation.reml import BLOCK_STATIONS, likelihood_blocks
+from xr_nscov.estimation.reml import BLOCK_STATIONS
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, SquareRoot, Transform
 from xr_nscov.kriging.field import FieldKriging, LatentField
 from xr_nscov.kriging.limits import Limited
@@ -162,9 +164,9 @@ def ridge_regression(functions: Floats, target: Floats, weights: Floats, ridges:
 
 def _fold_scores(sample: Replicates, estimate: CovarianceEstimate, held: Integers) -> HeldOutScores:
     """In a large network, predict each held station from its own neighbourhood."""
-    whole, blocks = sample.field(estimate), likelihood_blocks(sample.stations.xy)
+    whole, xy = replace(sample.field(estimate), solver_name="dense"), sample.stations.xy
     scores, standardised = np.zeros(len(held)), 0.0
-    for block in blocks[:-1] or blocks:
+    for block in [np.arange(len(xy))] if len(xy) <= BLOCK_STATIONS else bisect_to_size(xy, BLOCK_STATIONS * 2 // 3):
         inside = np.isin(held, block)
         own = _scores(sample, whole.of_stations(np.setdiff1d(block, held)), held[inside])
         scores[inside], standardised = own.crps, standardised + own.standardised

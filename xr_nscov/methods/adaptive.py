@@ -18,11 +18,14 @@ from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Optimum, Prior, improve, maximise
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
+from xr_nscov.solvers.ordering import multiscale_sample
 
 # The basis has a function for each of so many stations. More add only detail that the prior suppresses.
 _BASIS_SIZE = 40
 # Each fold is a refit at every flexibility, so they are few.
 _FOLDS = 4
+# The flexibility is chosen at a subsample of at most so many stations, which tell two flexibilities well apart.
+_MOST_JUDGED = 4000
 # With fewer stations, a fold's scores could not tell one flexibility from another.
 _FEWEST_STATIONS = 10
 # Steps of 2.5, from barely nonstationary to nearly unpenalised. The score is flat between them.
@@ -66,23 +69,34 @@ class Adaptive:
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Maximise the penalised likelihood, starting from the stationary fit."""
         family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, _BASIS_SIZE))
-        prior = family.prior()
+        judged = np.arange(len(sample.stations))
+        if len(judged) > _MOST_JUDGED:
+            judged = multiscale_sample(sample.stations, _MOST_JUDGED)
+        trial = replace(family, sample=sample.of_stations(judged)) if len(judged) < len(sample.stations) else family
+        prior = trial.prior()
         start = prior.centre | {name: value for name, value in pilot.parameters.items() if prior.spread[name]}
-        stationary = maximise(family, prior, start)
-        if self.flexibility is not None:
-            return _refit(family, self.flexibility, stationary.parameters, f"{self.flexibility:g}, as given")
-        if len(sample.stations) < _FEWEST_STATIONS:
-            return _refit(family, 0, stationary.parameters, f"0, as there are under {_FEWEST_STATIONS} stations")
+        stationary = maximise(trial, prior, start)
 
-        folds = random_folds(sample.stations.xy, _FOLDS, rng)
-        stiff, chosen = _select_flexibility(family, stationary, folds)
+        def refit(flexibility: float, start: Parameters, note: str) -> CovarianceEstimate:
+            start = start | {"station_noise": np.bincount(judged, start["station_noise"], len(sample.stations))}
+            optimum = maximise(family, _prior(family, flexibility), start, _TOLERANCE)
+            return replace(family.estimate(optimum.checked()), notes={"flexibility": note})
+
+        if self.flexibility is not None:
+            return refit(self.flexibility, stationary.parameters, f"{self.flexibility:g}, as given")
+        if len(sample.stations) < _FEWEST_STATIONS:
+            return refit(0, stationary.parameters, f"0, as there are under {_FEWEST_STATIONS} stations")
+
+        folds = random_folds(trial.sample.stations.xy, _FOLDS, rng)
+        stiff, chosen = _select_flexibility(trial, stationary, folds)
         gain = 1 - chosen.scores.total / stiff.scores.total
         note = f"{chosen.flexibility:g}, chosen at held-out stations, where " + (
             f"the anomalies' CRPS is {gain:.1%} below a stationary fit's" if gain else "a stationary fit does as well"
         )
         average = {name: np.mean([fit[name] for fit in chosen.fits], axis=0) for name in start}
-        estimate = _refit(family, chosen.flexibility, average, note)
-        return replace(estimate, variance_inflation=variance_inflation(sample, estimate, folds, chosen.scores))
+        estimate = refit(chosen.flexibility, average, note)
+        seen = replace(estimate, station_noise=estimate.station_noise[judged])
+        return replace(estimate, variance_inflation=variance_inflation(trial.sample, seen, folds, chosen.scores))
 
 
 class _Trial(NamedTuple):
@@ -96,11 +110,6 @@ class _Trial(NamedTuple):
 def _prior(family: AdaptiveFamily, flexibility: float) -> Prior:
     """Weigh the penalty against one time step: more times say little more about the places between stations."""
     return family.prior(min(flexibility / np.sqrt(len(family.sample.values)), _WIDEST_SPREAD))
-
-
-def _refit(family: AdaptiveFamily, flexibility: float, start: Parameters, note: str) -> CovarianceEstimate:
-    optimum = maximise(family, _prior(family, flexibility), start, _TOLERANCE)
-    return replace(family.estimate(optimum.checked()), notes={"flexibility": note})
 
 
 def _select_flexibility(

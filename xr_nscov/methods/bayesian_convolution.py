@@ -225,8 +225,8 @@ class _SoftplusVariances:
 def _block_likelihoods(mode: PenalisedFit) -> tuple[list[NegativeLogLikelihood], dict[str, str]]:
     """Return each block's negative log likelihood, and a note if the gaps are too many for the exact one."""
     family, scatters = mode.family, mode.optimum.scatters
-    blocks = [BlockLikelihood(family, each.stations) for each in scatters]
-    affordable = max(_GAP_WORK, _GAP_FACTORISATIONS * sum(len(each.stations) ** 3 for each in scatters))
+    blocks = [BlockLikelihood(family, each.block) for each in scatters]
+    affordable = max(_GAP_WORK, _GAP_FACTORISATIONS * sum(len(each.matrix) ** 3 for each in scatters))
     if sum(block.likelihood.gap_multiplications for block in blocks) <= affordable:
         return [block.negative_log_likelihood for block in blocks], {}
     note = "too many to integrate out at each draw, so taken in expectation at the mode"

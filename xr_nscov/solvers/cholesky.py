@@ -120,10 +120,18 @@ class CholeskyFactor:
         value = replicates / 2 * (self.log_determinant + np.trace(weighted))
         return value, replicates / 2 * (self.precision - weighted @ self.precision)
 
-    def simulated_score(self, rng: np.random.Generator) -> Floats:
-        """Draw a matrix with the mean, zero, and the covariance of that gradient for one replicate."""
-        one, other = rng.standard_normal((2, _PAIRS_IN_A_SCORE, len(self._whiten))) @ self._precision_root
+    def simulated_score(self, rng: np.random.Generator, given: "CholeskyFactor | None" = None) -> Floats:
+        """Draw a matrix with the mean, zero, and the covariance of that gradient for one replicate.
+
+        With the factor of some leading stations, it is the gradient of the others' likelihood ``given`` those.
+        """
+        normals = rng.standard_normal((2, _PAIRS_IN_A_SCORE, len(self._whiten)))
+        one, other = normals @ self._precision_root
         product = one.T @ other
+        if given is not None:
+            count = len(given._whiten)
+            one, other = normals[..., :count] @ given._precision_root
+            product[:count, :count] -= one.T @ other
         return (product + product.T) / np.sqrt(8 * _PAIRS_IN_A_SCORE)
 
     def variance_reduction(self, cross: Floats, drift: Floats) -> Floats:

@@ -10,7 +10,7 @@ ranges and the last the short ones, and any leading part of the order covers the
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -23,6 +23,14 @@ from xr_nscov.covariance.base import Sites
 _HALVINGS = 20
 # Each k-d tree serves stations that come at most this many times later in the order than its first one.
 _TREE_GROWTH = 1.25
+# From one level of blocks or of a subsample to the next, the stations are four times as many and half as far apart.
+_LEVEL_GROWTH = 4
+# A block is conditioned on the nearest of so many earlier neighbours of each of its stations.
+_BLOCK_CANDIDATES = 24
+# A subsample spends this share on covering the whole network, and the rest on clusters.
+_EVEN_SHARE = 0.25
+# A cluster has enough stations at each spacing for most of them to be surrounded.
+_CLUSTER = 100
 
 
 def ordered(stations: Sites) -> Integers:
@@ -50,23 +58,21 @@ def maximin_order(positions: Floats) -> Integers:
     return np.append(order, waiting)
 
 
-def earlier_neighbours(positions: Floats, count: int, wanted: Integers | None = None) -> Integers:
-    """Return the (place, neighbour) nearest earlier places of all, or of the ``wanted`` ones. Spare columns hold -1.
+def earlier_neighbours(positions: Floats, count: int) -> Integers:
+    """Return the (place, neighbour) nearest earlier places, the nearest first. Spare columns hold -1.
 
     >>> earlier_neighbours(np.array([[0.0], [9], [1], [7]]), 2).tolist()
     [[-1, -1], [0, -1], [0, 1], [1, 2]]
     """
-    wanted = np.arange(len(positions)) if wanted is None else wanted
-    neighbours, start = np.full((len(wanted), count), -1, dtype=np.int32), 0
+    neighbours, start = np.full((len(positions), count), -1, dtype=np.int32), 0
     # Up to a fifth of a tree's places come later than the one that asks, so half as many again are looked up.
     looked_up = 2 + 3 * count // 2
     while start < len(positions):
         end = min(max(int(_TREE_GROWTH * start), looked_up), len(positions))
-        rows = np.flatnonzero((wanted >= start) & (wanted < end))
         tree, ranks = KDTree(positions[:end], balanced_tree=False), np.arange(1, min(looked_up, end) + 1)
-        for some in np.array_split(rows, 1 + len(rows) // 2**14):
-            found = tree.query(positions[wanted[some]], ranks)[1]
-            found[found >= wanted[some, None]] = -1
+        for some in np.array_split(np.arange(start, end), 1 + (end - start) // 2**14):
+            found = tree.query(positions[some], ranks)[1]
+            found[found >= some[:, None]] = -1
             first = np.argsort(found < 0, axis=1, kind="stable")[:, :count]
             neighbours[some, : first.shape[1]] = np.take_along_axis(found, first, axis=1)
         start = end
@@ -83,3 +89,38 @@ def levels(positions: Floats, first: int, growth: int, size: int) -> Iterator[li
     count = math.ceil(math.log(len(positions) / first, growth))
     for start, end in pairwise(np.geomspace(first, len(positions), count + 1).round().astype(int)):
         yield [start + group for group in bisect(positions[start:end], math.ceil((end - start) / size))]
+
+
+def conditional_blocks(stations: Sites, first: int, size: int, given: int) -> list[tuple[Integers, Integers]]:
+    """Return blocks of at most ``size`` stations, each after the ``given`` earlier ones that it is conditioned on.
+
+    This is Vecchia's approximation by blocks (Stein, Chi and Welty 2004). The ``first`` stations are one block.
+    """
+    order = ordered(stations)
+    blocks = [order[block] for block in chain(*levels(stations.positions[order], first, _LEVEL_GROWTH, size))]
+    order, starts = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)])
+    neighbours, result = earlier_neighbours(stations.positions[order], _BLOCK_CANDIDATES), []
+    for start, end in pairwise(starts):
+        nearest_first = neighbours[start:end].T.ravel()
+        outside = nearest_first[(nearest_first >= 0) & (nearest_first < start)]
+        chosen = np.sort(np.unique(outside, return_index=True)[1])[:given]
+        result.append((order[outside[chosen]], order[start:end]))
+    return result
+
+
+def multiscale_sample(stations: Sites, most: int) -> Integers:
+    """Choose at most so many stations with pairs at every distance, as in a nested sampling design.
+
+    Some cover the network evenly. The rest are clusters around random stations, at ever closer spacings.
+    """
+    if len(stations) <= most:
+        return np.arange(len(stations))
+    order, even = ordered(stations), int(_EVEN_SHARE * most)
+    count = math.ceil(math.log(len(order) / even, _LEVEL_GROWTH))
+    size = min(_CLUSTER, (most - even) // count)
+    centres = np.random.default_rng(0).choice(stations.positions, (most - even) // (count * size), replace=False)
+    chosen = [np.arange(even)]
+    for end in np.geomspace(even, len(order), count + 1)[1:].round().astype(int):
+        tree = KDTree(stations.positions[order[:end]], balanced_tree=False)
+        chosen.append(tree.query(centres, min(size, end))[1].ravel())
+    return np.unique(order[np.concatenate(chosen)])

@@ -9,6 +9,7 @@ from scipy.stats import multivariate_normal
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import Replicates
+from xr_nscov.estimation.reml import Block
 from xr_nscov.methods.convolution import neighbour_basis
 from xr_nscov.methods.convolution.node_parameters import VARIATIONS, ConvolutionFamily
 from xr_nscov.methods.convolution.penalised_likelihood import BlockLikelihood, fit_penalised
@@ -56,7 +57,7 @@ def test_the_likelihood_is_that_of_the_observed_contrasts(drift_terms):
             )
         return total
 
-    block, one, other = BlockLikelihood(family, EVERYONE), prior.unpack(vector), prior.centre
+    block, one, other = BlockLikelihood(family, Block(EVERYONE)), prior.unpack(vector), prior.centre
     assert block.negative_log_likelihood(one)[0] - block.negative_log_likelihood(other)[0] == pytest.approx(
         dense(one) - dense(other)
     )
@@ -65,7 +66,7 @@ def test_the_likelihood_is_that_of_the_observed_contrasts(drift_terms):
 @pytest.mark.parametrize(("drift_terms", "smoothness"), [(0, None), (2, None), (1, 0.8)])
 def test_the_gradient_matches_finite_differences(drift_terms, smoothness):
     family, prior, vector = family_and_parameters(drift_terms, smoothness)
-    block = BlockLikelihood(family, EVERYONE)
+    block = BlockLikelihood(family, Block(EVERYONE))
     values = [
         [block.negative_log_likelihood(prior.unpack(vector + s * step))[0] for s in (1e-5, -1e-5)]
         for step in np.eye(len(vector))
@@ -86,3 +87,14 @@ def test_the_effective_number_of_parameters_follows_the_exact_information():
     slopes = np.array([np.linalg.solve(matrix(0), matrix(step) - matrix(0)) for step in 1e-6 * np.eye(len(vector))])
     exact = replace(fit, information=60 / 2 * np.einsum("aij,bji->ab", slopes, slopes) / 1e-12)
     assert fit.degrees_of_freedom == pytest.approx(exact.degrees_of_freedom, rel=0.05)
+
+
+def test_conditional_blocks_with_gaps_add_up_to_the_exact_likelihood():
+    family, prior, vector = family_and_parameters(drift_terms=1)
+
+    def likelihood(block):
+        value, gradient = BlockLikelihood(family, block).negative_log_likelihood(prior.unpack(vector))
+        return np.append(value, prior.pack(gradient))
+
+    parts = likelihood(Block(EVERYONE[:6])) + likelihood(Block(EVERYONE, 6))
+    np.testing.assert_allclose(parts, likelihood(Block(EVERYONE)), atol=1e-8)

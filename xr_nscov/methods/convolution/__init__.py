@@ -21,6 +21,7 @@ from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.covariance.matern_table import SMOOTHNESS_LIMITS
 from xr_nscov.estimation.autocorrelation import times_per_replicate
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
+from xr_nscov.estimation.reml import count_readings
 from xr_nscov.methods.convolution.node_parameters import ConvolutionFamily
 from xr_nscov.methods.convolution.penalised_likelihood import BlockLikelihood, PenalisedFit, fit_penalised
 from xr_nscov.methods.option_checks import check_option
@@ -169,10 +170,10 @@ def _information_criterion(fit: PenalisedFit, criterion: Criterion) -> float:
     """Return AIC or BIC, up to a constant, with the effective degrees of freedom."""
     family, optimum = fit.family, fit.optimum
     negative_log_likelihood = sum(
-        BlockLikelihood(family, each.stations).negative_log_likelihood(optimum.parameters)[0]
-        for each in optimum.scatters
+        BlockLikelihood(family, each.block).negative_log_likelihood(optimum.parameters)[0] for each in optimum.scatters
     )
-    cost_of_a_parameter = 2 if criterion == "aic" else np.log(family.weight * np.isfinite(family.sample.values).sum())
+    readings = count_readings(family.sample, [each.block for each in optimum.scatters])
+    cost_of_a_parameter = 2 if criterion == "aic" else np.log(family.weight * readings)
     return 2 * family.weight * negative_log_likelihood + cost_of_a_parameter * fit.degrees_of_freedom
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.estimation.inputs import Parameters, Replicates
 from xr_nscov.estimation.reml import (
+    Block,
     Optimum,
     Prior,
     Scatter,
@@ -72,16 +73,24 @@ class PenalisedFit:
 
 
 class BlockLikelihood:
-    """The exact restricted likelihood of some stations' readings, which EM raises without ever computing."""
+    """The exact restricted likelihood of a block's readings, which EM raises without ever computing."""
 
-    def __init__(self, family: ConvolutionFamily, stations: Integers) -> None:
-        self._family, self._stations, sample = family, stations, family.sample
-        self.likelihood = ExactLikelihood.of(sample.values[:, stations], independent_columns(sample.drift[stations]))
+    def __init__(self, family: ConvolutionFamily, block: Block) -> None:
+        def exact(stations: Integers) -> ExactLikelihood:
+            drift = independent_columns(family.sample.drift_at(stations))
+            return ExactLikelihood.of(family.sample.values[:, stations], drift)
+
+        self._family, self._block, self.likelihood = family, block, exact(block.stations)
+        self._given = exact(block.stations[: block.given]) if block.given else None
 
     def negative_log_likelihood(self, parameters: Parameters) -> tuple[float, Parameters]:
         """Return minus the log likelihood, up to a constant, and its gradient."""
-        matrix, chain_rule = block_system(self._family, parameters, self._stations)
+        matrix, chain_rule = block_system(self._family, parameters, self._block.stations)
         value, gradient = self.likelihood.negative_log(matrix)
+        if self._given is not None:
+            leading = (slice(self._block.given),) * 2
+            its_value, its_gradient = self._given.negative_log(matrix[leading].copy())
+            value, gradient[leading] = value - its_value, gradient[leading] - its_gradient
         return value, chain_rule(gradient)
 
 
@@ -112,8 +121,8 @@ def fit_penalised(
 
 def discounted(scatter: Scatter, sample: Replicates) -> Scatter:
     """Count a scatter as the number of complete replicates that its readings would make up."""
-    readings = np.isfinite(sample.values[:, scatter.stations]).sum()
-    return scatter._replace(replicates=min(max(round(readings / len(scatter.stations)), 1), scatter.replicates))
+    readings = np.isfinite(sample.values[:, scatter.block.stations]).sum()
+    return scatter._replace(replicates=min(max(round(readings / len(scatter.matrix)), 1), scatter.replicates))
 
 
 def _carried_over(earlier: PenalisedFit, family: ConvolutionFamily) -> Parameters:
@@ -129,7 +138,7 @@ def _information(family: ConvolutionFamily, prior: Prior, optimum: Optimum) -> F
     draws = max(_INFORMATION_DRAWS, _DRAWS_FOR_A_PARAMETER * size) // min(len(optimum.scatters), _BLOCKS_SHARING_DRAWS)
     total = np.zeros((size, size))
     for scatter in optimum.scatters:
-        gradients = simulated_gradients(family, prior, optimum.parameters, scatter.stations, draws, rng)
+        gradients = simulated_gradients(family, prior, optimum.parameters, scatter.block, draws, rng)
         total += discounted(scatter, family.sample).replicates * gradients.T @ gradients
     return family.weight * total / draws
 

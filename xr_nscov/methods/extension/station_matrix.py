@@ -17,7 +17,7 @@ from scipy.special import expit, multigammaln
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import Parameters, Replicates
-from xr_nscov.estimation.reml import ChainRule, expected_scatter
+from xr_nscov.estimation.reml import Block, ChainRule, expected_scatter
 from xr_nscov.messages import warn
 from xr_nscov.solvers.cholesky import CholeskyFactor, relative_norm
 from xr_nscov.solvers.missing import informative_rows
@@ -63,7 +63,7 @@ def station_matrices(
     restore = np.eye(len(target)) - sample.drift @ CholeskyFactor(target, sample.drift).drift_estimator
     shrunk = target
     for _ in range(_MOST_ROUNDS):
-        scatter = expected_scatter(family, {"matrix": shrunk}, everyone).matrix
+        scatter = expected_scatter(family, Block(everyone), {"matrix": shrunk}).matrix
         scatter = _symmetric(target + restore @ (scatter - target) @ restore.T)
         previous, shrunk = shrunk, shrinkage * target + (1 - shrinkage) * scatter
         if relative_norm(shrunk - previous, previous + tolerance * target) < tolerance * np.sqrt(len(target)):

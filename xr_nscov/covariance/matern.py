@@ -263,7 +263,7 @@ class MaternMixture(ABC):
             Structure.from_jacobian(term.amplitude**2, jacobian, term.smoothness)
             for term, jacobian in zip(terms, np.stack(slopes, axis=2), strict=True)
         ]
-        names = ("matern",) if len(terms) == 1 else ("smooth", "rough")
+        names = ("matern",) if len(terms) == 1 else ("smooth", "rough", "fine")[: len(terms)]
         return NestedModel(dict(zip(names, structures, strict=True)), np.sum(loadings[:, :1] ** 2, axis=1))
 
 

@@ -61,7 +61,7 @@ def sample_on_surface(raster: xr.DataArray, xy: Floats, surface: Surface, neares
 
 
 def cell_side(raster: xr.DataArray, surface: Surface, xy: Floats) -> float:
-    """Give the shorter side in metres of a checked raster's cells, amid some places on a plane or else at its centre."""
+    """Give the shorter side in metres of a checked raster's cells, amid places on a plane or else at its centre."""
     grid = raster_grid(raster, "raster")
     if isinstance(surface, Sphere):
         # The middle of a global network may be far outside the raster's projection.

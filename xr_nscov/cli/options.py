@@ -134,6 +134,11 @@ _shared = _together(
         type=click.Choice(["auto", "keep"]),
         help="By default, readings that the rest of the network contradicts are set aside; 'keep' uses them all.",
     ),
+    _fitting(
+        "--solver",
+        type=click.Choice(["auto", "dense", "vecchia"]),
+        help="'dense' is exact, and 'vecchia' serves any number of stations; by default, dense up to 2,000.",
+    ),
     _fitting("--mean", type=click.Choice(["auto", "constant"]), help="'constant' is as in ordinary kriging."),
     _fitting("--crs", metavar="CRS", help="The projected CRS of the maps; by default, an equal-area one that fits."),
     _fitting("--autoregressive", is_flag=True, default=None, help="Let neighbouring times help to fill gaps."),

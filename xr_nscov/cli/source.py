@@ -31,7 +31,18 @@ from xr_nscov.readers.account import as_lines
 from xr_nscov.stations import Network, as_readings, usable_stations
 from xr_nscov.storage.model_file import is_model_file, read_model
 
-_FITTING = ("method", "transform", "mean", "crs", "autoregressive", "seed", "limits", "detection_limit", "outliers")
+_FITTING = (
+    "method",
+    "transform",
+    "mean",
+    "crs",
+    "autoregressive",
+    "seed",
+    "limits",
+    "detection_limit",
+    "outliers",
+    "solver",
+)
 _READING_NAMES = {"time_column": "time", "data_crs": "crs"}
 
 

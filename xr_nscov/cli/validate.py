@@ -15,6 +15,7 @@ from xr_nscov.diagnostics.cross_validation import (
     rival_options,
     screen_for_scores,
     std_error_of_mean,
+    with_solver_of,
 )
 from xr_nscov.diagnostics.monitors import ALL_READINGS, SCORES, scored_readings
 from xr_nscov.diagnostics.set_aside import MEANINGS, counts_set_aside
@@ -60,6 +61,7 @@ def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str,
     if name in against:
         raise click.UsageError(f"The model is {name} already. Give --against another method.")
     fits = {name: own} | {other: rival_options(own, other) for other in against}
+    fits = {each: with_solver_of(network, fit) for each, fit in fits.items()}
     source.tell_reading()
     screening = screen_for_scores(network, own)
     results = {each: scored_readings(cross_validate_screened(screening, fit, design)) for each, fit in fits.items()}

@@ -56,7 +56,13 @@ class ValidationPlan:
 
 def cross_validate(network: Network, options: FitOptions, design: ValidationPlan) -> xr.Dataset:
     """Return held-out predictions of a network's readings, their scores and its suspect stations."""
+    options = with_solver_of(network, options)
     return cross_validate_screened(screen_for_scores(network, options), options, design)
+
+
+def with_solver_of(network: Network, options: FitOptions) -> FitOptions:
+    """Fix the solver that the whole network gets, for its folds to get too, or refuse before any work is done."""
+    return replace(options, solver=choose_solver(network, options))
 
 
 @dask_workers()
@@ -70,7 +76,7 @@ def screen_for_scores(network: Network, options: FitOptions, quiet: bool = False
 
 
 def cross_validate_screened(screening: Screening, options: FitOptions, design: ValidationPlan) -> xr.Dataset:
-    """Predict all of a screening's readings, and score those that it kept."""
+    """Predict all of a screening's readings, and score those that it kept. The options name their solver."""
     sound, aside = within_limits(screening.kept(), options), screening.reasons > 0
     # With its noise already at the limits, no fold warns of that again.
     network = replace(sound, values=np.where(aside, screening.readings.values, sound.values))
@@ -105,7 +111,7 @@ def _check_fittable_without(network: Network, held: Booleans) -> None:
 def _folds_at_once(network: Network, options: FitOptions) -> int:
     """Return how many folds one process has the memory to fit together."""
     stations = len(network.stations)
-    partners = stations if choose_solver(network, options) == "dense" else _PARTNERS_IF_SPARSE
+    partners = stations if options.solver == "dense" else _PARTNERS_IF_SPARSE
     return max(
         _BYTES_FOR_FOLDS // (_BYTES_FOR_A_READING * network.values.size + _BYTES_FOR_A_PAIR * stations * partners), 1
     )
@@ -131,7 +137,7 @@ def compare(
     named = {method.name if method == type(method)() else repr(method): method for method in chosen}
     if not named:
         raise ValueError("There are no methods to compare. Pass some, such as ['adaptive', 'stationary'].")
-    fits = {name: replace(options, method=method) for name, method in named.items()}
+    fits = {name: with_solver_of(network, replace(options, method=method)) for name, method in named.items()}
     screening = screen_for_scores(network, options)
     results = {name: scored_readings(cross_validate_screened(screening, fit, design)) for name, fit in fits.items()}
     ranked = sorted(results, key=lambda name: float(results[name]["crps"]))

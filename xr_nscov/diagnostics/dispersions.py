@@ -22,7 +22,7 @@ from xr_nscov.estimation.mean import exchangeable_precision, fit_station_means, 
 from xr_nscov.fitted.state import Frame
 from xr_nscov.messages import check_whole_number, counted, warn
 from xr_nscov.performance import single_threaded
-from xr_nscov.stations import Network
+from xr_nscov.stations import Network, check_dense_size
 
 # A dispersion over fewer common times has a relative standard error of about a half or more.
 FEWEST_COMMON_TIMES = 10
@@ -187,6 +187,7 @@ def dispersions(
     network: Network, *, resamples: int = 499, block: int | None = None, crs: Any = None, seed: int = 0
 ) -> xr.Dataset:
     """Return each pair's ``distance``, ``dispersion``, ``std_error`` and ``count`` of common times."""
+    check_dense_size(len(network.stations), "A table of dispersions", "Select a region, or a sample of the stations.")
     pairs = StationPairs.of(network, crs)
     check_resampling(len(network.values), resamples, block, seed)
     closest = pairs.closest()

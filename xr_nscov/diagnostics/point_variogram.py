@@ -20,7 +20,7 @@ from xr_nscov.methods.point_variogram import PointVariogram, fit_models
 from xr_nscov.methods.point_variogram.empirical import StationVariograms, check_replicated, station_variograms
 from xr_nscov.methods.point_variogram.variogram_models import VariogramModel
 from xr_nscov.performance import single_threaded
-from xr_nscov.stations import Network
+from xr_nscov.stations import Network, check_dense_size
 
 # Each fitted model is tabulated at this many lags, a hundredth of the network's extent apart, for plotting.
 _LAGS = 101
@@ -56,6 +56,8 @@ def point_variograms(
     options = PointVariogram() if options is None else options
     if not isinstance(options, PointVariogram):
         raise TypeError(f"options must be a PointVariogram, such as PointVariogram(spline_size=1), not {options!r}.")
+    remedy = "Select a region, or a sample of the stations."
+    check_dense_size(len(network.stations), "A table of point variograms", remedy)
     order = canonical_order(network)
     network = network.take(order)
     variograms = station_variograms(_anomalies(network, crs), options.spline_size)

@@ -20,9 +20,10 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import east_and_north, on_sphere
 from xr_nscov.covariance.matern import anisotropy_matrix
 from xr_nscov.diagnostics.dispersions import FEWEST_COMMON_TIMES, StationPairs, check_resampling, choose_bootstrap
-from xr_nscov.messages import counted
+from xr_nscov.fitted.fit import canonical_order
+from xr_nscov.messages import counted, warn
 from xr_nscov.performance import single_threaded
-from xr_nscov.stations import Network
+from xr_nscov.stations import MAX_DENSE_STATIONS, Network
 
 # Six places have this many pairs, about twice the parameters of the plainest curve.
 _FEWEST_PAIRS = 15
@@ -30,6 +31,8 @@ _FEWEST_PAIRS = 15
 _PAIRS_FOR_A_KNOT = 15
 # A variogram is smooth in log distance, so more knots than this would only cost the test power.
 _MOST_KNOTS = 8
+# A network too large for a matrix of dispersions is thinned to this many stations, which still give 5,000 near pairs.
+_SAMPLED_STATIONS = 2_000
 # Anisotropy ratios up to about 100.
 _LARGEST_SHEAR = 5.0
 # The misfit may have several minima, so it starts at the best of isotropy and a ratio of three in four directions.
@@ -49,7 +52,7 @@ def stationarity_test(
         and ``bootstrap_statistic`` is what sampling error alone makes of it in each ``resample``. A
         small ``p_value`` speaks against stationarity. ``block`` is in time steps.
     """
-    pairs = StationPairs.of(network, crs)
+    pairs = StationPairs.of(_thinned(network), crs)
     check_resampling(len(network.values), resamples, block, seed)
     first, second, values, counts, influence = pairs.closest()
     lags = _lags(pairs.xy[first], pairs.xy[second])
@@ -82,6 +85,16 @@ def stationarity_test(
 def _lags(a: Floats, b: Floats) -> Floats:
     """Return the (pair, 2) offsets. On the sphere, a chord lies in the tangent plane at its middle."""
     return np.einsum("pda,pa->pd", east_and_north(a + b), a - b) if on_sphere(a) else a - b
+
+
+def _thinned(network: Network) -> Network:
+    """Return the network or, if it is too large, a sample of it that its order does not affect."""
+    if (count := len(network.stations)) <= MAX_DENSE_STATIONS:
+        return network
+    warn(
+        f"The test uses a random {_SAMPLED_STATIONS:,} of the {count:,} stations. Select some to choose them yourself."
+    )
+    return network.take(np.random.default_rng(0).choice(canonical_order(network), _SAMPLED_STATIONS, replace=False))
 
 
 def fit_stationary_curve(lags: Floats, values: Floats, weights: Floats) -> tuple[Floats, Floats]:

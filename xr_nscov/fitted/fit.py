@@ -21,10 +21,10 @@ from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, withou
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_interval, as_method
 from xr_nscov.messages import counted, listed
-from xr_nscov.methods import Adaptive, Stationary
+from xr_nscov.methods import SPARSE_METHODS, Adaptive, Stationary
 from xr_nscov.performance import Workers, using
 from xr_nscov.solvers.missing import determines_drift
-from xr_nscov.stations import Network, check_fittable
+from xr_nscov.stations import Network, check_dense_size, check_fittable
 
 # With fewer readings than this at the typical station, stations get no means of their own.
 FEWEST_READINGS_FOR_MEANS = 8
@@ -58,6 +58,7 @@ def dask_workers() -> Iterator[None]:
 @dask_workers()
 def fit_network(network: Network, options: FitOptions, progress: bool = False, quiet: bool = False) -> FittedModel:
     """Screen a network of usable stations, and fit what is left. If ``quiet``, the screening draws no warning."""
+    solver_name = choose_solver(network, options)
     screening = screened(network.take(canonical_order(network)), options)
     if not quiet:
         warn_of_screening(screening)
@@ -65,7 +66,7 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
         warn_of_outlying_times(screening.kept())
     network = within_limits(_sound_stations(screening), options)
     frame = Frame.of(network, options.crs, options.flat)
-    record = replace(frame.record(network), solver_name=choose_solver(network, options))
+    record = replace(frame.record(network), solver_name=solver_name)
     observed = np.isfinite(network.values)
     station_means = options.mean == "auto" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
     if not station_means:
@@ -93,10 +94,23 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
 
 
 def choose_solver(network: Network, options: FitOptions) -> str:
-    """Return the solver that was asked for, or the one that suits the network's size."""
-    if options.solver != "auto":
-        return options.solver
-    return "dense" if len(network.stations) <= MOST_STATIONS_FOR_DENSE else "vecchia"
+    """Return the solver that was asked for, or the one that suits the network's size; or refuse, if none can serve."""
+    count, method = len(network.stations), as_method(options.method)
+    if not isinstance(method, SPARSE_METHODS):
+        need, remedy = f"method={method.name!r}", "Use method='adaptive' or 'convolution'"
+    elif options.autoregressive:
+        need, remedy = "autoregressive=True", "Leave that out"
+    elif options.solver == "dense":
+        check_dense_size(count, "solver='dense'", "Use solver='vecchia', which conditions on neighbours.")
+        return "dense"
+    else:
+        return "dense" if options.solver == "auto" and count <= MOST_STATIONS_FOR_DENSE else "vecchia"
+    if options.solver == "dense":
+        remedy += " and pass solver='vecchia'"
+    check_dense_size(count, need, f"{remedy} for a network of any size, or select a region.")
+    if options.solver == "vecchia":
+        raise ValueError(f"{need} does not work with solver='vecchia'. {remedy}, or pass solver='dense'.")
+    return "dense"
 
 
 def _sound_stations(screening: Screening) -> Network:

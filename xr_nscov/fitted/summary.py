@@ -18,6 +18,8 @@ from xr_nscov.stations import Network
 
 AUTOMATIC = " [automatic]"
 
+_SOLVERS = {"dense": "dense: exact kriging", "vecchia": "vecchia: approximate kriging, from neighbours"}
+
 # Up to this many structures get a line each; more share one.
 _MOST_STRUCTURES = 2
 # A structure with less than this share of the sill at every station does not widen the ranges on that one line.
@@ -50,6 +52,7 @@ def describe(fitted: FittedModel) -> dict[str, str]:
     return lines | {
         "mean": _mean(fitted) + AUTOMATIC * (options.mean == "auto"),
         "transform": _transform(fitted) + AUTOMATIC * (options.transform == "auto"),
+        "solver": _SOLVERS[process.anomalies.solver_name] + AUTOMATIC * (options.solver == "auto"),
         "crs": fitted.frame.plane.name + AUTOMATIC * (options.crs is None),
     }
 

@@ -20,3 +20,6 @@ METHODS: tuple[type[Method], ...] = (
     BayesianDeformation,
     BayesianConvolution,
 )
+
+# These take their likelihood in blocks, and krige from neighbours. The others hold a matrix between all the stations.
+SPARSE_METHODS: tuple[type[Method], ...] = (Adaptive, Stationary, Convolution, BayesianConvolution)

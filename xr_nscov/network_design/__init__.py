@@ -26,6 +26,7 @@ from xr_nscov.network_design.region import DesignRegion, candidate_sites, have_c
 from xr_nscov.network_design.weights import Weights, weighted_nodes
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.solvers.missing import determines_drift
+from xr_nscov.stations import check_dense_size
 
 # Beyond this, new stations would take up so much of the lattice that little choice was left.
 _MOST_PROPOSED = 500
@@ -53,6 +54,7 @@ def propose_stations(
     check_whole_number("count", count, least=1)
     if count > _MOST_PROPOSED:
         raise ValueError(f"count is {count:,}; the limit is {_MOST_PROPOSED}. Plan the network region by region.")
+    _check_size(fitted)
     criterion = _with_fixed_covariates(fitted, criterion)
     design_region, stations = DesignRegion.of(fitted, criterion.region), _open_stations(fitted, criterion.selection)
     if candidates is None:
@@ -76,6 +78,7 @@ def propose_stations(
 
 def rank_stations(fitted: FittedModel, criterion: DesignCriterion) -> gpd.GeoDataFrame:
     """List the open stations in the order in which closing them costs least."""
+    _check_size(fitted)
     criterion = _with_fixed_covariates(fitted, criterion)
     design_region, stations = DesignRegion.of(fitted, criterion.region), _open_stations(fitted, criterion.selection)
     variance, matrices = _design(design_region, stations, criterion).closing()
@@ -87,6 +90,11 @@ def rank_stations(fitted: FittedModel, criterion: DesignCriterion) -> gpd.GeoDat
         "variance": variance + rises.cumsum(),
     }
     return _result(fitted, station_table(fitted).iloc[stations[order]], columns, variance)
+
+
+def _check_size(fitted: FittedModel) -> None:
+    remedy = "Fit the stations in and around one region, and plan the network region by region."
+    check_dense_size(len(fitted.network.stations), "Network design", remedy)
 
 
 def _with_fixed_covariates(fitted: FittedModel, criterion: DesignCriterion) -> DesignCriterion:

@@ -29,7 +29,7 @@ from xr_nscov.geo.polygons import Geometries, dissolved
 from xr_nscov.geo.quadrature import quadrature
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates, sample_covariates
-from xr_nscov.stations import MAX_STATIONS
+from xr_nscov.stations import MAX_DENSE_STATIONS
 
 # The lattice has this many places for each station, old or new, which puts them a third of the stations' spacing apart.
 _PLACES_FOR_A_STATION = 9
@@ -72,7 +72,7 @@ class DesignRegion:
         """The number of stations inside, or that would be at the network's mean spacing if that is more."""
         xy = self.fitted.stations_xy
         shapely.prepare(self.outline)
-        expected = min(self.outline.area / (2 * self.fitted.spacing**2), MAX_STATIONS)
+        expected = min(self.outline.area / (2 * self.fitted.spacing**2), MAX_DENSE_STATIONS)
         return float(max(shapely.intersects_xy(self.outline, *xy.T).sum(), expected))
 
     def lattice(self, count: int, stations_xy: Floats) -> Floats:
@@ -105,10 +105,10 @@ def candidate_sites(
     """Return the caller's candidates that have a place and covariates, with a warning about the others."""
     series = checked_geometry(candidates, "candidates")
     check_types(series, ("Point",), "candidates", "Use .centroid for their centres, or pass polygons as region=.")
-    if len(series) > MAX_STATIONS:
+    if len(series) > MAX_DENSE_STATIONS:
         raise ValueError(
-            f"There are {len(series):,} candidates; the limit is {MAX_STATIONS:,}. Thin them with .sample(...), or "
-            "leave candidates= out and take the ones nearest to the result."
+            f"There are {len(series):,} candidates; the limit is {MAX_DENSE_STATIONS:,}. Thin them with .sample(...), "
+            "or leave candidates= out and take the ones nearest to the result."
         )
     table = candidates if isinstance(candidates, gpd.GeoDataFrame) else gpd.GeoDataFrame(geometry=candidates)
     table = _left_out(table, shapely.get_num_coordinates(series.to_numpy()) == 0, "candidate", "no geometry")

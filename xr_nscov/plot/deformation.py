@@ -23,6 +23,8 @@ _GRID_LINES = 16
 _STEPS_IN_A_CELL = 6
 _MOST_POINTS = 12_000
 _BINS = 20
+# The pairs are drawn from among this many stations, whose dispersions make a matrix of 8 MB.
+_MOST_STATIONS = 1000
 
 
 def draw_deformed_grid(fitted: FittedModel, outlines: Features | None, ax: Axes | None) -> Axes:
@@ -77,6 +79,8 @@ def draw_biorthogonal_grid(fitted: FittedModel, outlines: Features | None, ax: A
 def draw_dispersions(fitted: FittedModel, ax: Any) -> np.ndarray:
     """Draw the dispersions of the standardised anomalies against both distances."""
     anomalies, deform = fitted.process.anomalies, _deformation(fitted)
+    sample = np.random.default_rng(0).permutation(len(anomalies.stations))[:_MOST_STATIONS]
+    anomalies = anomalies.of_stations(np.sort(sample))
     first, second = overlapping_pairs(anomalies.values)
     if not len(first):
         raise ValueError(

@@ -135,7 +135,7 @@ class Plots:
 
     @documented(PLOTTING)
     def dispersions(self, *, ax: Any = None) -> np.ndarray:
-        """Draw the dispersions of pairs of stations against their distance.
+        """Draw the dispersions of pairs of stations against their distance: at most 12,000 pairs, taken at random.
 
         Returns
         -------

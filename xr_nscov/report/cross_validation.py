@@ -1,6 +1,6 @@
 """Cross-validation of the model, and of the stationary one on the same folds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -70,7 +70,8 @@ def cross_validate_model(fitted: FittedModel, folds: int, progress: bool) -> Cro
         return Omission("Cross-validation was skipped (folds=0).")
     # A model that was given other data keeps the stations that are absent from them.
     reporting = np.flatnonzero(np.isfinite(fitted.readings.values).any(axis=0))
-    network, options = fitted.readings.take(reporting), fitted.options
+    network = fitted.readings.take(reporting)
+    options = replace(fitted.options, solver=fitted.process.anomalies.solver_name)
     places = len(np.unique(fitted.frame.plane.project(network.x, network.y, network.crs), axis=0))
     design = ValidationPlan(min(folds, places), level=LEVEL, progress=progress)
     is_stationary = options.covariance is None and as_method(options.method) == Stationary()

@@ -33,7 +33,8 @@ from xr_nscov.predict.local_parameters import local_parameters
 from xr_nscov.predict.points import covariance_between, predict_points, simulate_points
 from xr_nscov.predict.polygons import average_polygons, polygon_covariance, simulate_polygons
 from xr_nscov.predict.posterior import over_draws, posterior_tree
-from xr_nscov.predict.rasters import MapLayout, krige_raster, simulate_raster
+from xr_nscov.predict.rasters import MapLayout, krige_raster
+from xr_nscov.predict.realisations import simulate_raster
 from xr_nscov.predict.results import Request, check_realisations
 from xr_nscov.report import write_report
 from xr_nscov.stations import as_readings

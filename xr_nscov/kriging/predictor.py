@@ -56,7 +56,7 @@ class Predictor:
         Unless ``exact``, variances may be off by `VARIANCE_TOLERANCE`.
         """
         distribution, result = self.process.distribution, np.full((2, self.rows, len(targets.sites)), np.nan)
-        for tile in self._tiles(targets, exact):
+        for tile in self.tiles(targets, exact):
             some = targets.take(tile)
             gaussian = self._on_gaussian_scale(some, measurement, exact)
             if not (exact or latent) and distribution.magnifies(gaussian.mean, gaussian.deviation):
@@ -113,7 +113,7 @@ class Predictor:
         scales = [(self._local_scale(nodes.sites), weights) for nodes, weights in blocks]
         return np.column_stack([np.ones(len(self.times)) if each is None else each @ on for each, on in scales])
 
-    def _tiles(self, targets: Targets, exact: bool) -> Sequence[slice | Integers]:
+    def tiles(self, targets: Targets, exact: bool) -> Sequence[slice | Integers]:
         """Cut the targets into a sparse solver's tiles, into clusters if a solver gains, or else into runs."""
         known, most = np.flatnonzero(targets.known()), max(_LOCAL_TILE_ENTRIES // len(self.times), _CLUSTER_SIZE)
         if (local := self.draws[0][0].solver.local_tiles(targets.sites.positions[known], most)) is not None:

@@ -7,11 +7,11 @@ Only dask's documented interfaces are used: `dask.task_spec`, `HighLevelGraph`, 
 protocol for collections.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import product
-from math import isqrt
+from math import isqrt, prod
 from operator import getitem
 from typing import Any, Generic, NamedTuple, Self, TypeAlias, TypeVar
 from uuid import uuid4
@@ -38,6 +38,9 @@ from xr_nscov.predict.covariate_range import CovariateRange
 Chunks: TypeAlias = int | Mapping[str, int] | None
 # What a process becomes, once for each run of times, before any chunk is computed: as a rule a `Predictor`.
 Prepared = TypeVar("Prepared")
+# What that becomes in turn for each group of realisations.
+Drawn = TypeVar("Drawn")
+_Key: TypeAlias = tuple[Any, ...]
 # Takes positions in time, a run of rows and a run of columns to the (..., time, y, x) array of just those.
 Rebuild: TypeAlias = Callable[[Integers, slice, slice], da.Array]
 
@@ -165,11 +168,31 @@ class MapPlan(Generic[Prepared]):
 
         return [quantity(number) for number in range(count)]
 
-    def stacked(self, prefix: str, works: Sequence[Callable[[Chunk[Prepared]], Floats]]) -> da.Array:
-        """Return a lazy (work, time, y, x) array, where each work computes a (1, time, y, x) chunk on its own."""
-        name, chunks = f"{prefix}-{self.token}", ((1,) * len(works), *self._chunks)
-        _check_chunk_count(chunks, f"{len(works):,} realisations", "Ask for fewer of them or of the times")
-        tasks = [self._task((name, k, *index), works[k], *index) for k, *index in np.ndindex(*map(len, chunks))]
+    def stacked(
+        self,
+        prefix: str,
+        draw: Callable[[Prepared, range], Drawn],
+        work: Callable[[Chunk[Drawn]], Floats],
+        count: int,
+        group_size: Callable[[int], int],
+    ) -> da.Array:
+        """Return a lazy (realisation, time, y, x) array, whose chunks each hold a group of realisations.
+
+        ``draw`` takes a run's model and a group's numbers to the ``model`` of all their chunks. ``group_size`` says
+        how many realisations of so many times may go together.
+        """
+        name, (times, *sides) = f"{prefix}-{self.token}", map(max, self._chunks)
+        size = min(group_size(times), max(_CHUNK_VALUES // (times * prod(sides)), 1))
+        groups = [range(start, min(start + size, count)) for start in range(0, count, size)]
+        chunks = (tuple(map(len, groups)), *self._chunks)
+        _check_chunk_count(chunks, f"{count:,} realisations", "Ask for fewer of them or of the times")
+        tasks = []
+        for (k, group), t in product(enumerate(groups), range(len(self._runs))):
+            drawn = (f"draw-{name}", k, t)
+            tasks.append(Task(drawn, _prepare, draw, TaskRef((f"factorise-{self.token}", t)), group))
+            tasks += [
+                self._task((name, k, t, i, j), work, t, i, j, drawn) for i, j in np.ndindex(*map(len, chunks[2:]))
+            ]
         return da.Array(self._graph(name, tasks), name, chunks, meta=np.empty((0, 0, 0, 0)))
 
     def _narrowed(self, times: Integers, rows: slice, columns: slice) -> Self:
@@ -182,9 +205,9 @@ class MapPlan(Generic[Prepared]):
             token=tokenize(self.token, times.tolist(), rows, columns),
         )
 
-    def _task(self, key: tuple[Any, ...], work: Callable[[Chunk[Prepared]], Floats], t: int, i: int, j: int) -> Task:
+    def _task(self, key: _Key, work: Callable[..., Floats], t: int, i: int, j: int, model: _Key | None = None) -> Task:
         run, (rows, columns) = self._runs[t], self._windows
-        inputs = [TaskRef((f"factorise-{self.token}", t)), TaskRef(f"scene-{self.token}")]
+        inputs = [TaskRef(model or (f"factorise-{self.token}", t)), TaskRef(f"scene-{self.token}")]
         inputs += [TaskRef((array.name, *(t, i, j)[-array.ndim :])) for array in self._resampled]
         return Task(key, _compute_chunk, work, run.stop - run.start, rows[i], columns[j], *inputs)
 

@@ -16,7 +16,7 @@ from xr_nscov.geo.features import Features, project_points
 from xr_nscov.geo.projection import transform
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Targets
-from xr_nscov.kriging.simulation import Realisation
+from xr_nscov.kriging.simulation import in_groups
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates, sample_covariates
 from xr_nscov.predict.results import Request, empty_result, result_dataset, simulation_dataset
@@ -51,8 +51,8 @@ def simulate_points(
     targets = point_targets(fitted, points, covariates, selection)
     values = empty_realisations(count, selection, len(points))
     predictor = Predictor(fitted.process, selection.rows)
-    for number in range(count):
-        values[number] = Realisation(predictor, seed, number)(targets)
+    for group, realisations in in_groups(predictor, seed, count):
+        values[group] = realisations(targets)
     return label_features(simulation_dataset(fitted, _DIMS, values), points, "point", selection)
 
 

@@ -17,7 +17,7 @@ from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
 from xr_nscov.kriging.predictor import Blocks, Predictor
 from xr_nscov.kriging.process import Targets
-from xr_nscov.kriging.simulation import Realisation
+from xr_nscov.kriging.simulation import in_groups
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.discretisation import Block, discretise_polygons
 from xr_nscov.predict.parallel import map_items
@@ -98,10 +98,9 @@ def simulate_polygons(
     predictor = Predictor(fitted.process, selection.rows)
     values = empty_realisations(count, selection, len(polygons))
     values[:] = np.nan
-    for number in range(count):
-        realisation = Realisation(predictor, seed, number)
+    for group, realisations in in_groups(predictor, seed, count):
         for block in blocks:
-            values[number, :, block.position] = realisation(block.nodes) @ block.weights
+            values[group, :, block.position] = realisations(block.nodes) @ block.weights
     values = fitted.process.distribution.rounded_into_limits(values)
     return label_features(simulation_dataset(fitted, _DIMS, values), polygons, "polygon", selection)
 

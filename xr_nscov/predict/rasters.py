@@ -1,4 +1,4 @@
-"""Lazy predictions and realisations on rasters, and the work of each chunk."""
+"""Lazy predictions on rasters, and the work of each chunk."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,13 +18,12 @@ from xr_nscov.geo.rasters import grid_like
 from xr_nscov.kriging.chebyshev import fill_grid
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process
-from xr_nscov.kriging.simulation import Realisation
 from xr_nscov.messages import check_choice
 from xr_nscov.predict.cells import CellMeans
 from xr_nscov.predict.covariate_range import CovariateRange
 from xr_nscov.predict.covariates import Covariates, covariate_rasters
 from xr_nscov.predict.dask_graph import DIMS, Chunk, Chunks, MapPlan, Prepared
-from xr_nscov.predict.results import RangeCheck, Request, result_dataset, simulation_dataset
+from xr_nscov.predict.results import RangeCheck, Request, result_dataset
 
 # Without covariates a map is smooth, so about this many of a chunk's rows show whether it is far out, at little cost.
 _ROWS_CHECKED = 64
@@ -92,18 +91,6 @@ def krige_raster(
     return (whole if cells is None else cells.sampled(whole)).maps(build)
 
 
-def simulate_raster(
-    fitted: FittedModel, layout: MapLayout, covariates: Covariates, selection: TimeSelection, count: int, seed: int
-) -> xr.Dataset:
-    """Build lazy maps of conditional realisations."""
-
-    def build(plan: MapPlan[Predictor]) -> xr.Dataset:
-        works = [partial(_simulate_chunk, seed=seed, number=number) for number in range(count)]
-        return simulation_dataset(fitted, DIMS, plan.stacked("simulate", works))
-
-    return layout.plan(fitted, Predictor, covariates, selection).maps(build)
-
-
 def _krige_chunk(
     chunk: Chunk[Predictor], measurement: bool, cells: CellMeans | None, latent: bool, check: RangeCheck
 ) -> Floats:
@@ -129,11 +116,3 @@ def _chunk_moments(chunk: Chunk[Predictor], measurement: bool, cells: CellMeans 
 
 def _at_centres(chunk: Chunk[Predictor], measurement: bool, latent: bool, rows: Floats, columns: Floats) -> Floats:
     return chunk.model.at_points(chunk.targets(rows, columns), measurement, latent, exact=False)
-
-
-def _simulate_chunk(chunk: Chunk[Predictor], seed: int, number: int) -> Floats:
-    """Return one realisation, as (1, time, y, x)."""
-    if not chunk.wanted.any():
-        return chunk.scatter(np.empty((1, chunk.model.rows, 0)))
-    cells = chunk.targets(*np.argwhere(chunk.wanted).T)
-    return chunk.scatter(Realisation(chunk.model, seed, number)(cells)[None])

@@ -18,9 +18,10 @@ from xr_nscov.atomic import atomic_path
 from xr_nscov.cli.layers import read_raster
 from xr_nscov.cli.messages import READING_FLAGS, in_one_line, warnings_so_far
 from xr_nscov.cli.outputs import check_apart, check_free, default_name, prepare_folder
-from xr_nscov.diagnostics.set_aside import readings_set_aside, screening_of
+from xr_nscov.diagnostics.set_aside import readings_set_aside
 from xr_nscov.export import write_csv
 from xr_nscov.fitted.fit import fit_network
+from xr_nscov.fitted.screening import screening_of
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_method
 from xr_nscov.fitted.times import TimeSelection, are_dates
 from xr_nscov.geo.projection import Plane

@@ -4,15 +4,10 @@ import numpy as np
 import pandas as pd
 
 from xr_nscov.fitted.screening import REASONS, reason_names
-from xr_nscov.fitted.state import FittedModel, Screening
+from xr_nscov.fitted.state import Screening
 
 # What each reason is likely to mean, by its name.
 MEANINGS = dict(REASONS.values())
-
-
-def screening_of(fitted: FittedModel) -> Screening:
-    """Return a model's screening, which is an empty one if nothing was set aside."""
-    return fitted.screening or Screening(fitted.network, np.zeros(fitted.network.values.shape, dtype=np.int8))
 
 
 def readings_set_aside(screening: Screening) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from scipy.special import gammaln, logsumexp
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.base import noise_at
-from xr_nscov.estimation.inputs import CovarianceEstimate
+from xr_nscov.estimation.inputs import CovarianceEstimate, evenly_spread
 from xr_nscov.kriging.distribution import Identity, PredictiveDistribution
 from xr_nscov.kriging.field import FieldKriging, LatentField, LocalScale
 from xr_nscov.kriging.process import Process, ScalePrior
@@ -79,7 +79,7 @@ def fit_local_scale(
 ) -> tuple[LocalScale, Floats | None]:
     """Choose the local scale that makes held-out errors most likely, under Laplace's distribution for robustness.
 
-    Leave-one-out errors would not do to judge it, since a station's error is a part of its neighbours'.
+    A station's error is a part of its neighbours' leave-one-out errors, so those are taken without the station's fold.
 
     Returns
     -------
@@ -98,7 +98,7 @@ def fit_local_scale(
         for bandwidth, weight in settings
     ]
     folds = [np.flatnonzero(np.isin(stations, fold)) for fold in folds]
-    sizes, factors = _held_out_local_scales(part, censored[tried], folds, trials)
+    sizes, factors = _held_out_local_scales(part, errors[tried], censored[tried], folds, trials)
     if (best := _clear_winner(sizes, factors)) is None:
         return cautious, None
 
@@ -123,12 +123,12 @@ def _cautious_scale(field: LatentField, errors: Floats) -> LocalScale:
 def _readings_to_try(field: LatentField) -> tuple[Integers, Integers]:
     """Return some rows, and the stations: of a large network, whole patches, which keep its spacing."""
     times, count = field.values.shape
-    rows = np.unique(np.linspace(0, times - 1, _MOST_TIMES).astype(int))
+    rows = evenly_spread(times, _MOST_TIMES)
     most = int(np.clip(_MOST_READINGS // len(rows), *_STATIONS_TRIED))
     if field.solver_name == "dense" or count <= most:
         return rows, np.arange(count)
     patches = bisect_to_size(field.stations.xy, _PATCH_STATIONS)
-    chosen = np.unique(np.linspace(0, len(patches) - 1, len(patches) * most // count).astype(int))
+    chosen = evenly_spread(len(patches), len(patches) * most // count)
     return rows, np.sort(np.concatenate([patches[each] for each in chosen]))
 
 
@@ -154,9 +154,12 @@ def standardised_errors(field: LatentField, censored: Booleans) -> Floats:
 
 
 def _held_out_local_scales(
-    field: LatentField, censored: Booleans, folds: Sequence[Integers], trials: list[LocalScale]
+    field: LatentField, own_errors: Floats, censored: Booleans, folds: Sequence[Integers], trials: list[LocalScale]
 ) -> tuple[Floats, Floats]:
-    """Return the (row, station) sizes of held-out standardised errors, and each trial's factors there."""
+    """Return the (row, station) sizes of held-out standardised errors, and each trial's factors there.
+
+    Each station's ``own_errors``, from leaving it out alone, spare the sparse solver a prediction for each fold.
+    """
     sizes, factors = np.full(field.values.shape, np.nan), np.ones((len(trials), *field.values.shape))
     for held in folds:
         kept = np.delete(np.arange(len(field.stations)), held)
@@ -164,9 +167,12 @@ def _held_out_local_scales(
         if not len(held) or not informative_rows(np.isfinite(others.values), others.drift()).any():
             continue
         kriging = FieldKriging(others)
-        targets = kriging.solver.right_hand_side(sites)
-        deviation = np.sqrt(kriging.variance(targets, field.noise[held]))
-        sizes[:, held] = np.abs(field.values[:, held] - kriging.mean(targets)) / deviation
+        if field.solver_name == "dense":
+            targets = kriging.solver.right_hand_side(sites)
+            deviation = np.sqrt(kriging.variance(targets, field.noise[held]))
+            sizes[:, held] = np.abs(field.values[:, held] - kriging.mean(targets)) / deviation
+        else:
+            sizes[:, held] = np.abs(own_errors[:, held])
         error, variance = kriging.solver.leave_one_out(others.values)
         errors = np.where(censored[:, kept], np.nan, error / np.sqrt(kriging.scales * variance))
         for trial, own in zip(trials, factors, strict=True):

@@ -19,6 +19,15 @@ Parameters: TypeAlias = dict[str, Floats]
 LEAST_NUGGET = 1e-10
 
 
+def evenly_spread(count: int, most: int) -> Integers:
+    """Return at most so many of ``count`` positions, from the first to the last, to stand for a long record.
+
+    >>> evenly_spread(10, 4).tolist(), evenly_spread(3, 4).tolist()
+    ([0, 3, 6, 9], [0, 1, 2])
+    """
+    return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+
 @dataclass(frozen=True)
 class StationArrays:
     """A network's record, as plain arrays.

@@ -24,6 +24,7 @@ from scipy.spatial import KDTree
 from scipy.special import bdtrc, ndtri, stdtr, stdtrit
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.estimation.inputs import evenly_spread
 from xr_nscov.performance import compiled
 
 # A median of seven outvotes three bad neighbours, and still speaks of the station's own surroundings.
@@ -308,7 +309,8 @@ class _Comparison:
     @cached_property
     def _spread_by_distance(self) -> Floats:
         """The (station, neighbour) spread of differences between any two stations so far apart."""
-        rows = _some_rows(len(self.values), np.clip(_POOLED_DIFFERENCES // self.neighbours.size, _FEWEST_ROWS, _ROWS))
+        affordable = max(_POOLED_DIFFERENCES // self.neighbours.size, _FEWEST_ROWS)
+        rows = evenly_spread(len(self.values), min(affordable, _ROWS))
         differences = self.differences(self.stabilised[rows], slice(None))
         return self.by_distance(np.where(differences == 0, np.nan, np.abs(differences - self._explained))) / _QUARTILE
 
@@ -682,7 +684,7 @@ def _wrong_scale(comparison: _Comparison, own: Floats, theirs: Floats, enough_st
 
 def _unrelated(comparison: _Comparison, sound: Booleans) -> Booleans:
     """Find stations that do not follow their neighbours, as with a dead sensor's noise or the wrong coordinates."""
-    series = np.where(sound, comparison.stabilised, np.nan)[_some_rows(len(sound), 2 * _ROWS)]
+    series = np.where(sound, comparison.stabilised, np.nan)[evenly_spread(len(sound), 2 * _ROWS)]
     series -= _quantile(series, 0.5)
     series = series.clip(_quantile(series.ravel(), 0.01), _quantile(series.ravel(), 0.99))
     decorrelation = np.full(comparison.neighbours.shape, np.nan)
@@ -755,7 +757,7 @@ def _modulus_transform(values: Floats, power: float, knee: float) -> Floats:
 
 def _box_cox_likelihood(values: Floats, consensus: Floats, power: float) -> float:
     """Return the mean log likelihood of departures from the consensus, with the extremes winsorised and zeros aside."""
-    rows = _some_rows(len(values))
+    rows = evenly_spread(len(values), _ROWS)
     values, consensus, knee = values[rows], consensus[rows], _knee(values[rows])
     usable = np.isfinite(values + consensus) & (values != 0)
     if not usable.any():
@@ -777,11 +779,6 @@ def _least_absolute_deviations(design: Floats, target: Floats) -> Floats:
         residuals = np.abs(target - design @ coefficients)
         roots = 1 / np.sqrt(np.maximum(residuals, 0.1 * _robust_deviation(residuals)))
     return coefficients
-
-
-def _some_rows(count: int, most: int = _ROWS) -> Integers:
-    """Return evenly spread rows."""
-    return np.unique(np.linspace(0, count - 1, most).astype(int))
 
 
 def _decorrelation(one: Floats, other: Floats) -> Floats:

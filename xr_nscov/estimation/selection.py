@@ -18,7 +18,7 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.calibration import some_finite
-from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates, StationArrays
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates, StationArrays, evenly_spread
 from xr_nscov.estimation.reml import BLOCK_STATIONS
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, SquareRoot, Transform
 from xr_nscov.kriging.field import FieldKriging, LatentField
@@ -177,7 +177,7 @@ def _scores(sample: Replicates, others: LatentField, held: Integers) -> HeldOutS
     rows = np.flatnonzero(determines_drift(np.isfinite(others.values), others.drift()))
     if 0 in (len(rows), len(held), len(others.stations)):
         return HeldOutScores(np.zeros(len(held)), 0.0)
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_REPLICATES).astype(int))]
+    rows = rows[evenly_spread(len(rows), _MOST_REPLICATES)]
     kriging, sites = FieldKriging(others, rows), sample.stations[held]
     targets = kriging.solver.right_hand_side(sites)
     deviation = np.sqrt(kriging.variance(targets) + noise_at(others.covariance, sites) + sample.known_noise[held])

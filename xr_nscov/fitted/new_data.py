@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.estimation.inputs import evenly_spread
 from xr_nscov.estimation.pipeline import condition
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.fit import check_non_negative, within_limits
@@ -52,7 +53,7 @@ def _history(fitted: FittedModel) -> Floats | None:
     values = fitted.network.values
     if fitted.history is not None or not fitted.options.screens or len(values) == 1:
         return fitted.history
-    return values[np.unique(np.linspace(0, len(values) - 1, _HISTORY_TIMES).astype(int))]
+    return values[evenly_spread(len(values), _HISTORY_TIMES)]
 
 
 def _at_known_stations(fitted: FittedModel, new: Network) -> Network:

@@ -119,7 +119,7 @@ def warn_of_screening(screening: Screening, consequence: str = "model.screening 
         message += (
             f" If {' or '.join(f'{code:g}' for code in codes)} means no reading, read the file with missing={codes!r}."
         )
-    if (emptied := np.flatnonzero(reasons.any(axis=1) & np.isnan(screening.kept().values).all(axis=1))).size:
+    if (emptied := np.flatnonzero(reasons.any(axis=1) & ~screening.sound.any(axis=1))).size:
         first = "" if readings.times is None else f" (first: {readings.times[emptied[:1]].astype(str)[0]})"
         message += f" That leaves {counted(len(emptied), 'time')} with no reading{first}, where maps say little."
     if (reasons == Reason.LEFT_OUT_OF_FIT).any():
@@ -147,10 +147,14 @@ def _repeated(values: Floats, reasons: Integers) -> list[float]:
     return [float(f"{code:.15g}") for code in codes[:_STATIONS_NAMED]]
 
 
+def screening_of(fitted: FittedModel) -> Screening:
+    """Return a model's screening, which is an empty one if nothing was set aside."""
+    return fitted.screening or Screening(fitted.network, np.zeros(fitted.network.values.shape, dtype=np.int8))
+
+
 def screening_dataset(fitted: FittedModel) -> xr.Dataset:
     """Return the weight and the reason of every reading that the model was given."""
-    readings = fitted.readings
-    reasons = np.zeros(readings.values.shape, dtype=int) if fitted.screening is None else fitted.screening.reasons
+    readings, reasons = fitted.readings, screening_of(fitted).reasons
     dims, units = ("time", "station"), {key: text for key, text in readings.attrs.items() if key == "units"}
     weight = np.where(np.isfinite(readings.values), reasons == Reason.KEPT, np.nan)
     variables = {

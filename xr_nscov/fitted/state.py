@@ -7,7 +7,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.estimation.inputs import Method, StationArrays
@@ -190,6 +190,11 @@ class Screening:
 
     readings: Network
     reasons: Integers
+
+    @property
+    def sound(self) -> Booleans:
+        """Where there is a reading that was not set aside."""
+        return np.isfinite(self.readings.values) & (self.reasons == 0)
 
     def kept(self) -> Network:
         """Return all the stations, with gaps in place of what was set aside."""

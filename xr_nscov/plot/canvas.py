@@ -23,6 +23,8 @@ KILOMETRE = 1000.0
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 _MARGIN = 0.06
 _COLUMNS = 3
+# Even the smallest marks of more stations than this would hide a map.
+_MOST_MARKS = 5_000
 
 
 def one_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 5.2)) -> Axes:
@@ -126,7 +128,9 @@ def draw_points(ax: Axes, xy: Floats, **style: Any) -> PathCollection:
 
 
 def draw_stations(ax: Axes, xy: Floats) -> None:
-    """Mark stations so that they show on any colour."""
+    """Mark stations so that they show on any colour, unless they are too many."""
+    if not can_mark(len(xy)):
+        return
     shrinkage = marker_shrinkage(len(xy))
     draw_points(ax, xy, s=9 * shrinkage**2, color="white", edgecolor="black", linewidth=0.5 * shrinkage)
 
@@ -135,8 +139,7 @@ def mark_set_aside(ax: Axes, fitted: FittedModel, rows: Integers | None = None) 
     """Cross the stations whose readings were all set aside: over the whole record, or at these rows of it."""
     if fitted.screening is None:
         return
-    readings, aside = fitted.readings, fitted.screening.reasons > 0
-    kept = np.isfinite(readings.values) & ~aside
+    readings, aside, kept = fitted.readings, fitted.screening.reasons > 0, fitted.screening.sound
     crossed = aside.any(axis=0) & ~kept.any(axis=0)
     if rows is not None:
         crossed |= aside[rows].any(axis=0) & ~kept[rows].any(axis=0)
@@ -147,9 +150,14 @@ def mark_set_aside(ax: Axes, fitted: FittedModel, rows: Integers | None = None) 
         ax.legend([crosses], ["set aside"], loc="best", fontsize="x-small", handletextpad=0, borderpad=0.3)
 
 
+def can_mark(count: int) -> bool:
+    """Tell whether so many stations can each have an outlined mark."""
+    return count <= _MOST_MARKS
+
+
 def marker_shrinkage(count: int) -> float:
     """Return the factor on a marker's width that keeps so many from hiding the map."""
-    return float(np.clip(14 / np.sqrt(count + 1), 0.3, 1))
+    return float(np.clip(14 / np.sqrt(count + 1), 0.3 if can_mark(count) else 0.03, 1))
 
 
 def frame_map(ax: Axes, box: Floats, title: str, prefix: str = "") -> None:

@@ -28,7 +28,7 @@ def draw_network(
         corners = np.vstack([box, *edges])
         box = np.array([corners.min(axis=0), corners.max(axis=0)])
     shrinkage = canvas.marker_shrinkage(len(values))
-    marker = {"s": 26 * shrinkage, "edgecolor": "0.15", "linewidth": 0.4 * shrinkage}
+    marker = {"s": 26 * shrinkage, "edgecolor": "0.15", "linewidth": 0.4 * shrinkage * canvas.can_mark(len(values))}
     canvas.colour_bar(ax, canvas.draw_points(ax, fitted.stations_xy, c=values, **marker, **style), quantity)
     canvas.mark_set_aside(ax, fitted)
     canvas.frame_map(ax, box, title)

@@ -7,9 +7,8 @@ from matplotlib.patches import Patch
 from matplotlib.transforms import offset_copy
 
 from xr_nscov.arrays import Booleans, Integers
-from xr_nscov.diagnostics.set_aside import screening_of
 from xr_nscov.estimation.screening import Reason
-from xr_nscov.fitted.screening import REASONS
+from xr_nscov.fitted.screening import REASONS, screening_of
 from xr_nscov.fitted.state import FittedModel, Screening
 from xr_nscov.messages import counted
 from xr_nscov.plot import canvas
@@ -103,9 +102,10 @@ def _draw_rows(screening: Screening, ax: Axes) -> None:
         spans = list(zip(left[shown], (right - left)[shown], strict=True))
         ax.broken_barh(spans, (row - 0.36, 0.72), color=_COLOURS[reason], linewidth=1)
 
+    sound = screening.sound
     for row, (_, stations) in enumerate(rows):
         reasons = screening.reasons[:, stations]
-        bars(row, np.isfinite(readings.values[:, stations]) & (reasons == Reason.KEPT), Reason.KEPT)
+        bars(row, sound[:, stations], Reason.KEPT)
         found, counts = np.unique(reasons[reasons > 0], return_counts=True)
         # The rarest is drawn last, where it shows.
         for reason in found[np.argsort(-counts)]:
@@ -119,9 +119,8 @@ def _draw_rows(screening: Screening, ax: Axes) -> None:
 def _draw_map(fitted: FittedModel, screening: Screening, ax: Axes) -> None:
     readings, (reasons,), worst = screening.readings, screening.reasons, _worst_first(screening)
     xy = fitted.frame.plane.project(readings.x, readings.y, readings.crs)
-    kept = np.isfinite(readings.values[0]) & (reasons == Reason.KEPT)
-    size = 22 * canvas.marker_shrinkage(len(xy))
-    canvas.draw_points(ax, xy[kept], s=size, color=_COLOURS[Reason.KEPT], edgecolor="0.6", linewidth=0.4)
+    size, edge = 22 * canvas.marker_shrinkage(len(xy)), 0.4 * canvas.can_mark(len(xy))
+    canvas.draw_points(ax, xy[screening.sound[0]], s=size, color=_COLOURS[Reason.KEPT], edgecolor="0.6", linewidth=edge)
     colours = [_COLOURS[Reason(reason)] for reason in reasons[worst]]
     canvas.draw_points(ax, xy[worst], marker="X", s=70, color=colours, edgecolor="black", linewidth=0.4)
     corners = np.vstack([canvas.network_box(fitted), xy[worst]])

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.diagnostics.set_aside import counts_set_aside, screening_of
+from xr_nscov.diagnostics.set_aside import counts_set_aside
+from xr_nscov.fitted.screening import screening_of
 from xr_nscov.fitted.state import FittedModel, as_method
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.times import TimeSelection

@@ -49,17 +49,19 @@ def maps_section(subject: Subject, maps: Sequence[xr.Dataset] | Omission) -> Sec
 
 def _figure(subject: Subject, view: View, maps: xr.Dataset) -> Figure:
     fitted, panels = subject.fitted, []
+    reporting = fitted.stations_xy[subject.reporting(view)]
     for name, texts, ramp in (
         ("prediction", (view.title, "prediction"), "viridis"),
         ("std_error", ("Standard error", "standard error"), "magma"),
     ):
         draw_raster(fitted, maps[name], texts, subject.paths, ax := map_axes(raster_box(fitted, maps)), cmap=ramp)
-        canvas.draw_stations(ax, fitted.stations_xy[subject.reporting(view)])
+        canvas.draw_stations(ax, reporting)
         canvas.mark_set_aside(ax, fitted, view.selection.rows)
         alt = f"Map of the {texts[1]} of {subject.quantity}{view.phrase}: {span(maps[name])}{subject.units}."
         panels.append(panel(ax, alt))
     caption = (
         f"{subject.quantity}{view.phrase}. Predictions run from {span(maps['prediction'])}{subject.units}, and "
-        f"standard errors from {span(maps['std_error'])}{subject.units}. Dots mark the {subject.noun}s that reported."
+        f"standard errors from {span(maps['std_error'])}{subject.units}."
     )
-    return Figure(caption, panels)
+    dots = f" Dots mark the {subject.noun}s that reported." * canvas.can_mark(len(reporting))
+    return Figure(caption + dots, panels)

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import on_sphere
-from xr_nscov.diagnostics.set_aside import screening_of
+from xr_nscov.fitted.screening import screening_of
 from xr_nscov.fitted.times import elapsed, usual_step
 from xr_nscov.messages import counted
 from xr_nscov.plot.canvas import KILOMETRE, network_box

@@ -8,6 +8,7 @@ A point that lies the fractions ``u`` across and ``v`` down between four cells' 
 Each block is visited on its own, so a fine raster under a coarse grid is never in memory at once.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, TypeAlias
@@ -27,6 +28,7 @@ from xr_nscov.geo.grid import SPACING_TOLERANCE, Grid, chunk_slices
 from xr_nscov.geo.projection import Sphere, Surface, in_degrees, transform, wrapped
 from xr_nscov.geo.quadrature import stagger
 from xr_nscov.geo.rasters import raster_grid
+from xr_nscov.performance import compiled
 
 ChunkIndex: TypeAlias = tuple[int, int]
 
@@ -102,18 +104,15 @@ class Stencil:
     ----------
     shape
         The shape of the array of points.
-    weights
-        The weight of each cell, (4, n).
-    containing
-        Which of the four holds the point, (n,).
+    fractions
+        How far down and across each point lies between its cells, (2, n).
     lookups
-        For each block with some of the cells: their places in the flattened weights, and their
+        For each block with some of the cells: their places among the flattened (n, 4), and their
         rows and columns within the block, (3, m).
     """
 
     shape: tuple[int, ...]
-    weights: Floats
-    containing: Integers
+    fractions: Floats
     lookups: dict[ChunkIndex, Integers]
 
     def gather(self, block: ChunkIndex, values: Floats) -> tuple[ChunkIndex, Floats]:
@@ -123,16 +122,27 @@ class Stencil:
 
     def blend(self, leading: tuple[int, ...], gathered: list[tuple[ChunkIndex, Floats]]) -> Floats:
         """Average the gathered cells that have data; `leading` is the shape of the axes before y and x."""
-        picked = dict(gathered)
-        values = np.full((*leading, self.weights.size), np.nan)
+        picked, layers, count = dict(gathered), math.prod(leading), self.fractions.shape[1]
+        values, result = np.full((*leading, 4 * count), np.nan), np.empty((layers, count))
         for block, (places, _, _) in self.lookups.items():
             values[..., places] = picked[block]
-        values = values.reshape(*leading, *self.weights.shape)
-        known = np.isfinite(values)
-        total = (np.where(known, values, 0) * self.weights).sum(axis=-2)
-        weight = (known * self.weights).sum(axis=-2)
-        covered = known[..., self.containing, np.arange(len(self.containing))]
-        return (total / np.where(covered, weight, np.nan)).reshape(*leading, *self.shape)
+        _blend(result, values.reshape(layers, count, 4), self.fractions)
+        return result.reshape(*leading, *self.shape)
+
+
+@compiled
+def _blend(result: Floats, values: Floats, fractions: Floats) -> None:
+    """Fill in (layer, point) values from (layer, point, corner) ones, or NaN if the cell that holds the point is."""
+    for layer in range(len(result)):
+        for point in range(result.shape[1]):
+            down, across, total, weights = fractions[0, point], fractions[1, point], 0.0, 0.0
+            for corner in range(4):
+                value = values[layer, point, corner]
+                if np.isfinite(value):
+                    weight = (down if corner // 2 else 1 - down) * (across if corner % 2 else 1 - across)
+                    total, weights = total + weight * value, weights + weight
+            holder = (2 if down >= 0.5 else 0) + (1 if across >= 0.5 else 0)
+            result[layer, point] = total / weights if np.isfinite(values[layer, point, holder]) else np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,15 +161,12 @@ class Tiling:
         reach = 0.5 + CENTRE_TOLERANCE
         inside = (-reach <= rows) & (rows <= height - 1 + reach)
         inside &= np.isfinite(columns) if self._periodic else (-reach <= columns) & (columns <= width - 1 + reach)
-        rows, columns = np.where(inside, rows, 0), np.where(inside, columns, 0)
-        rows, columns = (np.where(nearest, np.floor(each + 0.5), each) for each in (rows, columns))
-        down, across = rows % 1, columns % 1
-        weights = np.array([a * b for a, b in product((1 - down, down), (1 - across, across))])
-        corner_rows = np.concatenate([np.floor(rows)] * 2 + [np.ceil(rows)] * 2)
-        corner_columns = np.concatenate([np.floor(columns), np.ceil(columns)] * 2)
-        places = np.flatnonzero(np.tile(inside, 4))
-        lookups = self._by_block(places, *self._cells(corner_rows[places], corner_columns[places]))
-        return Stencil(positions.shape[1:], weights, 2 * (down >= 0.5) + (across >= 0.5), lookups)
+        cells = np.where(inside, [rows, columns], 0)
+        if np.any(nearest):
+            cells = np.where(nearest, np.floor(cells + 0.5), cells)
+        before, points = np.floor(cells), np.flatnonzero(inside)
+        sides = self._cells(*np.stack([before, np.ceil(cells)], axis=-1).take(points, axis=1))
+        return Stencil(positions.shape[1:], cells - before, self._by_block(points, *sides))
 
     def window_stencil(self, window: Grid, samples: int, nearest: bool = False) -> Stencil:
         """Find the cells and weights for so many staggered samples a side in each cell of another grid."""
@@ -215,16 +222,43 @@ class Tiling:
             np.searchsorted(self.column_starts, columns, side="right") - 1,
         )
 
-    def _by_block(self, places: Integers, rows: Integers, columns: Integers) -> dict[ChunkIndex, Integers]:
-        block_rows, block_columns = self._blocks(rows, columns)
-        table = np.array([places, rows - self.row_starts[block_rows], columns - self.column_starts[block_columns]])
-        numbers = block_rows * len(self.column_starts) + block_columns
-        order = np.argsort(numbers, kind="stable")
-        starts = np.flatnonzero(np.diff(numbers[order], prepend=-1))
-        return {
-            (int(block_rows[members[0]]), int(block_columns[members[0]])): table[:, members]
-            for members in np.split(order, starts)[1:]
-        }
+    def _by_block(self, points: Integers, rows: Integers, columns: Integers) -> dict[ChunkIndex, Integers]:
+        """Return a stencil's lookups, given the (point, 2) rows and columns on either side of some points."""
+        table, ends = (
+            np.empty((3, 4 * len(points)), int),
+            np.zeros((len(self.row_starts), len(self.column_starts)), int),
+        )
+        _sort_corners(
+            table, ends, points, rows, columns, *self._blocks(rows, columns), self.row_starts, self.column_starts
+        )
+        sizes = np.diff(ends.ravel(), prepend=0).reshape(ends.shape)
+        return {(i, j): table[:, ends[i, j] - sizes[i, j] : ends[i, j]] for i, j in np.argwhere(sizes).tolist()}
+
+
+@compiled
+def _sort_corners(
+    table: Integers,
+    ends: Integers,
+    points: Integers,
+    rows: Integers,
+    columns: Integers,
+    block_rows: Integers,
+    block_columns: Integers,
+    row_starts: Integers,
+    column_starts: Integers,
+) -> None:
+    """Put the lookups end to end in ``table`` by a counting sort, and note where each block's end."""
+    for n in range(len(points)):
+        for corner in range(4):
+            ends[block_rows[n, corner // 2], block_columns[n, corner % 2]] += 1
+    ends[:] = ends.cumsum().reshape(ends.shape) - ends
+    for n in range(len(points)):
+        for corner in range(4):
+            i, j = block_rows[n, corner // 2], block_columns[n, corner % 2]
+            at, ends[i, j] = ends[i, j], ends[i, j] + 1
+            table[0, at] = 4 * points[n] + corner
+            table[1, at] = rows[n, corner // 2] - row_starts[i]
+            table[2, at] = columns[n, corner % 2] - column_starts[j]
 
 
 def _index(coordinates: Floats, centres: Floats, step: float) -> Floats:

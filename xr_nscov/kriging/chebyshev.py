@@ -2,7 +2,7 @@
 
 Kriged means and standard errors have cusps at the stations, and are smooth everywhere else. So a tile with no station
 near it is interpolated as ``Σᵢ Σⱼ cᵢⱼ Tᵢ(x) Tⱼ(y)``, from exact values at Chebyshev nodes. The highest coefficients
-estimate the error (Trefethen 2013). A tile that might miss `MAP_TOLERANCE` is quartered, down to exact cells.
+estimate the error (Trefethen 2013). A tile that might miss the tolerance is quartered, down to exact cells.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.performance import compiled, large_empty
-from xr_nscov.solvers.protocol import MAP_TOLERANCE
 
 Locate: TypeAlias = Callable[[Floats, Floats], Floats]
 
@@ -34,9 +33,10 @@ def fill_grid(
     wanted: Booleans,
     locate: Locate,
     evaluate: Callable[[Floats, Floats], Floats],
-    stations: Floats,
+    stations: KDTree,
     times: int,
-    limits: tuple[float, float] = (-np.inf, np.inf),
+    limits: tuple[float, float],
+    tolerance: float,
 ) -> Floats:
     """Return the (2, time, row, column) centre and spread of predictions, NaN where not wanted.
 
@@ -48,14 +48,16 @@ def fill_grid(
         Takes them to the exact (2, time, point) centre and spread.
     limits
         What interpolation must not take a centre below, and above.
+    tolerance
+        The error allowed in both, as a share of the spread.
     """
-    result, pending, tree = large_empty((2, times, *wanted.shape)), wanted.copy(), KDTree(stations)
+    result, pending = large_empty((2, times, *wanted.shape)), wanted.copy()
     for tiling in (_Tiling(size, nodes) for size, nodes in _LEVELS):
         origins = tiling.worthwhile(pending)
-        origins = origins[tiling.are_clear(origins, locate, tree)]
+        origins = origins[tiling.are_clear(origins, locate, stations)]
         if len(origins):
             values = evaluate(*tiling.node_positions(origins)).reshape(2, times, -1, tiling.nodes, tiling.nodes)
-            smooth = np.flatnonzero(tiling.are_smooth(values))
+            smooth = np.flatnonzero(tiling.are_smooth(values, tolerance))
             tiling.interpolate(values, origins, smooth, result, np.array([limits, (0.0, np.inf)]))
             for row, column in origins[smooth].tolist():
                 pending[row : row + tiling.size, column : column + tiling.size] = False
@@ -98,10 +100,10 @@ class _Tiling:
         rows, columns = origins.T[:, :, None, None]
         return np.broadcast_arrays(rows + self._offsets[:, None], columns + self._offsets)
 
-    def are_smooth(self, values: Floats) -> Booleans:
+    def are_smooth(self, values: Floats, tolerance: float) -> Booleans:
         """Tell which tiles' (2, time, tile, node, node) values can be interpolated."""
         smooth = np.isfinite(values.sum(axis=(0, 1))).all(axis=(1, 2))
-        _rule_out_rough(values, self._to_coefficients[-len(_SHARES) :] * np.array(_SHARES)[:, None], smooth)
+        _rule_out_rough(values, self._to_coefficients[-len(_SHARES) :] * np.array(_SHARES)[:, None], tolerance, smooth)
         return smooth
 
     def interpolate(self, values: Floats, origins: Integers, chosen: Integers, cells: Floats, limits: Floats) -> None:
@@ -112,7 +114,7 @@ class _Tiling:
 
 
 @compiled
-def _rule_out_rough(values: Floats, to_errors: Floats, smooth: Booleans) -> None:
+def _rule_out_rough(values: Floats, to_errors: Floats, tolerance: float, smooth: Booleans) -> None:
     """Compare the largest error along a tile's rows, plus that along its columns, with its least spread."""
     _, times, tiles, nodes, _ = values.shape
     for time in range(times):
@@ -131,7 +133,7 @@ def _rule_out_rough(values: Floats, to_errors: Floats, smooth: Booleans) -> None
                             across += to_errors[degree, node] * square[line, node]
                         most_down, most_across = max(most_down, abs(down)), max(most_across, abs(across))
                     error += most_down + most_across
-                if error > MAP_TOLERANCE * least:
+                if error > tolerance * least:
                     smooth[tile] = False
 
 

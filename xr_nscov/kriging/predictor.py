@@ -47,6 +47,7 @@ class Predictor:
         self.draws = [(FieldKriging(member.anomalies, times), *means) for member in process.members()]
         self._periods = None if periods is None else PeriodMeans(process, times, periods)
         self.rows = len(times) if self._periods is None else len(self._periods)
+        self.has_periods = periods is not None
 
     def at_points(
         self, targets: Targets, measurement: bool = False, latent: bool = False, exact: bool = True

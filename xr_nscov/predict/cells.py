@@ -23,7 +23,7 @@ _NODES_A_SIDE = 4
 # Every pair of a cell's nodes costs a covariance, and a map has many cells.
 _MOST_NODES_A_SIDE = 24
 # Cells are averaged in groups of about this many nodes. All pairs in a group cost a covariance, and each group a call.
-_NODES_AT_ONCE = 160
+_NODES_AT_ONCE = 256
 # Nodes are laid from this many samples times times at once, which stay in the processor's cache.
 _SAMPLES_AT_ONCE = 2**18
 

@@ -15,7 +15,6 @@ from xr_nscov.geo.grid import Bounds, Grid, grid_at_resolution
 from xr_nscov.geo.mask import mask_geometry
 from xr_nscov.geo.projection import Plane
 from xr_nscov.geo.rasters import grid_like
-from xr_nscov.kriging.chebyshev import fill_grid
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import check_choice
@@ -23,6 +22,7 @@ from xr_nscov.predict.cells import CellMeans
 from xr_nscov.predict.covariate_range import CovariateRange
 from xr_nscov.predict.covariates import Covariates, covariate_rasters
 from xr_nscov.predict.dask_graph import DIMS, Chunk, Chunks, MapPlan, Prepared
+from xr_nscov.predict.interpolation import cell_means, point_values
 from xr_nscov.predict.results import RangeCheck, Request, result_dataset
 
 # Without covariates a map is smooth, so about this many of a chunk's rows show whether it is far out, at little cost.
@@ -102,17 +102,8 @@ def _krige_chunk(
 
 
 def _chunk_moments(chunk: Chunk[Predictor], measurement: bool, cells: CellMeans | None, latent: bool) -> Floats:
-    process = chunk.model.process
     if not chunk.wanted.any():
         return chunk.scatter(np.empty((2, chunk.model.rows, 0)))
-    evaluate = partial(_at_centres, chunk, measurement, latent) if cells is None else partial(cells, chunk, latent)
-    if chunk.covariates:
-        # Terrain is not smooth between the stations, so no cell can be interpolated.
-        return chunk.scatter(evaluate(*np.argwhere(chunk.wanted).T))
-    stations, transform = process.anomalies.stations.nodes.xy, process.distribution.transform
-    limits = (-np.inf, np.inf) if latent else (transform.lower, transform.upper)
-    return fill_grid(chunk.wanted, chunk.locate, evaluate, stations, chunk.model.rows, limits)
-
-
-def _at_centres(chunk: Chunk[Predictor], measurement: bool, latent: bool, rows: Floats, columns: Floats) -> Floats:
-    return chunk.model.at_points(chunk.targets(rows, columns), measurement, latent, exact=False)
+    if cells is None:
+        return point_values(chunk, measurement, latent)
+    return cell_means(chunk, latent, partial(cells, chunk, latent))

@@ -141,6 +141,10 @@ class CholeskyFactor:
 
     def variance_reduction_of_sums(self, cross: Floats, drift: Floats, weights: Floats) -> Floats:
         """Return the same for sums of the targets, with (..., target) weights."""
+        if weights.size < len(cross) ** 2:
+            # With fewer sums than targets, it is less work to add first.
+            sums = weights.reshape(-1, len(cross))
+            return self.variance_reduction(sums @ cross, sums @ drift).reshape(weights.shape[:-1])
         if len(cross) < len(self._whiten):
             return quadratic_forms(self.covariance_reduction(cross, drift), weights)
         white, drift_error = self._whitened(cross, drift)

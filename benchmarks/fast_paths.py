@@ -28,6 +28,7 @@ def jobs(folder: Path) -> dict[str, Callable[[], xr.Dataset]]:
         "A million cells": lambda: plain.krige(like=million, time=MONTH),
         "The same with elevation": lambda: with_elevation.krige(like=million, time=MONTH, covariates=elevation),
         "100,000 cell means": lambda: plain.krige(like=tenth, time=MONTH, support="cell"),
+        "Ten realisations of 100,000 cells": lambda: plain.simulate(like=tenth, time=MONTH, realisations=10),
     }
 
 

@@ -15,9 +15,10 @@ from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.matern import FOURIER_FREQUENCIES, fourier_features
+from xr_nscov.covariance.matern import fourier_features
 from xr_nscov.covariance.matern_table import add_terms, curves, log_distances
 from xr_nscov.covariance.structures import NestedModel, Structure, blend
+from xr_nscov.covariance.waves import WAVES
 
 # The broad field is smooth, which leaves variation over short distances to the nodes' fields.
 BROAD_SMOOTHNESS = 1.5
@@ -128,11 +129,11 @@ class KernelConvolution:
         """
         plane, amplitudes = self._plane(sites), self._amplitudes(sites)
         groups = np.unique(self.grid.indices % (2 * _HALF_WIDTH), axis=0, return_inverse=True)[1].ravel()
-        local = np.zeros((groups.max() + 1, len(sites), 2 * FOURIER_FREQUENCIES))
+        local = np.zeros((groups.max() + 1, len(sites), WAVES))
         for node, group in enumerate(groups):
             near = np.flatnonzero(amplitudes[node])
             fourier = fourier_features(plane[near] / self.ranges[node], self.smoothness[node], rng)
-            local[group, near] = amplitudes[node, near, None] * fourier * rng.choice([-1, 1], 2 * FOURIER_FREQUENCIES)
+            local[group, near] = amplitudes[node, near, None] * fourier * rng.choice([-1, 1], WAVES)
         broad = amplitudes[-1, :, None] * fourier_features(plane / self.broad_range, BROAD_SMOOTHNESS, rng)
         return np.hstack([np.full((len(sites), 1), np.sqrt(self.common)), broad, *local])
 

@@ -16,7 +16,7 @@ from scipy.special import gammainccinv
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.matern import MaternMixture, MaternTerm, matern, spectral_strata
+from xr_nscov.covariance.matern import MaternMixture, MaternTerm, matern
 from xr_nscov.covariance.structures import NestedModel, Structure
 
 # Keeps the logarithm finite at a knot, where the kernel is zero.
@@ -83,13 +83,23 @@ class GaussianMixture:
     def fourier_features(self, coordinates: Floats, rng: np.random.Generator) -> Floats:
         """Return (site, feature) random Fourier features, whose outer product averages to the covariance."""
         dimensions, shape = coordinates.shape[1], (len(self.sills), _FREQUENCIES)
-        tail, mass = spectral_strata(_FREQUENCIES, _SMALLEST_TAIL)
+        tail, mass = _spectral_strata(_FREQUENCIES, _SMALLEST_TAIL)
         # (frequency · range / 2)² follows a gamma distribution under a Gaussian's spectrum.
         gamma = gammainccinv(dimensions / 2, tail - mass * rng.random(shape))
         frequency = (2 * np.sqrt(gamma) / self.ranges[:, None]).ravel()
         direction = rng.standard_normal((dimensions, frequency.size))
         angle = coordinates @ (direction * frequency / np.linalg.norm(direction, axis=0))
         return np.hstack([np.cos(angle), np.sin(angle)]) * np.tile(np.sqrt(np.outer(self.sills, mass)).ravel(), 2)
+
+
+def _spectral_strata(count: int, smallest: float) -> tuple[Floats, Floats]:
+    """Cut a spectrum into strata of geometrically falling mass; return the mass from each one up, and within it.
+
+    What the stations cannot predict lies at high frequencies, which plain sampling from the spectrum rarely
+    draws. Stratified sampling draws one frequency from each stratum, and weights it by the stratum's mass.
+    """
+    edges = np.append(np.geomspace(1, smallest, count), 0)
+    return edges[:-1], -np.diff(edges)
 
 
 @dataclass(frozen=True)

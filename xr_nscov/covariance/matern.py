@@ -3,8 +3,7 @@
     ρ(h) = 2^(1−ν) / Γ(ν) · h^ν · K_ν(h)
 
 Here ``h`` is distance in ranges and ``ν`` the smoothness, as in gstat. `matern` evaluates it: in closed form for
-ν = 1/2, 3/2 and 5/2, and otherwise from a table. `fourier_features` simulates it by the spectral method, as
-random Fourier features (Rahimi and Recht 2007).
+ν = 1/2, 3/2 and 5/2, and otherwise from a table. `waves.py` simulates it.
 """
 
 import math
@@ -17,11 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
-from scipy.special import betaincinv, gammaln, kve
+from scipy.special import gammaln, kve
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites, east_and_north, network_radius
 from xr_nscov.covariance.structures import NestedModel, Structure
+from xr_nscov.covariance.waves import Waves
 from xr_nscov.performance import compiled
 
 # By here the correlation is close to the Gaussian one, and the Bessel function soon overflows.
@@ -38,11 +38,6 @@ _TABLE_START = -34.0
 _TABLE_STEP = 0.004
 # It then ends at 400 ranges, where the correlation is nil for any smoothness.
 _TABLE_SIZE = 10_000
-
-# Frequencies in a simulated field. More bring it closer to Gaussian, at a cost in proportion.
-FOURIER_FREQUENCIES = 256
-# The spectrum's last stratum holds this share of the variance, too little to matter beside a kriging variance.
-_SMALLEST_TAIL = 1e-6
 
 # A warp is differentiated over this many network radii, which keeps both curvature and rounding under 1e-8.
 _DIFFERENCE_STEP = 1e-4
@@ -176,31 +171,9 @@ def shear_gradient(shear: Floats, by_matrix: Floats) -> Floats:
     return np.einsum("...ij,sij->...s", by_matrix, _shears(shear)) + shear * by_diagonal[..., None]
 
 
-def spectral_strata(count: int, smallest: float) -> tuple[Floats, Floats]:
-    """Cut a spectrum into strata of geometrically falling mass; return the mass from each one up, and within it.
-
-    What the stations cannot predict lies at high frequencies, which plain sampling from the spectrum rarely
-    draws. Stratified sampling draws one frequency from each stratum, and weights it by the stratum's mass.
-    """
-    edges = np.append(np.geomspace(1, smallest, count), 0)
-    return edges[:-1], -np.diff(edges)
-
-
 def fourier_features(coordinates: Floats, smoothness: float, rng: np.random.Generator) -> Floats:
-    """Return (site, 2 · frequency) random Fourier features, whose outer product averages to the correlation."""
-    dimensions = coordinates.shape[1]
-    tail, mass = spectral_strata(FOURIER_FREQUENCIES, _SMALLEST_TAIL)
-    # 1 / (1 + frequency²) follows a beta distribution under the Matérn spectrum.
-    beta = betaincinv(smoothness, dimensions / 2, tail - mass * rng.random(FOURIER_FREQUENCIES))
-    frequency = np.sqrt(1 / np.maximum(beta, 1e-18) - 1)
-    direction = rng.standard_normal((dimensions, FOURIER_FREQUENCIES))
-    direction *= frequency / np.linalg.norm(direction, axis=0) / (2 * np.pi)
-
-    turns = coordinates @ direction
-    turns -= np.rint(turns)
-    # Single precision is ample within one turn, and NumPy vectorises its sines.
-    angle = (2 * np.pi * turns).astype(np.float32)
-    return np.hstack([np.cos(angle), np.sin(angle)]) * np.tile(np.sqrt(mass), 2)
+    """Return (site, wave) random Fourier features, whose outer product averages to the correlation."""
+    return Waves.of_matern(coordinates.shape[1], smoothness, rng).features(coordinates)
 
 
 class MaternTerm(NamedTuple):

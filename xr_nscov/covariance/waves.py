@@ -21,7 +21,7 @@ from scipy.special import betaln
 from xr_nscov.arrays import Floats
 from xr_nscov.performance import compiled
 
-# Some 30 to an octave even among a million stations. More bring a field closer to Gaussian, at a cost in proportion.
+# Some 50 to an octave in a usual network. More bring a field closer to Gaussian, at a cost in proportion.
 WAVES = 512
 # Stations are seldom closer than so many ranges, unless there are thousands.
 _USUAL_SPACING = 0.01
@@ -47,23 +47,23 @@ class Waves:
     heights: Floats
 
     @classmethod
-    def of_matern(cls, axes: int, smoothness: float, rng: np.random.Generator, spacing: float = _USUAL_SPACING) -> Self:
-        """Draw the waves of a Matérn correlation, for stations that are ``spacing`` ranges apart."""
-        peak = np.log(axes / (2 * smoothness)) / 2
+    def of_matern(
+        cls, axes: int, smoothness: float, rng: np.random.Generator, spacing: float = _USUAL_SPACING, sets: int = 1
+    ) -> Self:
+        """Draw so many ``sets`` of `WAVES` for a Matérn correlation, and stations ``spacing`` ranges apart."""
+        count, peak = sets * WAVES, np.log(axes / (2 * smoothness)) / 2
         nyquist = max(np.log(np.pi / spacing), peak)
         # Beyond those the density falls as the root of the spectrum, or more slowly, so no wave is ever very high.
-        log_frequency, density = _flat_topped_sample(peak, nyquist, axes / 2, min(smoothness, 1), rng)
+        log_frequency, density = _flat_topped_sample(peak, nyquist, axes / 2, min(smoothness, 1), count, rng)
         log_spectrum = axes * log_frequency - (smoothness + axes / 2) * np.logaddexp(0, 2 * log_frequency)
         spectrum = 2 * np.exp(log_spectrum - betaln(axes / 2, smoothness))
-
-        directions = rng.standard_normal((WAVES, axes))
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         turns = np.exp(np.minimum(log_frequency - np.log(2 * np.pi), -np.log(_SHORTEST_WAVE)))
-        return cls(turns[:, None] * directions, rng.random(WAVES), np.sqrt(2 * spectrum / (WAVES * density)))
+        heights = np.sqrt(2 * spectrum / (count * density))
+        return cls(turns[:, None] * _directions(axes, count, rng), rng.random(count), heights)
 
     def features(self, coordinates: Floats) -> Floats:
         """Return the (site, wave) values, whose outer product averages to the correlation."""
-        cosines = np.empty((WAVES, len(coordinates)), np.float32)
+        cosines = np.empty((len(self.phases), len(coordinates)), np.float32)
         _fill_cosines(cosines, tuple(coordinates.T.copy()), self.frequencies, self.phases)
         return cosines.T * self.heights
 
@@ -81,14 +81,23 @@ class Waves:
 
 
 def _flat_topped_sample(
-    start: float, end: float, rise: float, fall: float, rng: np.random.Generator
+    start: float, end: float, rise: float, fall: float, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return a stratified sample and its density, which is level between two points and has exponential tails."""
     whole = 1 / rise + (end - start) + 1 / fall
-    area = whole * (np.arange(WAVES) + rng.random(WAVES)) / WAVES
+    area = whole * (np.arange(count) + rng.random(count)) / count
     before, after = np.minimum(rise * area, 1), np.minimum(fall * (whole - area), 1)
     sample = np.log(before) / rise + np.clip(start + area - 1 / rise, start, end) - np.log(after) / fall
     return sample, before * after / whole
+
+
+def _directions(axes: int, count: int, rng: np.random.Generator) -> Floats:
+    """Return unit vectors that are each uniform, but step round by the golden angle, so that no octave has a grain."""
+    vectors = rng.standard_normal((count, axes))
+    # A wave and its opposite are one, so the circle to be filled is half a turn.
+    angles = np.pi * (2 * rng.random() + np.arange(count) * (np.sqrt(5) - 1) / 2)
+    vectors[:, :2] = np.hypot(*vectors[:, :2].T)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
 @compiled

@@ -39,6 +39,9 @@ _FEATURES_AT_ONCE, _FEWEST_SITES_AT_ONCE = 2**21, 256
 _SPACINGS_SAMPLED = 500
 # The waves serve the closer stations, as a network is densest where its maps matter most.
 _SPACING_QUANTILE = 0.25
+# The more stations, the more separate errors a map shows, and the sooner a pattern in them. So a large network gets
+# more sets of waves, up to where they cost about as much as its kriging.
+_STATIONS_TO_A_SET, _MOST_SETS = 2000, 4
 
 
 class Realisations:
@@ -205,16 +208,17 @@ class _MaternWaves:
     def __init__(self, covariance: MaternMixture, stations: Sites, key: tuple[int, ...]) -> None:
         pairs, rng = stations.remembered(_neighbouring_pairs, _neighbouring_pairs), np.random.default_rng(key)
         loadings, terms = pairs.remembered(covariance, covariance.terms)
-        self._covariance, self.count = covariance, loadings.shape[1] + WAVES * len(terms)
+        sets = min(1 + len(stations) // _STATIONS_TO_A_SET, _MOST_SETS)
+        self._covariance, self.count = covariance, loadings.shape[1] + sets * WAVES * len(terms)
         self._waves = [
-            Waves.of_matern(term.coordinates.shape[1], term.smoothness, rng, _spacing(term.coordinates))
+            Waves.of_matern(term.coordinates.shape[1], term.smoothness, rng, _spacing(term.coordinates), sets)
             for term in terms
         ]
 
     def sums(self, amplitudes: Floats, sites: Sites) -> Floats:
         loadings, terms = sites.remembered(self._covariance, self._covariance.terms)
         factors = loadings.shape[1]
-        of_waves = amplitudes[:, factors:].reshape(len(amplitudes), -1, WAVES).swapaxes(0, 1)
+        of_waves = amplitudes[:, factors:].reshape(len(amplitudes), len(terms), -1).swapaxes(0, 1)
         total = np.dot(amplitudes[:, :factors], loadings.T)
         for term, waves, own in zip(terms, self._waves, of_waves, strict=True):
             total += term.amplitude * waves.sums(own, term.coordinates)

@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 from xr_nscov import NscovWarning
 from xr_nscov.estimation import mcmc
+from xr_nscov.fitted.cluster import DaskCluster
 from xr_nscov.fitted.fit import dask_workers
 from xr_nscov.messages import warn
 from xr_nscov.performance import on_threads, spread
@@ -157,3 +158,18 @@ def test_long_chains_give_the_same_draws_in_processes_of_their_own(monkeypatch):
     monkeypatch.setattr(mcmc, "spread", None)
     with dask.config.set(THREADS):
         assert_array_equal(chains(), expected)
+
+
+@pytest.mark.slow
+def test_a_large_fit_and_its_realisations_are_the_same_on_any_workers(parallel, monkeypatch):
+    data, held, holding = synthetic.network(stations=1500, times=2), [], DaskCluster.holding
+    monkeypatch.setattr(DaskCluster, "holding", lambda *given: held.append(1) or holding(*given))
+
+    def realisations():
+        model = data.nscov.fit("stationary", solver="vecchia", transform=None, crs=synthetic.CRS)
+        return model.simulate(resolution=20_000, chunks=12, realisations=2).compute()
+
+    with dask.config.set(SERIAL):
+        expected = realisations()
+    xr.testing.assert_equal(realisations(), expected)
+    assert bool(held) == (parallel == "cluster")

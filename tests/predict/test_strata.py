@@ -100,7 +100,8 @@ def test_a_realisation_of_a_polygon_is_the_mean_of_that_of_its_points(case):
 @pytest.mark.parametrize("case", ["curved", "classes", "varying"], indirect=True)
 def test_errors_are_those_of_the_mean_of_simulated_points(case):
     model, rasters, points = case
-    options = {"covariates": rasters, "time": DAY, "realisations": 200}
+    # The errors' tails are heavy, so even this many leave a variance a tenth off.
+    options = {"covariates": rasters, "time": DAY, "realisations": 600}
     of_points = np.column_stack([model.simulate(each[::7], **options)["simulation"].mean("point") for each in points])
     of_squares = model.simulate(SQUARES, **options)["simulation"].values
     blocks = model.block_average(SQUARES, covariates=rasters, time=DAY)

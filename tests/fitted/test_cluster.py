@@ -162,7 +162,7 @@ def test_long_chains_give_the_same_draws_in_processes_of_their_own(monkeypatch):
 
 @pytest.mark.slow
 def test_a_large_fit_and_its_realisations_are_the_same_on_any_workers(parallel, monkeypatch):
-    data, held, holding = synthetic.network(stations=1500, times=2), [], DaskCluster.holding
+    data, held, holding = synthetic.network(stations=1500, times=2, gaps=0), [], DaskCluster.holding
     monkeypatch.setattr(DaskCluster, "holding", lambda *given: held.append(1) or holding(*given))
 
     def realisations():

@@ -27,6 +27,8 @@ from xr_nscov.stations import usable_stations
 
 # More rows of what was set aside would push the scores off the screen.
 _MOST_ROWS = 15
+# So would the names of more suspect stations.
+_MOST_SUSPECTS = 40
 
 
 @click.command(cls=options.Command, epilog="Example: nscov validate pm25.csv --against stationary -o stations.csv")
@@ -93,8 +95,9 @@ def _findings(results: dict[str, xr.Dataset], level: float) -> list[str]:
             f"(standard error {error / float(other['crps']):.1%}); lower is better."
         )
     reasons = own["suspect_reason"][own["suspect"]].to_series()
-    suspects = ", ".join(f"{station!r} ({reason})" for station, reason in reasons.items())
-    return [*lines, f"Suspect stations: {suspects or 'none'}."]
+    suspects = ", ".join(f"{station!r} ({reason})" for station, reason in reasons.head(_MOST_SUSPECTS).items())
+    rest = f" and {len(reasons) - _MOST_SUSPECTS:,} more, which -o FILE.csv lists" * (len(reasons) > _MOST_SUSPECTS)
+    return [*lines, f"Suspect stations: {suspects or 'none'}{rest}."]
 
 
 def _set_aside(screening: Screening) -> list[str]:

@@ -11,9 +11,9 @@ The first term is block kriging with weights that change in time. The rest are s
 within a standard error.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from math import factorial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,12 @@ _NEGLIGIBLE_SHARE = 0.015
 _SMALL_SHARE = 0.1
 # They are then summed over this many nodes, whose correlation matrix is cheap.
 _SAMPLED_NODES = 250
+# No correlation matrix is formed of more nodes than this. A larger block's nodes must come in compact runs.
+MOST_JOINT_NODES = 2400
+# Such a block has so many stations that only close nodes' errors go together. Runs of this many hold most such pairs...
+_RUN_NODES = 600
+# ...and so many runs stand for all.
+_RUNS = 6
 
 
 def block_means(
@@ -126,39 +132,50 @@ class _Block(NamedTuple):
 
         The first term gives the nodes' mean correlation, and the mean of its k-th power lies between that to the
         k-th and that itself. Where these bounds leave doubt, the series is summed over a sample of the nodes, and
-        then over them all if it is not small.
+        then over them all if it is not small. A very large block's is summed within some runs of its nodes.
         """
         count = len(self.weights)
 
         def times_above(share: float, variances: Floats) -> Booleans:
             return self.probabilities @ (variances - share * linear) > 0
 
-        def sum_series(times: Booleans, nodes: Integers) -> None:
+        def sum_series(times: Booleans, samples: Sequence[Integers]) -> None:
             for alike in _similar_gaps(np.flatnonzero(times), unscaled_variance) if times.any() else []:
-                variances[:, alike] = self._series(hermite[1:, :, alike] * self.weights, alike[len(alike) // 2], nodes)
+                variances[:, alike] = self._series(
+                    hermite[1:, :, alike] * self.weights, alike[len(alike) // 2], samples
+                )
 
         sizes, signed = (np.abs(hermite) @ self.weights) ** 2, (hermite @ self.weights) ** 2
         correlation = np.minimum(linear / np.maximum(sizes[0], 1e-300), 1)
         least = sum(signed[k] * correlation ** (k + 1) for k in range(1, len(hermite)))
         most = sizes[1:].sum(axis=0) * correlation
         variances, doubtful = (least + most) / 2, times_above(_NEGLIGIBLE_SHARE, (most - least) / 2)
+        if count > MOST_JOINT_NODES:
+            runs = np.array_split(np.arange(count), count // _RUN_NODES)
+            sum_series(doubtful, runs[:: math.ceil(len(runs) / _RUNS)])
+            return np.maximum(variances, least)
         if count > _SAMPLED_NODES:
-            sum_series(doubtful, np.random.default_rng(0).choice(count, _SAMPLED_NODES, replace=False))
+            sum_series(doubtful, [np.random.default_rng(0).choice(count, _SAMPLED_NODES, replace=False)])
             doubtful &= times_above(_SMALL_SHARE, variances)
-        sum_series(doubtful, np.arange(count))
+        sum_series(doubtful, [np.arange(count)])
         return variances
 
-    def _series(self, hermite: Floats, time: int, nodes: Integers) -> Floats:
-        """Sum the series with one time's correlations, letting pairs of these nodes stand for all pairs."""
-        count = hermite.shape[-1]
-        pairs_for_each = count * (count - 1) / max(len(nodes) * (len(nodes) - 1), 1)
+    def _series(self, hermite: Floats, time: int, samples: Sequence[Integers]) -> Floats:
+        """Sum the series with one time's correlations, letting the pairs within some samples of nodes stand for all."""
+        count, sampled = hermite.shape[-1], sum(map(len, samples))
+        # A compact run keeps each node's close partners, but a random sample only its own share of them.
+        partners_for_each = 1 if count > MOST_JOINT_NODES else (count - 1) / max(sampled - 1, 1)
+        pairs = sum(self._over_pairs(hermite, time, nodes) for nodes in samples)
+        return np.sum(hermite**2, axis=(0, -1)) + count / sampled * partners_for_each * pairs
+
+    def _over_pairs(self, hermite: Floats, time: int, nodes: Integers) -> Floats:
         local_scale = None if self.local_scale is None else self.local_scale[:, nodes]
         covariance = error_covariance(self.fields, [each.take(nodes) for each in self.nodes], time, local_scale)
         correlation = as_correlation(covariance) - np.eye(len(nodes))
-        power, total = correlation, np.sum(hermite**2, axis=(0, -1))
+        power, total = correlation, np.zeros(hermite.shape[1:-1])
         for coefficients in hermite[..., nodes]:
             power = power * correlation
-            total += pairs_for_each * quadratic_forms(power, coefficients)
+            total += quadratic_forms(power, coefficients)
         return total
 
 
@@ -169,7 +186,7 @@ def _hermite_expansion(transform: Transform, mean: Floats, deviation: Floats) ->
     the variance that is left, so a block that shrinks to a point gets the point's variance.
     """
     centre, variance = transform.moments(mean, deviation)
-    leading = [slope / factorial(k) ** 0.5 for k, slope in enumerate(transform.slopes(mean, deviation), 1)]
+    leading = [slope / math.factorial(k) ** 0.5 for k, slope in enumerate(transform.slopes(mean, deviation), 1)]
     rest = np.sqrt(np.maximum(variance - sum(each**2 for each in leading), 0))
     return centre, np.array([*leading, rest])
 

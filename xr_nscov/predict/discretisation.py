@@ -13,6 +13,7 @@ import shapely
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.base import Sites
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
@@ -22,6 +23,7 @@ from xr_nscov.geo.polygons import Geometries
 from xr_nscov.geo.projection import Surface
 from xr_nscov.geo.quadrature import Quadrature, quadratures
 from xr_nscov.geo.resample import cell_side, sample_on_surface
+from xr_nscov.kriging.block import MOST_JOINT_NODES
 from xr_nscov.kriging.process import Targets
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariate_range import CovariateRange
@@ -38,6 +40,14 @@ _FEWEST_NODES_ON_TERRAIN = 64
 _NODES_FOR_A_STATION = 32
 # Every pair of nodes costs a covariance: 20 MB of them at this count.
 _MOST_NODES = 1600
+# The Vecchia solver forms no such matrix, and its stations may outnumber those nodes. It gets this many for each...
+_SPARSE_NODES_FOR_A_STATION = 4
+# ...up to this count, whose pieces take a few hundred MB.
+_MOST_SPARSE_NODES = 400_000
+# With more stations than this for each node, the error of the discretisation itself would be the greater one.
+_MOST_STATIONS_FOR_A_NODE = 2
+# A large block's nodes are put in compact runs of at most this many, as block kriging expects.
+_COMPACT_RUN = 64
 # Cutting this many pieces is work enough to outweigh dask's own on a task.
 _NODES_LAID_IN_A_TASK = 2000
 # Each pass over a raster reads its blocks again, while the samples of all polygons together might not fit in memory.
@@ -85,7 +95,7 @@ def discretise_polygons(
     for name, column in columns.items():
         warn_of_gaps(name, column, polygons.index, "polygon")
     positions = np.flatnonzero(~shapely.is_empty(shapes))
-    counts = _piece_counts(shapes, fitted, bool(rasters))
+    counts = _piece_counts(polygons, shapes, fitted, bool(rasters))
     jobs = [(shapes[some], counts[some]) for some in _runs(positions, counts[positions], _NODES_LAID_IN_A_TASK)]
     cuts = [*chain(*map_items(_cut, (frame.surface, bool(rasters)), jobs, 1, "Cutting" if progress else None))]
     layouts = _samples(fitted, rasters, cuts) if rasters else (each.centroids for each in cuts)
@@ -98,18 +108,30 @@ def discretise_polygons(
             uncovered[position] = np.max(np.isnan(sum(sampled.values())) @ weights)
             reduced = stratified_nodes(Samples(nodes, areas, piece, np.zeros_like(piece)), counts[position])
             nodes, weights = reduced[:2] if len(reduced.weights) else (_unknown(nodes), np.ones(1))
+        if len(weights) > MOST_JOINT_NODES:
+            order = np.concatenate(bisect_to_size(nodes.sites.positions, _COMPACT_RUN))
+            nodes, weights = nodes.take(order), weights[order]
         blocks.append(Block(position, float(areas.sum()), nodes, weights))
     _warn_of_uncovered(polygons, uncovered)
     return blocks
 
 
-def _piece_counts(shapes: Geometries, fitted: FittedModel, on_terrain: bool) -> Integers:
+def _piece_counts(polygons: Features, shapes: Geometries, fitted: FittedModel, on_terrain: bool) -> Integers:
     """Count the stations in each polygon, or those it would hold at the mean spacing if that is more."""
     stations = shapely.points(to_atlas(fitted.positions, fitted.frame.surface))
     inside = shapely.STRtree(stations).query(shapes, predicate="intersects")[0]
     count = np.maximum(np.bincount(inside, minlength=len(shapes)), shapely.area(shapes) / fitted.spacing**2)
     fewest = _FEWEST_NODES_ON_TERRAIN if on_terrain else _FEWEST_NODES
-    nodes = np.minimum(fewest + _NODES_FOR_A_STATION * count, _MOST_NODES).astype(int)
+    most = np.full(len(shapes), float(_MOST_NODES))
+    if fitted.process.anomalies.solver_name == "vecchia":
+        most = np.clip(_SPARSE_NODES_FOR_A_STATION * count, most, _MOST_SPARSE_NODES)
+    if (coarse := np.bincount(inside, minlength=len(shapes)) > _MOST_STATIONS_FOR_A_NODE * most).any():
+        warn(
+            f"{counted(int(coarse.sum()), 'polygon')} cannot be given nearly as many nodes as there are stations "
+            f"inside, so the standard error is too small: {listed(polygons.index[coarse])}. Cut such polygons into "
+            "parts, and use solver='vecchia'."
+        )
+    nodes = np.minimum(fewest + _NODES_FOR_A_STATION * count, most).astype(int)
     # On terrain, each piece becomes at least two nodes.
     return nodes // 2 if on_terrain else nodes
 

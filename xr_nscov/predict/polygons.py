@@ -12,6 +12,7 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from xr_nscov.arrays import Floats
+from xr_nscov.bisection import bisect
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
@@ -27,6 +28,8 @@ from xr_nscov.predict.results import Request, attributes, result_dataset, simula
 _DIMS = ("time", "polygon")
 # A year of days shares one factorisation, and keeps the (time, node) arrays of the largest polygon to a few MB.
 _TIMES_AT_ONCE = 366
+# A polygon with very many nodes takes fewer times at once, so that such an array has at most this many numbers.
+_VALUES_AT_ONCE = 1_000_000
 # Small polygons are kriged together up to this many nodes. All pairs in a batch cost a covariance, and each a call.
 _NODES_FOR_A_BATCH = 200
 # Kriging this many nodes is work enough to outweigh dask's own on a task.
@@ -51,7 +54,8 @@ def average_polygons(
     batches = _batches(blocks)
     # A few large polygons are worth a task each.
     per_task = max(_NODES_FOR_A_TASK * len(batches) // (1 + sum(len(each.weights) for each in blocks)), 1)
-    for run in selection.runs(_TIMES_AT_ONCE):
+    values_in_a_row = max((len(each.weights) for each in blocks), default=1) * len(selection.rows) // len(selection)
+    for run in selection.runs(min(_TIMES_AT_ONCE, max(_VALUES_AT_ONCE // values_in_a_row, 1))):
         predictor = Predictor(fitted.process, *selection.prediction_times(run))
         jobs = [[(block.during(run), block.weights) for block in batch] for batch in batches]
         runs.append(np.full((2, predictor.rows, len(polygons)), np.nan))
@@ -74,10 +78,11 @@ def average_polygons(
 
 
 def _batches(blocks: list[Block]) -> list[list[Block]]:
-    """Put small polygons together, as each alone is too little work for NumPy."""
+    """Put small polygons together, as each alone is too little work for NumPy. Neighbours come in turn."""
     batches: list[list[Block]] = []
     nodes = _NODES_FOR_A_BATCH
-    for block in blocks:
+    order = bisect(np.array([each.nodes.sites.positions[0] for each in blocks]), len(blocks)) if blocks else []
+    for block in (blocks[number] for (number,) in order):
         if (nodes := nodes + len(block.weights)) > _NODES_FOR_A_BATCH:
             nodes = len(block.weights)
             batches.append([])

@@ -1,7 +1,7 @@
 """Station networks kept as a folder of two CSV files.
 
 ``stations.csv`` has the columns ``station``, ``lon``, ``lat``, ``fold`` and perhaps ``elevation``.
-``values.csv`` has a ``time`` column and a column for each station.
+``values.csv``, which may be compressed, has a ``time`` column and a column for each station.
 """
 
 from pathlib import Path
@@ -13,6 +13,6 @@ import xarray as xr
 def read_network(folder: Path) -> xr.DataArray:
     """Return the (time, station) readings, with the stations' columns as coordinates."""
     stations = pd.read_csv(folder / "stations.csv", dtype={"station": str}, index_col="station")
-    table = pd.read_csv(folder / "values.csv", index_col="time", parse_dates=["time"])
+    table = pd.read_csv(next(folder.glob("values.csv*")), index_col="time", parse_dates=["time"])
     readings = xr.DataArray(table[stations.index], dims=("time", "station"), name=folder.name)
     return readings.assign_coords({name: ("station", column.to_numpy()) for name, column in stations.items()})

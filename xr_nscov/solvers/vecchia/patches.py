@@ -22,12 +22,14 @@ from xr_nscov.solvers.protocol import KrigingSystem
 
 # A patch has so many nearest stations. Its cost for a target grows with the square of its size.
 NEAREST = 128
-# It has so many of each thinner network too, of which about a quarter are already among the denser one's.
+# It has so many of each thinner network too, of which about half are already among the denser one's.
 _FROM_EACH_LEVEL = 32
-# Each thinner network has a quarter of the stations, and so twice the spacing.
-_THINNING = 4
+# Each thinner network has half the stations. Many small steps approximate better than a few large ones, at one cost.
+_THINNING = 2
 # A cell's corners are within this share of the way to the last of its nearest stations, which leaves them surrounded.
 _REACH = 0.6
+# In a hole those all lie along one shore, and another would soon be nearer. So the way to the first counts for less.
+_REACH_IN_A_HOLE = 0.2
 # No cell is cut below this share of the network's width, however many stations share a place.
 _SMALLEST_CELL = 1e-7
 # A cell has weight where its centre is less than this share farther than the nearest centre.
@@ -60,7 +62,8 @@ class Cells:
         # The first cell is twice as wide as the network, so that places around it have cells too.
         half_sides, open_ = np.full(len(low), width), np.array([len(positions) > NEAREST])
         while open_.any() and half_sides.max() > _SMALLEST_CELL * width:
-            open_[open_] = np.linalg.norm(half_sides) > _REACH * tree.query(centres[open_], [NEAREST])[0].ravel()
+            first, last = tree.query(centres[open_], [1, NEAREST])[0].T
+            open_[open_] = np.linalg.norm(half_sides) > _REACH * (last - first) + _REACH_IN_A_HOLE * first
             axis = half_sides.argmax()
             half_sides[axis] /= 2
             centres, open_ = centres.repeat(1 + open_, axis=0), open_.repeat(1 + open_)

@@ -10,6 +10,7 @@ On the sphere the warp acts on Earth-centred positions. A Matérn is valid in th
 there (Yadrenko 1983).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -26,6 +27,12 @@ _LEAST_EIGENVALUE = 1e-6
 # A covariate's effect levels off beyond this many standard deviations, so that a summit far above every
 # station does not get an absurd variance.
 _COVARIATE_SATURATION = 2
+# The functions at so many sites stay in the processor's cache.
+_SITES_AT_ONCE = 4096
+# The narrow kernel's width in network radii, which is the spacing of about a hundred centres.
+_FINE_WIDTH = 0.25
+# With this variance beside the broad kernel's, the two strain the plane alike. More would let it fold.
+_FINE_VARIANCE = _FINE_WIDTH**2
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ class RadialBasis:
         """Centre at most ``size`` radial basis functions on well-separated stations."""
         origin, radius = xy.mean(axis=0), network_radius(xy)
         centres = _farthest_points((xy - origin) / radius, size)
-        eigenvalues, eigenvectors = np.linalg.eigh(_inverse_quadratic(centres, centres))
+        eigenvalues, eigenvectors = np.linalg.eigh(cls._kernel(cdist(centres, centres, "sqeuclidean")))
         kept = eigenvalues > _LEAST_EIGENVALUE
         return cls(origin, radius, centres, eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]))
 
@@ -57,12 +64,30 @@ class RadialBasis:
 
     def __call__(self, sites: Sites) -> Floats:
         """Return the (site, function) values: the principal components, then each covariate."""
-        smooth = _inverse_quadratic(self.position(sites), self.centres) @ self.components
+        smooth = self._kernel(cdist(self.position(sites), self.centres, "sqeuclidean")) @ self.components
         return np.hstack([smooth, np.tanh(sites.covariates / _COVARIATE_SATURATION)])
 
+    def expand(self, sites: Sites, coefficients: Sequence[Floats], functions: Floats | None = None) -> list[Floats]:
+        """Return the (site, ...) values of some expansions, given their (function, ...) coefficients."""
+        if functions is None and len(sites) > _SITES_AT_ONCE:
+            starts = range(0, len(sites), _SITES_AT_ONCE)
+            runs = [self.expand(sites[start : start + _SITES_AT_ONCE], coefficients) for start in starts]
+            return [np.concatenate(each) for each in zip(*runs, strict=True)]
+        functions = self(sites) if functions is None else functions
+        return [functions @ each for each in coefficients]
 
-def _inverse_quadratic(positions: Floats, centres: Floats) -> Floats:
-    return 1 / (1 + cdist(positions, centres, "sqeuclidean"))
+    @staticmethod
+    def _kernel(squared_distance: Floats) -> Floats:
+        return 1 / (1 + squared_distance)
+
+
+@dataclass(frozen=True)
+class FineBasis(RadialBasis):
+    """A radial basis for dense networks, whose prior has a narrow kernel beside the broad one."""
+
+    @staticmethod
+    def _kernel(squared_distance: Floats) -> Floats:
+        return 1 / (1 + squared_distance) + _FINE_VARIANCE / (1 + squared_distance / _FINE_WIDTH**2)
 
 
 def _farthest_points(positions: Floats, size: int) -> Floats:
@@ -108,19 +133,19 @@ class AdaptiveCovariance(MaternMixture):
     variation: Floats
     slopes: Floats
 
-    def terms(self, sites: Sites) -> tuple[Floats, list[MaternTerm]]:
-        """Return the loadings and the Matérn terms."""
-        functions = self.basis(sites)
-        deviations = np.exp(self.levels + functions @ self.variation).T
-        planes = (self.basis.position(sites) + functions @ self.displacement) @ self.stretch
+    def terms(self, sites: Sites, functions: Floats | None = None) -> tuple[Floats, list[MaternTerm]]:
+        """Return the loadings and the Matérn terms. A fit passes the basis ``functions``, which it has already."""
+        log_deviations, displacement = self.basis.expand(sites, (self.variation, self.displacement), functions)
+        deviations = np.exp(self.levels + log_deviations).T
+        planes = (self.basis.position(sites) + displacement) @ self.stretch
         covariate_axes = sites.covariates * self.covariate_stretch[:, None]
         coordinates = np.concatenate([planes, covariate_axes], axis=2)
         loadings = np.column_stack([deviations[0], sites.covariates * self.slopes])
         return loadings, list(map(MaternTerm, deviations[1:-1], coordinates, self.smoothness))
 
-    def noise(self, sites: Sites) -> Floats:
+    def noise(self, sites: Sites, functions: Floats | None = None) -> Floats:
         """Return the nugget."""
-        return np.exp(2 * (self.levels[-1] + self.basis(sites) @ self.variation[:, -1]))
+        return np.exp(2 * (self.levels[-1] + self.basis.expand(sites, [self.variation[:, -1]], functions)[0]))
 
     def nested_model(self, sites: Sites) -> NestedModel:
         """Return the terms' structures, with their ranges along the covariates and the slopes' variances."""
@@ -134,7 +159,7 @@ class AdaptiveCovariance(MaternMixture):
     def deform(self, sites: Sites) -> Floats:
         """Return (site, axis) metres after the warp, with the terms' anisotropies averaged by their variances."""
         shape = np.average(_unit_determinant(self.stretch), axis=0, weights=np.exp(2 * self.levels[1:-1]))
-        plane = self.basis.position(sites) + self.basis(sites) @ self.displacement
+        plane = self.basis.position(sites) + self.basis.expand(sites, [self.displacement])[0]
         return self.basis.origin + self.basis.radius * plane @ _unit_determinant(shape)
 
 

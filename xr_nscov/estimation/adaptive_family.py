@@ -9,15 +9,15 @@ Variances enter as logarithms of standard deviations, in units of the data's own
 lengths in network radii. So the priors are the same in any unit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
+from xr_nscov.covariance.adaptive import AdaptiveCovariance, FineBasis, RadialBasis
 from xr_nscov.covariance.base import Sites, noise_at, on_sphere
 from xr_nscov.covariance.matern import MaternTerm, anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
@@ -34,6 +34,15 @@ class StartingTerm(NamedTuple):
 
 # Weather and pollution have a smooth regional part, and a smaller, rough, local one.
 SMOOTH_AND_ROUGH = (StartingTerm(1.5, range=0.7, share=0.9), StartingTerm(0.5, range=0.3, share=0.5))
+
+# From so many stations up there are enough close pairs to show a third scale, and enough in each region for its own.
+_MANY_STATIONS = 1000
+# The fine term starts at this many network radii over the root of the stations' number, which is about their spacing.
+_FINE_RANGE = 2.5
+# It starts with this share of the contrast, as much of what neighbours differ by would otherwise pass for nugget.
+_FINE_SHARE = 0.2
+# The finer basis has so many times the functions.
+_FINER_BASIS = 3
 
 # Two prior spreads either way are a factor of twelve in a range: from the stations' spacing to well past their extent.
 _LOG_RANGE_SPREAD = 1.25
@@ -62,6 +71,16 @@ class AdaptiveFamily:
     sample: Replicates
     basis: RadialBasis
     terms: tuple[StartingTerm, ...] = SMOOTH_AND_ROUGH
+    _blocks: dict[bytes, tuple[Sites, Sites, Floats]] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(cls, sample: Replicates, basis_size: int = 0, terms: tuple[StartingTerm, ...] = SMOOTH_AND_ROUGH) -> Self:
+        """Return the family with the detail that the stations can support: if many, a fine term and a finer basis."""
+        xy = sample.stations.xy
+        if len(xy) < _MANY_STATIONS:
+            return cls(sample, RadialBasis.around(xy, basis_size), terms)
+        fine = StartingTerm(1.5, range=_FINE_RANGE / np.sqrt(len(xy)), share=_FINE_SHARE)
+        return cls(sample, FineBasis.around(xy, _FINER_BASIS * basis_size), (*terms, fine))
 
     def prior(self, flexibility: float = 0.0) -> Prior:
         """Return weak priors on the stationary parameters, and ``flexibility`` as the spread of the rest."""
@@ -118,10 +137,10 @@ class AdaptiveFamily:
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
         """Return the covariance between some stations' measurements, and its chain rule."""
-        covariance, sites = self.covariance(parameters), self.sample.stations[stations]
-        nodes = sites.nodes
-        loadings, terms = covariance.terms(nodes)
-        noise = noise_at(covariance, sites) * np.exp(2 * parameters["station_noise"][stations])
+        covariance, (sites, nodes, functions) = self.covariance(parameters), self._block(stations)
+        loadings, terms = covariance.terms(nodes, functions)
+        noise = sites.average(covariance.noise(nodes, functions)) * sites.are_points
+        noise *= np.exp(2 * parameters["station_noise"][stations])
         parts = [_TermMatrix(term) for term in terms]
         matrix: Floats = loadings @ loadings.T
         for part in parts:
@@ -135,8 +154,8 @@ class AdaptiveFamily:
             by_loading = 2 * loadings * (gradient @ loadings)
             by_amplitude, by_coordinates = zip(*(part.chain_rule(gradient) for part in parts), strict=True)
             by_deviation = np.column_stack([by_loading[:, 0], *by_amplitude, sites.average(by_noise, transpose=True)])
-            by_variation = self.basis(nodes).T @ by_deviation
-            return self._deformation_gradient(parameters, covariance, nodes, terms, np.array(by_coordinates)) | {
+            by_variation = functions.T @ by_deviation
+            return self._deformation_gradient(parameters, covariance, stations, terms, np.array(by_coordinates)) | {
                 "levels": by_deviation.sum(axis=0),
                 "log_slopes": by_loading[:, 1:].sum(axis=0),
                 "deviation": by_variation.sum(axis=1),
@@ -146,17 +165,24 @@ class AdaptiveFamily:
 
         return matrix, chain_rule
 
+    def _block(self, stations: Integers) -> tuple[Sites, Sites, Floats]:
+        """Return what no parameter changes: the stations, their nodes, and the basis at those."""
+        if (key := stations.tobytes()) not in self._blocks:
+            sites = self.sample.stations[stations]
+            self._blocks[key] = sites, sites.nodes, self.basis(sites.nodes)
+        return self._blocks[key]
+
     def _deformation_gradient(
         self,
         parameters: Parameters,
         covariance: AdaptiveCovariance,
-        nodes: Sites,
+        stations: Integers,
         terms: list[MaternTerm],
         gradient: Floats,
     ) -> Parameters:
         """Carry a gradient with respect to the (term, station, axis) coordinates back to the deformation."""
-        axes = len(self.basis.origin)
-        functions, on_plane = self.basis(nodes), gradient[..., :axes]
+        axes, (_, nodes, functions) = len(self.basis.origin), self._block(stations)
+        on_plane = gradient[..., :axes]
         by_log_axis = np.sum(gradient * np.array([term.coordinates for term in terms]), axis=1)
         by_displacement = functions.T @ on_plane @ covariance.stretch.mT
 

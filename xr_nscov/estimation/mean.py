@@ -20,7 +20,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import WeightedSum, block_covariance
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily, StartingTerm
 from xr_nscov.estimation.autocorrelation import long_run_variance
@@ -230,7 +229,7 @@ class _MeanFamily:
 
     @cached_property
     def own(self) -> AdaptiveFamily:
-        return AdaptiveFamily(self.sample, RadialBasis.around(self.sample.stations.xy, 0), _TERMS)
+        return AdaptiveFamily.of(self.sample, terms=_TERMS)
 
     def _from_anomalies(self, stations: Integers) -> Floats:
         if (key := stations.tobytes()) not in self._known:

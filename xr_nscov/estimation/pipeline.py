@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.autocorrelation import fit_autoregression
 from xr_nscov.estimation.calibration import fit_local_scale, fit_scales, standardised_errors, with_fitted_tails
@@ -185,7 +184,7 @@ def fit_pilot(
     censored, seasons = censoring.cells, seasonal_basis(record, latent) if station_means else None
     # About station means, a fitted covariance has a term for what all stations share. A fixed one needs a drift for it.
     drift_terms = int(fixed is not None) if station_means else 1 + record.stations.covariates.shape[1]
-    basis, noise = RadialBasis.around(record.stations.xy, 0), record.known_noise(transform)
+    noise = record.known_noise(transform)
     parameters: Parameters = {}
     field: LatentField | None = None
 
@@ -193,7 +192,7 @@ def fit_pilot(
         means = fit_means(record, latent, seasons, None if fixed and station_means else field)
         anomalies = Replicates(record.stations, means.anomalies, drift_terms, noise, record.solver_name)
         if fixed is None:
-            family = AdaptiveFamily(anomalies if field is None else anomalies.divided_by(field.scales), basis)
+            family = AdaptiveFamily.of(anomalies if field is None else anomalies.divided_by(field.scales))
             prior = family.prior()
             parameters = maximise(
                 family, prior, parameters or prior.centre, _PILOT_TOLERANCE, _PILOT_STATIONS

@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Integers
-from xr_nscov.covariance.adaptive import RadialBasis
+from xr_nscov.covariance.adaptive import FineBasis
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Optimum, Prior, improve, maximise
@@ -32,6 +32,9 @@ _FEWEST_STATIONS = 10
 _FLEXIBILITIES = (0.3, 0.75, 1.9, 4.7, 12.0)
 # A wider prior would let a standard deviation change more than tenfold across the map, on no evidence.
 _WIDEST_SPREAD = 1.0
+# On a fine basis, the log ranges stay this close to the stationary fit's. Otherwise the longest runs off to infinity,
+# and its amplitude turns into a trend surface whose error no interval includes.
+_RANGE_SPREAD = 0.15
 # A fold's fit starts from that of the last flexibility, and need only rank the two.
 _STEPS_FOR_A_FOLD = 25
 # The final fit starts from the mean of the folds' fits, so it may stop at this gain in log likelihood a reading.
@@ -68,18 +71,18 @@ class Adaptive:
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Maximise the penalised likelihood, starting from the stationary fit."""
-        family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, _BASIS_SIZE))
-        judged = np.arange(len(sample.stations))
-        if len(judged) > _MOST_JUDGED:
-            judged = multiscale_sample(sample.stations, _MOST_JUDGED)
-        trial = replace(family, sample=sample.of_stations(judged)) if len(judged) < len(sample.stations) else family
+        family = AdaptiveFamily.of(sample, _BASIS_SIZE)
+        many = len(sample.stations) > _MOST_JUDGED
+        judged = multiscale_sample(sample.stations, _MOST_JUDGED) if many else np.arange(len(sample.stations))
+        trial = replace(family, sample=sample.of_stations(judged)) if many else family
         prior = trial.prior()
         start = prior.centre | {name: value for name, value in pilot.parameters.items() if prior.spread[name]}
         stationary = maximise(trial, prior, start)
 
         def refit(flexibility: float, start: Parameters, note: str) -> CovarianceEstimate:
-            start = start | {"station_noise": np.bincount(judged, start["station_noise"], len(sample.stations))}
-            optimum = maximise(family, _prior(family, flexibility), start, _TOLERANCE)
+            prior, noise = _prior(family, flexibility, stationary.parameters), np.zeros(len(sample.stations))
+            noise[judged] = start["station_noise"]
+            optimum = maximise(family, prior, start | {"station_noise": noise}, _TOLERANCE)
             return replace(family.estimate(optimum.checked()), notes={"flexibility": note})
 
         if self.flexibility is not None:
@@ -107,9 +110,12 @@ class _Trial(NamedTuple):
     scores: HeldOutScores
 
 
-def _prior(family: AdaptiveFamily, flexibility: float) -> Prior:
+def _prior(family: AdaptiveFamily, flexibility: float, stationary: Parameters) -> Prior:
     """Weigh the penalty against one time step: more times say little more about the places between stations."""
-    return family.prior(min(flexibility / np.sqrt(len(family.sample.values)), _WIDEST_SPREAD))
+    prior = family.prior(min(flexibility / np.sqrt(len(family.sample.values)), _WIDEST_SPREAD))
+    if not isinstance(family.basis, FineBasis):
+        return prior
+    return Prior(prior.centre | {"log_range": stationary["log_range"]}, prior.spread | {"log_range": _RANGE_SPREAD})
 
 
 def _select_flexibility(
@@ -121,7 +127,7 @@ def _select_flexibility(
     training = [[each.within(np.delete(everyone, fold)) for each in stationary.scatters] for fold in folds]
 
     def attempt(flexibility: float, starts: list[Parameters]) -> _Trial:
-        prior, pairs = _prior(family, flexibility), zip(starts, training, strict=True)
+        prior, pairs = _prior(family, flexibility, stationary.parameters), zip(starts, training, strict=True)
         fits = [improve(family, prior, start, scatters, _STEPS_FOR_A_FOLD, enough)[0] for start, scatters in pairs]
         return _Trial(flexibility, fits, held_out_scores(sample, zip(map(family.estimate, fits), folds, strict=True)))
 

@@ -8,7 +8,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
 from xr_nscov.estimation.reml import maximise
@@ -33,5 +32,5 @@ class Stationary:
 
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Carry the pilot's fit on to the maximum of the likelihood."""
-        family = AdaptiveFamily(sample, RadialBasis.around(sample.stations.xy, 0))
+        family = AdaptiveFamily.of(sample)
         return family.estimate(maximise(family, family.prior(), pilot.parameters).checked())

@@ -29,8 +29,8 @@ _LEVEL_GROWTH = 4
 _BLOCK_CANDIDATES = 24
 # A subsample spends this share on covering the whole network, and the rest on clusters.
 _EVEN_SHARE = 0.25
-# A cluster has enough stations at each spacing for most of them to be surrounded.
-_CLUSTER = 100
+# A cluster has so many stations at each spacing. Small ones can be many, and so leave no region unseen.
+_CLUSTER = 32
 
 
 def ordered(stations: Sites) -> Integers:

@@ -205,7 +205,7 @@ def improve(
     # Measured in standard errors, the parameters are alike enough for L-BFGS to need few steps.
     with spread(_information, (family, prior), scatters) as information:
         error = sum(information(start), spreads**-2) ** -0.5
-    values = []
+    values: list[float] = []
 
     def objective(scaled: Floats) -> tuple[float, Floats]:
         departure = scaled * error / spreads

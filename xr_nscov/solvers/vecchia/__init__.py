@@ -36,11 +36,15 @@ _WEIGHTS_AT_ONCE = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class VecchiaTargets:
-    """The Vecchia solver's right-hand side: some sites or, with (mean, site) ``averaging``, means over them."""
+    """The Vecchia solver's right-hand side: some sites or, with (mean, site) ``averaging``, means over them.
+
+    ``shared`` holds the work on these sites that serves other solvers on the same stations too.
+    """
 
     sites: Sites
     averaging: csr_array | None = None
     memo: dict[Any, Any] = field(default_factory=dict, repr=False)
+    shared: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.sites) if self.averaging is None else self.averaging.shape[0]
@@ -48,13 +52,13 @@ class VecchiaTargets:
     def take(self, targets: slice | Integers) -> "VecchiaTargets":
         """Return some of the targets."""
         if self.averaging is not None:
-            return VecchiaTargets(self.sites, self.averaging[targets], self.memo)
+            return VecchiaTargets(self.sites, self.averaging[targets], self.memo, self.shared)
         everything = isinstance(targets, slice) and targets.indices(len(self)) == (0, len(self), 1)
         return self if everything else VecchiaTargets(self.sites[targets])
 
     def averaged(self, weights: Floats) -> "VecchiaTargets":
         """Return the targets' means with (mean, target) weights."""
-        return VecchiaTargets(self.sites, csr_array(self.on_sites(weights)), self.memo)
+        return VecchiaTargets(self.sites, csr_array(self.on_sites(weights)), self.memo, self.shared)
 
     def on_sites(self, weights: Floats) -> Floats:
         """Take (..., target) weights to (..., site)."""
@@ -121,7 +125,7 @@ class VecchiaSolver(Solver):
         return complete._drift_covariances[0].diagonal()
 
     def right_hand_side(self, targets: Sites, joint: bool = False, memo: Memo | None = None) -> VecchiaTargets:
-        return VecchiaTargets(targets)
+        return VecchiaTargets(targets, shared={} if memo is None else memo)
 
     def block_right_hand_side(self, blocks: Sequence[tuple[Sites, Floats]]) -> VecchiaTargets:
         nodes, weights = zip(*blocks, strict=True)
@@ -255,20 +259,20 @@ class VecchiaSolver(Solver):
         return Patches(self._system, self._observed)
 
     def _shares(self, targets: VecchiaTargets) -> list[Share]:
-        if "shares" not in targets.memo:
-            targets.memo["shares"] = self._patches.cells.shares(targets.sites.positions)
-        return targets.memo["shares"]
+        if "shares" not in targets.shared:
+            targets.shared["shares"] = self._patches.cells.shares(targets.sites.positions)
+        return targets.shared["shares"]
 
     def _local(self, targets: VecchiaTargets, row: int | None = None) -> Iterator[tuple[Patch, Share, DenseTargets]]:
         """Yield each patch that has weight, with its share of the targets and their covariances to its stations."""
-        sides = targets.memo if len(targets.sites) <= _MOST_REMEMBERED else {}
+        are_few = len(targets.sites) <= _MOST_REMEMBERED
         for share in self._shares(targets):
             for patch in self._patches.of_cell(share.cell, row):
-                key = share.cell, patch.stations.tobytes()
-                side = sides.get(key) or patch.solver.right_hand_side(targets.sites[share.targets])
-                if sides is targets.memo:
-                    sides[key] = side
-                yield patch, share, side
+                key, sides = (share.cell, patch.stations.tobytes()), targets.memo if are_few else {}
+                if key not in sides:
+                    memo = targets.shared.setdefault(key, {}) if are_few else None
+                    sides[key] = patch.solver.right_hand_side(targets.sites[share.targets], memo=memo)
+                yield patch, share, sides[key]
 
     def _joint(self, targets: VecchiaTargets) -> JointCovariance:
         if "joint" not in targets.memo:

@@ -25,6 +25,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.fitted.fit import dask_workers
 from xr_nscov.fitted.state import Frame
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.grid import Grid, chunk_slices
@@ -32,7 +33,7 @@ from xr_nscov.geo.mask import cells_inside
 from xr_nscov.geo.projection import in_degrees
 from xr_nscov.geo.resample import resample_raster
 from xr_nscov.kriging.process import Process, Targets
-from xr_nscov.performance import large_empty, single_threaded
+from xr_nscov.performance import current_workers, large_empty, on_threads, single_threaded
 from xr_nscov.predict.covariate_range import CovariateRange
 
 Chunks: TypeAlias = int | Mapping[str, int] | None
@@ -351,10 +352,21 @@ class NarrowingArray(da.Array):
 
 
 def _joined(blocks: Any, chunks: tuple[tuple[int, ...], ...]) -> Floats:
-    """Join nested lists of chunks as dask would, but in memory from `large_empty`."""
+    """Join nested lists of chunks as dask would, but in memory from `large_empty`.
+
+    First touching that memory can take as long as kriging did, so the threads share the work.
+    """
     result = large_empty(tuple(map(sum, chunks)))
-    for index, window in zip(np.ndindex(*map(len, chunks)), product(*map(chunk_slices, chunks)), strict=True):
-        result[window] = reduce(getitem, index or (0,), blocks)
+    places = list(zip(np.ndindex(*map(len, chunks)), product(*map(chunk_slices, chunks)), strict=True))
+
+    def copy(run: list[Any]) -> None:
+        for index, window in run:
+            result[window] = reduce(getitem, index or (0,), blocks)
+
+    # Neighbouring chunks share pages of memory, so each thread takes a run of them.
+    with dask_workers():
+        size = -(-len(places) // (current_workers().threads if result.size > _CHUNK_VALUES else 1))
+        on_threads(copy, [places[start : start + size] for start in range(0, len(places), size)])
     return result
 
 

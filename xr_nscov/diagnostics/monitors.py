@@ -29,6 +29,8 @@ _FEWEST_FOR_SCATTER = 10
 _SUSPECT_SHARE_SET_ASIDE = 0.1
 # Standardised errors over which to integrate: finer than the narrowest of the Gaussians, and beyond the widest.
 _NODES = np.linspace(-12, 12, 481)[:, None]
+# So many readings' values at those nodes take 15 MB.
+_READINGS_AT_ONCE = 4000
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON"], dtype=object)
 
 _DESCRIPTIONS = {
@@ -101,16 +103,16 @@ def predict_readings(
     scales = process.anomalies.scales
     deviation = np.sqrt(deviation**2 + scales[rows, None] / scales.mean() * record.known_noise(distribution.transform))
 
-    stations = zip(mean.T, deviation.T, observed.T, record.scoring_limits().T, strict=True)
-    columns = np.stack([_as_reported(distribution, *station, level) for station in stations], axis=-1)
+    readings = np.reshape([mean, deviation, observed, record.scoring_limits()], (4, -1))
+    runs = np.split(readings, np.arange(_READINGS_AT_ONCE, mean.size, _READINGS_AT_ONCE), axis=1)
+    columns = np.hstack([_as_reported(distribution, run, level) for run in runs]).reshape(-1, *mean.shape)
     baseline = np.ma.masked_invalid(fitted.network.values[rows]).mean(axis=1).filled(np.nanmean(fitted.network.values))
     return np.array(np.broadcast_arrays(*columns, baseline[:, None]))
 
 
-def _as_reported(
-    distribution: PredictiveDistribution, mean: Floats, deviation: Floats, observed: Floats, limit: Floats, level: float
-) -> Floats:
-    """Return the mean, standard error, interval and CRPS of ``max(Z, limit)`` at one station's times."""
+def _as_reported(distribution: PredictiveDistribution, readings: Floats, level: float) -> Floats:
+    """Return the mean, standard error, interval and CRPS of ``max(Z, limit)`` for some readings."""
+    mean, deviation, observed, limit = readings
     centre, error = distribution.moments(mean, deviation)
     if np.isfinite(limit).any():
         # Censoring moves only the lower tail, so only what it changes there needs numerical integration.

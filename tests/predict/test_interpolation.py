@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import shapely
@@ -8,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 import xr_nscov as ns
 from xr_nscov.kriging import emulator
 from xr_nscov.kriging.predictor import Predictor
+from xr_nscov.kriging.process import Draw, Posterior
 from xr_nscov.predict.cells import CellMeans
 
 XY, DAY, DAYS = synthetic.places(25, seed=3), "2001-01-02", slice("2001-01-02", "2001-01-04")
@@ -146,3 +149,25 @@ def test_cell_means_are_block_kriging(chunks):
 def test_cell_means_are_within_tolerance(models, kind, arguments, monkeypatch):
     maps = models[kind].krige(like=GRID[40:88, 40:88], support="cell", **arguments)
     compare_with_every_cell(maps, monkeypatch, most_share=0.5)
+
+
+@pytest.mark.parametrize("support", ["point", "cell"])
+def test_a_mixture_over_draws_is_within_tolerance(support, monkeypatch):
+    names = ["height"] * (support == "point")
+    fitted = fit(names)[0]._fitted
+    noise, ranges = fitted.process.anomalies.noise, (40_000, 200_000)
+    draws = tuple(Draw(ns.Matern(sill=1, range=each), noise) for each in ranges)
+    model = ns.Model(replace(fitted, process=replace(fitted.process, posterior=Posterior(draws, {}, {}))))
+    maps = model.krige(like=GRID[40:88, 40:88], covariates={name: GRID for name in names}, time=DAY, support=support)
+    compare_with_every_cell(maps, monkeypatch)
+
+
+def test_a_global_map_with_a_covariate_is_within_tolerance(monkeypatch):
+    (lon, lat), rng = synthetic.globe(60), np.random.default_rng(0)
+    axes = {"y": np.linspace(90, -90, 176), "x": (np.arange(176) + 0.5) * 360 / 176 - 180}
+    height = xr.DataArray(GRID.values, axes).rio.write_crs(4326)
+    at_stations = height.sel(x=xr.DataArray(lon), y=xr.DataArray(lat), method="nearest").values
+    columns = {"lon": ("station", lon), "lat": ("station", lat), "height": ("station", at_stations)}
+    data = xr.DataArray(at_stations + rng.standard_normal(60), columns, "station")
+    model = data.nscov.fit(covariance=ns.Matern(sill=1, range=3e6, nugget=0.1), mean="constant", covariates=["height"])
+    compare_with_every_cell(model.krige(like=height, covariates={"height": height}), monkeypatch)

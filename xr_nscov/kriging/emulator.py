@@ -5,7 +5,7 @@ apart from cusps at the stations. So in each tile it is itself kriged, from exac
 
     k(s, u) = (ℓ(s) ℓ(u))ᵖ / (ℓ(s)² + ℓ(u)² + |s − u|²)
 
-as its kernel, and a linear trend. Here ``ℓ`` is the distance to the nearest stations, and covariates count as
+as its kernel, and a linear trend. Here ``ℓ`` follows the distance to the nearest stations, and covariates count as
 further coordinates. The next cell to be computed is always the least certain, which makes this a pivoted Cholesky
 factorisation (De Marchi, Schaback and Wendland 2005). Such nodes crowd round the cusps, and go only where the
 covariates really do, however many those are.
@@ -36,6 +36,8 @@ _NEIGHBOURS, _CROWDED = 12, 1.5
 _SHORTEST, _LONGEST = 0.01, 8.0
 # as does this least variance at a node.
 _JITTER = 1e-11
+# ``ℓ`` is this multiple of the distance. At one it takes a tenth more nodes; at two the errors are harder to foresee.
+_REACH = 1.3
 # The variance of the trend's coefficients, so large that they are all but free.
 _TREND_VARIANCE = 100.0
 # Results bend with a covariate even if the covariance does not, so its unit counts as at least so many ``ℓ``.
@@ -47,13 +49,15 @@ _FIRST_NODES = 16
 # Each tile then gains a few nodes a round, as more would overshoot; but enough in all to be worth a call for them.
 _NODES_A_ROUND, _CELLS_A_ROUND = (4, 16), 512
 # The allowed error must be this many of the emulator's largest standard error. Its errors have heavy tails.
-_MARGIN = 10.0
+_MARGIN = 11.0
 # At best the error falls as this power of the nodes. A tile is given up as soon as even that would not do.
 _BEST_RATE = 6
 # Tiles are worked on together up to this many numbers, 32 MB.
 _NUMBERS_AT_ONCE = 2**22
 # A covariate's effect on the covariance is measured over this share of its standard deviation, which a tile may span.
 _COVARIATE_STEP = 0.1
+# That effect may change severalfold across a network, so it is the median at so many stations.
+_STATIONS_FOR_LENGTHS = 9
 
 
 class Coordinates(NamedTuple):
@@ -64,8 +68,13 @@ class Coordinates(NamedTuple):
     lengths: Floats
 
 
-def covariate_lengths(covariance: Covariance, site: Sites) -> Floats:
-    """Return the metres from one site over which the field varies as much as over a unit of each covariate."""
+def covariate_lengths(covariance: Covariance, stations: Sites) -> Floats:
+    """Return the metres over which the field typically varies as much as over a unit of each covariate."""
+    some = np.linspace(0, len(stations) - 1, _STATIONS_FOR_LENGTHS).astype(int)
+    return np.median([_lengths_at(covariance, stations[each : each + 1].nodes[:1]) for each in some], axis=0)
+
+
+def _lengths_at(covariance: Covariance, site: Sites) -> Floats:
     distances, count = np.geomspace(1, 1e6, 25), site.covariates.shape[1]
     steps = np.zeros((len(distances) + count, site.xy.shape[1] + count))
     steps[: len(distances), 0], steps[len(distances) :, site.xy.shape[1] :] = distances, _COVARIATE_STEP * np.eye(count)
@@ -146,7 +155,7 @@ class _Emulators:
         _squared_reach(self._squared_reach, places, near - centres[:, None], radii)
         # Each tile is measured in its own typical ``ℓ``.
         unit = np.sqrt(self._squared_reach.mean(axis=1, keepdims=True))
-        self._squared_reach /= unit**2
+        self._squared_reach *= (_REACH / unit) ** 2
         heights = covariates[cells].swapaxes(1, 2).copy()
         heights -= heights.mean(axis=2, keepdims=True)
         heights *= np.maximum(lengths / unit, _LEAST_COVARIATE_LENGTH)[..., None]

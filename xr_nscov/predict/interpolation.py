@@ -84,7 +84,7 @@ def _emulated(chunk: Chunk[Predictor], cells: Targets, measurement: bool, latent
         return values, tolerance * values[[1, 1]]
 
     field = chunk.model.process.anomalies
-    lengths = covariate_lengths(field.covariance, field.stations[:1].nodes[:1])
+    lengths = covariate_lengths(field.covariance, field.stations)
     coordinates = Coordinates(cells.sites.xy, cells.sites.covariates, lengths)
     return emulate_grid(chunk.wanted, coordinates, evaluate, _stations(chunk), chunk.model.rows)
 

@@ -153,12 +153,12 @@ def test_cell_means_are_within_tolerance(models, kind, arguments, monkeypatch):
 
 @pytest.mark.parametrize("support", ["point", "cell"])
 def test_a_mixture_over_draws_is_within_tolerance(support, monkeypatch):
-    names = ["height"] * (support == "point")
+    names, window = (["height"], GRID) if support == "point" else ([], GRID[40:88, 40:88])
     fitted = fit(names)[0]._fitted
     noise, ranges = fitted.process.anomalies.noise, (40_000, 200_000)
     draws = tuple(Draw(ns.Matern(sill=1, range=each), noise) for each in ranges)
     model = ns.Model(replace(fitted, process=replace(fitted.process, posterior=Posterior(draws, {}, {}))))
-    maps = model.krige(like=GRID[40:88, 40:88], covariates={name: GRID for name in names}, time=DAY, support=support)
+    maps = model.krige(like=window, covariates=dict.fromkeys(names, GRID), time=DAY, support=support)
     compare_with_every_cell(maps, monkeypatch)
 
 

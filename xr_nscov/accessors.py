@@ -28,6 +28,7 @@ from xr_nscov.fitted.state import LAYOUT, FitOptions, Limits
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.grid import Bounds
+from xr_nscov.kriging.statistics import Statistic
 from xr_nscov.methods import PointVariogram
 from xr_nscov.model import Duplicates, MeasurementError, Model, StationData, Support, Target, among
 from xr_nscov.predict.covariates import Covariates
@@ -125,6 +126,7 @@ class StationAccessor:
         support: Support = "point",
         time: Any = None,
         period: str | None = None,
+        statistic: Statistic = "mean",
         target: Target = "field",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
@@ -492,6 +494,7 @@ class GeoDataFrameAccessor(StationAccessor):
         *,
         time: Any = None,
         period: str | None = None,
+        statistic: Statistic = "mean",
         target: Target = "field",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
@@ -515,6 +518,7 @@ class GeoDataFrameAccessor(StationAccessor):
         *,
         time: Any = None,
         period: str | None = None,
+        statistic: Statistic = "mean",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
         covariates: Covariates = None,
@@ -598,6 +602,8 @@ def _joined(
         columns[name] = values.broadcast_like(result["prediction"]).transpose(dimension, ...).to_numpy().ravel()
     if selection.bounds is not None:
         columns |= {name: side[steps].array for name, side in zip(BOUNDS, selection.bounds, strict=True)}
+    if "statistic" in result.attrs:
+        columns["statistic"] = np.full(len(steps), result.attrs["statistic"], dtype=object)
     return with_columns(features.iloc[np.repeat(np.arange(len(features)), count)], columns, _SUFFIX)
 
 

@@ -97,6 +97,9 @@ time
 period
     Averages the selected times over each period, as ``.resample(time=period)`` groups them: ``"MS"`` for
     months, ``"QS-DEC"`` for seasons, or ``"all"``.
+statistic
+    What to take of each period in place of its mean: ``"sum"``, ``"max"``, ``"min"``, ``ns.Highest(4)``,
+    ``ns.Percentile(98)`` or ``ns.CountAbove(50)``. It is a statistic of the uncertain series, not of the predictions.
 target
     ``"field"`` leaves out the nugget; ``"measurement"`` is what a new instrument would read.
 quantiles

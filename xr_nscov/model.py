@@ -23,6 +23,7 @@ from xr_nscov.fitted.summary import summarise, summarise_as_html
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import POLYGON_TYPES, Features, checked_geometry
 from xr_nscov.geo.grid import Bounds
+from xr_nscov.kriging.statistics import Statistic
 from xr_nscov.messages import check_whole_number
 from xr_nscov.network_design import DesignCriterion, Weights, propose_stations, rank_stations
 from xr_nscov.performance import single_threaded
@@ -36,6 +37,7 @@ from xr_nscov.predict.posterior import over_draws, posterior_tree
 from xr_nscov.predict.rasters import MapLayout, krige_raster
 from xr_nscov.predict.realisations import simulate_raster
 from xr_nscov.predict.results import Request, check_realisations
+from xr_nscov.predict.statistics import check_statistic
 from xr_nscov.report import write_report
 from xr_nscov.stations import as_readings
 from xr_nscov.storage.model_file import read_model, write_model
@@ -168,6 +170,7 @@ class Model:
         *,
         time: Any = None,
         period: str | None = None,
+        statistic: Statistic = "mean",
         target: Target = "field",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
@@ -192,8 +195,8 @@ class Model:
         >>> round(result["prediction"].item()), result["quantiles"].dims
         (105, ('level', 'point'))
         """
-        request = Request.of(target, quantiles, exceed)
-        return predict_points(self._fitted, points, covariates, self._select(time, period), request)
+        request = Request.of(target, quantiles, exceed, statistic)
+        return predict_points(self._fitted, points, covariates, self._select(time, period, request), request)
 
     @documented(RASTER, PREDICTION)
     def krige(
@@ -208,6 +211,7 @@ class Model:
         support: Support = "point",
         time: Any = None,
         period: str | None = None,
+        statistic: Statistic = "mean",
         target: Target = "field",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
@@ -229,8 +233,9 @@ class Model:
         >>> maps["prediction"].dims, maps.rio.resolution()
         (('time', 'y', 'x'), (20000.0, -20000.0))
         """
-        area, request = MapLayout(resolution, like, bounds, mask, chunks), Request.of(target, quantiles, exceed)
-        return krige_raster(self._fitted, area, covariates, self._select(time, period), request, support)
+        area = MapLayout(resolution, like, bounds, mask, chunks)
+        request = Request.of(target, quantiles, exceed, statistic)
+        return krige_raster(self._fitted, area, covariates, self._select(time, period, request), request, support)
 
     @documented(PREDICTION)
     @single_threaded()
@@ -240,6 +245,7 @@ class Model:
         *,
         time: Any = None,
         period: str | None = None,
+        statistic: Statistic = "mean",
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
         covariates: Covariates = None,
@@ -251,7 +257,8 @@ class Model:
         -------
         xarray.Dataset
             ``prediction`` and ``std_error`` over (time, polygon), labelled by the polygons' index; ``area`` in m²;
-            and ``total`` and ``total_std_error``, which are the mean's times the area.
+            and ``total`` and ``total_std_error``, which are the mean's times the area. A ``statistic`` is of the
+            series of a polygon's means, and is not the mean over the polygon of each place's statistic.
 
         Examples
         --------
@@ -262,8 +269,9 @@ class Model:
         >>> model.block_average(states, time="1987-06-18")["prediction"].round().to_numpy()
         array([81., 79.])
         """
-        request = Request.of("field", quantiles, exceed)
-        return average_polygons(self._fitted, polygons, covariates, self._select(time, period), request, progress)
+        request = Request.of("field", quantiles, exceed, statistic)
+        selection = self._select(time, period, request)
+        return average_polygons(self._fitted, polygons, covariates, selection, request, progress)
 
     @documented(PREDICTION)
     @single_threaded()
@@ -589,10 +597,12 @@ class Model:
         """
         write_model(self._fitted, path)
 
-    def _select(self, time: Any, period: str | None = None) -> TimeSelection:
+    def _select(self, time: Any, period: str | None = None, request: Request | None = None) -> TimeSelection:
         selection = TimeSelection.of(self._fitted.network.times, time).in_periods(period)
         if period is not None and self._fitted.process.autoregression is None:
             raise ValueError("The model was fitted to one time, so it cannot tell how errors last. Fit several.")
+        if request is not None and not request.is_mean:
+            check_statistic(request, selection)
         return selection
 
 

@@ -9,6 +9,7 @@ from xr_nscov.cli import options
 from xr_nscov.cli.extent_checks import warn_if_far
 from xr_nscov.cli.layers import read_polygons
 from xr_nscov.cli.source import Source
+from xr_nscov.kriging.statistics import Statistic
 from xr_nscov.predict.results import Request
 
 
@@ -23,6 +24,7 @@ def average(
     layer: str | None,
     time: str | None,
     period: str | None,
+    statistic: Statistic,
     quantiles: tuple[float, ...],
     exceed: tuple[float, ...],
     **shared: Any,
@@ -36,9 +38,9 @@ def average(
         raise click.UsageError("Give the station files or the model, and then a file of polygons.")
     source, polygons = Source(paths[:-1], **shared), Path(paths[-1])
     output = source.output_file(output, "-means.gpkg", (".gpkg", ".csv"), polygons)
-    features, chosen = read_polygons(polygons, layer), source.time(time, period)
     wanted: dict[str, Any] = {"quantiles": quantiles or None, "exceed": exceed or None}
-    Request.of("field", **wanted)
+    wanted["statistic"] = statistic
+    features, chosen = read_polygons(polygons, layer), source.time(time, period, Request.of("field", **wanted))
     rasters, (x, y) = source.rasters(), features.convex_hull.get_coordinates().to_numpy().T
     warn_if_far("polygons lie", source.plane.project(x, y, features.crs), source.stations_xy)
 

@@ -17,6 +17,7 @@ from xr_nscov.cli.source import Source
 from xr_nscov.export import write_geopackage, write_geotiffs, write_netcdf, write_zarr
 from xr_nscov.export.geotiff import check_band_count
 from xr_nscov.fitted.times import TimeSelection
+from xr_nscov.kriging.statistics import Statistic
 from xr_nscov.messages import counted
 from xr_nscov.predict.rasters import MapLayout
 from xr_nscov.predict.results import Request
@@ -51,6 +52,7 @@ def map_(
     like: Path | None,
     time: str | None,
     period: str | None,
+    statistic: Statistic,
     quantiles: tuple[float, ...],
     exceed: tuple[float, ...],
     target: str,
@@ -70,8 +72,8 @@ def map_(
     polygons = optional_polygons(mask, layer)
     area = MapLayout(resolution, None if like is None else read_raster(like), _box(bounds), polygons, None)
     wanted: dict[str, Any] = {"target": target, "quantiles": quantiles or None, "exceed": exceed or None}
-    chosen, rasters = source.time(time, period), source.rasters(required=True)
-    Request.of(**wanted)
+    wanted["statistic"] = statistic
+    chosen, rasters = source.time(time, period, Request.of(**wanted)), source.rasters(required=True)
     if not write_whole:
         check_band_count(len(TimeSelection.of(source.network.times, chosen).in_periods(period)))
     grid = area.grid_on(source.plane, source.stations_xy)

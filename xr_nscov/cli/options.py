@@ -6,11 +6,15 @@ from typing import Any, TypeAlias
 
 import click
 
+from xr_nscov.kriging.statistics import CountAbove, Highest, Percentile
 from xr_nscov.methods import METHODS
 
 Decorator: TypeAlias = Callable[[Any], Any]
 
 EXISTING = click.Path(exists=True, path_type=Path)
+
+_STATISTICS = "mean, sum, max, min, highest:4, percentile:98 or count-above:50"
+_WITH_A_NUMBER = {"highest": (Highest, int), "percentile": (Percentile, float), "countabove": (CountAbove, float)}
 
 
 class _Option(click.Option):
@@ -48,6 +52,21 @@ def _number_or_name(_: click.Context, __: click.Parameter, text: str | None) -> 
         return None if text is None else float(text)
     except ValueError:
         return text
+
+
+def _statistic(_: click.Context, __: click.Parameter, text: str) -> object:
+    if (word := text.strip().lower()) in ("mean", "sum", "max", "min"):
+        return word
+    name, _colon, number = word.partition(":")
+    try:
+        statistic, kind = _WITH_A_NUMBER[name.replace("-", "").replace("_", "")]
+        value = kind(number)
+    except (KeyError, ValueError):
+        raise click.BadParameter(f"{text!r} is not a statistic. Write one such as {_STATISTICS}.") from None
+    try:
+        return statistic(value)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -157,6 +176,9 @@ layer = click.option("--layer", metavar="NAME", help="The polygons' layer, if th
 results = _together(
     time,
     click.option("--period", metavar="CODE", help="Average over months (MS), seasons (QS-DEC), years (YS) or 'all'."),
+    click.option(
+        "--statistic", metavar="NAME", default="mean", callback=_statistic, help=f"Of each period: {_STATISTICS}."
+    ),
     click.option(
         "--quantile", "quantiles", type=float, multiple=True, help="Add a quantile, such as 0.95; repeatable."
     ),

@@ -25,8 +25,10 @@ from xr_nscov.fitted.screening import screening_of
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_method
 from xr_nscov.fitted.times import TimeSelection, are_dates
 from xr_nscov.geo.projection import Plane
-from xr_nscov.messages import listed
+from xr_nscov.messages import held_warnings, listed
 from xr_nscov.model import Model
+from xr_nscov.predict.results import Request
+from xr_nscov.predict.statistics import check_statistic
 from xr_nscov.readers import read_stations
 from xr_nscov.readers.account import as_lines
 from xr_nscov.stations import Network, as_readings, usable_stations
@@ -188,15 +190,19 @@ class Source:
             raise ValueError(f"A map needs a raster of {listed(absent)}. Pass --covariate {absent[0]}=FILE.")
         return {name: read_raster(Path(file), name) for name, file in self._covariates.items() if file} or None
 
-    def time(self, text: str | None, period: str | None = None) -> Any:
-        """Turn ``WHEN`` or ``START/END`` into a selection, and check it against the record."""
+    def time(self, text: str | None, period: str | None = None, request: Request | None = None) -> Any:
+        """Turn ``WHEN`` or ``START/END`` into a selection, and check it against the record and any statistic."""
         times, chosen = self.network.times, None if text is None else _selection(text, self.network)
         try:
-            TimeSelection.of(times, chosen).in_periods(period)
+            selection = TimeSelection.of(times, chosen).in_periods(period)
         except KeyError as error:
             assert times is not None
             first, last = times[[0, -1]].astype(str)
             raise ValueError(f"--time {text} selects nothing. The record runs from {first} to {last}.") from error
+        if request is not None and not request.is_mean:
+            # A refusal should not wait for the fit. The prediction gives the warnings.
+            with held_warnings():
+                check_statistic(request, selection)
         return chosen
 
 

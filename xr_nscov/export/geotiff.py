@@ -55,6 +55,7 @@ class Layer:
     bounds: TimeBounds | None
     units: str
     long_name: str
+    cell_methods: str
 
     def descriptions(self) -> list[str]:
         """Label each band with its time, in ISO 8601 if that is a date."""
@@ -142,10 +143,10 @@ def split_layers(maps: xr.Dataset) -> list[Layer]:
             continue
         _check_variable(variable)
         times, bounds = _times(variable), bounds_of(variable)
-        units, long_name = (str(variable.attrs.get(key, "")) for key in ("units", "long_name"))
+        described = [str(variable.attrs.get(key, "")) for key in ("units", "long_name", "cell_methods")]
         for words, values in _slices(name, variable):
             bands = xr.Variable(("time", "y", "x"), values)
-            layers.append(Layer(_free_stem(words, taken), str(name), bands, times, bounds, units, long_name))
+            layers.append(Layer(_free_stem(words, taken), str(name), bands, times, bounds, *described))
     if not layers:
         raise ValueError("No variable has both dimensions y and x, so there is no raster to write.")
     return layers
@@ -252,8 +253,8 @@ class TiffWriter:
     def _describe(self) -> None:
         self._file.descriptions = self.layer.descriptions()
         self._file.units = [self.layer.units] * self._file.count
-        if self.layer.long_name:
-            self._file.update_tags(long_name=self.layer.long_name)
+        tags = {"long_name": self.layer.long_name, "cell_methods": self.layer.cell_methods}
+        self._file.update_tags(**{name: text for name, text in tags.items() if text})
         for band, statistics in enumerate(self.statistics, start=1):
             self._file.update_tags(band, **statistics.tags())
         for band, period in enumerate(zip(*self.layer.bounds or (), strict=True), start=1):

@@ -69,7 +69,7 @@ class TimeSelection:
         times = self.labels[first]
         if period == "all":
             span = whole_span(times, times if self.record is None else self.record) if are_dates(times) else None
-            return TimeSelection(rows, times, True, np.zeros(len(rows), dtype=int), None, span)
+            return TimeSelection(rows, times, True, np.zeros(len(rows), dtype=int), None, span, self.record)
         if not are_dates(times):
             raise ValueError(f"period={period!r} needs dates, and the model's times are numbers. Use 'all' with time=.")
         try:
@@ -77,7 +77,7 @@ class TimeSelection:
         except (TypeError, ValueError) as error:
             advice = "'all', or a frequency such as 'MS' (months), 'QS-DEC' (seasons) or 'YS'"
             raise ValueError(f"period must be {advice}, not {period!r}.") from error
-        return TimeSelection(rows, times, False, np.arange(len(counts)).repeat(counts), labels, bounds)
+        return TimeSelection(rows, times, False, np.arange(len(counts)).repeat(counts), labels, bounds, self.record)
 
     @property
     def result_labels(self) -> pd.Index | None:

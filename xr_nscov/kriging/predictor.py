@@ -5,7 +5,7 @@ Every result takes one path. `Predictor` adds up the `FieldKriging` of each late
 transforms back (trans-Gaussian kriging; Cressie 1993, section 3.2.2).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -17,6 +17,7 @@ from xr_nscov.kriging.block import as_correlation, block_means, block_moments, e
 from xr_nscov.kriging.field import FieldKriging, GaussianPrediction, right_hand_sides, sum_of_fields
 from xr_nscov.kriging.periods import PeriodMeans
 from xr_nscov.kriging.process import Process, Targets
+from xr_nscov.kriging.statistics import PeriodStatistics
 
 # Each block's nodes, and their weights.
 Blocks: TypeAlias = Sequence[tuple[Targets, Floats]]
@@ -33,7 +34,8 @@ class Predictor:
     """A process at some of its times, solved once for any number of points and blocks.
 
     Results are (2, time, target) arrays of means and standard errors. With ``periods``, a number for each time that
-    rises by one at each new period, they have a row for each period instead.
+    rises by one at each new period, they have a row for each period instead. ``over_periods`` reduces each period, and
+    may add further ``quantities`` to those two.
 
     Attributes
     ----------
@@ -41,12 +43,19 @@ class Predictor:
         For each draw from the posterior, or just once without one: the anomalies, then the mean's fields.
     """
 
-    def __init__(self, process: Process, times: Integers, periods: Integers | None = None) -> None:
-        self.process, self.times = process, times
+    def __init__(
+        self,
+        process: Process,
+        times: Integers,
+        periods: Integers | None = None,
+        over_periods: Callable[[Process, Integers, Integers], PeriodMeans | PeriodStatistics] = PeriodMeans,
+    ) -> None:
+        self.process, self.times, self.periods = process, times, periods
         means = [FieldKriging(field, loadings=loadings) for field, loadings in process.mean_loadings(times)]
         self.draws = [(FieldKriging(member.anomalies, times), *means) for member in process.members()]
-        self._periods = None if periods is None else PeriodMeans(process, times, periods)
+        self._periods = None if periods is None else over_periods(process, times, periods)
         self.rows = len(times) if self._periods is None else len(self._periods)
+        self.quantities = self._periods.quantities if isinstance(self._periods, PeriodStatistics) else 2
         self.has_periods = periods is not None
 
     def at_points(
@@ -56,7 +65,8 @@ class Predictor:
 
         Unless ``exact``, variances may be off by `VARIANCE_TOLERANCE`.
         """
-        distribution, result = self.process.distribution, np.full((2, self.rows, len(targets.sites)), np.nan)
+        distribution = self.process.distribution
+        result = np.full((self.quantities, self.rows, len(targets.sites)), np.nan)
         for tile in self.tiles(targets, exact):
             some = targets.take(tile)
             gaussian = self._on_gaussian_scale(some, measurement, exact)
@@ -65,11 +75,10 @@ class Predictor:
                 gaussian = self._on_gaussian_scale(some, measurement, exact)
             pair = gaussian.mean, gaussian.deviation
             if self._periods is None:
-                pair = pair if latent else distribution.moments(*pair)
+                result[0][:, tile], result[1][:, tile] = pair if latent else distribution.moments(*pair)
             else:
-                pair = self._periods.average(gaussian, *pair, self._periods.autoregression(some.sites))
-                pair = distribution.match(*pair) if latent else pair
-            result[0][:, tile], result[1][:, tile] = pair
+                reduced = self._periods.average(gaussian, *pair, self._periods.autoregression(some.sites))
+                result[..., tile] = distribution.match(*reduced) if latent else reduced
         return result
 
     def over_blocks(self, nodes: Targets, weights: Floats) -> Floats:

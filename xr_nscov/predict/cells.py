@@ -64,7 +64,7 @@ class CellMeans:
     def __call__(self, chunk: Chunk[Predictor], latent: bool, rows: Floats, columns: Floats) -> Floats:
         """Return the (2, time, cell) means and standard errors of some cells."""
         predictor, rows, columns = chunk.model, rows.ravel(), columns.ravel()
-        result = np.full((2, predictor.rows, len(rows)), np.nan)
+        result = np.full((predictor.quantities, predictor.rows, len(rows)), np.nan)
         times = chunk.times if chunk.frame.varying else 1
         size = max(_SAMPLES_AT_ONCE // (times * (self.pieces * self.samples) ** 2), 1)
         for start in range(0, len(rows), size):

@@ -19,7 +19,8 @@ from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import in_groups
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates, sample_covariates
-from xr_nscov.predict.results import Request, empty_result, result_dataset, simulation_dataset
+from xr_nscov.predict.results import RangeCheck, Request, empty_result, result_dataset, simulation_dataset
+from xr_nscov.predict.statistics import predictor_for, statistic_dataset, summaries
 
 _DIMS = ("time", "point")
 # A covariance matrix is filled in bands of so many rows, so that its temporary arrays stay small.
@@ -35,7 +36,12 @@ def predict_points(
 ) -> xr.Dataset:
     """Krige exactly at each point."""
     targets = point_targets(fitted, points, covariates, selection)
-    predictor = Predictor(fitted.process, *selection.prediction_times())
+    predictor = predictor_for(request, fitted.seed)(fitted.process, *selection.prediction_times())
+    if not request.is_mean:
+        results = summaries(
+            predictor, predictor.at_points(targets, request.measurement), request, RangeCheck.of(fitted)
+        )
+        return label_features(statistic_dataset(fitted, request, _DIMS, results), points, "point", selection)
     if request.needs_distribution:
         latent = predictor.at_points(targets, request.measurement, latent=True)
         moments = np.array(fitted.process.distribution.moments(*latent))

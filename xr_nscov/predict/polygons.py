@@ -7,6 +7,8 @@ A polygon's mean is a weighted sum over its discretisation nodes (Journel and Hu
 `xr_nscov.predict.discretisation` lays the nodes, and `xr_nscov.kriging.block` kriges such sums.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 from scipy.linalg import block_diag
@@ -19,11 +21,13 @@ from xr_nscov.geo.features import Features
 from xr_nscov.kriging.predictor import Blocks, Predictor
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import in_groups
+from xr_nscov.kriging.statistics import CountAbove
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.discretisation import Block, discretise_polygons
 from xr_nscov.predict.parallel import map_items
 from xr_nscov.predict.points import empty_realisations, label_features
-from xr_nscov.predict.results import Request, attributes, result_dataset, simulation_dataset
+from xr_nscov.predict.results import RangeCheck, Request, result_dataset, simulation_dataset
+from xr_nscov.predict.statistics import predictor_for, statistic_dataset, summaries
 
 _DIMS = ("time", "polygon")
 # A year of days shares one factorisation, and keeps the (time, node) arrays of the largest polygon to a few MB.
@@ -48,33 +52,52 @@ def average_polygons(
 ) -> xr.Dataset:
     """Block-krige each polygon."""
     blocks = discretise_polygons(fitted, polygons, covariates, selection, progress)
-    area, runs = np.full(len(polygons), np.nan), []
+    area = np.full(len(polygons), np.nan)
     area[[block.position for block in blocks]] = [block.area for block in blocks]
+    runs = _krige_blocks(fitted, blocks, len(polygons), selection, request, progress)
+    if request.is_mean:
+        moments = np.concatenate([predicted for _, predicted in runs], axis=1)
+        latent = np.array(fitted.process.distribution.match(*moments)) if request.needs_distribution else moments
+        result = result_dataset(fitted, request, _DIMS, moments, latent)
+    else:
+        check = RangeCheck.of(fitted)
+        results = np.concatenate([summaries(*run, request, check) for run in runs], axis=1)
+        result = statistic_dataset(fitted, request, _DIMS, results, areal=True)
+    result["area"] = "polygon", area, {"long_name": "area", "units": "m2"}
+    # A number of times, multiplied by an area, would mean nothing.
+    if not isinstance(request.statistic, CountAbove):
+        result["total"], result["total_std_error"] = (
+            _times_area(result[name], area) for name in ("prediction", "std_error")
+        )
+    return label_features(result, polygons, "polygon", selection)
+
+
+def _times_area(means: xr.DataArray, area: Floats) -> xr.Variable:
+    described = means.attrs | {"long_name": f"{means.attrs['long_name']} times area"}
+    if "units" in described:
+        described["units"] += " m2"
+    if "cell_methods" in described:
+        described["cell_methods"] = described["cell_methods"].replace("area: mean", "area: sum")
+    return xr.Variable(_DIMS, means.to_numpy() * area, described)
+
+
+def _krige_blocks(
+    fitted: FittedModel, blocks: list[Block], count: int, selection: TimeSelection, request: Request, progress: bool
+) -> Iterator[tuple[Predictor, Floats]]:
+    """Yield the predictor of each run of times, and its (quantity, time, polygon) results."""
     blocks = [block for block in blocks if block.nodes.known().all()]
     batches = _batches(blocks)
     # A few large polygons are worth a task each.
     per_task = max(_NODES_FOR_A_TASK * len(batches) // (1 + sum(len(each.weights) for each in blocks)), 1)
     values_in_a_row = max((len(each.weights) for each in blocks), default=1) * len(selection.rows) // len(selection)
     for run in selection.runs(min(_TIMES_AT_ONCE, max(_VALUES_AT_ONCE // values_in_a_row, 1))):
-        predictor = Predictor(fitted.process, *selection.prediction_times(run))
+        predictor = predictor_for(request, fitted.seed)(fitted.process, *selection.prediction_times(run))
         jobs = [[(block.during(run), block.weights) for block in batch] for batch in batches]
-        runs.append(np.full((2, predictor.rows, len(polygons)), np.nan))
-        pairs = map_items(_average, predictor, jobs, per_task, "Averaging" if progress else None)
-        for batch, pair in zip(batches, pairs, strict=True):
-            runs[-1][..., [block.position for block in batch]] = pair
-    moments = np.concatenate(runs, axis=1)
-    latent = np.array(fitted.process.distribution.match(*moments)) if request.needs_distribution else moments
-
-    result = result_dataset(fitted, request, _DIMS, moments, latent)
-    result["area"] = "polygon", area, {"long_name": "area", "units": "m2"}
-    units = {"units": f"{fitted.network.attrs['units']} m2"} if "units" in fitted.network.attrs else {}
-    result["total"] = _DIMS, moments[0] * area, attributes(fitted, "{} times area") | units
-    result["total_std_error"] = (
-        _DIMS,
-        moments[1] * area,
-        attributes(fitted, "standard error of {} times area") | units,
-    )
-    return label_features(result, polygons, "polygon", selection)
+        predicted = np.full((predictor.quantities, predictor.rows, count), np.nan)
+        done = map_items(_average, predictor, jobs, per_task, "Averaging" if progress else None)
+        for batch, values in zip(batches, done, strict=True):
+            predicted[..., [block.position for block in batch]] = values
+        yield predictor, predicted
 
 
 def _batches(blocks: list[Block]) -> list[list[Block]]:

@@ -24,6 +24,7 @@ from xr_nscov.predict.covariates import Covariates, covariate_rasters
 from xr_nscov.predict.dask_graph import DIMS, Chunk, Chunks, MapPlan, Prepared
 from xr_nscov.predict.interpolation import cell_means, point_values
 from xr_nscov.predict.results import RangeCheck, Request, result_dataset
+from xr_nscov.predict.statistics import predictor_for, statistic_dataset, summaries
 
 # Without covariates a map is smooth, so about this many of a chunk's rows show whether it is far out, at little cost.
 _ROWS_CHECKED = 64
@@ -78,11 +79,17 @@ def krige_raster(
     check_choice("support", support, ("point", "cell"))
     if support == "cell" and request.measurement:
         raise ValueError("An instrument reads at a point, not over a cell. Leave out target= or support=.")
-    whole = layout.plan(fitted, Predictor, covariates, selection)
+    whole = layout.plan(
+        fitted, Predictor if request.is_mean else predictor_for(request, fitted.seed), covariates, selection
+    )
     cells = CellMeans.of(fitted, whole) if support == "cell" else None
-    work = partial(_krige_chunk, measurement=request.measurement, cells=cells, check=RangeCheck.of(fitted))
+    check = RangeCheck.of(fitted)
 
     def build(plan: MapPlan[Predictor]) -> xr.Dataset:
+        if not request.is_mean:
+            work, count = partial(_statistic_chunk, request=request, cells=cells, check=check), request.quantities
+            return statistic_dataset(fitted, request, DIMS, plan.quantities("statistic", work, count))
+        work = partial(_krige_chunk, measurement=request.measurement, cells=cells, check=check)
         moments = latent = plan.quantities("krige", partial(work, latent=False), 2)
         if request.needs_distribution and not fitted.process.distribution.is_linear:
             latent = plan.quantities("krige-latent", partial(work, latent=True), 2)
@@ -99,6 +106,18 @@ def _krige_chunk(
     if not latent:
         check(moments if chunk.covariates else moments[:, :, :: max(len(chunk.wanted) // _ROWS_CHECKED, 1)])
     return moments
+
+
+def _statistic_chunk(chunk: Chunk[Predictor], request: Request, cells: CellMeans | None, check: RangeCheck) -> Floats:
+    """Return the (quantity, period, y, x) results. Draws cost more than kriging, so they take no shortcut."""
+    rows, columns = np.argwhere(chunk.wanted).T * 1.0
+    if not request.is_drawn:
+        predicted = _chunk_moments(chunk, request.measurement, cells, latent=False)[..., chunk.wanted]
+    elif cells is None:
+        predicted = chunk.model.at_points(chunk.targets(rows, columns), request.measurement)
+    else:
+        predicted = cells(chunk, False, rows, columns)
+    return chunk.scatter(summaries(chunk.model, predicted, request, check))
 
 
 def _chunk_moments(chunk: Chunk[Predictor], measurement: bool, cells: CellMeans | None, latent: bool) -> Floats:

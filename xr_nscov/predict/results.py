@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats
 from xr_nscov.fitted.state import FittedModel
+from xr_nscov.kriging.statistics import Statistic
 from xr_nscov.messages import check_choice, check_whole_number, listed, warn
 
 Array = Floats | da.Array
@@ -42,15 +43,33 @@ class Request:
     measurement: bool
     levels: Floats
     thresholds: Floats
+    statistic: Statistic
 
     @classmethod
-    def of(cls, target: str, quantiles: ArrayLike | None, exceed: ArrayLike | None) -> Self:
+    def of(
+        cls, target: str, quantiles: ArrayLike | None, exceed: ArrayLike | None, statistic: Statistic = "mean"
+    ) -> Self:
         """Check the arguments of a prediction."""
         check_choice("target", target, ("field", "measurement"))
         levels = _numbers("quantiles", quantiles)
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"quantiles must lie between 0 and 1, such as [0.05, 0.95], not {quantiles!r}.")
-        return cls(target == "measurement", levels, _numbers("exceed", exceed))
+        return cls(target == "measurement", levels, _numbers("exceed", exceed), statistic)
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether periods, if there are any, are averaged."""
+        return isinstance(self.statistic, str) and self.statistic == "mean"
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the statistic has no closed form, and takes random draws."""
+        return self.statistic not in ("mean", "sum")
+
+    @property
+    def quantities(self) -> int:
+        """How many results each place and time has."""
+        return 2 + len(self.levels) + len(self.thresholds)
 
     @property
     def needs_distribution(self) -> bool:
@@ -188,18 +207,35 @@ def result_dataset(
     distribution = fitted.process.distribution
     if isinstance(moments, np.ndarray):
         RangeCheck.of(fitted)(moments)
+    quantiles = _summarise(distribution.quantiles, latent, request.levels) if len(request.levels) else None
+    exceedance = _summarise(distribution.exceedance, latent, request.thresholds) if len(request.thresholds) else None
+    return labelled(request, dims, attributes(fitted, "{}"), moments[0], moments[1], quantiles, exceedance)
+
+
+def labelled(
+    request: Request,
+    dims: tuple[str, ...],
+    described: dict[str, Any],
+    mean: Array,
+    error: Array,
+    quantiles: Array | None,
+    exceedance: Array | None,
+) -> xr.Dataset:
+    """Name the results for a quantity whose own attributes are ``described``."""
+
+    def named(template: str) -> dict[str, Any]:
+        return described | {"long_name": template.format(described["long_name"])}
+
     result = xr.Dataset(attrs={"target": "measurement" if request.measurement else "field"})
-    result["prediction"] = dims, moments[0], attributes(fitted, "{}")
-    result["std_error"] = dims, moments[1], attributes(fitted, "standard error of {}")
-    if len(request.levels):
+    result["prediction"] = dims, mean, named("{}")
+    result["std_error"] = dims, error, named("standard error of {}")
+    if quantiles is not None:
         result.coords["level"] = "level", request.levels, {"long_name": "probability level"}
-        values = _summarise(distribution.quantiles, latent, request.levels)
-        result["quantiles"] = ("level", *dims), values, attributes(fitted, "quantile of {}")
-    if len(request.thresholds):
-        result.coords["threshold"] = "threshold", request.thresholds, attributes(fitted, "threshold")
-        values = _summarise(distribution.exceedance, latent, request.thresholds)
-        described = attributes(fitted, "probability of {} above the threshold") | {"units": "1"}
-        result["exceedance"] = ("threshold", *dims), values, described
+        result["quantiles"] = ("level", *dims), quantiles, named("quantile of {}")
+    if exceedance is not None:
+        result.coords["threshold"] = "threshold", request.thresholds, named("threshold")
+        probability = named("probability of {} above the threshold") | {"units": "1"}
+        result["exceedance"] = ("threshold", *dims), exceedance, probability
     return result
 
 

@@ -1,23 +1,30 @@
-"""Autocorrelation in time: the autoregression of kriging errors, and what dependence costs a mean or a covariance.
+"""Autocorrelation in time: the model of the kriging errors, and what dependence costs a mean or a covariance.
 
-All three rest on one estimator, Burg's (1975), over the pairs of readings that are ``k`` steps apart::
+The model's parts (`kriging/ar1.py`) are fitted to a nested analysis of variance over runs of 1, 2, 4, ... times, which
+sees each time scale apart. Without gaps, that is the method of wavelet moments (Guerrier and others 2013).
+
+Single correlations are Burg's (1975), over the pairs of readings that are ``k`` steps apart::
 
     r(k) = Σ x(t) x(t + k) / Σ ½ (x(t)² + x(t + k)²)
 
 It takes its variance from the same pairs as its products, so it stays within ±1 whatever the gaps.
 """
 
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 from scipy.signal import fftconvolve
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Booleans, Floats
+from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.adaptive import RadialBasis
-from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
+from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates, evenly_spread
 from xr_nscov.estimation.selection import ridge_regression
-from xr_nscov.kriging.ar1 import Autoregression
-from xr_nscov.kriging.field import LatentField
+from xr_nscov.kriging.ar1 import STRONGEST, Autoregression, Shares, correlate, links_along
+from xr_nscov.kriging.field import LatentField, noise_elasticity
 
 # One noisy correlation a station supports only a broad surface, of about this many functions.
 _BASIS_SIZE = 16
@@ -29,6 +36,27 @@ _LONGEST_STEP = 1.5
 _NEGLIGIBLE_CORRELATION = 0.05
 # A trend looks like a correlation of one. This cap holds a long-run variance to 19 times the plain one.
 _STRONGEST_FOR_MEANS = 0.9
+
+# Time scales are tried from half a step, below which a part is as good as white, to twice the record, which is a trend.
+_SHORTEST_SCALE, _LONGEST_SCALE = 0.5, 2.0
+# Each is this much longer than the last. The parts' variances make up for most of what lies between two.
+_SCALE_RATIO = 1.35
+# The slow part's scale is at least so many of those steps longer, over three times, or the two would be one.
+_SCALES_APART = 4
+# A part must lower χ² by this much: Akaike's two for its variance, and two for its time scale.
+_COST_OF_A_PART = 4.0
+# No model fits a mean square better than this, so the short runs, which are many, do not outvote the long ones.
+_MISFIT = 0.02
+# A stage with fewer degrees of freedom has all but been taken by the mean.
+_LEAST_FREEDOM = 0.5
+# So many scores give the mean squares of monthly runs to about a percent, if they come from enough stations.
+_MOST_SCORES, _FEWEST_STATIONS = 500_000, 30
+# The expected mean squares are those of about so many scores, from a number of stations in this range.
+_SCORES_FOR_EXPECTATIONS, _STATIONS_FOR_EXPECTATIONS = 3000, (3, 12)
+# The noise's share is a mean over so many times and patches of so many stations, which keep the network's spacing.
+_TIMES_FOR_NOISE, _PATCHES, _PATCH_STATIONS = 6, 3, 150
+# A smaller persistent part moves the stations' correlations too little for them to tell its coefficient.
+_LEAST_SHARE_TO_VARY = 0.2
 
 
 class LaggedSums(NamedTuple):
@@ -85,22 +113,155 @@ def times_per_replicate(sample: Replicates, pilot: CovarianceEstimate) -> float:
     return float(1 + 2 * np.sum((1 - lags / len(error)) * correlation[:reach] ** 2))
 
 
-def fit_autoregression(anomalies: LatentField, clock: Floats, centred: bool) -> Autoregression:
-    """Smooth the stations' lag-one correlations of leave-one-out errors over the map, by ridge regression."""
+def fit_autoregression(anomalies: LatentField, clock: Floats, design: Floats | None) -> Autoregression:
+    """Fit the model of time to the leave-one-out errors.
+
+    ``design`` holds the (time, function) values on which each station's mean was fitted, if it has one of its own.
+    """
     error, variance = anomalies.leave_one_out
     scores, basis = error / np.sqrt(variance), RadialBasis.around(anomalies.stations.xy, _BASIS_SIZE)
+    functions, noise_share = basis(anomalies.stations), _noise_share(anomalies)
+    parts = _fit_parts(scores, clock, np.empty((len(clock), 0)) if design is None else design)
+    field, noise = _field_and_noise(parts, noise_share)
+    persistent, slow = map(float, parts.coefficients[1:])
+    flat = np.zeros(functions.shape[1])
+    model = Autoregression(basis, persistent, flat, slow, field, noise, noise_share, clock, design is not None)
+
     sums = LaggedSums.of(np.insert(scores, np.flatnonzero(np.diff(clock) >= _LONGEST_STEP) + 1, np.nan, axis=0))
-    functions, pairs = basis(anomalies.stations), sums.pairs[0]
-    permanent = 0.0 if centred else _permanent_share(scores)
-    if not pairs.any():
-        return Autoregression(basis, 0.0, np.zeros(functions.shape[1]), clock, centred, permanent)
+    pairs, correlations = sums.pairs[0], sums.by_station[0]
+    if not pairs.any() or model.of_readings.persistent < _LEAST_SHARE_TO_VARY:
+        return model
+    # A station among close neighbours has noisier errors, and so a lower correlation, under the very same φ.
+    own = anomalies.noise * np.nansum(anomalies.scales[:, None] / variance, axis=0)
+    own /= np.maximum(np.isfinite(variance).sum(axis=0), 1)
+    shares = np.minimum(noise_share * own / max(np.average(own, weights=pairs), 1e-300), 1)
+    correlations = correlations - shares * ((noise.fading - field.fading) @ parts.coefficients[1:])
+    coefficients = ridge_regression(functions, correlations / model.of_readings.persistent, pairs, _RIDGES)[1]
+    intercept = persistent - float(np.mean(functions @ coefficients))
+    return replace(model, intercept=intercept, coefficients=coefficients)
 
-    fading = (sums.by_station[0] - permanent) / (1 - permanent)
-    return Autoregression(basis, *ridge_regression(functions, fading, pairs, _RIDGES), clock, centred, permanent)
+
+def _noise_share(anomalies: LatentField) -> float:
+    """Return the share of the leave-one-out variances that is noise, from a few times and patches of stations."""
+    patches = bisect_to_size(anomalies.stations.xy, _PATCH_STATIONS)
+    part = anomalies.of_stations(np.concatenate([patches[each] for each in evenly_spread(len(patches), _PATCHES)]))
+    rows = np.flatnonzero(np.isfinite(part.values).any(axis=1))
+    rows = rows[evenly_spread(len(rows), _TIMES_FOR_NOISE)] if len(rows) else rows
+    part = replace(part, values=part.values[rows], scales=part.scales[rows], drift_terms=0, solver_name="dense")
+    usual, noisier = (each.leave_one_out[1] for each in part.at_two_noises)
+    known = np.isfinite(usual + noisier)
+    return float(noise_elasticity(usual[known], noisier[known]).mean()) if known.any() else 0.0
 
 
-def _permanent_share(scores: Floats) -> float:
-    """Return the mean correlation between a station's (time, station) errors at any two times."""
-    counts, squares = np.isfinite(scores).sum(axis=0), np.nansum(scores**2, axis=0)
-    products = np.nansum(scores, axis=0) ** 2 - squares
-    return float(np.clip(products.sum() / max(np.sum(squares * (counts - 1)), 1e-300), 0, 0.999))
+class _Parts(NamedTuple):
+    """The white, persistent and slow parts: their variances and coefficients, and the share that the mean leaves."""
+
+    variances: Floats
+    coefficients: Floats
+    left: Floats
+
+
+def _field_and_noise(parts: _Parts, noise_share: float) -> tuple[Shares, Shares]:
+    """Give the noise as much of the white part as it has room for, and then as much of the others as it needs."""
+    seen = parts.variances * parts.left
+    white = min(noise_share * seen.sum(), seen[0])
+    fading = (noise_share * seen.sum() - white) / max(seen[1:].sum(), 1e-300)
+    noise = parts.variances * np.minimum([white / max(seen[0], 1e-300), fading, fading], 1)
+
+    def shares(variances: Floats) -> Shares:
+        return Shares(*map(float, variances / variances.sum())) if variances.sum() > 1e-9 else Shares()
+
+    return shares(parts.variances - noise), shares(noise)
+
+
+def _fit_parts(scores: Floats, clock: Floats, design: Floats) -> _Parts:
+    """Match the nested mean squares of (time, station) scores by non-negative least squares, over pairs of scales."""
+    scores = scores[:, np.isfinite(scores).any(axis=0)]
+    scores = scores[:, evenly_spread(scores.shape[1], max(_MOST_SCORES // len(scores), _FEWEST_STATIONS))]
+    nesting = _Nesting(np.isfinite(scores), design)
+    squares, freedom = nesting.sums_of_squares(np.nan_to_num(scores)), nesting.degrees_of_freedom
+    # Each station's pattern of gaps has its own expectations. Some stations, of all lengths of record, stand for all.
+    by_length = np.argsort(nesting.observed.sum(axis=0), kind="stable")
+    count = int(np.clip(_SCORES_FOR_EXPECTATIONS // len(scores), *_STATIONS_FOR_EXPECTATIONS))
+    sample = _Nesting(
+        nesting.observed[:, by_length[(2 * np.arange(count) + 1) * len(by_length) // (2 * count)]], design
+    )
+    stages = (freedom > _LEAST_FREEDOM) & (sample.degrees_of_freedom > _LEAST_FREEDOM) & (squares > 0)
+    if stages.sum() < 2:
+        return _Parts(np.array([1.0, 0, 0]), np.zeros(3), np.ones(3))
+
+    longest = max(_LONGEST_SCALE * np.ptp(clock), 1)
+    scales = _SHORTEST_SCALE * _SCALE_RATIO ** np.arange(np.log(longest / _SHORTEST_SCALE) / np.log(_SCALE_RATIO))
+    # The first is white. A part that never fades can be seen only if no mean has taken it.
+    coefficients = np.r_[0, np.exp(-1 / scales), [1.0] * (design.shape[1] == 0)]
+    expected = np.column_stack([sample.expected(links) for links in links_along(clock, coefficients).T])
+    errors = np.sqrt(2 / freedom[stages] + _MISFIT**2)
+    relative = expected[stages] / (sample.degrees_of_freedom * squares / np.maximum(freedom, 1e-9))[stages, None]
+
+    def fit(pair: tuple[int, int]) -> tuple[float, Floats, list[int]]:
+        columns = [0, *pair]
+        variances, misfit = nnls(relative[:, columns] * (np.array(columns) > [-1, 0, 0]) / errors[:, None], 1 / errors)
+        return misfit**2 + _COST_OF_A_PART * np.count_nonzero(pair), variances, columns
+
+    persistent = np.flatnonzero(coefficients <= STRONGEST)
+    pairs = [(i, j) for i in persistent for j in range(i + _SCALES_APART, len(coefficients))]
+    # A single autoregression counts as the persistent part, unless it is too slow for that.
+    pairs = [(i, 0) for i in persistent] + [(i, j) for i, j in pairs if i or coefficients[j] > STRONGEST]
+    _, variances, columns = min(map(fit, pairs), key=lambda result: result[0])
+    return _Parts(variances, coefficients[columns], expected[:, columns].sum(axis=0) / sample.observed.sum())
+
+
+class _Nesting:
+    """The analysis of variance of (time, station) series, less their means, in nested runs of 1, 2, 4, ... times.
+
+    A stage's sum of squares is between the runs of one length, within those of the next. The last is of whole records.
+    """
+
+    def __init__(self, observed: Booleans, design: Floats) -> None:
+        self.observed, self._ones = observed, observed.astype(float)
+        lengths = 2 ** np.arange(int(np.ceil(np.log2(len(observed)))) + 1)
+        self._starts = [np.arange(0, len(observed), length) for length in lengths]
+        self._weights = [1 / np.maximum(counts, 1) for counts in _sums_over_runs(self._ones)]
+        # Each station's (time, function) design, made orthonormal over the times that it has.
+        variances, axes = np.linalg.eigh(np.einsum("ts,ti,tj->sij", self._ones, design, design, optimize=True))
+        roots = axes * np.where(variances > 1e-6, np.maximum(variances, 1e-6) ** -0.5, 0)[:, None]
+        self._removed = np.ascontiguousarray((design @ roots).swapaxes(0, 1)) * self._ones[..., None]
+        self._removed_sums = _sums_over_runs(self._removed)
+        self._means = [sums * each[..., None] for sums, each in zip(self._removed_sums, self._weights, strict=True)]
+
+    def sums_of_squares(self, values: Floats) -> Floats:
+        """Return each stage's, given values that are zero in gaps."""
+        values = values - np.einsum("tsi,si->ts", self._removed, np.einsum("tsi,ts->si", self._removed, values))
+        runs = zip(_sums_over_runs(values), self._weights, strict=True)
+        return -np.diff([np.vdot(sums**2, weights) for sums, weights in runs], append=0)
+
+    @cached_property
+    def degrees_of_freedom(self) -> Floats:
+        """Each stage's expected sum of squares under white noise."""
+        runs = np.array([np.count_nonzero(counts) for counts in _sums_over_runs(self._ones)])
+        return -np.diff(runs - np.array(list(map(np.vdot, self._removed_sums, self._means))), append=0)
+
+    def expected(self, links: Floats) -> Floats:
+        """Return each stage's expected sum of squares under an autoregression with a variance of one."""
+        removed = self._removed
+        correlated = correlate(removed.reshape(len(links), -1), links).reshape(removed.shape) * self._ones[..., None]
+        by_station = removed.swapaxes(0, 1)
+        taken = 2 * correlated - (by_station @ (by_station.mT @ correlated.swapaxes(0, 1))).swapaxes(0, 1)
+        totals = []
+        for starts, weights, means, sums in zip(
+            self._starts, self._weights, self._means, _sums_over_runs(taken), strict=True
+        ):
+            within = links.copy()
+            within[starts] = 0
+            variances = np.add.reduceat(self._ones * correlate(self._ones, within), starts)
+            totals.append(np.vdot(variances, weights) - np.vdot(means, sums))
+        return -np.diff(totals, append=0)
+
+
+def _sums_over_runs(values: Floats) -> list[Floats]:
+    """Return the sums over runs of 1, 2, 4, ... times, up to one run of them all."""
+    sums = [values]
+    while len(last := sums[-1]) > 1:
+        sums.append(last[::2].copy())
+        sums[-1][: len(last) // 2] += last[1::2]
+    return sums

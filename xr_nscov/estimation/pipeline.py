@@ -137,7 +137,8 @@ def fit_process(
     # 5. The errors' dependence in time. Censored values were drawn at each time apart, and would hide it.
     if len(record.values) > 1:
         uncensored = process.anomalies.without(censored)
-        process = replace(process, autoregression=fit_autoregression(uncensored, record.clock, station_means))
+        design = process.seasons(record.phases) if station_means else None
+        process = replace(process, autoregression=fit_autoregression(uncensored, record.clock, design))
 
     # 6. The censored anomalies, at their means under the final model.
     process = _with_censored_means(process, record, rng)
@@ -168,7 +169,7 @@ def condition(process: Process, record: StationArrays, seed: int) -> Process:
 def with_gap_smoother(process: Process) -> Process:
     """Let neighbouring times inform the gaps."""
     assert process.autoregression is not None
-    smoother = GapSmoother(process.autoregression(process.anomalies.stations), process.autoregression.clock)
+    smoother = GapSmoother(process.autoregression.lag_one(process.anomalies.stations), process.autoregression.clock)
     return replace(process, anomalies=replace(process.anomalies, gap_smoother=smoother))
 
 

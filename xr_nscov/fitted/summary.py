@@ -39,7 +39,7 @@ def describe(fitted: FittedModel) -> dict[str, str]:
         lines["errors"] = _errors(process)
     if process.autoregression is not None:
         use = "gaps and period means" if process.anomalies.gap_smoother else "period means"
-        correlation = process.autoregression(process.anomalies.stations).round(2)
+        correlation = process.autoregression.lag_one(process.anomalies.stations).round(2)
         lines["time"] = f"lag-one autocorrelation {_span(correlation)}, used for {use}"
     if options.screens:
         found = fitted.screening if fitted.screening and fitted.screening.reasons.any() else None

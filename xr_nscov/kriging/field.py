@@ -27,6 +27,8 @@ from xr_nscov.solvers.vecchia import VecchiaSolver
 
 # The local scale's weights for so many places stay in the processor's cache.
 _PLACES_AT_ONCE = 512
+# The factor on the noise in `noise_elasticity`'s finite difference, which is then right to about a hundredth.
+NOISIER = 1.05
 
 
 @dataclass(frozen=True)
@@ -203,6 +205,12 @@ class LatentField:
         """Return the field with more (row, station) gaps."""
         return replace(self, values=np.where(cells, np.nan, self.values)) if cells.any() else self
 
+    @property
+    def at_two_noises(self) -> tuple["LatentField", "LatentField"]:
+        """The field with each row on its own, and the same with `NOISIER` stations, for `noise_elasticity`."""
+        usual = self if self.gap_smoother is None else replace(self, gap_smoother=None)
+        return usual, replace(usual, noise=NOISIER * self.noise)
+
     def solver(self, rows: Integers | slice = slice(None)) -> Solver:
         """Factorise the kriging equations of some rows. This is the one place where a solver is chosen."""
         observed = np.isfinite(self.values[rows])
@@ -330,6 +338,14 @@ class GaussianPrediction:
         variance += self.anomaly_variance
         variance[np.isnan(self.mean)] = np.nan
         return np.sqrt(variance, out=variance)
+
+
+def noise_elasticity(usual: Floats, noisier: Floats) -> Floats:
+    """Return the share of kriging variances that is noise, given them at the usual noise and at `NOISIER` times that.
+
+    The weights ``λ`` minimise the variance, so its derivative by the noise's logarithm is just ``Σ λᵢ² τᵢ²``.
+    """
+    return np.clip(np.log(np.maximum(noisier, 1e-300) / np.maximum(usual, 1e-300)) / np.log(NOISIER), 0, 1)
 
 
 def right_hand_sides(fields: Sequence[FieldKriging], sites: Sites, joint: bool = False) -> list[RightHandSide]:

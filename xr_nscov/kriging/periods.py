@@ -1,74 +1,122 @@
 """Means over periods, whose errors shrink more slowly than independent ones would.
 
 The variance of a mean of ``n`` errors is ``Σₜ Σᵤ σₜ σᵤ ρ(t, u) / n²``. The error of the mean field is the same at all
-times, so its ``ρ`` is one. That of the anomalies follows the first-order autoregression of `ar1`,
-``ρ = p + (1 − p) φ^|t − u|``.
+times, so its ``ρ`` is one. That of the anomalies is partly the field's own and partly the noise of the stations that
+were kriged, and each of the two has its `Series`.
 """
 
-from itertools import pairwise
+from abc import ABC, abstractmethod
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.kriging.field import GaussianPrediction
+from xr_nscov.covariance.base import Sites, noise_at
+from xr_nscov.kriging.ar1 import autoregressive_variance
+from xr_nscov.kriging.field import NOISIER, FieldKriging, GaussianPrediction, noise_elasticity, right_hand_sides
 from xr_nscov.kriging.process import Process
 
 # The back-transform's slope is a central difference over this many standard errors, within which it barely bends.
 _DIFFERENCE_STEP = 0.1
 
 
-class PeriodMeans:
-    """Means over runs of a process's times, which ``periods`` numbers in rising order."""
+class Periods(ABC):
+    """Runs of a process's times, which ``periods`` numbers in rising order, and how each is reduced to some results."""
+
+    quantities = 2
 
     def __init__(self, process: Process, times: Integers, periods: Integers) -> None:
         assert process.autoregression is not None
-        self.autoregression, self._distribution = process.autoregression, process.distribution
-        self._clock = process.autoregression.clock[times]
+        self._process, self._autoregression, self._times = process, process.autoregression, times
         edges = [0, *np.flatnonzero(np.diff(periods)) + 1, len(periods)]
         self._runs = [slice(start, stop) for start, stop in pairwise(edges)]
+        self._at_two_noises: list[FieldKriging] = []
+        if self._autoregression.field != self._autoregression.noise:
+            # The time with a period's median number of readings stands for its network.
+            readings = np.isfinite(process.anomalies.values[times]).sum(axis=1)
+            typical = [times[run][np.argsort(readings[run])[len(times[run]) // 2]] for run in self._runs]
+            self._at_two_noises = [FieldKriging(each, np.array(typical)) for each in process.anomalies.at_two_noises]
 
     def __len__(self) -> int:
         return len(self._runs)
 
-    def average(
-        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, autocorrelation: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the (period, target) mean and standard error on the data's scale.
+    def at_points(self, sources: GaussianPrediction, sites: Sites, measurement: bool) -> Floats:
+        """Return the (quantity, period, site) results on the data's scale."""
+        own = noise_at(self._process.anomalies.covariance, sites) + self._process.measurement_variance
+        noise_share = self._noise_share(sites, measurement * own)
+        persistence = self._autoregression.persistence(sites)
+        return self._reduce(sources, sources.mean, sources.deviation, noise_share, persistence)
 
-        ``mean`` and ``deviation`` are each time's, on the Gaussian scale; ``sources`` gives only the shares of the
-        anomalies and the mean field in that error. The part of the error that is linear in the Gaussian one has the
-        Gaussian correlations. The remainder has at most their squares, by the Hermite expansion.
+    def over_blocks(
+        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, nodes: Sites, weights: Floats
+    ) -> Floats:
+        """Return those of means with (block, node) weights, given each time's ``mean`` and ``deviation``.
+
+        These are on the Gaussian scale. ``sources`` gives only the anomalies' and the mean field's shares in them.
         """
-        values, errors = self._distribution.moments(mean, deviation)
+        noise_share, persistence = self._noise_share(nodes, 0.0, weights), self._autoregression.persistence(nodes)
+        return self._reduce(sources, mean, deviation, noise_share, weights @ persistence)
+
+    def _noise_share(self, sites: Sites, own_noise: Floats | float, weights: Floats | None = None) -> Floats:
+        """Return the (period, target) share of the anomalies' kriging variance that is noise."""
+        if not self._at_two_noises:
+            return np.zeros((len(self), len(sites if weights is None else weights)))
+        sides = right_hand_sides(self._at_two_noises, sites, joint=weights is not None)
+        sides = sides if weights is None else [each.averaged(weights) for each in sides]
+        usual, noisier = self._at_two_noises
+        return noise_elasticity(usual.variance(sides[0], own_noise), noisier.variance(sides[1], NOISIER * own_noise))
+
+    @abstractmethod
+    def _reduce(
+        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, noise_share: Floats, persistence: Floats
+    ) -> Floats:
+        """Return the (quantity, period, target) results, given also the noise's share and each target's ``φ``."""
+
+
+class PeriodMeans(Periods):
+    """Each period's mean, and its standard error."""
+
+    def _reduce(
+        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, noise_share: Floats, persistence: Floats
+    ) -> Floats:
+        """Split each time's error into a part that is linear in the Gaussian one, and a remainder.
+
+        The first has the Gaussian correlations. The second has at most their squares, by the Hermite expansion.
+        """
+        distribution, (field, noise) = self._process.distribution, self._process.series
+        values, errors = distribution.moments(mean, deviation)
         step = _DIFFERENCE_STEP * deviation
-        above, below = (self._distribution.moments(shifted, deviation)[0] for shifted in (mean + step, mean - step))
+        above, below = (distribution.moments(shifted, deviation)[0] for shifted in (mean + step, mean - step))
         linear = np.minimum((above - below) / (2 * _DIFFERENCE_STEP), errors)
         nonlinear = np.sqrt(errors**2 - linear**2)
-        whole, permanent = np.maximum(sources.deviation, 1e-150), self.autoregression.permanent_share
-        anomaly_share = np.sqrt(sources.anomaly_variance) / whole
-        fading_share = np.sqrt(1 - permanent) * anomaly_share
+        whole = np.maximum(sources.deviation, 1e-150)
+        anomaly_share = sources.anomaly_variance / whole**2
 
         means, variances = np.empty((2, len(self), mean.shape[1]))
-        for period, run in enumerate(self._runs):
-            count, clock = run.stop - run.start, self._clock[run]
-            fading = _autoregressive_variance(linear[run] * fading_share[run], autocorrelation, clock)
-            fading *= self.autoregression.share_left(count)
+        for period, (run, share) in enumerate(zip(self._runs, noise_share, strict=True)):
+            times, of_anomalies = self._times[run], linear[run] * np.sqrt(anomaly_share[run])
             on_mean_fields = sources.loadings[run].T @ (linear[run] / whole[run])
-            permanent_variance = np.sum(on_mean_fields**2 * sources.mean_field_variance, axis=0)
-            permanent_variance += permanent * np.sum(linear[run] * anomaly_share[run], axis=0) ** 2
-            # The square of a correlation a + b, where a fades and b does not, is b² and a part that fades.
-            unfading = 1 - fading_share[run] ** 2
-            rest = np.sum(nonlinear[run] * unfading, axis=0) ** 2
-            rest += _autoregressive_variance(nonlinear[run] * np.sqrt(1 - unfading**2), autocorrelation, clock)
-            means[period] = values[run].mean(axis=0)
-            variances[period] = (fading + permanent_variance + rest) / count**2
-        return self._distribution.rounded_into_limits(means), np.sqrt(variances)
+            variance = np.sum(on_mean_fields**2 * sources.mean_field_variance, axis=0)
+            for weight, series in ((1 - share, field), (share, noise)):
+                variance += weight * series.variance_of_sum(times, of_anomalies, persistence)
+            if not distribution.is_linear:
+                variance += self._remainder(times, nonlinear[run], anomaly_share[run], share, persistence)
+            means[period], variances[period] = values[run].mean(axis=0), variance / len(times) ** 2
+        return np.array([distribution.rounded_into_limits(means), np.sqrt(variances)])
 
+    def _remainder(
+        self, times: Integers, deviations: Floats, anomaly_share: Floats, noise_share: Floats, persistence: Floats
+    ) -> Floats:
+        """Return the variance of a sum whose correlations are the squares of the Gaussian ones.
 
-def _autoregressive_variance(deviations: Floats, autocorrelation: Floats, clock: Floats) -> Floats:
-    """Return the variance of the sum of (time, target) errors whose correlation is ``autocorrelation ** lag``."""
-    total, carried = np.sum(deviations**2, axis=0), np.zeros(deviations.shape[1])
-    for earlier, later, lag in zip(deviations, deviations[1:], np.diff(clock), strict=False):
-        carried = (carried + earlier) * (autocorrelation if lag == 1 else autocorrelation**lag)
-        total += 2 * later * carried
-    return total
+        The square of a sum of autoregressions is another, with one for each pair. The mean field's has a ``φ`` of one.
+        """
+        model, steps = self._autoregression, np.diff(self._autoregression.clock[times])
+        fading = np.outer(model.field.fading, 1 - noise_share) + np.outer(model.noise.fading, noise_share)
+        shares = [np.maximum(1 - anomaly_share, 0), *(anomaly_share * each for each in fading)]
+        coefficients = np.broadcast_arrays(1.0, persistence, model.slow_coefficient)
+        variance = np.sum(deviations**2 * (1 - sum(shares) ** 2), axis=0)
+        for i, j in combinations_with_replacement(np.flatnonzero([each.any() for each in shares]), 2):
+            weights = deviations * np.sqrt(shares[i] * shares[j])
+            variance += (1 + (i != j)) * autoregressive_variance(weights, steps, coefficients[i] * coefficients[j])
+        return variance

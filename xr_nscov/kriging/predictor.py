@@ -15,9 +15,8 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites, noise_at
 from xr_nscov.kriging.block import as_correlation, block_means, block_moments, error_covariance
 from xr_nscov.kriging.field import FieldKriging, GaussianPrediction, right_hand_sides, sum_of_fields
-from xr_nscov.kriging.periods import PeriodMeans
+from xr_nscov.kriging.periods import PeriodMeans, Periods
 from xr_nscov.kriging.process import Process, Targets
-from xr_nscov.kriging.statistics import PeriodStatistics
 
 # Each block's nodes, and their weights.
 Blocks: TypeAlias = Sequence[tuple[Targets, Floats]]
@@ -48,14 +47,14 @@ class Predictor:
         process: Process,
         times: Integers,
         periods: Integers | None = None,
-        over_periods: Callable[[Process, Integers, Integers], PeriodMeans | PeriodStatistics] = PeriodMeans,
+        over_periods: Callable[[Process, Integers, Integers], Periods] = PeriodMeans,
     ) -> None:
         self.process, self.times, self.periods = process, times, periods
         means = [FieldKriging(field, loadings=loadings) for field, loadings in process.mean_loadings(times)]
         self.draws = [(FieldKriging(member.anomalies, times), *means) for member in process.members()]
         self._periods = None if periods is None else over_periods(process, times, periods)
         self.rows = len(times) if self._periods is None else len(self._periods)
-        self.quantities = self._periods.quantities if isinstance(self._periods, PeriodStatistics) else 2
+        self.quantities = 2 if self._periods is None else self._periods.quantities
         self.has_periods = periods is not None
 
     def at_points(
@@ -77,7 +76,7 @@ class Predictor:
             if self._periods is None:
                 result[0][:, tile], result[1][:, tile] = pair if latent else distribution.moments(*pair)
             else:
-                reduced = self._periods.average(gaussian, *pair, self._periods.autoregression(some.sites))
+                reduced = self._periods.at_points(gaussian, some.sites, measurement)
                 result[..., tile] = distribution.match(*reduced) if latent else reduced
         return result
 
@@ -98,8 +97,8 @@ class Predictor:
         mean = distribution.rounded_into_limits(mean)
         if self._periods is None:
             return np.array([mean, error])
-        autocorrelation = weights @ self._periods.autoregression(nodes.sites)
-        return np.array(self._periods.average(_mixed(gaussians), *distribution.match(mean, error), autocorrelation))
+        latent_mean, deviation = distribution.match(mean, error)
+        return self._periods.over_blocks(_mixed(gaussians), latent_mean, deviation, nodes.sites, weights)
 
     def between_blocks(self, blocks: Blocks) -> Floats:
         """Return the (time, block, block) covariance of the errors of `over_blocks`.

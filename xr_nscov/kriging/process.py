@@ -11,6 +11,7 @@ the anomalies ``ε``, and the nugget.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ import numpy as np
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.base import Covariance, Sites
-from xr_nscov.kriging.ar1 import Autoregression
+from xr_nscov.kriging.ar1 import Autoregression, Series
 from xr_nscov.kriging.distribution import PredictiveDistribution
 from xr_nscov.kriging.field import LatentField
 
@@ -195,6 +196,16 @@ class Process:
     measurement_variance: float
     autoregression: Autoregression | None = None
     posterior: Posterior | None = None
+
+    @cached_property
+    def series(self) -> tuple[Series, Series]:
+        """The correlation between the record's times of the anomalies' field, and that of their noise."""
+        if (model := self.autoregression) is None:
+            return Series.white(len(self.phases)), Series.white(len(self.phases))
+        removed = np.linalg.qr(self.seasons(self.phases))[0] if model.centred else np.empty((len(self.phases), 0))
+        coefficients = np.array([model.persistence(self.anomalies.stations).mean(), model.slow_coefficient])
+        field, noise = (Series(shares, coefficients, model.clock, removed) for shares in (model.field, model.noise))
+        return field, noise
 
     def mean_loadings(self, times: Integers | slice = slice(None)) -> list[tuple[LatentField, Floats]]:
         """Pair each of the mean's fields with the (time, row) seasonal functions that multiply its rows."""

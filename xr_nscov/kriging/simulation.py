@@ -4,8 +4,9 @@ A realisation is the kriged mean plus a simulated kriging error: an unconditiona
 the stations. That field is a sum of random waves (`covariance/waves.py`), and so a function of place, fixed by the
 seed. Points, polygons and any chunk of a raster therefore all see the same one.
 
-A realisation's times share its waves and differ in their amplitudes, so they cost one matrix product. Realisations
-have waves of their own, which makes their covariance exact, and share the targets' covariances to the stations.
+A realisation's times share its waves and differ in their amplitudes, which are series in time (`ar1`), so they cost
+one matrix product. Realisations have waves of their own, which makes their covariance exact, and share the targets'
+covariances to the stations.
 """
 
 from collections import defaultdict
@@ -15,7 +16,7 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Covariance, Sites, WeightedSum
 from xr_nscov.covariance.matern import MaternMixture
 from xr_nscov.covariance.waves import WAVES, Waves
@@ -97,30 +98,39 @@ def in_groups(predictor: Predictor, seed: int, count: int) -> Iterator[tuple[sli
         yield group, Realisations(predictor, range(count)[group], seed)
 
 
-def _standard_normals(kriging: FieldKriging, times: Integers, key: tuple[int, ...], count: int) -> Floats:
-    """Return the (row, count) normals of one field in one realisation: its waves' amplitudes, and its stations' noise.
+def _standard_normals(
+    predictor: Predictor, kriging: FieldKriging, key: tuple[int, ...], features: int
+) -> tuple[Floats, Floats]:
+    """Return one field's normals in one realisation: (row, feature) amplitudes, and (row, 2, station + term) noise.
 
-    This is all that differs from time to time. Each row has a stream of its own, so times are independent, and each is
-    drawn the same whichever others are asked for.
+    This is all that differs from time to time. The anomalies' normals are series, those of the field and those of the
+    noise, and the mean's rows are independent. A time is drawn the same whichever others are asked for.
     """
-    rows = times if kriging.loadings is None else range(len(kriging.scales))
-    return np.array([np.random.default_rng([*key, _ROWS, row]).standard_normal(count) for row in rows])
+    rng, rows = np.random.default_rng([*key, _ROWS]), len(kriging.scales)
+    readings = len(kriging.field.stations) + kriging.field.drift_terms
+    if kriging.loadings is not None:
+        return rng.standard_normal((rows, features)), rng.standard_normal((rows, 2, readings))
+    (field, noise), times = predictor.process.series, predictor.times
+    amplitudes, at_stations = field.draw(rng, times, features), np.zeros((rows, 2, readings))
+    at_stations[:, 0] = noise.draw(rng, times, readings)
+    if kriging.field.gap_smoother is not None:
+        at_stations[:, 1] = field.draw(rng, times, readings)
+    return amplitudes, at_stations
 
 
 class _Realisation:
     """One draw of the anomalies and of the mean's fields, with the kriging of what the stations would read of each."""
 
     def __init__(self, predictor: Predictor, seed: int, number: int) -> None:
-        self.member, times = number % len(predictor.draws), predictor.times
+        self.member = number % len(predictor.draws)
         self._fields, amplitudes, noises = predictor.draws[self.member], [], []
         parts = _independent_parts([each.field for each in self._fields], (seed, number))
         for position, (kriging, own) in enumerate(zip(self._fields, parts, strict=True)):
             ends = np.cumsum([features.count for _, features in own])
-            readings = len(kriging.field.stations) + kriging.field.drift_terms
-            normals = _standard_normals(kriging, times, (seed, number, position), ends[-1] + 2 * readings)
-            *of_parts, noise = np.hsplit(normals, ends)
+            normals, noise = _standard_normals(predictor, kriging, (seed, number, position), ends[-1])
+            of_parts = np.hsplit(normals, ends[:-1])
             amplitudes.append({features: root * each for (root, features), each in zip(own, of_parts, strict=True)})
-            noises.append(noise.reshape(-1, 2, readings))
+            noises.append(noise)
         self._unconditional = _Unconditional(amplitudes)
         at_stations = self._unconditional.at_stations(predictor.process.anomalies.stations)
         self._solutions = [
@@ -128,13 +138,13 @@ class _Realisation:
             for kriging, values, noise in zip(self._fields, at_stations, noises, strict=True)
         ]
         widths, probabilities = predictor.process.distribution.widths
-        rng = np.random.default_rng([seed, number, 0, _WIDTH])
-        self._widths = rng.choice(widths, len(predictor.process.phases), p=probabilities)[times, None]
+        # One width serves all the times. Widths of their own would weaken the correlation between them.
+        self._width = np.random.default_rng([seed, number, 0, _WIDTH]).choice(widths, p=probabilities)
 
     def error(self, sites: Sites, sides: Sequence[RightHandSide], deviations: Sequence[Floats]) -> Floats:
         """Return the (time, site) kriging error, given each field's right-hand side and its rows' scale there."""
         terms = zip(self._fields, self._unconditional(sites), self._solutions, sides, deviations, strict=True)
-        return self._widths * sum(
+        return self._width * sum(
             field.at_times(deviation * (values - field.solver.predict(solution, side)))
             for field, values, solution, side, deviation in terms
         )

@@ -13,7 +13,7 @@ they are ranked and counted on the Gaussian scale.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
 from numbers import Real
 from typing import Literal, TypeAlias
 
@@ -22,6 +22,7 @@ from scipy.special import ndtri
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.kriging.field import GaussianPrediction
+from xr_nscov.kriging.periods import Periods
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import check_whole_number
 from xr_nscov.performance import compiled
@@ -37,8 +38,6 @@ _PLACES_AT_ONCE = 128
 _MOST_KEPT_IN_ORDER = 128
 # A threshold beyond the limits is infinite on the Gaussian scale. This stands in for it in single precision.
 _FAR = 1e30
-# Autoregressions with these coefficients are blended to give each place its own.
-_COEFFICIENTS = np.array([0, 0.3, 0.6, 0.85, 0.99])
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-class PeriodStatistics:
+class PeriodStatistics(Periods):
     """A statistic of runs of a process's times, in place of `PeriodMeans`.
 
     Attributes
@@ -119,53 +118,40 @@ class PeriodStatistics:
         thresholds: Floats,
         seed: int,
     ) -> None:
-        assert process.autoregression is not None
-        self.autoregression, self._distribution = process.autoregression, process.distribution
+        super().__init__(process, times, periods)
+        self._distribution, self.quantities = process.distribution, 2 + len(levels) + len(thresholds)
         self._statistic, self._levels, self._thresholds, self._seed = statistic, levels, thresholds, seed
-        self._clock, self.quantities = process.autoregression.clock[times], 2 + len(levels) + len(thresholds)
-        edges = [0, *np.flatnonzero(np.diff(periods)) + 1, len(periods)]
-        self._runs = [slice(start, stop) for start, stop in pairwise(edges)]
-        self._drawn: dict[bytes, Floats] = {}
 
-    def __len__(self) -> int:
-        return len(self._runs)
-
-    def average(self, sources: GaussianPrediction, mean: Floats, deviation: Floats, autocorrelation: Floats) -> Floats:
-        """Return the (quantity, period, target) results. The arguments are those of `PeriodMeans.average`."""
+    def _reduce(
+        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, noise_share: Floats, persistence: Floats
+    ) -> Floats:
         result = np.full((self.quantities, len(self), mean.shape[1]), np.nan)
         for period, run in enumerate(self._runs):
             if isinstance(self._statistic, Highest) and self._statistic.rank > run.stop - run.start:
                 continue
-            amplitudes = self._amplitudes(sources, run, autocorrelation) * deviation[run, :, None]
-            series = self._standard_series(run, amplitudes.shape[-1])
+            amplitudes = self._amplitudes(sources, run, noise_share[period]) * deviation[run, :, None]
+            series = self._standard_series[run]
             known = np.flatnonzero(np.isfinite(mean[run] + deviation[run]).all(axis=0))
             for some in _pieces(known, _PLACES_AT_ONCE):
                 result[:, period, some] = self._summarise(self._draw(mean[run, some], amplitudes[:, some], series))
         return result
 
-    def _amplitudes(self, sources: GaussianPrediction, run: slice, autocorrelation: Floats) -> Floats:
-        permanent = self.autoregression.permanent_share
-        blend = np.column_stack([np.interp(autocorrelation, _COEFFICIENTS, each) for each in np.eye(5)])
-        shares = np.column_stack([(1 - permanent) * blend, np.full(len(blend), permanent)])
+    def _amplitudes(self, sources: GaussianPrediction, run: slice, noise_share: Floats) -> Floats:
+        shares = np.column_stack([1 - noise_share, noise_share])
         anomalies = np.sqrt(sources.anomaly_variance[run, :, None] * shares)
         means = sources.loadings[run, None] * np.sqrt(sources.mean_field_variance.T)
         return np.concatenate([anomalies, means], axis=-1) / np.maximum(sources.deviation[run, :, None], 1e-150)
 
-    def _standard_series(self, run: slice, parts: int) -> Floats:
-        """Return (time, part, draw) series with the errors' tails, and last a part that is always one."""
-        clock = self._clock[run] - self._clock[run.start]
-        if (key := clock.tobytes()) not in self._drawn:
-            rng = np.random.default_rng(self._seed)
-            series = _stratified_normals(rng, (len(clock), parts))
-            coefficients = np.r_[_COEFFICIENTS, np.ones(parts - 5)][:, None]
-            for time, lag in enumerate(np.diff(clock), 1):
-                carried = coefficients**lag
-                series[time] = carried * series[time - 1] + np.sqrt(1 - carried**2) * series[time]
-            widths, probabilities = self._distribution.widths
-            each = widths[np.searchsorted(probabilities.cumsum(), (np.arange(DRAWS) + 0.5) / DRAWS)]
-            series *= rng.permuted(np.tile(each, (len(clock), 1, 1)), axis=-1)
-            self._drawn[key] = np.concatenate([series, np.ones_like(series[:, :1])], axis=1, dtype=np.float32)
-        return self._drawn[key]
+    @cached_property
+    def _standard_series(self) -> Floats:
+        """The (time, part, draw) series of the field, the noise and the mean's fields, and last a part that is one."""
+        rng, times = np.random.default_rng(self._seed), self._times
+        halves = np.stack([each.draw(rng, times, DRAWS // 2) for each in self._process.series], axis=1)
+        lasting = _stratified_normals(rng, (sum(len(each.values) for each in self._process.mean_fields),))
+        parts = [np.concatenate([halves, -halves], axis=-1), np.broadcast_to(lasting, (len(times), *lasting.shape))]
+        widths, probabilities = self._distribution.widths
+        each = rng.permutation(widths[np.searchsorted(probabilities.cumsum(), (np.arange(DRAWS) + 0.5) / DRAWS)])
+        return np.concatenate([*(part * each for part in parts), np.ones((len(times), 1, DRAWS))], 1, dtype=np.float32)
 
     def _draw(self, mean: Floats, amplitudes: Floats, series: Floats) -> Floats:
         """Return (place, draw) values of the statistic, given (time, place) means and their amplitudes."""

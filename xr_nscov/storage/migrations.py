@@ -25,7 +25,7 @@ _RENAMED_IN_3: dict[str, tuple[str, dict[str, str]]] = {
         "scale_prior",
         {"freedom": "degrees_of_freedom", "level": "mean", "optimism": "variance_inflation"},
     ),
-    "persistence": ("autoregression", {"typical": "intercept", "lasting": "permanent_share"}),
+    "persistence": ("autoregression", {"typical": "intercept"}),
     "memory": ("gap_smoother", {}),
     "predictive": ("distribution", {}),
     "warped_mixture": ("adaptive_covariance", {}),
@@ -76,10 +76,21 @@ def _to_format_3(model: Node) -> None:
             node["fields"] |= {"outliers": "keep", "solver": "dense", "limits": None, "detection_limit": None}
         if node["kind"] == "layer":
             node["fields"] |= {"local_scale": None, "solver": "dense"}
+        if node["kind"] == "persistence":
+            _divide_into_parts(node)
         if node["kind"] == "root":
             node["kind"] = {1: "censored_identity", 2: "square_root"}[node["fields"].pop("degree")]
         node["kind"], names = _RENAMED_IN_3.get(node["kind"], (node["kind"], {}))
         node["fields"] = {names.get(name, name): value for name, value in node["fields"].items()}
+
+
+def _divide_into_parts(autoregression: Node) -> None:
+    """Restate one autoregression and a lasting share: nothing is white, and the slow part never fades."""
+    fields, lasting = autoregression["fields"], autoregression["fields"].pop("lasting")
+    fields |= {"slow_coefficient": 1.0, "noise_share": 0.0}
+    for source in ("field", "noise"):
+        shares = {"white": 0.0, "persistent": 1 - lasting, "slow": lasting}
+        fields[source] = {"kind": "shares", "name": f"{autoregression['name']}_{source}", "fields": shares}
 
 
 _STEPS: tuple[Callable[[Node], None], ...] = (_to_format_2, _to_format_3)

@@ -23,7 +23,7 @@ from xr_nscov.covariance.matern import Matern
 from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening
 from xr_nscov.geo.projection import Plane, Sphere
-from xr_nscov.kriging.ar1 import Autoregression, GapSmoother
+from xr_nscov.kriging.ar1 import Autoregression, GapSmoother, Shares
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, PredictiveDistribution, SquareRoot
 from xr_nscov.kriging.field import LatentField, LocalScale
 from xr_nscov.kriging.limits import Limited
@@ -72,7 +72,10 @@ KINDS: dict[str, Kind] = {
     "footprints": _kind(Footprints, "xy weights"),
     "scale_prior": _kind(ScalePrior, "degrees_of_freedom mean variance_inflation"),
     "seasons": _kind(SeasonalBasis, "harmonics centre rotation"),
-    "autoregression": _kind(Autoregression, "basis intercept coefficients clock centred permanent_share"),
+    "autoregression": _kind(
+        Autoregression, "basis intercept coefficients slow_coefficient field noise noise_share clock centred"
+    ),
+    "shares": _kind(Shares, "white persistent slow"),
     "gap_smoother": _kind(GapSmoother, "coefficients clock"),
     "posterior": _kind(Posterior, "draws traces statistics"),
     "draw": _kind(Draw, "covariance station_noise"),

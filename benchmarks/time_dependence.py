@@ -1,15 +1,22 @@
-"""Check monthly means at held-out stations, or the filling of artificial gaps from neighbouring days."""
+"""Check the intervals of period means against simulated truths or at held-out stations, or the filling of gaps."""
 
 import argparse
 import sys
+from itertools import product
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import xarray as xr
 from networks import read_network
+from scipy.spatial.distance import cdist
 
 import xr_nscov  # noqa: F401 (registers the accessor)
+
+CRS, SIDE, RANGE = "EPSG:32631", 400_000, 120_000
+STATIONS, TARGETS, DAYS, REALISATIONS = 80, 60, 365, 40
+LONGEST_GAP = 6
 
 
 def places(data: xr.DataArray) -> gpd.GeoSeries:
@@ -17,37 +24,86 @@ def places(data: xr.DataArray) -> gpd.GeoSeries:
     return gpd.GeoSeries.from_xy(data["lon"], data["lat"], crs="EPSG:4326")
 
 
-def months(data: xr.DataArray) -> bool:
-    """Report how often 90% intervals hold the mean of a month without gaps."""
-    inside = []
+def simulated_coverage(correlation: float, noise: float, seed: int) -> tuple[float, float]:
+    """Return how often 90% intervals hold a field's true monthly means, from ``period=`` and from realisations."""
+    rng, times = np.random.default_rng(seed), pd.date_range("2001", periods=DAYS)
+    xy = [300_000, 5_000_000] + SIDE * rng.random((STATIONS + TARGETS, 2))
+    field = rng.standard_normal((DAYS, len(xy))) @ np.linalg.cholesky(np.exp(-cdist(xy, xy) / RANGE)).T
+    for day in range(1, DAYS):
+        field[day] = correlation * field[day - 1] + np.sqrt(1 - correlation**2) * field[day]
+    readings = field[:, :STATIONS] + noise * rng.standard_normal((DAYS, STATIONS))
+    coords = {"time": times, "x": ("station", xy[:STATIONS, 0]), "y": ("station", xy[:STATIONS, 1])}
+    model = xr.DataArray(readings, coords, ("time", "station")).rio.write_crs(CRS).nscov.fit()
+
+    truth = pd.DataFrame(field[:, STATIONS:], times).resample("MS").mean().to_numpy()
+    targets = gpd.GeoSeries.from_xy(*xy[STATIONS:].T, crs=CRS)
+    exact = model.predict(targets, period="MS", quantiles=[0.05, 0.95])["quantiles"]
+    draws = model.simulate(targets, realisations=REALISATIONS, seed=seed)["simulation"].resample(time="MS").mean()
+    # Weibull's plotting positions hold a further draw with the stated probability, however few there are.
+    drawn = draws.quantile([0.05, 0.95], "realisation", method="weibull")
+    first, second = (np.mean((lower <= truth) & (truth <= upper)) for lower, upper in (exact.values, drawn.values))
+    return float(first), float(second)
+
+
+def simulated(seeds: int) -> bool:
+    """Report those coverages for several lag-one correlations, and noises in the field's standard deviations."""
+    coverages = []
+    for correlation, noise in product([0, 0.5, 0.9], [0, 0.5, 1]):
+        each = np.array([simulated_coverage(correlation, noise, seed) for seed in range(seeds)])
+        coverages.append(each.mean(axis=0))
+        spans = [f"{own.mean():.3f} ({own.min():.2f} to {own.max():.2f})" for own in each.T]
+        print(f"{correlation=}, {noise=}: period= covers {spans[0]}, simulate {spans[1]}", flush=True)
+    return bool(np.min(coverages) >= 0.86 and np.max(coverages) <= 0.94)
+
+
+def periods(network: Path, period: list[str]) -> bool:
+    """Report the standardised errors of the means of periods without gaps, at held-out stations."""
+    data = read_network(network).dropna("station", how="all")
+    scores: dict[str, list[tuple[float, bool]]] = {each: [] for each in period}
     for fold in np.unique(data["fold"]):
         held, model = data[:, data["fold"] == fold], data[:, data["fold"] != fold].nscov.fit()
-        result = model.predict(places(held), period="MS", target="measurement", quantiles=[0.05, 0.95])
-        truth, (lower, upper) = held.resample(time="MS").mean(skipna=False).to_numpy(), result["quantiles"].to_numpy()
-        inside += list(((lower <= truth) & (truth <= upper))[np.isfinite(truth)])
-    print(f"{len(inside)} station-months: 90% intervals cover {np.mean(inside):.3f}")
-    return 0.85 <= np.mean(inside) <= 0.95
+        for each, own in scores.items():
+            result = model.predict(places(held), period=each, target="measurement", quantiles=[0.05, 0.95])
+            truth = held.resample(time=each).mean(skipna=False).sel(time=result["time"]).to_numpy()
+            (lower, upper), known = result["quantiles"].to_numpy(), np.isfinite(truth)
+            errors = (truth - result["prediction"].to_numpy()) / result["std_error"].to_numpy()
+            own += zip(errors[known], ((lower <= truth) & (truth <= upper))[known], strict=True)
+    coverages = []
+    for each, own in scores.items():
+        errors, inside = np.transpose(own)
+        coverages.append(inside.mean())
+        size = np.sqrt(np.mean(errors**2))
+        print(f"{len(own)} means over {each}: standardised RMSE {size:.2f}, 90% intervals cover {inside.mean():.3f}")
+    return 0.85 <= min(coverages) and max(coverages) <= 0.95
 
 
-def gaps(data: xr.DataArray) -> bool:
-    """Report the error in a tenth of the readings, and a fiftieth of whole days, removed at random."""
-    rng, truth = np.random.default_rng(0), data.to_numpy()
-    days = np.broadcast_to(rng.random((len(data), 1)) < 0.02, data.shape)
-    kinds = {"single readings": (rng.random(data.shape) < 0.1) & ~days, "whole days": days}
-    errors = []
-    for autoregressive in (False, True):
-        model = data.where(~(days | kinds["single readings"])).nscov.fit(autoregressive=autoregressive)
-        result = model.predict(places(data), target="measurement", quantiles=[0.05, 0.95])
-        lower, upper = result["quantiles"].to_numpy()
-        for kind, removed in kinds.items():
-            errors.append(np.sqrt(np.nanmean((result["prediction"].to_numpy() - truth)[removed] ** 2)))
-            coverage = np.mean(((lower <= truth) & (truth <= upper))[removed & np.isfinite(truth)])
-            print(f"{autoregressive=}, {kind}: RMSE {errors[-1]:.3f}, 90% intervals cover {coverage:.3f}")
-    return errors[2] < errors[0] and errors[3] < errors[1]
+def gaps(network: Path) -> bool:
+    """Report the errors in gaps of one to six steps, cut at random, against those of a straight line across each."""
+    data, rng = read_network(network).dropna("station", how="all"), np.random.default_rng(0)
+    truth, lengths = data.to_numpy(), np.zeros(data.shape, dtype=int)
+    for _ in range(np.isfinite(truth).sum() // 50):
+        length, station = rng.integers(1, LONGEST_GAP + 1), rng.integers(data.shape[1])
+        start = rng.integers(1, len(data) - length)
+        with_ends = slice(start - 1, start + length + 1), station
+        if np.isfinite(truth[with_ends]).all() and not lengths[with_ends].any():
+            lengths[start : start + length, station] = length
+    cut = data.where(lengths == 0)
+    line, filled = cut.interpolate_na("time").to_numpy(), cut.nscov.fit(autoregressive=True).fill_gaps()
+    prediction, error = filled["prediction"].to_numpy(), filled["std_error"].to_numpy()
+    kinds = {f"gaps of {length}": lengths == length for length in range(1, LONGEST_GAP + 1)} | {"all": lengths > 0}
+    for kind, cells in kinds.items():
+        ours, theirs = (np.sqrt(np.mean((each - truth)[cells] ** 2)) for each in (prediction, line))
+        inside = np.mean(np.abs(prediction - truth)[cells] <= 1.645 * error[cells])
+        print(f"{kind}: RMSE {ours:.3f}, against the line's {theirs:.3f}; {inside:.3f} within 1.645 standard errors")
+    return bool(ours < theirs)
 
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("check", choices=["months", "gaps"])
-parser.add_argument("network", type=Path, help="a folder laid out as networks.py describes")
-arguments = parser.parse_args()
-sys.exit(not {"months": months, "gaps": gaps}[arguments.check](read_network(arguments.network)))
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    checks = parser.add_subparsers(dest="check", required=True)
+    checks.add_parser("simulated").add_argument("--seeds", type=int, default=4)
+    for name in ("periods", "gaps"):
+        checks.add_parser(name).add_argument("network", type=Path, help="a folder laid out as networks.py describes")
+    checks.choices["periods"].add_argument("--period", nargs="+", default=["MS"], help="such as MS or 5YS")
+    arguments = vars(parser.parse_args())
+    sys.exit(not {"simulated": simulated, "periods": periods, "gaps": gaps}[arguments.pop("check")](**arguments))

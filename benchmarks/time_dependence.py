@@ -74,7 +74,7 @@ def periods(network: Path, period: list[str]) -> bool:
         coverages.append(inside.mean())
         size = np.sqrt(np.mean(errors**2))
         print(f"{len(own)} means over {each}: standardised RMSE {size:.2f}, 90% intervals cover {inside.mean():.3f}")
-    return 0.85 <= min(coverages) and max(coverages) <= 0.95
+    return min(coverages) >= 0.85 and max(coverages) <= 0.95
 
 
 def gaps(network: Path) -> bool:

@@ -31,7 +31,7 @@ class Periods(ABC):
         edges = [0, *np.flatnonzero(np.diff(periods)) + 1, len(periods)]
         self._runs = [slice(start, stop) for start, stop in pairwise(edges)]
         self._at_two_noises: list[FieldKriging] = []
-        if self._autoregression.field != self._autoregression.noise:
+        if not np.allclose(self._autoregression.field.fading, self._autoregression.noise.fading):
             # The time with a period's median number of readings stands for its network.
             readings = np.isfinite(process.anomalies.values[times]).sum(axis=1)
             typical = [times[run][np.argsort(readings[run])[len(times[run]) // 2]] for run in self._runs]

@@ -167,6 +167,13 @@ def test_a_raster_of_weights_draws_stations_to_its_corner(plain):
     assert on_square(plain.propose_stations(3, region=SQUARE)).min() < 0.5
 
 
+def test_a_city_in_one_fine_cell_of_counts_draws_a_station(plain):
+    people = synthetic.raster(lambda xy: np.full(xy.shape[:2], 1e-3), cells=1200)
+    people[300, 817] = 1e6
+    (found,) = plain.propose_stations(1, region=SQUARE, weights=ns.PerCell(people)).geometry
+    assert found.distance(shapely.Point(people.x[817], people.y[300])) < 0.05 * SIDE
+
+
 def test_a_column_gives_each_polygon_its_whole_weight(plain):
     parts = synthetic.polygons(shapely.box(0, 0, 1, 0.8), shapely.box(0.9, 0.9, 0.9001, 0.9001)).assign(people=[1, 3])
     each = [plain.rank_stations(region=parts.iloc[[row]]).attrs["variance"] for row in range(2)]

@@ -28,6 +28,7 @@ from xr_nscov.fitted.state import LAYOUT, FitOptions, Limits
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
 from xr_nscov.geo.grid import Bounds
+from xr_nscov.geo.weights import RasterWeights
 from xr_nscov.kriging.statistics import Statistic
 from xr_nscov.methods import PointVariogram
 from xr_nscov.model import Duplicates, MeasurementError, Model, StationData, Support, Target, among
@@ -522,6 +523,7 @@ class GeoDataFrameAccessor(StationAccessor):
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
         covariates: Covariates = None,
+        weights: RasterWeights | None = None,
         progress: bool = False,
     ) -> gpd.GeoDataFrame:
         """Estimate the mean over these polygons, as `Model.block_average` does, giving a table.
@@ -531,7 +533,7 @@ class GeoDataFrameAccessor(StationAccessor):
         geopandas.GeoDataFrame
             The polygons with their columns and CRS, a row for each polygon and ``time``, with ``prediction``,
             ``std_error``, ``area``, ``total`` and ``total_std_error``. Quantiles and exceedances are columns such as
-            ``quantiles_0.05`` and ``exceedance_70``.
+            ``quantiles_0.05`` and ``exceedance_70``. With ``weights`` there is their sum, ``weight``.
 
         Examples
         --------
@@ -604,7 +606,10 @@ def _joined(
         columns |= {name: side[steps].array for name, side in zip(BOUNDS, selection.bounds, strict=True)}
     if "statistic" in result.attrs:
         columns["statistic"] = np.full(len(steps), result.attrs["statistic"], dtype=object)
-    return with_columns(features.iloc[np.repeat(np.arange(len(features)), count)], columns, _SUFFIX)
+    table = with_columns(features.iloc[np.repeat(np.arange(len(features)), count)], columns, _SUFFIX)
+    if "weights" in result.attrs:
+        table.attrs |= {"weights": result.attrs["weights"], "weight_units": result["weight"].attrs["units"]}
+    return table
 
 
 def _quantities(result: xr.Dataset) -> dict[str, xr.DataArray]:

@@ -109,6 +109,9 @@ exceed
 covariates
     Maps the names of the model's covariates to rasters in any CRS, with a time dimension if they vary in time.
     Points and polygons may carry them as columns instead.
+weights
+    Weighs each polygon's mean by a raster in any CRS, such as one of population. It is a density, per m² unless its
+    ``units`` name another area, as ``"people/km2"`` does. For counts per cell, pass ``ns.PerCell(raster)``.
 """
 
 RASTER = """
@@ -131,7 +134,8 @@ NETWORK_DESIGN = """
 region
     Polygons over which the kriging variance is averaged; by default, the stations' convex hull.
 weights
-    A raster of weight per unit area, or the column of ``region`` with each polygon's whole weight.
+    A raster of weight per unit area, ``ns.PerCell(raster)`` for counts per cell, or the column of ``region`` with
+    each polygon's whole weight.
 time
     Selects times as ``.sel(time=...)`` does. The network is the stations that report at any of them.
 """

@@ -23,6 +23,7 @@ from xr_nscov.fitted.summary import summarise, summarise_as_html
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import POLYGON_TYPES, Features, checked_geometry
 from xr_nscov.geo.grid import Bounds
+from xr_nscov.geo.weights import RasterWeights, WeightRaster
 from xr_nscov.kriging.statistics import Statistic
 from xr_nscov.messages import check_whole_number
 from xr_nscov.network_design import DesignCriterion, Weights, propose_stations, rank_stations
@@ -249,6 +250,7 @@ class Model:
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
         covariates: Covariates = None,
+        weights: RasterWeights | None = None,
         progress: bool = False,
     ) -> xr.Dataset:
         """Estimate the field's mean over polygons, by block kriging.
@@ -257,8 +259,9 @@ class Model:
         -------
         xarray.Dataset
             ``prediction`` and ``std_error`` over (time, polygon), labelled by the polygons' index; ``area`` in m²;
-            and ``total`` and ``total_std_error``, which are the mean's times the area. A ``statistic`` is of the
-            series of a polygon's means, and is not the mean over the polygon of each place's statistic.
+            and ``total`` and ``total_std_error``, which are the mean's times the area or, with ``weights``, times their
+            sum, ``weight``. A ``statistic`` is of the series of a polygon's means, and is not the mean over the polygon
+            of each place's statistic.
 
         Examples
         --------
@@ -271,11 +274,18 @@ class Model:
         """
         request = Request.of("field", quantiles, exceed, statistic)
         selection = self._select(time, period, request)
-        return average_polygons(self._fitted, polygons, covariates, selection, request, progress)
+        return average_polygons(self._fitted, polygons, covariates, selection, request, progress, _checked(weights))
 
     @documented(PREDICTION)
     @single_threaded()
-    def block_covariance(self, polygons: Features, *, time: Any = None, covariates: Covariates = None) -> xr.DataArray:
+    def block_covariance(
+        self,
+        polygons: Features,
+        *,
+        time: Any = None,
+        covariates: Covariates = None,
+        weights: RasterWeights | None = None,
+    ) -> xr.DataArray:
         """Return the covariance of `block_average`'s errors, for sums and contrasts of polygons.
 
         Returns
@@ -283,7 +293,7 @@ class Model:
         xarray.DataArray
             Over (time, polygon_a, polygon_b), in the data's units squared.
         """
-        return polygon_covariance(self._fitted, polygons, covariates, self._select(time))
+        return polygon_covariance(self._fitted, polygons, covariates, self._select(time), _checked(weights))
 
     @documented(RASTER, PREDICTION)
     @single_threaded()
@@ -295,6 +305,7 @@ class Model:
         seed: int = 0,
         time: Any = None,
         covariates: Covariates = None,
+        weights: RasterWeights | None = None,
         resolution: float | None = None,
         like: xr.DataArray | xr.Dataset | None = None,
         bounds: Bounds | None = None,
@@ -330,13 +341,18 @@ class Model:
         check_realisations(realisations)
         check_whole_number("seed", seed, least=0)
         area, selection = MapLayout(resolution, like, bounds, mask, chunks), self._select(time)
+        polygonal = features is not None and checked_geometry(features, "features").geom_type.isin(POLYGON_TYPES).any()
+        if weights is not None and not polygonal:
+            raise ValueError("weights= is for means over polygons. Pass polygons as the features, or leave it out.")
         if features is None:
             return simulate_raster(self._fitted, area, covariates, selection, realisations, seed)
         if any(option is not None for option in vars(area).values()):
             raise ValueError("Give either features or the layout of a raster. To clip a raster, pass them as mask=.")
-        polygonal = checked_geometry(features, "features").geom_type.isin(POLYGON_TYPES).any()
-        simulate = simulate_polygons if polygonal else simulate_points
-        return simulate(self._fitted, features, covariates, selection, realisations, seed)
+        if polygonal:
+            return simulate_polygons(
+                self._fitted, features, covariates, selection, realisations, seed, _checked(weights)
+            )
+        return simulate_points(self._fitted, features, covariates, selection, realisations, seed)
 
     @documented(PREDICTION)
     def covariance(
@@ -620,6 +636,10 @@ def load_model(path: str | PathLike[str]) -> Model:
         The model, with its record.
     """
     return Model(read_model(path))
+
+
+def _checked(weights: RasterWeights | None) -> WeightRaster | None:
+    return None if weights is None else WeightRaster.of(weights)
 
 
 def among(arguments: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:

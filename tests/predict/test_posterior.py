@@ -38,6 +38,7 @@ def mixture(members, tmp_path_factory):
     [
         lambda model: model.predict(WHERE, target="measurement"),
         lambda model: model.block_average(WHERE.buffer(20_000)),
+        lambda model: model.block_average(WHERE.buffer(20_000), weights=synthetic.raster(lambda xy: xy[..., 0] ** 9)),
         lambda model: model.krige(resolution=60_000).compute(),
     ],
 )

@@ -7,7 +7,7 @@ import click
 
 from xr_nscov.cli import options
 from xr_nscov.cli.extent_checks import warn_if_far
-from xr_nscov.cli.layers import read_polygons
+from xr_nscov.cli.layers import read_polygons, read_weights
 from xr_nscov.cli.source import Source
 from xr_nscov.kriging.statistics import Statistic
 from xr_nscov.predict.results import Request
@@ -16,12 +16,25 @@ from xr_nscov.predict.results import Request
 @click.command(cls=options.Command, epilog="Example: nscov average pm25.csv counties.shp --period YS -o counties.csv")
 @options.output("-means.gpkg", "A .gpkg or .csv file.")
 @options.layer
+@click.option(
+    "--weights",
+    type=click.Path(path_type=Path),
+    metavar="RASTER",
+    help="Weigh the means by a raster, such as one of population.",
+)
+@click.option(
+    "--weights-per",
+    type=click.Choice(["cell", "km2", "ha", "m2"]),
+    help="What each value of --weights is for. By default, the area in the file's units, or else m2.",
+)
 @options.results
 @options.source_and_polygons
 def average(
     paths: tuple[str, ...],
     output: Path | None,
     layer: str | None,
+    weights: Path | None,
+    weights_per: str | None,
     time: str | None,
     period: str | None,
     statistic: Statistic,
@@ -37,10 +50,11 @@ def average(
     if len(paths) < 2:
         raise click.UsageError("Give the station files or the model, and then a file of polygons.")
     source, polygons = Source(paths[:-1], **shared), Path(paths[-1])
-    output = source.output_file(output, "-means.gpkg", (".gpkg", ".csv"), polygons)
+    output = source.output_file(output, "-means.gpkg", (".gpkg", ".csv"), polygons, weights)
     wanted: dict[str, Any] = {"quantiles": quantiles or None, "exceed": exceed or None}
     wanted["statistic"] = statistic
     features, chosen = read_polygons(polygons, layer), source.time(time, period, Request.of("field", **wanted))
+    wanted["weights"] = read_weights(weights, weights_per)
     rasters, (x, y) = source.rasters(), features.convex_hull.get_coordinates().to_numpy().T
     warn_if_far("polygons lie", source.plane.project(x, y, features.crs), source.stations_xy)
 

@@ -16,7 +16,8 @@ from xr_nscov.geo.features import POLYGON_TYPES
 from xr_nscov.geo.grid import with_crs
 from xr_nscov.geo.projection import MOST_DEGREES
 from xr_nscov.geo.rasters import AXIS_NAMES
-from xr_nscov.messages import listed
+from xr_nscov.geo.weights import PerCell, RasterWeights, density_units
+from xr_nscov.messages import listed, warn
 from xr_nscov.netcdf_paths import readable_netcdf
 from xr_nscov.readers.archives import path_for_gdal
 
@@ -97,6 +98,28 @@ def read_raster(path: Path, name: str | None = None) -> xr.DataArray:
     if _axes(raster) in (None, ("x", "y")):
         raise ValueError(f"{path.name!r} has no CRS. Assign its projection in QGIS and save it.")
     return with_crs(raster, "EPSG:4326")
+
+
+def read_weights(path: Path | None, per: str | None) -> RasterWeights | None:
+    """Open the raster of ``--weights``, if it was given, as counts per cell or as a density per some area."""
+    if path is None:
+        if per is not None:
+            raise click.UsageError("--weights-per describes the raster of --weights, and none was given.")
+        return None
+    raster = read_raster(path, "weights")
+    raster.attrs.setdefault("long_name", path.name)
+    units = str(raster.attrs.get("units", ""))
+    stated = density_units(units)
+    if per == "cell":
+        return PerCell(raster)
+    if per is None and stated is None:
+        warn(
+            f"{path.name!r} does not say what area its values are for, so they are taken as per m2. The totals depend "
+            "on that; say so with --weights-per cell, km2, ha or m2."
+        )
+    if per is not None or stated is None:
+        raster.attrs["units"] = f"{units if stated is None else stated[1]}/{per or 'm2'}"
+    return raster
 
 
 def _axes(array: xr.DataArray) -> tuple[str, str] | None:

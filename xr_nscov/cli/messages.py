@@ -17,7 +17,7 @@ from xr_nscov.messages import NscovWarning
 _SAME_NAME = (
     "value station x y sites date_order decimal encoding missing sheet duplicates where stamps flagged method mean "
     "transform crs seed autoregressive time period target resolution like bounds mask exceed folds label level "
-    "limits detection_limit outliers solver statistic"
+    "limits detection_limit outliers solver statistic weights"
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()}
 FLAGS |= {"covariates": "--covariate", "quantiles": "--quantile"}
@@ -56,6 +56,7 @@ def in_flags(message: str, flags: Mapping[str, str] = FLAGS) -> str:
         return " ".join(f"{name} {shlex.quote(str(each))}" for each in values)
 
     message = message.replace(". model.screening lists", ". --screening FILE.csv lists")
+    message = message.replace("ns.PerCell", "--weights-per cell")
     message = _LIMITS.sub(lambda match: f"--limits {match[1]},{match[2]}".replace("None", ""), message)
     message = _RASTER_BY_NAME.sub(lambda match: f"--covariate {shlex.quote(match[1] + '=FILE')}", message)
     return " ".join(_ARGUMENT.sub(flag, message).splitlines())

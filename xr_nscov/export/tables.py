@@ -27,6 +27,8 @@ INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=(?:[^\S\t\r\n]|")*[=+\-@])')
 
 # GDAL before 3.7 warns about the version that is now the default.
 VERSION = "1.2"
+# The attributes of a table of results that become its layer's metadata.
+METADATA = ("weights", "weight_units")
 
 Columns = list[tuple[Any, pd.Series]]
 
@@ -78,8 +80,9 @@ def write_geopackage(layers: Mapping[str, gpd.GeoDataFrame], path: str | os.Path
     with atomic_path(path) as destination, _plainly_named(destination) as temporary:
         for name, table in layers.items():
             storable = _storable(table)
+            described = {key: str(table.attrs[key]) for key in METADATA if key in table.attrs}
             with explained("The GeoPackage", RuntimeError):
-                _write_layer(storable, name, temporary)
+                _write_layer(storable, name, temporary, described)
                 _check_finished(name, temporary)
     return path
 
@@ -144,7 +147,7 @@ def _as_text(values: pd.Series) -> pd.Series:
     return pd.Series([str(cell) for cell in values], dtype=object).where(values.notna(), None)
 
 
-def _write_layer(table: gpd.GeoDataFrame, name: str, path: Path) -> None:
+def _write_layer(table: gpd.GeoDataFrame, name: str, path: Path, metadata: dict[str, str]) -> None:
     kinds = set(table.geom_type.dropna())
     table.to_file(
         path,
@@ -154,6 +157,7 @@ def _write_layer(table: gpd.GeoDataFrame, name: str, path: Path) -> None:
         index=False,
         # QGIS takes a layer of both polygons and multipolygons for one of unknown geometry.
         promote_to_multi=any(f"Multi{kind}" in kinds for kind in kinds),
+        layer_metadata=metadata or None,
         dataset_options={"VERSION": VERSION},
         # A column named fid would otherwise become the key, which must be a distinct integer in each row.
         layer_options={"FID": free_name("fid", table.columns), "GEOMETRY_NAME": table.active_geometry_name},

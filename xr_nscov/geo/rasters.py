@@ -175,9 +175,9 @@ def _spacing(raster: xr.DataArray | xr.Dataset, axis: Hashable, stored: float | 
     return float(step)
 
 
-def check_raster(name: str, raster: xr.DataArray) -> xr.DataArray:
-    """Give a covariate as a dask-backed ([time,] y, x) array of floats, NaN where it has no data."""
-    subject = f"raster of covariate {name!r}"
+def check_raster(name: str, raster: xr.DataArray, subject: str | None = None) -> xr.DataArray:
+    """Give a covariate or weights as a dask-backed ([time,] y, x) array of floats, NaN where it has no data."""
+    subject = subject or f"raster of covariate {name!r}"
     if not isinstance(raster, xr.DataArray):
         raise TypeError(
             f"The {subject} must be a DataArray, not {type(raster).__name__}. Open a file with "

@@ -12,17 +12,16 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-import xarray as xr
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.quadrature import quadrature
-from xr_nscov.geo.rasters import check_raster
-from xr_nscov.geo.resample import sample_on_surface
+from xr_nscov.geo.weighted_samples import weighted_samples
+from xr_nscov.geo.weights import RasterWeights, WeightRaster
 from xr_nscov.messages import listed, warn
 from xr_nscov.network_design.region import DesignRegion
 
-Weights: TypeAlias = xr.DataArray | str | None
+Weights: TypeAlias = RasterWeights | str | None
 
 # The variance dips at every station, so it takes about six nodes from one station to the next to follow it.
 _NODES_FOR_A_STATION = 32
@@ -32,13 +31,11 @@ _FEWEST_NODES = 2000
 _MOST_NODES = 10_000
 # Weights such as population are far rougher than the variance, so they are read at many more places than nodes.
 _SAMPLES = 250_000
-# A raster may miss this share of the region without remark, as it will along a coast.
-_UNCOVERED_SHARE = 0.05
 
 
 def weighted_nodes(design_region: DesignRegion, weights: Weights, new_stations: int = 0) -> tuple[Floats, Floats]:
     """Return the places of nodes, each at the centre of its piece's weight, and their weights."""
-    if not isinstance(weights, xr.DataArray | str | None):
+    if not isinstance(weights, Weights):
         raise TypeError(
             f"weights must be a raster or the name of a column of region, not {type(weights).__name__}. "
             "Open a file with rioxarray.open_rasterio(path)."
@@ -49,13 +46,13 @@ def weighted_nodes(design_region: DesignRegion, weights: Weights, new_stations: 
     if weights is None:
         return rule.xy, areas
 
-    xy, node = rule.samples(int(np.ceil(np.sqrt(_SAMPLES / len(rule.pieces)))))
-    areas = (areas / np.bincount(node))[node]
     if isinstance(weights, str):
+        xy, node = rule.samples(int(np.ceil(np.sqrt(_SAMPLES / len(rule.pieces)))))
+        areas = (areas / np.bincount(node))[node]
         xy, masses = _spread(design_region.shapes, _column(design_region, weights), xy, areas)
-        node = KDTree(rule.xy).query(xy)[1]
     else:
-        masses = areas * _densities(design_region, weights, xy, areas)
+        xy, masses = _from_raster(design_region, WeightRaster.of(weights))
+    node = KDTree(rule.xy).query(xy)[1]
     totals = np.bincount(node, masses).astype(float)
     if not (weighty := totals > 0).any():
         raise ValueError("The weights are zero or missing all over the region. Check their CRS and extent.")
@@ -63,19 +60,14 @@ def weighted_nodes(design_region: DesignRegion, weights: Weights, new_stations: 
     return moments[weighty] / totals[weighty, None], totals[weighty]
 
 
-def _densities(design_region: DesignRegion, raster: xr.DataArray, xy: Floats, areas: Floats) -> Floats:
-    raster = check_raster("weights", raster)
-    if raster.sizes.get("time", 1) > 1:
-        raise ValueError(f"The weights have {raster.sizes['time']} times. Pick one, or take .mean('time').")
-    values = sample_on_surface(raster, xy, design_region.fitted.frame.plane).ravel()
-    if (wrong := (values < 0) | np.isinf(values)).any():
-        raise ValueError(
-            f"Weights must be finite and not negative, but the raster has {values[wrong].min():g} in the region. "
-            "If that marks missing data, use .where(weights >= 0)."
-        )
-    if _UNCOVERED_SHARE < (uncovered := np.average(np.isnan(values), weights=areas)) < 1:
-        warn(f"The weights have no data for {uncovered:.0%} of the region, which therefore counts for nothing.")
-    return np.nan_to_num(values)
+def _from_raster(design_region: DesignRegion, raster: WeightRaster) -> tuple[Floats, Floats]:
+    plane = design_region.fitted.frame.plane
+    outline = shapely.transform(np.array([design_region.outline]), lambda xy: xy / plane.metres_per_unit)
+    (sample,) = weighted_samples(raster, outline, plane.crs, np.array([_SAMPLES]), plane)
+    if len(sample.weights) and sample.is_partial:
+        uncovered = sample.outside + sample.nodata
+        warn(f"The weights have no data for {max(uncovered, 0.01):.0%} of the region, which counts for nothing.")
+    return sample.xy, sample.weights
 
 
 def _column(design_region: DesignRegion, name: str) -> Floats:

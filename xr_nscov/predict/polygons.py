@@ -18,6 +18,7 @@ from xr_nscov.bisection import bisect
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features
+from xr_nscov.geo.weights import WeightRaster
 from xr_nscov.kriging.predictor import Blocks, Predictor
 from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import in_groups
@@ -49,11 +50,13 @@ def average_polygons(
     selection: TimeSelection,
     request: Request,
     progress: bool,
+    weights: WeightRaster | None = None,
 ) -> xr.Dataset:
     """Block-krige each polygon."""
-    blocks = discretise_polygons(fitted, polygons, covariates, selection, progress)
-    area = np.full(len(polygons), np.nan)
-    area[[block.position for block in blocks]] = [block.area for block in blocks]
+    blocks = discretise_polygons(fitted, polygons, covariates, selection, weights, progress)
+    area, weight = np.full((2, len(polygons)), np.nan)
+    for block in blocks:
+        area[block.position], weight[block.position] = block.area, block.weight
     runs = _krige_blocks(fitted, blocks, len(polygons), selection, request, progress)
     if request.is_mean:
         moments = np.concatenate([predicted for _, predicted in runs], axis=1)
@@ -64,21 +67,29 @@ def average_polygons(
         results = np.concatenate([summaries(*run, request, check) for run in runs], axis=1)
         result = statistic_dataset(fitted, request, _DIMS, results, areal=True)
     result["area"] = "polygon", area, {"long_name": "area", "units": "m2"}
+    if weights is not None:
+        result["weight"] = "polygon", weight, {"long_name": f"sum of {weights.name}", "units": weights.units or "1"}
     # A number of times, multiplied by an area, would mean nothing.
     if not isinstance(request.statistic, CountAbove):
+        size = result["area" if weights is None else "weight"]
         result["total"], result["total_std_error"] = (
-            _times_area(result[name], area) for name in ("prediction", "std_error")
+            _times(result[name], size) for name in ("prediction", "std_error")
         )
-    return label_features(result, polygons, "polygon", selection)
+    return label_features(result.assign_attrs(_weighting(weights)), polygons, "polygon", selection)
 
 
-def _times_area(means: xr.DataArray, area: Floats) -> xr.Variable:
-    described = means.attrs | {"long_name": f"{means.attrs['long_name']} times area"}
-    if "units" in described:
-        described["units"] += " m2"
+def _times(means: xr.DataArray, size: xr.DataArray) -> xr.Variable:
+    """Multiply means by the polygons' areas or weights."""
+    described = means.attrs | {"long_name": f"{means.attrs['long_name']} times {size.name}"}
+    if "units" in described and size.attrs["units"] != "1":
+        described["units"] += f" {size.attrs['units']}"
     if "cell_methods" in described:
         described["cell_methods"] = described["cell_methods"].replace("area: mean", "area: sum")
-    return xr.Variable(_DIMS, means.to_numpy() * area, described)
+    return xr.Variable(_DIMS, means.to_numpy() * size.to_numpy(), described)
+
+
+def _weighting(weights: WeightRaster | None) -> dict[str, str]:
+    return {} if weights is None else {"weights": weights.description}
 
 
 def _krige_blocks(
@@ -119,10 +130,16 @@ def _average(predictor: Predictor, areas: Blocks) -> Floats:
 
 
 def simulate_polygons(
-    fitted: FittedModel, polygons: Features, covariates: Covariates, selection: TimeSelection, count: int, seed: int
+    fitted: FittedModel,
+    polygons: Features,
+    covariates: Covariates,
+    selection: TimeSelection,
+    count: int,
+    seed: int,
+    weights: WeightRaster | None = None,
 ) -> xr.Dataset:
     """Average conditional realisations over each polygon."""
-    blocks = discretise_polygons(fitted, polygons, covariates, selection)
+    blocks = discretise_polygons(fitted, polygons, covariates, selection, weights)
     predictor = Predictor(fitted.process, selection.rows)
     values = empty_realisations(count, selection, len(polygons))
     values[:] = np.nan
@@ -130,11 +147,16 @@ def simulate_polygons(
         for block in blocks:
             values[group, :, block.position] = realisations(block.nodes) @ block.weights
     values = fitted.process.distribution.rounded_into_limits(values)
-    return label_features(simulation_dataset(fitted, _DIMS, values), polygons, "polygon", selection)
+    result = simulation_dataset(fitted, _DIMS, values).assign_attrs(_weighting(weights))
+    return label_features(result, polygons, "polygon", selection)
 
 
 def polygon_covariance(
-    fitted: FittedModel, polygons: Features, covariates: Covariates, selection: TimeSelection
+    fitted: FittedModel,
+    polygons: Features,
+    covariates: Covariates,
+    selection: TimeSelection,
+    weights: WeightRaster | None = None,
 ) -> xr.DataArray:
     """Return the covariance between the errors of the polygons' means."""
     if len(polygons) > _MOST_JOINT_POLYGONS:
@@ -142,16 +164,15 @@ def polygon_covariance(
             f"There are {len(polygons):,} polygons; the limit for their covariance is {_MOST_JOINT_POLYGONS}. "
             "For a sum of regions, dissolve them and call block_average."
         )
-    blocks = [
-        block for block in discretise_polygons(fitted, polygons, covariates, selection) if block.nodes.known().all()
-    ]
+    blocks = discretise_polygons(fitted, polygons, covariates, selection, weights)
+    blocks = [block for block in blocks if block.nodes.known().all()]
     values = np.full((len(selection), len(polygons), len(polygons)), np.nan)
     if blocks:
         areas = [(block.nodes, block.weights) for block in blocks]
         positions = np.array([block.position for block in blocks])
         predictor = Predictor(fitted.process, selection.rows)
         values[:, positions[:, None], positions] = predictor.between_blocks(areas)
-    result = xr.Dataset({"covariance": (("time", "polygon_a", "polygon_b"), values)})
+    result = xr.Dataset({"covariance": (("time", "polygon_a", "polygon_b"), values, _weighting(weights))})
     return selection.label(
         result.assign_coords(polygon_a=polygons.index.to_numpy(), polygon_b=polygons.index.to_numpy())
     )["covariance"]

@@ -287,7 +287,7 @@ def test_tables_and_files_say_what_the_weights_were(fixed, tmp_path):
 
 @pytest.mark.parametrize("statistic", ["sum", ns.Highest(2), ns.CountAbove(0.3)])
 def test_a_statistic_weighted_by_one_town_is_that_of_the_town(models, statistic):
-    counts, arguments = towns() * 0, {"period": "MS", "statistic": statistic}
+    counts, arguments = towns() * 0, {"period": "all", "statistic": statistic}
     counts[30, 7] = 500
     town = gpd.GeoSeries.from_xy([counts.x[7].item()], [counts.y[30].item()], crs=CRS).buffer(5000, cap_style="square")
     result = models["sqrt"].block_average(SQUARE, weights=ns.PerCell(counts), **arguments)

@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
@@ -21,7 +22,16 @@ from xr_nscov.covariance.adaptive import AdaptiveCovariance, FineBasis, RadialBa
 from xr_nscov.covariance.base import Sites, noise_at, on_sphere
 from xr_nscov.covariance.matern import MaternTerm, anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
-from xr_nscov.estimation.reml import MOST_STATIONS, ChainRule, Parameters, Prior
+from xr_nscov.estimation.reml import (
+    MOST_STATIONS,
+    ChainRule,
+    Optimum,
+    Parameters,
+    Prior,
+    improve,
+    maximise,
+    negative_log_likelihood,
+)
 
 
 class StartingTerm(NamedTuple):
@@ -58,6 +68,10 @@ _NOISE_SHARE = 0.3
 _SLOPE_SHARE = 0.2
 # As a coordinate, one standard deviation of a covariate starts as this many network radii: a slight effect.
 _COVARIATE_STRETCH = 0.1
+# With a range under this share of the stations' spacing, a term leaves neighbours all but uncorrelated, as noise does.
+_HIDDEN_RANGE = 0.5
+# The second start need only beat the first, so it stops after so many steps, or at this gain in log likelihood.
+_SECOND_START_STEPS, _SECOND_START_GAIN = 40, 0.02
 
 
 @dataclass(frozen=True)
@@ -196,6 +210,31 @@ class AdaptiveFamily:
             "term_anisotropy": by_shear,
             "displacement": by_displacement.sum(axis=0),
         }
+
+
+def fit_stationary(family: AdaptiveFamily, start: Parameters) -> Optimum:
+    """Maximise the likelihood, starting again if a term has taken the nugget's place.
+
+    Among noisy stations, a term's range can shrink until it passes for noise. The predictions are much the same at that
+    local maximum, but the noise counts as field, and the field's standard errors are far too wide.
+    """
+    prior, places = family.prior(), np.unique(family.sample.stations.xy, axis=0)
+    first = maximise(family, prior, start)
+    levels, log_ranges = first.parameters["levels"].copy(), first.parameters["log_range"].copy()
+    spacing, term = np.median(KDTree(places).query(places, [2])[0]) / family.basis.radius, log_ranges.argmin()
+    if isinstance(family.basis, FineBasis) or not log_ranges[term] < np.log(_HIDDEN_RANGE * spacing) < np.inf:
+        return first
+    # The nugget takes the term's variance, and the term starts again with a small one, at its prior's range.
+    levels[-1] = np.logaddexp(2 * levels[-1], 2 * levels[1 + term]) / 2
+    levels[1 + term], log_ranges[term] = levels[1:-1].max() - 1, prior.centre["log_range"][term]
+    start = first.parameters | {"levels": levels, "log_range": log_ranges}
+    second = improve(family, prior, start, first.scatters, _SECOND_START_STEPS, _SECOND_START_GAIN)[0]
+
+    def loss(parameters: Parameters) -> float:
+        penalty = np.sum(((prior.pack(parameters) - prior.pack(prior.centre)) / prior.spreads) ** 2) / 2
+        return penalty + sum(negative_log_likelihood(family, parameters, each)[0] for each in first.scatters)
+
+    return maximise(family, prior, second) if loss(second) < loss(first.parameters) else first
 
 
 class _TermMatrix:

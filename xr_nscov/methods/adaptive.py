@@ -14,7 +14,7 @@ import numpy as np
 
 from xr_nscov.arrays import Integers
 from xr_nscov.covariance.adaptive import FineBasis
-from xr_nscov.estimation.adaptive_family import AdaptiveFamily
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily, fit_stationary
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Optimum, Prior, improve, maximise
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
@@ -77,7 +77,7 @@ class Adaptive:
         trial = replace(family, sample=sample.of_stations(judged)) if many else family
         prior = trial.prior()
         start = prior.centre | {name: value for name, value in pilot.parameters.items() if prior.spread[name]}
-        stationary = maximise(trial, prior, start)
+        stationary = fit_stationary(trial, start)
 
         def refit(flexibility: float, start: Parameters, note: str) -> CovarianceEstimate:
             prior, noise = _prior(family, flexibility, stationary.parameters), np.zeros(len(sample.stations))

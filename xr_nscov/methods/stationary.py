@@ -8,9 +8,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from xr_nscov.estimation.adaptive_family import AdaptiveFamily
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily, fit_stationary
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
-from xr_nscov.estimation.reml import maximise
 
 
 @dataclass(frozen=True)
@@ -33,4 +32,4 @@ class Stationary:
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Carry the pilot's fit on to the maximum of the likelihood."""
         family = AdaptiveFamily.of(sample)
-        return family.estimate(maximise(family, family.prior(), pilot.parameters).checked())
+        return family.estimate(fit_stationary(family, pilot.parameters).checked())

@@ -31,6 +31,10 @@ RESULTS = {
     "weekly points": lambda model, _: model.predict(POINTS.reset_index(), period="W"),
     "simulated points": lambda model, _: model.simulate(POINTS, realisations=2),
     "monthly polygons": lambda model, _: model.block_average(POINTS.buffer(9000), period="MS"),
+    "maps of a count": lambda model, _: model.krige(**COARSE, period="20D", statistic=ns.CountAbove(1), exceed=[3]),
+    "a rank over polygons": lambda model, _: model.block_average(
+        POINTS.buffer(9000), period="all", statistic=ns.Highest(4), quantiles=[0.1]
+    ),
     "covariance": lambda model, _: model.covariance(POINTS),
     "local days": lambda model, data: model.with_data(
         data.assign_coords(time=pd.date_range("2001-03-24", periods=40, freq="3h", tz="Europe/Berlin"))

@@ -13,7 +13,6 @@ they are ranked and counted on the Gaussian scale.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import Literal, TypeAlias
 
@@ -29,6 +28,7 @@ from xr_nscov.performance import compiled
 
 # So many draws give a probability to about 0.015, and the ends of a 90% interval to a fifteenth of a standard error.
 DRAWS = 1024
+_PAIRS = DRAWS // 2
 
 # Series are drawn for so many places at once that they take this many numbers, which stay in the processor's cache.
 _VALUES_AT_ONCE = 2**20
@@ -98,13 +98,10 @@ def _is_number(value: object) -> bool:
 
 
 class PeriodStatistics(Periods):
-    """A statistic of runs of a process's times, in place of `PeriodMeans`.
+    """Another statistic of the periods than their mean, from the same errors.
 
-    Attributes
-    ----------
-    quantities
-        How many results there are: the mean, the standard error, a quantile for each level, and for each threshold
-        the probability of a higher value.
+    Results are (quantity, period, target): the statistic's mean, its standard error, a quantile for each level, and
+    for each threshold the probability of a higher value.
     """
 
     def __init__(
@@ -119,39 +116,33 @@ class PeriodStatistics(Periods):
         seed: int,
     ) -> None:
         super().__init__(process, times, periods)
+        self._statistic, self._levels, self._thresholds = statistic, levels, thresholds
         self._distribution, self.quantities = process.distribution, 2 + len(levels) + len(thresholds)
-        self._statistic, self._levels, self._thresholds, self._seed = statistic, levels, thresholds, seed
+        rng, coefficients = np.random.default_rng(seed), sum(len(field.values) for field in process.mean_fields)
+        # As in a realisation, one width of the tails serves all the times.
+        widths, probabilities = process.distribution.widths
+        width = np.tile(widths[np.searchsorted(probabilities.cumsum(), _midpoints(_PAIRS))], 2)
+        self._lasting = _standard_draws(rng.standard_normal((coefficients, _PAIRS)), width)
+        self._fading = np.stack([_standard_draws(each.draw(rng, times, _PAIRS), width) for each in process.series], 1)
 
     def _reduce(
         self, sources: GaussianPrediction, mean: Floats, deviation: Floats, noise_share: Floats, persistence: Floats
     ) -> Floats:
+        """Draw the field's, the noise's and the mean's errors. As in realisations, ``φ`` is a typical station's."""
         result = np.full((self.quantities, len(self), mean.shape[1]), np.nan)
-        for period, run in enumerate(self._runs):
-            if isinstance(self._statistic, Highest) and self._statistic.rank > run.stop - run.start:
+        scale = deviation / np.maximum(sources.deviation, 1e-150)
+        for period, (run, share) in enumerate(zip(self._runs, noise_share, strict=True)):
+            count = run.stop - run.start
+            if isinstance(self._statistic, Highest) and self._statistic.rank > count:
                 continue
-            amplitudes = self._amplitudes(sources, run, noise_share[period]) * deviation[run, :, None]
-            series = self._standard_series[run]
+            fading = np.sqrt(sources.anomaly_variance[run, :, None] * np.column_stack([1 - share, share]))
+            lasting = sources.loadings[run, None] * np.sqrt(sources.mean_field_variance.T)
+            amplitudes = np.concatenate([fading, lasting], axis=-1) * scale[run, :, None]
+            series = np.concatenate([self._fading[run], np.tile(self._lasting, (count, 1, 1))], axis=1)
             known = np.flatnonzero(np.isfinite(mean[run] + deviation[run]).all(axis=0))
-            for some in _pieces(known, _PLACES_AT_ONCE):
+            for some in (known[start : start + _PLACES_AT_ONCE] for start in range(0, len(known), _PLACES_AT_ONCE)):
                 result[:, period, some] = self._summarise(self._draw(mean[run, some], amplitudes[:, some], series))
         return result
-
-    def _amplitudes(self, sources: GaussianPrediction, run: slice, noise_share: Floats) -> Floats:
-        shares = np.column_stack([1 - noise_share, noise_share])
-        anomalies = np.sqrt(sources.anomaly_variance[run, :, None] * shares)
-        means = sources.loadings[run, None] * np.sqrt(sources.mean_field_variance.T)
-        return np.concatenate([anomalies, means], axis=-1) / np.maximum(sources.deviation[run, :, None], 1e-150)
-
-    @cached_property
-    def _standard_series(self) -> Floats:
-        """The (time, part, draw) series of the field, the noise and the mean's fields, and last a part that is one."""
-        rng, times = np.random.default_rng(self._seed), self._times
-        halves = np.stack([each.draw(rng, times, DRAWS // 2) for each in self._process.series], axis=1)
-        lasting = _stratified_normals(rng, (sum(len(each.values) for each in self._process.mean_fields),))
-        parts = [np.concatenate([halves, -halves], axis=-1), np.broadcast_to(lasting, (len(times), *lasting.shape))]
-        widths, probabilities = self._distribution.widths
-        each = rng.permutation(widths[np.searchsorted(probabilities.cumsum(), (np.arange(DRAWS) + 0.5) / DRAWS)])
-        return np.concatenate([*(part * each for part in parts), np.ones((len(times), 1, DRAWS))], 1, dtype=np.float32)
 
     def _draw(self, mean: Floats, amplitudes: Floats, series: Floats) -> Floats:
         """Return (place, draw) values of the statistic, given (time, place) means and their amplitudes."""
@@ -178,21 +169,23 @@ class PeriodStatistics(Periods):
         return np.array(summaries + [np.mean(draws > threshold, axis=1) for threshold in self._thresholds])
 
 
-def _pieces(places: Integers, size: int) -> list[Integers]:
-    return [places[start : start + size] for start in range(0, len(places), size)]
+def _midpoints(count: int) -> Floats:
+    return (np.arange(count) + 0.5) / count
 
 
-def _stratified_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
-    """Return (*shape, draw) standard normals: a Latin hypercube (McKay and others 1979), in antithetic pairs."""
-    half = DRAWS // 2
-    sizes = rng.permuted(np.tile(ndtri(0.5 + (np.arange(half) + 0.5) / DRAWS), (*shape, 1)), axis=-1)
-    normals = sizes * rng.choice([-1, 1], sizes.shape)
-    return np.concatenate([normals, -normals], axis=-1)
+def _standard_draws(normals: Floats, width: Floats) -> Floats:
+    """Give (row, pair) normals their antithetic twins and each draw's width.
+
+    Within a row they keep their ranks, and take evenly spaced quantiles: a Latin hypercube (McKay and others 1979).
+    """
+    ranks = np.hstack([normals, -normals]).argsort(axis=1).argsort(axis=1)
+    return (width * ndtri(_midpoints(DRAWS))[ranks]).astype(np.float32)
 
 
 def _series_at_places(mean: Floats, amplitudes: Floats, series: Floats) -> Iterator[Floats]:
-    """Yield the (time, place, draw) series of a few places at a time."""
+    """Yield the (time, place, draw) series of a few places at a time, from (time, part, draw) standard ones."""
     weights = np.concatenate([amplitudes, mean[..., None]], axis=-1, dtype=np.float32)
+    series = np.concatenate([series, np.ones_like(series[:, :1])], axis=1)
     size = max(_VALUES_AT_ONCE // (len(mean) * DRAWS), 1)
     for start in range(0, mean.shape[1], size):
         yield weights[:, start : start + size] @ series

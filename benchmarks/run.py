@@ -21,6 +21,7 @@ BENCHMARKS = {
     "methods": scale.methods,
     "geotiff": scale.geotiff,
     "zarr": scale.zarr,
+    "statistic": scale.statistic,
     "polygons": scale.polygons,
     "fits": scale.fits,
     "large-network": scale.large_network,

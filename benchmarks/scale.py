@@ -1,6 +1,7 @@
 """Growth with cells, times, stations and polygons."""
 
 import tempfile
+import time
 from pathlib import Path
 
 import geopandas as gpd
@@ -35,6 +36,14 @@ def geotiff() -> None:
             print(
                 f"  {cells:,.0f} cells: {seconds(lambda maps=maps, folder=folder: maps.nscov.to_geotiff(folder)):.1f} s"
             )
+
+
+def statistic() -> None:
+    """Map the ozone season's fourth-highest day, with its 90% interval and its chance of passing 85 ppb."""
+    ozone = ns.datasets.midwest_ozone()
+    wanted = {"period": "all", "statistic": ns.Highest(4), "quantiles": [0.05, 0.95], "exceed": [85]}
+    maps, start = ozone.nscov.fit(crs=CRS).krige(like=template(ozone, 2.5e5), **wanted), time.process_time()
+    print(f"  250,000 cells, 89 days: {seconds(maps.compute):.1f} s, {time.process_time() - start:.1f} processor s")
 
 
 def zarr() -> None:

@@ -81,6 +81,15 @@ def test_regional_totals():
     assert 0 < found["covariance"][0, 1] < found["covariance"][0, 0]
 
 
+def test_the_ozone_standard_is_surely_broken_beside_lake_michigan_and_surely_kept_inland():
+    found = run("ozone_standard")
+    kenosha, inland = gpd.GeoSeries.from_xy([-87.9, -90.5], [42.6, 43.5], crs=4326).to_crs(found["model"].crs)
+    assert found["chance"].sel(x=kenosha.x, y=kenosha.y, method="nearest") > 0.9
+    assert found["chance"].sel(x=inland.x, y=inland.y, method="nearest") < 0.1
+    assert found["chance"].mean() > (found["smooth"][-4] > 85).sum() / found["chance"].count()
+    assert Path("fourth-highest/exceedance_85.tif").exists()
+
+
 def test_monitors_find_the_gridded_models_fault():
     coverage = run("gridded_model")["table"].groupby("side")["coverage_by_station"].mean()
     assert coverage["east"] < 0.5 < 0.75 < coverage["west"]

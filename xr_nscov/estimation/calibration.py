@@ -55,6 +55,8 @@ _MOST_READINGS, _STATIONS_TRIED = 120_000, (1000, 4000)
 _PATCH_STATIONS = 250
 # The sparse scale averages this many stations. Their errors' mean size is then known to about a seventh.
 _NEIGHBOURS = 48
+# Up to so many stations, averaging them all costs no more than the search for the nearest.
+_MOST_AVERAGED = 1000
 
 
 def fit_scales(field: LatentField, variance_inflation: float = 1.0) -> tuple[LatentField, ScalePrior]:
@@ -116,7 +118,7 @@ def _cautious_scale(field: LatentField, errors: Floats) -> LocalScale:
     xy = field.stations.xy
     places = np.unique(xy, axis=0)
     spacings = KDTree(places).query(xy, [min(_SPACING_RANK + 1, len(places))])[0].ravel()
-    neighbours = len(xy) if field.solver_name == "dense" else _NEIGHBOURS
+    neighbours = len(xy) if field.solver_name == "dense" or len(xy) <= _MOST_AVERAGED else _NEIGHBOURS
     return LocalScale(xy, spacings, 1.0, 1.0, _EXTREME_ERROR, errors, neighbours).given(errors)
 
 

@@ -140,7 +140,7 @@ def agreement(data: Path) -> None:
         print(name, flush=True)
         network, boxes = read_network(data / name), []
         for side in (1, 2, 4, 8):
-            lon, lat = (np.linspace(network[axis].min(), network[axis].max(), side + 1) for axis in ("lon", "lat"))
+            lon, lat = (np.linspace(*np.percentile(network[axis], [0, 100]), side + 1) for axis in ("lon", "lat"))
             boxes += list(shapely.box(lon[:-1, None], lat[:-1], lon[1:, None], lat[1:]).ravel())
         polygons, times = gpd.GeoSeries(boxes, crs=4326), network["time"].values[:: network.sizes["time"] // 12]
         dense, sparse = (

@@ -171,13 +171,13 @@ def _piece_counts(
 ) -> Integers:
     """Count the stations in each polygon, or those it would hold at the mean spacing if that is more."""
     stations = shapely.points(to_atlas(fitted.positions, fitted.frame.surface))
-    inside = shapely.STRtree(stations).query(shapes, predicate="intersects")[0]
-    count = np.maximum(np.bincount(inside, minlength=len(shapes)), shapely.area(shapes) / fitted.spacing**2)
+    inside = np.bincount(shapely.STRtree(stations).query(shapes, predicate="intersects")[0], minlength=len(shapes))
+    count = np.maximum(inside, shapely.area(shapes) / fitted.spacing**2)
     fewest = _FEWEST_NODES_ON_A_RASTER if on_terrain or weighted else _FEWEST_NODES
     most = np.full(len(shapes), float(_MOST_NODES))
     if fitted.process.anomalies.solver_name == "vecchia":
-        most = np.clip(_SPARSE_NODES_FOR_A_STATION * count, most, _MOST_SPARSE_NODES)
-    if (coarse := np.bincount(inside, minlength=len(shapes)) > _MOST_STATIONS_FOR_A_NODE * most).any():
+        most = np.clip(_SPARSE_NODES_FOR_A_STATION * inside, most, _MOST_SPARSE_NODES)
+    if (coarse := inside > _MOST_STATIONS_FOR_A_NODE * most).any():
         warn(
             f"{counted(int(coarse.sum()), 'polygon')} cannot be given nearly as many nodes as there are stations "
             f"inside, so the standard error is too small: {listed(polygons.index[coarse])}. Cut such polygons into "

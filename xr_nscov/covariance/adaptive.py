@@ -29,10 +29,6 @@ _LEAST_EIGENVALUE = 1e-6
 _COVARIATE_SATURATION = 2
 # The functions at so many sites stay in the processor's cache.
 _SITES_AT_ONCE = 4096
-# The narrow kernel's width in network radii, which is the spacing of about a hundred centres.
-_FINE_WIDTH = 0.25
-# With this variance beside the broad kernel's, the two strain the plane alike. More would let it fold.
-_FINE_VARIANCE = _FINE_WIDTH**2
 
 
 @dataclass(frozen=True)
@@ -54,7 +50,7 @@ class RadialBasis:
         """Centre at most ``size`` radial basis functions on well-separated stations."""
         origin, radius = xy.mean(axis=0), network_radius(xy)
         centres = _farthest_points((xy - origin) / radius, size)
-        eigenvalues, eigenvectors = np.linalg.eigh(cls._kernel(cdist(centres, centres, "sqeuclidean")))
+        eigenvalues, eigenvectors = np.linalg.eigh(_inverse_quadratic(centres, centres))
         kept = eigenvalues > _LEAST_EIGENVALUE
         return cls(origin, radius, centres, eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]))
 
@@ -64,7 +60,7 @@ class RadialBasis:
 
     def __call__(self, sites: Sites) -> Floats:
         """Return the (site, function) values: the principal components, then each covariate."""
-        smooth = self._kernel(cdist(self.position(sites), self.centres, "sqeuclidean")) @ self.components
+        smooth = _inverse_quadratic(self.position(sites), self.centres) @ self.components
         return np.hstack([smooth, np.tanh(sites.covariates / _COVARIATE_SATURATION)])
 
     def expand(self, sites: Sites, coefficients: Sequence[Floats], functions: Floats | None = None) -> list[Floats]:
@@ -76,18 +72,9 @@ class RadialBasis:
         functions = self(sites) if functions is None else functions
         return [functions @ each for each in coefficients]
 
-    @staticmethod
-    def _kernel(squared_distance: Floats) -> Floats:
-        return 1 / (1 + squared_distance)
 
-
-@dataclass(frozen=True)
-class FineBasis(RadialBasis):
-    """A radial basis for dense networks, whose prior has a narrow kernel beside the broad one."""
-
-    @staticmethod
-    def _kernel(squared_distance: Floats) -> Floats:
-        return 1 / (1 + squared_distance) + _FINE_VARIANCE / (1 + squared_distance / _FINE_WIDTH**2)
+def _inverse_quadratic(positions: Floats, centres: Floats) -> Floats:
+    return 1 / (1 + cdist(positions, centres, "sqeuclidean"))
 
 
 def _farthest_points(positions: Floats, size: int) -> Floats:

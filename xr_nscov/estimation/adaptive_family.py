@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.adaptive import AdaptiveCovariance, FineBasis, RadialBasis
+from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Sites, noise_at, on_sphere
 from xr_nscov.covariance.matern import MaternTerm, anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
@@ -94,7 +94,7 @@ class AdaptiveFamily:
         if len(xy) < _MANY_STATIONS:
             return cls(sample, RadialBasis.around(xy, basis_size), terms)
         fine = StartingTerm(1.5, range=_FINE_RANGE / np.sqrt(len(xy)), share=_FINE_SHARE)
-        return cls(sample, FineBasis.around(xy, _FINER_BASIS * basis_size), (*terms, fine))
+        return cls(sample, RadialBasis.around(xy, _FINER_BASIS * basis_size), (*terms, fine))
 
     def prior(self, flexibility: float = 0.0) -> Prior:
         """Return weak priors on the stationary parameters, and ``flexibility`` as the spread of the rest."""

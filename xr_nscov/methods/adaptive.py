@@ -13,7 +13,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Integers
-from xr_nscov.covariance.adaptive import FineBasis
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily, fit_stationary
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import Optimum, Prior, improve, maximise
@@ -32,7 +31,7 @@ _FEWEST_STATIONS = 10
 _FLEXIBILITIES = (0.3, 0.75, 1.9, 4.7, 12.0)
 # A wider prior would let a standard deviation change more than tenfold across the map, on no evidence.
 _WIDEST_SPREAD = 1.0
-# On a fine basis, the log ranges stay this close to the stationary fit's. Otherwise the longest runs off to infinity,
+# On a finer basis the log ranges stay this close to the stationary fit's. Otherwise the longest runs off to infinity,
 # and its amplitude turns into a trend surface whose error no interval includes.
 _RANGE_SPREAD = 0.15
 # A fold's fit starts from that of the last flexibility, and need only rank the two.
@@ -113,7 +112,7 @@ class _Trial(NamedTuple):
 def _prior(family: AdaptiveFamily, flexibility: float, stationary: Parameters) -> Prior:
     """Weigh the penalty against one time step: more times say little more about the places between stations."""
     prior = family.prior(min(flexibility / np.sqrt(len(family.sample.values)), _WIDEST_SPREAD))
-    if not isinstance(family.basis, FineBasis):
+    if len(family.basis.centres) <= _BASIS_SIZE:
         return prior
     return Prior(prior.centre | {"log_range": stationary["log_range"]}, prior.spread | {"log_range": _RANGE_SPREAD})
 

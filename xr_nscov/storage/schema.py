@@ -8,7 +8,7 @@ stored needs a step in `migrations`.
 from typing import NamedTuple
 
 from xr_nscov import methods
-from xr_nscov.covariance.adaptive import AdaptiveCovariance, FineBasis, RadialBasis
+from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Footprints, Sites, WeightedSum
 from xr_nscov.covariance.convolution import KernelConvolution, NodeGrid
 from xr_nscov.covariance.deformation import (
@@ -94,7 +94,6 @@ KINDS: dict[str, Kind] = {
         AdaptiveCovariance, "basis smoothness displacement stretch covariate_stretch levels variation slopes"
     ),
     "basis": _kind(RadialBasis, "origin radius centres components"),
-    "fine_basis": _kind(FineBasis, "origin radius centres components"),
     "deformed_covariance": _kind(DeformedCovariance, "spline mixture deviation common"),
     "bent_matern": _kind(DeformedMatern, "spline deviation range smoothness common nugget"),
     "thin_plate": _kind(ThinPlateSpline, "origin radius knots affine bending"),

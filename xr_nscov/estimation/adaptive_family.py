@@ -222,7 +222,7 @@ def fit_stationary(family: AdaptiveFamily, start: Parameters) -> Optimum:
     first = maximise(family, prior, start)
     levels, log_ranges = first.parameters["levels"].copy(), first.parameters["log_range"].copy()
     spacing, term = np.median(KDTree(places).query(places, [2])[0]) / family.basis.radius, log_ranges.argmin()
-    if isinstance(family.basis, FineBasis) or not log_ranges[term] < np.log(_HIDDEN_RANGE * spacing) < np.inf:
+    if not log_ranges[term] < np.log(_HIDDEN_RANGE * spacing) < np.inf:
         return first
     # The nugget takes the term's variance, and the term starts again with a small one, at its prior's range.
     levels[-1] = np.logaddexp(2 * levels[-1], 2 * levels[1 + term]) / 2

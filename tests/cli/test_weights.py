@@ -17,13 +17,17 @@ def people(nscov):
     return raster
 
 
-def test_counts_weigh_the_means_as_in_the_library(nscov, people, validate_geopackage):
+def test_counts_weigh_the_means_as_in_the_library(nscov, people):
     nscov(f"{AVERAGE} --weights people.tif --weights-per cell -o means.gpkg")
     polygons, model = gpd.read_file("halves.gpkg"), ns.load_model("model.nc")
     expected = polygons.nscov.block_average(model, time="2001-01-02", weights=ns.PerCell(people))
     columns = ["prediction", "std_error", "weight", "total"]
     assert_allclose(gpd.read_file("means.gpkg", layer="results")[columns], expected[columns])
     assert pyogrio.read_info("means.gpkg", layer="results")["layer_metadata"]["weights"] == "people.tif, per cell"
+
+
+def test_a_geopackage_with_the_weights_metadata_is_valid(nscov, people, validate_geopackage):
+    nscov(f"{AVERAGE} --weights people.tif --weights-per cell -o means.gpkg")
     validate_geopackage("means.gpkg")
 
 

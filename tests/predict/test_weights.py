@@ -60,8 +60,8 @@ def one_city():
 
 
 CASES = {
-    "even": lambda: (towns(spread=0.5), SQUARE, 2),
-    "towns": lambda: (towns(cells=24), SQUARE, 4),
+    "even": lambda: (towns(cells=25, spread=0.5), SQUARE, 3),
+    "towns": lambda: (towns(cells=16), SQUARE, 5),
     "fine towns": lambda: (towns(cells=100, seed=1), SQUARE, 1),
     "one fine cell": lambda: (one_city(), SQUARE, 2),
     "coarse cells": lambda: (towns(cells=2, spread=1), synthetic.polygons(shapely.box(0.45, 0.4, 0.6, 0.55)), 200),
@@ -227,6 +227,15 @@ def test_on_the_sphere_towns_count_across_the_date_line_and_at_a_pole():
     at_towns = model.predict(gpd.GeoSeries.from_xy(counts.x[columns].values, counts.y[rows].values, crs=4326))
     assert result["weight"] == pytest.approx(8)
     assert result["prediction"] == pytest.approx(at_towns["prediction"].to_numpy() @ people / 8, abs=1e-3)
+
+
+def test_a_density_is_integrated_up_to_the_edge_of_its_map():
+    lon, lat = synthetic.globe(20)
+    readings = gpd.GeoDataFrame({"level": lat / 90}, geometry=gpd.points_from_xy(lon, lat), crs=4326)
+    model = readings.nscov.fit(**FIXED | {"covariance": ns.Matern(sill=1, range=3e6, nugget=0.01)})
+    ones = in_degrees(np.ones((19, 38)), 1e6, -19e6, 9.5e6).rio.write_crs("ESRI:54009")
+    result = model.block_average(gpd.GeoSeries([shapely.box(179.99, -17, 180.01, -16.98)], crs=4326), weights=ones)
+    assert result["weight"] == pytest.approx(result["area"].item(), rel=1e-4)
 
 
 def test_a_polygon_without_weight_is_nan_and_one_partly_covered_is_reported(fixed):

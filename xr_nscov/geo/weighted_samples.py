@@ -76,7 +76,7 @@ def weighted_samples(
         missing[number] += shares[np.isnan(values)].sum()
         row, column = at = np.nonzero((shares > 0) & (values > 0))
         cells = _Cells(row + rows.start, column + columns.start, shares[at], shares[at] * values[at])
-        kept[number] = _thinned(_Cells(*map(np.concatenate, zip(kept[number], cells, strict=True))), sizes[number])
+        kept[number] = _thinned(_Cells._make(map(np.concatenate, zip(kept[number], cells, strict=True))), sizes[number])
     areas = shapely.area(shapes).clip(1e-300)
     for shape, cells, size, inside, nodata in zip(shapes, kept, sizes, read / areas, missing / areas, strict=True):
         places, masses = _spread(cells, shape, size)
@@ -128,8 +128,8 @@ def _thinned(cells: _Cells, size: int) -> _Cells:
     draws = np.arange(max(round(size * running[-1] / cells.masses.sum()), 1))
     step = running[-1] / len(draws)
     drawn, times = np.unique(np.searchsorted(running, step * (draws + (0.5 + draws * _GOLDEN) % 1)), return_counts=True)
-    rows, columns, shares = (each[np.r_[heavy, light[drawn]]] for each in cells[:3])
-    return _Cells(rows, columns, shares, np.r_[cells.masses[heavy], step * times])
+    kept = np.r_[heavy, light[drawn]]
+    return _Cells(cells.rows[kept], cells.columns[kept], cells.shares[kept], np.r_[cells.masses[heavy], step * times])
 
 
 def _z_order(rows: Integers, columns: Integers) -> Integers:

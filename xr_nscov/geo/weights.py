@@ -106,6 +106,8 @@ class WeightRaster:
             scale = ellipsoid.b**2 * np.cos(y * unit) / (1 - ellipsoid.es * np.sin(y * unit) ** 2) ** 2
         else:
             scale = 1 / Plane(crs).areal_scale(np.column_stack([x, y]) * unit)
+            # It cannot be measured within some metres of the edge of a world map.
+            scale[np.isnan(scale)] = np.nanmedian(scale)
         return scale * cell * unit**2 / self.unit_area
 
 

@@ -65,8 +65,8 @@ def _from_raster(design_region: DesignRegion, raster: WeightRaster) -> tuple[Flo
     outline = shapely.transform(np.array([design_region.outline]), lambda xy: xy / plane.metres_per_unit)
     (sample,) = weighted_samples(raster, outline, plane.crs, np.array([_SAMPLES]), plane)
     if len(sample.weights) and sample.is_partial:
-        uncovered = sample.outside + sample.nodata
-        warn(f"The weights have no data for {max(uncovered, 0.01):.0%} of the region, which counts for nothing.")
+        percent = min(100 * (sample.outside + sample.nodata), 99)
+        warn(f"The weights have no data for {percent:.2g}% of the region, which therefore counts for nothing.")
     return sample.xy, sample.weights
 
 

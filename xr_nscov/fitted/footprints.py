@@ -11,7 +11,7 @@ from xr_nscov.covariance.base import Footprints
 from xr_nscov.geo.atlas import from_atlas
 from xr_nscov.geo.features import project_polygons
 from xr_nscov.geo.projection import Surface
-from xr_nscov.geo.quadrature import quadrature
+from xr_nscov.geo.quadrature import quadratures
 from xr_nscov.messages import listed
 from xr_nscov.stations import Network
 
@@ -38,12 +38,13 @@ def footprints(network: Network, surface: Surface, xy: Floats, fine: bool) -> Fo
     if (empty := shapely.is_empty(shapes)).any():
         raise ValueError(f"The readings of {listed(network.stations[areas[empty]])} have no area. Leave them out.")
     total, fewest, most = _FOR_PREDICTING if fine else _FOR_FITTING
-    rules = [quadrature(shape, int(np.clip(total / len(areas), fewest, most))) for shape in shapes]
+    rules = quadratures(shapes, np.full(len(shapes), int(np.clip(total / len(areas), fewest, most))))
 
-    nodes = np.repeat(xy[:, None], max(len(rule.xy) for rule in rules), axis=1)
-    weights = np.zeros(nodes.shape[:2])
+    on_atlas, counts = np.vstack([rule.xy for rule in rules]), np.zeros(len(xy), dtype=int)
+    counts[areas] = [len(rule.xy) for rule in rules]
+    used = np.arange(counts.max()) < counts[:, None]
+    nodes, weights = np.repeat(xy[:, None], counts.max(), axis=1), np.zeros(used.shape)
     weights[:, 0] = 1
-    for position, rule in zip(areas, rules, strict=True):
-        area = rule.area / surface.areal_scale(rule.xy)
-        nodes[position, : len(area)], weights[position, : len(area)] = from_atlas(rule.xy, surface), area / area.sum()
-    return Footprints(nodes, weights)
+    nodes[used] = from_atlas(on_atlas, surface)
+    weights[used] = np.concatenate([rule.area for rule in rules]) / surface.areal_scale(on_atlas)
+    return Footprints(nodes, weights / weights.sum(axis=1, keepdims=True))

@@ -258,6 +258,14 @@ def test_results_say_what_they_are(model, statistic, long_name, method):
     assert ("total" in area) != is_count
 
 
+def test_a_weighted_statistic_is_of_the_weighted_mean(model):
+    weights = synthetic.raster(lambda xy: np.exp((xy[..., 0] - synthetic.ORIGIN[0]) / 20_000), cells=30)
+    assert_follows_the_times(model, SQUARE, weights=weights)
+    highest = model.block_average(SQUARE, weights=weights, period="all", statistic="max")["prediction"]
+    assert highest.long_name == "maximum of weighted mean of level"
+    assert highest.cell_methods == "area: mean (weighted) time: maximum"
+
+
 def test_files_say_what_they_hold(model, tmp_path):
     options, name = {"period": "20D", "statistic": ns.CountAbove(1)}, "number of times with level above 1 ppb"
     model.krige(resolution=100_000, **options).nscov.to_geotiff(tmp_path)

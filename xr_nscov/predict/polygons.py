@@ -65,7 +65,7 @@ def average_polygons(
     else:
         check = RangeCheck.of(fitted)
         results = np.concatenate([summaries(*run, request, check) for run in runs], axis=1)
-        result = statistic_dataset(fitted, request, _DIMS, results, areal=True)
+        result = statistic_dataset(fitted, request, _DIMS, results, "area" if weights is None else "weights")
     result["area"] = "polygon", area, {"long_name": "area", "units": "m2"}
     if weights is not None:
         result["weight"] = "polygon", weight, {"long_name": f"sum of {weights.name}", "units": weights.units or "1"}

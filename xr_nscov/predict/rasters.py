@@ -88,7 +88,8 @@ def krige_raster(
     def build(plan: MapPlan[Predictor]) -> xr.Dataset:
         if not request.is_mean:
             work, count = partial(_statistic_chunk, request=request, cells=cells, check=check), request.quantities
-            return statistic_dataset(fitted, request, DIMS, plan.quantities("statistic", work, count))
+            results = plan.quantities("statistic", work, count)
+            return statistic_dataset(fitted, request, DIMS, results, "place" if cells is None else "area")
         work = partial(_krige_chunk, measurement=request.measurement, cells=cells, check=check)
         moments = latent = plan.quantities("krige", partial(work, latent=False), 2)
         if request.needs_distribution and not fitted.process.distribution.is_linear:

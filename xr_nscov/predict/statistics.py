@@ -5,7 +5,7 @@ A sum is the mean times the number of times. `xr_nscov.kriging.statistics` draws
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -21,12 +21,19 @@ from xr_nscov.messages import counted, warn
 from xr_nscov.predict.results import Array, RangeCheck, Request, attributes, labelled
 
 Prepare: TypeAlias = Callable[[Process, Integers, Integers | None], Predictor]
+Over: TypeAlias = Literal["place", "area", "weights"]
 
 # Air-quality rules take a rank or a percentile from a period that has this share of its times.
 _COMPLETE = 0.75
 # Steps of this many seconds or more follow the calendar, and so differ in length.
 _SHORTEST_MONTH = 28 * 86_400
 _WORDS = {"sum": "sum", "max": "maximum", "min": "minimum"}
+# What a series is called, and the cell method that made it. CF lists methods in the order in which they were applied.
+_IN_SPACE = {
+    "place": ("{}", ""),
+    "area": ("area mean of {}", "area: mean "),
+    "weights": ("weighted mean of {}", "area: mean (weighted) "),
+}
 
 
 def check_statistic(request: Request, selection: TimeSelection) -> None:
@@ -121,10 +128,15 @@ def _sum(distribution: PredictiveDistribution, request: Request, mean: Floats, c
 
 
 def statistic_dataset(
-    fitted: FittedModel, request: Request, dims: tuple[str, ...], results: Floats | Sequence[Array], areal: bool = False
+    fitted: FittedModel,
+    request: Request,
+    dims: tuple[str, ...],
+    results: Floats | Sequence[Array],
+    over: Over = "place",
 ) -> xr.Dataset:
-    """Label `summaries`, in memory or lazy. An ``areal`` statistic is of the series of an area's means."""
-    described, last_level = attributes(fitted, "area mean of {}" if areal else "{}"), 2 + len(request.levels)
+    """Label `summaries`, in memory or lazy. Over a polygon, a statistic is of the series of its means."""
+    (template, in_space), last_level = _IN_SPACE[over], 2 + len(request.levels)
+    described = attributes(fitted, template)
     names = _names(request.statistic, described["long_name"], described.get("units", ""))
     described |= {"long_name": names.long_name} | ({"units": "1"} if isinstance(request.statistic, CountAbove) else {})
     quantiles, exceedance = (
@@ -132,7 +144,7 @@ def statistic_dataset(
     )
     result = labelled(request, dims, described, results[0], results[1], quantiles, exceedance)
     for variable in result.data_vars.values():
-        variable.attrs["cell_methods"] = "area: mean " * areal + f"time: {names.cell_method}"
+        variable.attrs["cell_methods"] = f"{in_space}time: {names.cell_method}"
     return result.assign_attrs(statistic=names.long_name)
 
 

@@ -316,6 +316,18 @@ def test_too_few_times_draw_a_warning(model, statistic, period, message):
         model.predict(WHERE, period=period, statistic=statistic)
 
 
+def test_a_week_with_a_clock_change_still_has_seven_days(data):
+    days = pd.date_range("2001-03-19", periods=14, tz="Europe/Berlin").delete(2)
+    model = data[:13].assign_coords(time=days).nscov.fit(**FIXED)
+    with pytest.warns(ns.NscovWarning, match="has only 6 of its 7 times"):
+        model.predict(WHERE, period="W", statistic="sum")
+
+
+def test_a_snapshot_has_no_statistic(data):
+    with pytest.raises(ValueError, match="Leave statistic= out"):
+        data[0].dropna("station").nscov.fit(**FIXED).predict(WHERE, statistic="max")
+
+
 def test_a_period_shorter_than_the_rank_is_empty(model):
     with pytest.warns(ns.NscovWarning, match="no 21st highest value: the period 2001-01-23 has only 18 times"):
         result = model.predict(WHERE, period="22D", statistic=ns.Highest(21), **WANTED)

@@ -27,6 +27,8 @@ Over: TypeAlias = Literal["place", "area", "weights"]
 _COMPLETE = 0.75
 # Steps of this many seconds or more follow the calendar, and so differ in length.
 _SHORTEST_MONTH = 28 * 86_400
+# A period may be short of a whole number of steps by this share of one, as by an hour in a day.
+_CLOCK_CHANGE = 0.05
 _WORDS = {"sum": "sum", "max": "maximum", "min": "minimum"}
 # What a series is called, and the cell method that made it. CF lists methods in the order in which they were applied.
 _IN_SPACE = {
@@ -46,6 +48,8 @@ def check_statistic(request: Request, selection: TimeSelection) -> None:
             "statistic must be 'mean', 'sum', 'max', 'min', or one such as ns.Highest(4), ns.Percentile(98) or "
             f"ns.CountAbove(50), not {statistic!r}."
         )
+    if selection.labels is None:
+        raise ValueError("The model is of one snapshot and has no times to take a statistic of. Leave statistic= out.")
     if selection.periods is None:
         raise ValueError("A statistic is taken over the times of a period. Add period='all', or period='YS' for years.")
     if statistic != "sum" and np.any(np.minimum(request.levels, 1 - request.levels) < 1 / DRAWS - 1e-9):
@@ -82,7 +86,7 @@ def _times_spanned(selection: TimeSelection) -> Floats:
         return np.zeros(len(selection))
     seconds = np.array([(end - start).total_seconds() for start, end in zip(*selection.bounds, strict=True)])
     step = usual_step(selection.record)
-    return np.floor(seconds / step + (0.5 if step >= _SHORTEST_MONTH else 1e-6))
+    return np.floor(seconds / step + (0.5 if step >= _SHORTEST_MONTH else _CLOCK_CHANGE))
 
 
 def _having(selection: TimeSelection, short: Booleans, spanned: Floats | None = None) -> str:

@@ -89,6 +89,7 @@ def gaps(network: Path) -> bool:
             lengths[start : start + length, station] = length
     cut = data.where(lengths == 0)
     line, filled = cut.interpolate_na("time").to_numpy(), cut.nscov.fit(autoregressive=True).fill_gaps()
+    filled = filled.sel(station=data["station"])
     prediction, error = filled["prediction"].to_numpy(), filled["std_error"].to_numpy()
     kinds = {f"gaps of {length}": lengths == length for length in range(1, LONGEST_GAP + 1)} | {"all": lengths > 0}
     for kind, cells in kinds.items():

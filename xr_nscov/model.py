@@ -31,6 +31,7 @@ from xr_nscov.performance import single_threaded
 from xr_nscov.plot.plots import Plots
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.dask_graph import Chunks
+from xr_nscov.predict.gaps import fill_gaps
 from xr_nscov.predict.local_parameters import local_parameters
 from xr_nscov.predict.points import covariance_between, predict_points, simulate_points
 from xr_nscov.predict.polygons import average_polygons, polygon_covariance, simulate_polygons
@@ -92,8 +93,9 @@ class Model:
             Over (structure, station): the partial ``sill``; the ``range`` in metres along the major axis; the Matérn
             ``smoothness``; ``anisotropy``, the major range over the minor; and the major axis's ``direction``, in
             degrees clockwise from north. By station: ``nugget`` and ``common_variance``, which all places share.
-            The drift is ``intercept`` and, per unit of each covariate, ``slope_<name>``. Each has ``units`` and a
-            ``long_name``.
+            The drift is ``intercept`` and, per unit of each covariate, ``slope_<name>``. In time: shares such as
+            ``field_white_share`` and ``noise_slow_share``, ``persistent_correlation`` and ``slow_correlation``. Each
+            has ``units`` and a ``long_name``.
 
         Examples
         --------
@@ -354,12 +356,34 @@ class Model:
             )
         return simulate_points(self._fitted, features, covariates, selection, realisations, seed)
 
+    @documented()
+    @single_threaded()
+    def fill_gaps(self) -> xr.Dataset:
+        """Estimate what each station itself would have read in its gaps, from its neighbours and its other times.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``prediction`` and ``std_error`` over (time, station), in the data's units. A reading stays as it is, with
+            an error of zero, unless the screening set it aside.
+
+        Examples
+        --------
+        >>> import xr_nscov as ns
+        >>> ozone = ns.datasets.midwest_ozone()
+        >>> model = ozone.nscov.fit(covariance=ns.Matern(sill=270, range=150_000, nugget=30), mean="constant")
+        >>> int(ozone.isnull().sum()), int(model.fill_gaps()["prediction"].isnull().sum())
+        (495, 0)
+        """
+        return fill_gaps(self._fitted)
+
     @documented(PREDICTION)
     def covariance(
         self,
         a: Features,
         b: Features | None = None,
         *,
+        lag: float = 0,
         covariates: Covariates = None,
         quantiles: ArrayLike | None = None,
     ) -> xr.DataArray:
@@ -371,6 +395,9 @@ class Model:
             A GeoDataFrame or GeoSeries of points, in any CRS.
         b
             Other points; by default, ``a``.
+        lag
+            How many of the record's usual steps the two times are apart. The correlation in time is fitted to the
+            differences between neighbours, and the weather of a whole region may last longer or less long.
         quantiles
             With a Bayesian model, probabilities at which to give credible limits instead, along ``level``.
 
@@ -380,7 +407,9 @@ class Model:
             Over (point_a, point_b): at a typical time, on the transformed scale and without the nugget.
         """
         return over_draws(
-            self._fitted, lambda fitted: covariance_between(fitted, a, a if b is None else b, covariates), quantiles
+            self._fitted,
+            lambda fitted: covariance_between(fitted, a, a if b is None else b, covariates, lag),
+            quantiles,
         )
 
     @documented(RASTER, PREDICTION)
@@ -617,6 +646,7 @@ class Model:
         selection = TimeSelection.of(self._fitted.network.times, time).in_periods(period)
         if period is not None and self._fitted.process.autoregression is None:
             raise ValueError("The model was fitted to one time, so it cannot tell how errors last. Fit several.")
+        selection.warn_of_uneven_steps()
         if request is not None and not request.is_mean:
             check_statistic(request, selection)
         return selection

@@ -6,6 +6,7 @@ import click
 
 from xr_nscov.cli.average import average
 from xr_nscov.cli.demo import demo
+from xr_nscov.cli.fill import fill
 from xr_nscov.cli.fit import fit
 from xr_nscov.cli.inspect import inspect
 from xr_nscov.cli.map import map_
@@ -39,7 +40,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[map_, average, report, validate, fit, inspect, demo],
+    commands=[map_, average, fill, report, validate, fit, inspect, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Start with 'nscov map readings.csv', or with 'nscov demo' if you have no file at hand.",
 )

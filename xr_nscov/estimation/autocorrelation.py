@@ -23,7 +23,7 @@ from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates, evenly_spread
 from xr_nscov.estimation.selection import ridge_regression
-from xr_nscov.kriging.ar1 import STRONGEST, Autoregression, Shares, correlate, links_along
+from xr_nscov.kriging.ar1 import STRONGEST, Autoregression, Series, Shares, correlate, daily_cycle, links_along, trend
 from xr_nscov.kriging.field import LatentField, noise_elasticity
 
 # One noisy correlation a station supports only a broad surface, of about this many functions.
@@ -37,7 +37,7 @@ _NEGLIGIBLE_CORRELATION = 0.05
 # A trend looks like a correlation of one. This cap holds a long-run variance to 19 times the plain one.
 _STRONGEST_FOR_MEANS = 0.9
 
-# Time scales are tried from half a step, below which a part is as good as white, to twice the record, which is a trend.
+# Time scales are tried from half a step, below which a part is as good as white, to twice the record: a random walk.
 _SHORTEST_SCALE, _LONGEST_SCALE = 0.5, 2.0
 # Each is this much longer than the last. The parts' variances make up for most of what lies between two.
 _SCALE_RATIO = 1.35
@@ -55,6 +55,8 @@ _MOST_SCORES, _FEWEST_STATIONS = 500_000, 30
 _SCORES_FOR_EXPECTATIONS, _STATIONS_FOR_EXPECTATIONS = 3000, (3, 12)
 # The noise's share is a mean over so many times and patches of so many stations, which keep the network's spacing.
 _TIMES_FOR_NOISE, _PATCHES, _PATCH_STATIONS = 6, 3, 150
+# A daily cycle needs so many steps in a day, and so many days, to be told from persistence.
+_FEWEST_STEPS_IN_A_DAY, _FEWEST_DAYS = 3, 3
 # A smaller persistent part moves the stations' correlations too little for them to tell its coefficient.
 _LEAST_SHARE_TO_VARY = 0.2
 
@@ -113,19 +115,21 @@ def times_per_replicate(sample: Replicates, pilot: CovarianceEstimate) -> float:
     return float(1 + 2 * np.sum((1 - lags / len(error)) * correlation[:reach] ** 2))
 
 
-def fit_autoregression(anomalies: LatentField, clock: Floats, design: Floats | None) -> Autoregression:
+def fit_autoregression(anomalies: LatentField, clock: Floats, day: float, design: Floats | None) -> Autoregression:
     """Fit the model of time to the leave-one-out errors.
 
-    ``design`` holds the (time, function) values on which each station's mean was fitted, if it has one of its own.
+    ``day`` is the steps in a day, or zero without dates. ``design`` holds the (time, function) values on which each
+    station's mean was fitted, if it has one of its own.
     """
     error, variance = anomalies.leave_one_out
     scores, basis = error / np.sqrt(variance), RadialBasis.around(anomalies.stations.xy, _BASIS_SIZE)
     functions, noise_share = basis(anomalies.stations), _noise_share(anomalies)
-    parts = _fit_parts(scores, clock, np.empty((len(clock), 0)) if design is None else design)
+    day = day if _FEWEST_STEPS_IN_A_DAY <= day <= np.ptp(clock) / _FEWEST_DAYS else 0.0
+    parts = _fit_parts(scores, clock, day, np.empty((len(clock), 0)) if design is None else design)
     field, noise = _field_and_noise(parts, noise_share)
-    persistent, slow = map(float, parts.coefficients[1:])
+    persistent, slow = map(float, parts.coefficients)
     flat = np.zeros(functions.shape[1])
-    model = Autoregression(basis, persistent, flat, slow, field, noise, noise_share, clock, design is not None)
+    model = Autoregression(basis, persistent, flat, slow, field, noise, noise_share, clock, day, design is not None)
 
     sums = LaggedSums.of(np.insert(scores, np.flatnonzero(np.diff(clock) >= _LONGEST_STEP) + 1, np.nan, axis=0))
     pairs, correlations = sums.pairs[0], sums.by_station[0]
@@ -135,10 +139,17 @@ def fit_autoregression(anomalies: LatentField, clock: Floats, design: Floats | N
     own = anomalies.noise * np.nansum(anomalies.scales[:, None] / variance, axis=0)
     own /= np.maximum(np.isfinite(variance).sum(axis=0), 1)
     shares = np.minimum(noise_share * own / max(np.average(own, weights=pairs), 1e-300), 1)
-    correlations = correlations - shares * ((noise.fading - field.fading) @ parts.coefficients[1:])
+    correlations = correlations - shares * ((noise.fading - field.fading) @ parts.coefficients)
     coefficients = ridge_regression(functions, correlations / model.of_readings.persistent, pairs, _RIDGES)[1]
     intercept = persistent - float(np.mean(functions @ coefficients))
     return replace(model, intercept=intercept, coefficients=coefficients)
+
+
+def fit_series(values: Floats, clock: Floats, day: float) -> Series:
+    """Fit the parts to any (time, station) values about each station's mean, with NaN in gaps."""
+    mean = np.full((len(clock), 1), len(clock) ** -0.5)
+    parts = _fit_parts(values, clock, day, mean)
+    return Series(_shares(parts.variances), parts.coefficients, clock, daily_cycle(clock, day), mean)
 
 
 def _noise_share(anomalies: LatentField) -> float:
@@ -154,7 +165,7 @@ def _noise_share(anomalies: LatentField) -> float:
 
 
 class _Parts(NamedTuple):
-    """The white, persistent and slow parts: their variances and coefficients, and the share that the mean leaves."""
+    """The white, persistent, slow and daily variances, ``φ`` and ``ψ``, and the share of each that the mean leaves."""
 
     variances: Floats
     coefficients: Floats
@@ -166,17 +177,19 @@ def _field_and_noise(parts: _Parts, noise_share: float) -> tuple[Shares, Shares]
     seen = parts.variances * parts.left
     white = min(noise_share * seen.sum(), seen[0])
     fading = (noise_share * seen.sum() - white) / max(seen[1:].sum(), 1e-300)
-    noise = parts.variances * np.minimum([white / max(seen[0], 1e-300), fading, fading], 1)
-
-    def shares(variances: Floats) -> Shares:
-        return Shares(*map(float, variances / variances.sum())) if variances.sum() > 1e-9 else Shares()
-
-    return shares(parts.variances - noise), shares(noise)
+    noise = parts.variances * np.minimum([white / max(seen[0], 1e-300), fading, fading, fading], 1)
+    return _shares(parts.variances - noise), _shares(noise)
 
 
-def _fit_parts(scores: Floats, clock: Floats, design: Floats) -> _Parts:
+def _shares(variances: Floats) -> Shares:
+    return Shares(*map(float, variances / variances.sum())) if variances.sum() > 1e-9 else Shares()
+
+
+def _fit_parts(scores: Floats, clock: Floats, day: float, design: Floats) -> _Parts:
     """Match the nested mean squares of (time, station) scores by non-negative least squares, over pairs of scales."""
-    scores = scores[:, np.isfinite(scores).any(axis=0)]
+    white, scores = _Parts(np.eye(4)[0], np.zeros(2), np.ones(4)), scores[:, np.isfinite(scores).any(axis=0)]
+    if len(scores) < 2 or not scores.size:
+        return white
     scores = scores[:, evenly_spread(scores.shape[1], max(_MOST_SCORES // len(scores), _FEWEST_STATIONS))]
     nesting = _Nesting(np.isfinite(scores), design)
     squares, freedom = nesting.sums_of_squares(np.nan_to_num(scores)), nesting.degrees_of_freedom
@@ -188,19 +201,25 @@ def _fit_parts(scores: Floats, clock: Floats, design: Floats) -> _Parts:
     )
     stages = (freedom > _LEAST_FREEDOM) & (sample.degrees_of_freedom > _LEAST_FREEDOM) & (squares > 0)
     if stages.sum() < 2:
-        return _Parts(np.array([1.0, 0, 0]), np.zeros(3), np.ones(3))
+        return white
 
     longest = max(_LONGEST_SCALE * np.ptp(clock), 1)
     scales = _SHORTEST_SCALE * _SCALE_RATIO ** np.arange(np.log(longest / _SHORTEST_SCALE) / np.log(_SCALE_RATIO))
-    # The first is white. A part that never fades can be seen only if no mean has taken it.
-    coefficients = np.r_[0, np.exp(-1 / scales), [1.0] * (design.shape[1] == 0)]
-    expected = np.column_stack([sample.expected(links) for links in links_along(clock, coefficients).T])
+    # The first is white, and the last never fades.
+    coefficients = np.r_[0, np.exp(-1 / scales), 1]
+    *fading, lasting = map(sample.expected, links_along(clock, coefficients).T)
+    lasting = sample.of_functions(trend(clock)) if design.size else lasting
+    expected = np.column_stack([*fading, lasting, sample.of_functions(daily_cycle(clock, day))])
     errors = np.sqrt(2 / freedom[stages] + _MISFIT**2)
-    relative = expected[stages] / (sample.degrees_of_freedom * squares / np.maximum(freedom, 1e-9))[stages, None]
+    mean_squares = squares[stages] / freedom[stages] / (squares.sum() / freedom.sum())
+    # Weighing each by its own size favours those that came out low, by twice their relative variance.
+    mean_squares *= 1 + 4 / freedom[stages]
+    relative = expected[stages] / (sample.degrees_of_freedom[stages] * mean_squares * errors)[:, None]
 
     def fit(pair: tuple[int, int]) -> tuple[float, Floats, list[int]]:
-        columns = [0, *pair]
-        variances, misfit = nnls(relative[:, columns] * (np.array(columns) > [-1, 0, 0]) / errors[:, None], 1 / errors)
+        # A zero in the pair stands for no such part.
+        columns = [0, *pair, -1]
+        variances, misfit = nnls(relative[:, columns] * [1, *np.sign(pair), 1], 1 / errors)
         return misfit**2 + _COST_OF_A_PART * np.count_nonzero(pair), variances, columns
 
     persistent = np.flatnonzero(coefficients <= STRONGEST)
@@ -208,7 +227,7 @@ def _fit_parts(scores: Floats, clock: Floats, design: Floats) -> _Parts:
     # A single autoregression counts as the persistent part, unless it is too slow for that.
     pairs = [(i, 0) for i in persistent] + [(i, j) for i, j in pairs if i or coefficients[j] > STRONGEST]
     _, variances, columns = min(map(fit, pairs), key=lambda result: result[0])
-    return _Parts(variances, coefficients[columns], expected[:, columns].sum(axis=0) / sample.observed.sum())
+    return _Parts(variances, coefficients[columns[1:3]], expected[:, columns].sum(axis=0) / sample.observed.sum())
 
 
 class _Nesting:
@@ -240,6 +259,12 @@ class _Nesting:
         """Each stage's expected sum of squares under white noise."""
         runs = np.array([np.count_nonzero(counts) for counts in _sums_over_runs(self._ones)])
         return -np.diff(runs - np.array(list(map(np.vdot, self._removed_sums, self._means))), append=0)
+
+    def of_functions(self, functions: Floats) -> Floats:
+        """Return each stage's expected sum of squares of (time, function) values with standard normal factors."""
+        return sum(
+            (self.sums_of_squares(self._ones * each[:, None]) for each in functions.T), np.zeros(len(self._starts))
+        )
 
     def expected(self, links: Floats) -> Floats:
         """Return each stage's expected sum of squares under an autoregression with a variance of one."""

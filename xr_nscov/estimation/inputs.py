@@ -40,8 +40,8 @@ class StationArrays:
         (covariate, time, station) standardised covariates that vary in time.
     phases
         The fraction of the year gone at each time.
-    clock
-        Each time, in steps of the usual length.
+    clock, day
+        Each time, and the length of a day if the times are dates, in steps of the usual length.
     spans_a_year
         Whether the times are dates that could show an annual cycle.
     measurement_error
@@ -61,6 +61,7 @@ class StationArrays:
     measurement_error: Floats
     detection_limit: Floats | None = None
     solver_name: str = "dense"
+    day: float = 0.0
 
     @property
     def targets(self) -> Targets:

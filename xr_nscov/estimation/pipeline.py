@@ -138,7 +138,7 @@ def fit_process(
     if len(record.values) > 1:
         uncensored = process.anomalies.without(censored)
         design = process.seasons(record.phases) if station_means else None
-        process = replace(process, autoregression=fit_autoregression(uncensored, record.clock, design))
+        process = replace(process, autoregression=fit_autoregression(uncensored, record.clock, record.day, design))
 
     # 6. The censored anomalies, at their means under the final model.
     process = _with_censored_means(process, record, rng)

@@ -1,5 +1,6 @@
 """``model.parameters``: the fitted numbers at the stations, in a geostatistician's words and with their units."""
 
+from dataclasses import asdict
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -30,8 +31,26 @@ class Units(NamedTuple):
 
 
 def parameters(fitted: FittedModel) -> xr.Dataset:
-    """Return the anomalies' nested model and the drift."""
-    return covariance_parameters(fitted).assign(drift_parameters(fitted))
+    """Return the anomalies' nested model, the drift, and the dependence in time."""
+    return covariance_parameters(fitted).assign(drift_parameters(fitted) | _time_parameters(fitted))
+
+
+def _time_parameters(fitted: FittedModel) -> dict[str, xr.Variable]:
+    if (model := fitted.process.autoregression) is None:
+        return {}
+    variables = {
+        f"{source}_{part}_share": _variable((), share, f"{part} share of the {source}'s variance", "1")
+        for source, shares in (("field", model.field), ("noise", model.noise))
+        for part, share in asdict(shares).items()
+    }
+    text, persistence = (
+        "correlation of the {} part one step apart",
+        model.persistence(fitted.process.anomalies.stations),
+    )
+    return variables | {
+        "persistent_correlation": _variable("station", persistence, text.format("persistent"), "1"),
+        "slow_correlation": _variable((), model.slow_coefficient, text.format("slow"), "1"),
+    }
 
 
 def covariance_parameters(fitted: FittedModel) -> xr.Dataset:

@@ -6,13 +6,14 @@ from numbers import Real
 from typing import Any, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.estimation.inputs import Method, StationArrays
 from xr_nscov.fitted.footprints import footprints
-from xr_nscov.fitted.times import elapsed, spans_a_year, usual_step, year_phases
+from xr_nscov.fitted.times import are_dates, elapsed, spans_a_year, usual_step, year_phases
 from xr_nscov.geo.projection import Plane, Surface, choose_plane, choose_surface
 from xr_nscov.kriging.process import Process, Targets
 from xr_nscov.messages import check_choice, check_whole_number
@@ -178,6 +179,7 @@ class Frame:
             varying=np.nan_to_num(varying),
             phases=year_phases(times),
             clock=elapsed(times) / self.step,
+            day=pd.Timedelta(days=1).total_seconds() / self.step if are_dates(times) else 0.0,
             spans_a_year=spans_a_year(times),
             measurement_error=np.zeros(len(xy)) if network.measurement_error is None else network.measurement_error,
             detection_limit=network.detection_limit,

@@ -1,6 +1,7 @@
 """What a model says about itself: a line for each topic, shown as its repr, in notebooks and in its report."""
 
 import textwrap
+from dataclasses import asdict
 from html import escape
 
 import numpy as np
@@ -12,6 +13,7 @@ from xr_nscov.fitted.parameters import covariance_parameters, drift_parameters
 from xr_nscov.fitted.screening import describe_screening
 from xr_nscov.fitted.state import FittedModel, as_method
 from xr_nscov.geo.projection import Sphere
+from xr_nscov.kriging.ar1 import Shares
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import counted
 from xr_nscov.stations import Network
@@ -38,9 +40,7 @@ def describe(fitted: FittedModel) -> dict[str, str]:
     if options.covariance is None:
         lines["errors"] = _errors(process)
     if process.autoregression is not None:
-        use = "gaps and period means" if process.anomalies.gap_smoother else "period means"
-        correlation = process.autoregression.lag_one(process.anomalies.stations).round(2)
-        lines["time"] = f"lag-one autocorrelation {_span(correlation)}, used for {use}"
+        lines["time"] = _time(process)
     if options.screens:
         found = fitted.screening if fitted.screening and fitted.screening.reasons.any() else None
         lines["screening"] = (
@@ -199,6 +199,19 @@ def _censoring(fitted: FittedModel) -> dict[str, str]:
 def _transform(fitted: FittedModel) -> str:
     comparison = fitted.notes.get("transform")
     return fitted.process.distribution.transform.name + (f" ({comparison})" if comparison else "")
+
+
+def _time(process: Process) -> str:
+    """Say how the field and the noise divide among the parts in time, and how strongly errors go on."""
+    model = process.autoregression
+    assert model is not None
+
+    def parts(shares: Shares) -> str:
+        return ", ".join(f"{share:.0%} {name}" for name, share in asdict(shares).items() if round(share, 2))
+
+    correlation = _span(model.lag_one(process.anomalies.stations).clip(0).round(2))
+    use = ", used in kriging" * (process.anomalies.gap_smoother is not None)
+    return f"lag-one autocorrelation {correlation}{use}; field {parts(model.field)}; noise {parts(model.noise)}"
 
 
 def _span(values: ArrayLike, digits: int = 3) -> str:

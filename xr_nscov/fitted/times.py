@@ -10,8 +10,11 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.fitted.periods import TimeBounds, resample, wall_clock, whole_span
+from xr_nscov.messages import counted, warn
 
 _NEARLY_A_YEAR = pd.Timedelta(days=330)
+# Steps are uneven if weighing by duration would move this share of a period's weight. Absent times move far less.
+_UNEVEN_WEIGHT = 0.2
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,20 @@ class TimeSelection:
             advice = "'all', or a frequency such as 'MS' (months), 'QS-DEC' (seasons) or 'YS'"
             raise ValueError(f"period must be {advice}, not {period!r}.") from error
         return TimeSelection(rows, times, False, np.arange(len(counts)).repeat(counts), labels, bounds, self.record)
+
+    def warn_of_uneven_steps(self) -> None:
+        """Warn if the times in a period stand for very different durations, as where daily readings turn hourly."""
+        if self.periods is None or self.record is None or len(self.record) < 3:
+            return
+        steps = np.diff(elapsed(self.record))
+        durations = np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])[self.rows]
+        totals, counts = np.bincount(self.periods, durations), np.bincount(self.periods)
+        moved = np.bincount(self.periods, np.abs(durations / totals[self.periods] - 1 / counts[self.periods])) / 2
+        if uneven := int(np.sum(moved > _UNEVEN_WEIGHT)):
+            warn(
+                f"The time steps are uneven within {counted(uneven, 'period')}. Every time counts alike, so a stretch "
+                "with more readings counts for more than its duration. Resample the data to one step before fitting."
+            )
 
     @property
     def result_labels(self) -> pd.Index | None:

@@ -1,19 +1,21 @@
 """Dependence in time: a white, a persistent and a slow part, for the field and for the instruments' noise.
 
-Each part is a first-order autoregression, AR(1), so that values ``k`` steps apart have the correlation::
+Each is a first-order autoregression, AR(1). With several readings a day, places also differ in their daily cycles, and
+so values ``k`` steps apart have the correlation::
 
-    ρ(k) = white · [k = 0] + persistent · φ(s)ᵏ + slow · ψᵏ
+    ρ(k) = white · [k = 0] + persistent · φ(s)ᵏ + slow · ψᵏ + daily · cos(2πk / day)
 
 The field and the noise have shares of their own. ``φ`` varies over space, as in Fuentes and Smith (2001). Where the
-mean was fitted to the same record, the anomalies are such a series less its regression on the mean's functions.
+mean was fitted to the same record, the anomalies are such a series less its regression on the mean's functions. A
+slow part that never fades would then be lost in the mean, and so there ``ψ = 1`` stands for a linear trend.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.performance import compiled
@@ -32,6 +34,7 @@ class Shares:
     white: float = 1.0
     persistent: float = 0.0
     slow: float = 0.0
+    daily: float = 0.0
 
     @property
     def fading(self) -> Floats:
@@ -40,8 +43,7 @@ class Shares:
 
     def mixed(self, other: "Shares", weight: float) -> "Shares":
         """Return the shares of a sum in which ``other`` has this weight."""
-        persistent, slow = map(float, (1 - weight) * self.fading + weight * other.fading)
-        return Shares((1 - weight) * self.white + weight * other.white, persistent, slow)
+        return Shares(*((1 - weight) * a + weight * b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,15 @@ class Autoregression:
     basis, intercept, coefficients
         ``φ`` is ``intercept + basis(s) @ coefficients``.
     slow_coefficient
-        ``ψ``. At one, the slow part never fades.
+        ``ψ``. At one, the slow part never fades or, if ``centred``, is a trend.
     field, noise
         The shares of each.
     noise_share
         How much of a station's leave-one-out variance is noise: its own, and that of its neighbours.
     clock
         Each time of the record, in steps.
+    day
+        The steps in a day, or zero if the record could not show a daily cycle.
     centred
         Whether the anomalies are departures from this very record's mean.
     """
@@ -72,6 +76,7 @@ class Autoregression:
     noise: Shares
     noise_share: float
     clock: Floats
+    day: float
     centred: bool
 
     def persistence(self, sites: Sites) -> Floats:
@@ -85,8 +90,13 @@ class Autoregression:
 
     def lag_one(self, sites: Sites) -> Floats:
         """Return the correlation of those errors one step apart."""
-        shares = self.of_readings
-        return shares.persistent * self.persistence(sites) + shares.slow * self.slow_coefficient
+        return self.correlation(self.of_readings, self.persistence(sites), 1)
+
+    def correlation(self, shares: Shares, persistence: Floats, lag: float) -> Floats:
+        """Return ``ρ`` at a lag that is not negative, for some ``φ``."""
+        cycle = shares.daily * np.cos(2 * np.pi * lag / self.day) if self.day else 0.0
+        others = shares.white * (lag == 0) + shares.slow * self.slow_coefficient**lag + cycle
+        return others + shares.persistent * persistence**lag
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +110,8 @@ class Series:
     ----------
     coefficients
         ``φ`` at a typical station, and ``ψ``.
+    cycle
+        The `daily_cycle`.
     removed
         The (time, function) orthonormal functions that the mean has taken out of the series. There may be none.
     """
@@ -107,12 +119,13 @@ class Series:
     shares: Shares
     coefficients: Floats
     clock: Floats
+    cycle: Floats
     removed: Floats
 
     @classmethod
     def white(cls, times: int) -> "Series":
         """Return independent times."""
-        return cls(Shares(), np.zeros(2), np.arange(float(times)), np.empty((times, 0)))
+        return cls(Shares(), np.zeros(2), np.arange(float(times)), *np.empty((2, times, 0)))
 
     def draw(self, rng: np.random.Generator, times: Integers, count: int) -> Floats:
         """Return (time, count) standard normals, whose columns are independent series.
@@ -123,6 +136,8 @@ class Series:
         for start in range(0, count, width):
             values = rng.standard_normal((len(self.clock), min(width, count - start)))
             self._innovations.colour(values)
+            if self._functions.size:
+                values += self._functions @ rng.standard_normal((self._functions.shape[1], values.shape[1]))
             result[:, start : start + width] = values[times] - self.removed[times] @ (self.removed.T @ values)
         result /= self._deviations[times, None]
         return result
@@ -134,7 +149,10 @@ class Series:
         """
         weights, steps, shares = deviations / self._deviations[times, None], np.diff(self.clock[times]), self.shares
         typical, slow = (np.full(len(persistence), each) for each in self.coefficients)
-        others = shares.white * np.sum(weights**2, axis=0) + shares.slow * autoregressive_variance(weights, steps, slow)
+        others = shares.white * np.sum(weights**2, axis=0) + self._fading[1] * autoregressive_variance(
+            weights, steps, slow
+        )
+        others += np.sum((self._functions[times].T @ weights) ** 2, axis=0)
         usual, local = (
             others + shares.persistent * autoregressive_variance(weights, steps, each)
             for each in (typical, persistence)
@@ -142,22 +160,64 @@ class Series:
         removed = np.sum((self.removed[times].T @ weights) * (self._taken[times].T @ weights), axis=0)
         return np.maximum(usual - removed, 0) * local / np.maximum(usual, 1e-300)
 
+    def interpolate(self, values: Floats, observed: Booleans) -> tuple[Floats, Floats]:
+        """Return a series' mean given its observed values, and the share of its variance that they leave.
+
+        A daily cycle and a trend are regressions, estimated by generalised least squares. Where the mean was removed,
+        it was that of the observed times alone, and its error is left too.
+        """
+        smoother = Innovations.of(self.shares.white, self._fading, self._links, observed)
+        mean, variance, innovations = smoother.interpolate(values)
+        if count := self._functions.shape[1]:
+            between, _, whitened = np.transpose([smoother.interpolate(each) for each in self._functions.T], (1, 2, 0))
+            covariance, unexplained = np.linalg.inv(np.eye(count) + whitened.T @ whitened), self._functions - between
+            mean = mean + unexplained @ covariance @ (whitened.T @ innovations)
+            variance = variance + np.sum(unexplained @ covariance * unexplained, axis=1)
+        if self.removed.size:
+            weights = observed[:, None] / observed.sum()
+            variance += (1 - smoother.interpolate(np.ones(len(values)))[0]) ** 2 * np.vdot(
+                weights, self._correlated(weights)
+            )
+        return mean, variance / np.mean(self._deviations**2)
+
+    def _correlated(self, values: Floats) -> Floats:
+        """Multiply (time, series) values by ``R``."""
+        product = self.shares.white * values + self._functions @ (self._functions.T @ values)
+        for share, links in zip(self._fading, self._links.T, strict=True):
+            product += share * correlate(values, links)
+        return product
+
+    @cached_property
+    def _links(self) -> Floats:
+        return links_along(self.clock, self.coefficients)
+
+    @cached_property
+    def _fading(self) -> Floats:
+        """The shares of the two autoregressions. A trend is not one."""
+        return self.shares.fading * [1, self.coefficients[1] < 1 or not self.removed.size]
+
+    @cached_property
+    def _functions(self) -> Floats:
+        """The (time, function) values whose sum with independent standard normal factors is the cycle and the trend."""
+        functions = [np.sqrt(self.shares.daily) * self.cycle[:, : 2 * (self.shares.daily > 0)]]
+        if self._fading[1] < self.shares.slow:
+            functions.append(np.sqrt(self.shares.slow) * trend(self.clock))
+        return np.hstack(functions)
+
     @cached_property
     def _innovations(self) -> Innovations:
-        links = links_along(self.clock, self.coefficients)
-        return Innovations.of(self.shares.white, self.shares.fading, links, np.ones(len(links), dtype=bool))
+        return Innovations.of(self.shares.white, self._fading, self._links, np.ones(len(self.clock), dtype=bool))
 
     @cached_property
     def _taken(self) -> Floats:
         """``W = 2RQ − QQᵀRQ``, so that removing the mean takes ``aᵀQWᵀa`` from the variance ``aᵀRa`` of a sum."""
-        correlated = self.shares.white * self.removed
-        for share, links in zip(self.shares.fading, links_along(self.clock, self.coefficients).T, strict=True):
-            correlated += share * correlate(self.removed, links)
+        correlated = self._correlated(self.removed)
         return 2 * correlated - self.removed @ (self.removed.T @ correlated)
 
     @cached_property
     def _deviations(self) -> Floats:
-        return np.sqrt(np.maximum(1 - np.sum(self.removed * self._taken, axis=1), 1e-12))
+        whole = self.shares.white + self._fading.sum() + np.sum(self._functions**2, axis=1)
+        return np.sqrt(np.maximum(whole - np.sum(self.removed * self._taken, axis=1), 1e-12))
 
 
 @dataclass(frozen=True)
@@ -170,6 +230,18 @@ class GapSmoother:
     def correlations(self) -> Floats:
         """Return the (time − 1, station) correlation of each time with the next."""
         return np.minimum(self.coefficients ** np.diff(self.clock)[:, None], STRONGEST)
+
+
+def daily_cycle(clock: Floats, day: float) -> Floats:
+    """Return the (time, function) cosine and sine of the time of day, or no functions if ``day`` is zero."""
+    if not day:
+        return np.empty((len(clock), 0))
+    return np.column_stack([np.cos(2 * np.pi * clock / day), np.sin(2 * np.pi * clock / day)])
+
+
+def trend(clock: Floats) -> Floats:
+    """Return the (time, 1) values of a straight line with a mean of zero and a variance of one."""
+    return (clock[:, None] - clock.mean()) / clock.std()
 
 
 def links_along(clock: Floats, coefficients: Floats) -> Floats:

@@ -6,6 +6,7 @@ were kriged, and each of the two has its `Series`.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import astuple
 from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
@@ -31,7 +32,7 @@ class Periods(ABC):
         edges = [0, *np.flatnonzero(np.diff(periods)) + 1, len(periods)]
         self._runs = [slice(start, stop) for start, stop in pairwise(edges)]
         self._at_two_noises: list[FieldKriging] = []
-        if not np.allclose(self._autoregression.field.fading, self._autoregression.noise.fading):
+        if not np.allclose(astuple(self._autoregression.field), astuple(self._autoregression.noise)):
             # The time with a period's median number of readings stands for its network.
             readings = np.isfinite(process.anomalies.values[times]).sum(axis=1)
             typical = [times[run][np.argsort(readings[run])[len(times[run]) // 2]] for run in self._runs]
@@ -113,7 +114,12 @@ class PeriodMeans(Periods):
         """
         model, steps = self._autoregression, np.diff(self._autoregression.clock[times])
         fading = np.outer(model.field.fading, 1 - noise_share) + np.outer(model.noise.fading, noise_share)
-        shares = [np.maximum(1 - anomaly_share, 0), *(anomaly_share * each for each in fading)]
+        # The daily cycle's square averages a half, and its products with the other parts nothing.
+        daily = (1 - noise_share) * model.field.daily + noise_share * model.noise.daily
+        shares = [
+            np.hypot(1 - anomaly_share, anomaly_share * daily / np.sqrt(2)),
+            *(anomaly_share * each for each in fading),
+        ]
         coefficients = np.broadcast_arrays(1.0, persistence, model.slow_coefficient)
         variance = np.sum(deviations**2 * (1 - sum(shares) ** 2), axis=0)
         for i, j in combinations_with_replacement(np.flatnonzero([each.any() for each in shares]), 2):

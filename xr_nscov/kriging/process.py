@@ -19,7 +19,7 @@ import numpy as np
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.bisection import bisect_to_size
 from xr_nscov.covariance.base import Covariance, Sites
-from xr_nscov.kriging.ar1 import Autoregression, Series
+from xr_nscov.kriging.ar1 import Autoregression, Series, daily_cycle
 from xr_nscov.kriging.distribution import PredictiveDistribution
 from xr_nscov.kriging.field import LatentField
 
@@ -201,11 +201,19 @@ class Process:
     def series(self) -> tuple[Series, Series]:
         """The correlation between the record's times of the anomalies' field, and that of their noise."""
         if (model := self.autoregression) is None:
-            return Series.white(len(self.phases)), Series.white(len(self.phases))
+            return self.series_of_readings, self.series_of_readings
+        return replace(self.series_of_readings, shares=model.field), replace(
+            self.series_of_readings, shares=model.noise
+        )
+
+    @cached_property
+    def series_of_readings(self) -> Series:
+        """That of the stations' leave-one-out errors, which hold some of each."""
+        if (model := self.autoregression) is None:
+            return Series.white(len(self.phases))
         removed = np.linalg.qr(self.seasons(self.phases))[0] if model.centred else np.empty((len(self.phases), 0))
         coefficients = np.array([model.persistence(self.anomalies.stations).mean(), model.slow_coefficient])
-        field, noise = (Series(shares, coefficients, model.clock, removed) for shares in (model.field, model.noise))
-        return field, noise
+        return Series(model.of_readings, coefficients, model.clock, daily_cycle(model.clock, model.day), removed)
 
     def mean_loadings(self, times: Integers | slice = slice(None)) -> list[tuple[LatentField, Floats]]:
         """Pair each of the mean's fields with the (time, row) seasonal functions that multiply its rows."""

@@ -1,6 +1,7 @@
 """Results at points."""
 
 from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -70,8 +71,11 @@ def empty_realisations(count: int, selection: TimeSelection, features: int) -> F
     )
 
 
-def covariance_between(fitted: FittedModel, a: Features, b: Features, covariates: Covariates) -> xr.DataArray:
-    """Return the anomalies' covariance at the usual scale."""
+def covariance_between(
+    fitted: FittedModel, a: Features, b: Features, covariates: Covariates, lag: float
+) -> xr.DataArray:
+    """Return the anomalies' covariance at the usual scale, between times ``lag`` steps apart."""
+    in_time = _correlation_in_time(fitted, lag)
     # Covariates that vary in time act on the mean alone.
     steady, timeless = replace(fitted, frame=fitted.frame.without_varying()), TimeSelection.of(None, None)
     remedy = "Pass fewer points, or a part of them at a time as the second argument."
@@ -80,10 +84,21 @@ def covariance_between(fitted: FittedModel, a: Features, b: Features, covariates
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         run = slice(start, start + _ROWS_AT_ONCE)
         values[run] = fitted.process.anomalies.covariance.between(rows[run], columns)
-    values *= fitted.process.scale_prior.mean
+    values *= fitted.process.scale_prior.mean * in_time
     coords = {"point_a": a.index.to_numpy(), "point_b": b.index.to_numpy()}
     attrs = {"transform": fitted.process.distribution.transform.name}
     return xr.DataArray(values, coords, ("point_a", "point_b"), name="covariance", attrs=attrs)
+
+
+def _correlation_in_time(fitted: FittedModel, lag: float) -> float:
+    if isinstance(lag, bool) or not isinstance(lag, Real) or not np.isfinite(float(lag)):
+        raise TypeError(f"lag must be a number of the record's time steps, such as 1, not {lag!r}.")
+    if lag == 0:
+        return 1.0
+    if (model := fitted.process.autoregression) is None:
+        raise ValueError("The model was fitted to one time, so it has no covariance at a lag. Fit several times.")
+    typical = fitted.process.series_of_readings.coefficients[:1]
+    return model.correlation(model.field, typical, abs(float(lag))).item()
 
 
 def point_targets(fitted: FittedModel, points: Features, covariates: Covariates, selection: TimeSelection) -> Targets:

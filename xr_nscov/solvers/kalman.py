@@ -40,8 +40,11 @@ class Innovations(NamedTuple):
         """Turn (time, series) independent standard normals into series, in place."""
         _colour(normals, self.links, np.sqrt(self.variances), self.gains)
 
-    def interpolate(self, values: Floats) -> tuple[Floats, Floats]:
-        """Return each value's mean and variance given the observed ones, by de Jong's (1989) smoother."""
+    def interpolate(self, values: Floats) -> Floats:
+        """Return each value's mean and variance given the observed ones, by de Jong's (1989) smoother.
+
+        A third row holds the standardised innovations, which are zero in gaps.
+        """
         return _smooth(np.ascontiguousarray(values), self.links, self.observed, self.variances, self.gains)
 
 
@@ -80,9 +83,9 @@ def _colour(values: Floats, links: Floats, deviations: Floats, gains: Floats) ->
 
 
 @compiled
-def _smooth(values: Floats, links: Floats, observed: Booleans, ahead: Floats, gains: Floats) -> tuple[Floats, Floats]:
-    count, means, variances = links.shape[1], np.empty(len(values)), np.zeros(len(values))
-    state = np.zeros(count)
+def _smooth(values: Floats, links: Floats, observed: Booleans, ahead: Floats, gains: Floats) -> Floats:
+    count, result = links.shape[1], np.zeros((3, len(values)))
+    means, variances, innovations, state = result[0], result[1], result[2], np.zeros(count)
     for t in range(len(values)):
         state *= links[t]
         means[t] = state.sum()
@@ -104,7 +107,7 @@ def _smooth(values: Floats, links: Floats, observed: Booleans, ahead: Floats, ga
                 added = 1 / ahead[t] + curvature - along[i] - along[j] if observed[t] else 0.0
                 information[i, j] = links[t, i] * links[t, j] * (information[i, j] + added)
         if observed[t]:
-            means[t] = values[t]
+            means[t], innovations[t] = values[t], (values[t] - means[t]) / np.sqrt(ahead[t])
         else:
             means[t], variances[t] = means[t] + ahead[t] * slope, max(ahead[t] * (1 - ahead[t] * curvature), 0.0)
-    return means, variances
+    return result

@@ -87,9 +87,9 @@ def _to_format_3(model: Node) -> None:
 def _divide_into_parts(autoregression: Node) -> None:
     """Restate one autoregression and a lasting share: nothing is white, and the slow part never fades."""
     fields, lasting = autoregression["fields"], autoregression["fields"].pop("lasting")
-    fields |= {"slow_coefficient": 1.0, "noise_share": 0.0}
+    fields |= {"slow_coefficient": 1.0, "noise_share": 0.0, "day": 0.0}
     for source in ("field", "noise"):
-        shares = {"white": 0.0, "persistent": 1 - lasting, "slow": lasting}
+        shares = {"white": 0.0, "persistent": 1 - lasting, "slow": lasting, "daily": 0.0}
         fields[source] = {"kind": "shares", "name": f"{autoregression['name']}_{source}", "fields": shares}
 
 

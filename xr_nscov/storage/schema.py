@@ -73,9 +73,9 @@ KINDS: dict[str, Kind] = {
     "scale_prior": _kind(ScalePrior, "degrees_of_freedom mean variance_inflation"),
     "seasons": _kind(SeasonalBasis, "harmonics centre rotation"),
     "autoregression": _kind(
-        Autoregression, "basis intercept coefficients slow_coefficient field noise noise_share clock centred"
+        Autoregression, "basis intercept coefficients slow_coefficient field noise noise_share clock day centred"
     ),
-    "shares": _kind(Shares, "white persistent slow"),
+    "shares": _kind(Shares, "white persistent slow daily"),
     "gap_smoother": _kind(GapSmoother, "coefficients clock"),
     "posterior": _kind(Posterior, "draws traces statistics"),
     "draw": _kind(Draw, "covariance station_noise"),

@@ -1,0 +1,85 @@
+"""What each station would have read in its gaps: kriging from the others, then from its own other times.
+
+A reading is the other stations' prediction of it plus a leave-one-out error. In a gap the prediction is known, and the
+error is interpolated from the station's own series of them by a Kalman smoother. For a covariance that is separable in
+space and time, and neighbours without gaps, this is exact space-time kriging.
+
+Where the neighbours are missing too, their prediction is itself in doubt. It is then combined with an interpolation of
+its own series, as two estimates that share one prior (Tresp 2000).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.estimation.autocorrelation import fit_series
+from xr_nscov.kriging.ar1 import Series
+from xr_nscov.kriging.field import FieldKriging, LatentField
+from xr_nscov.kriging.process import Process
+
+# So many stations are kriged at a time, whose covariances to the others take some tens of megabytes at most.
+_STATIONS_AT_ONCE = 1000
+
+
+def fill_anomalies(process: Process) -> tuple[Floats, Floats]:
+    """Return the (time, station) anomalies with their gaps filled, and the variances of the fills."""
+    filled = np.array([_fill(member) for member in process.members()])
+    means, variances = filled.swapaxes(0, 1)
+    field = process.anomalies
+    local_scale = None if field.local_scale is None else field.local_scale(field.stations.xy)
+    variance = variances.mean(axis=0) + means.var(axis=0)
+    return means.mean(axis=0), variance if local_scale is None else variance * local_scale**2
+
+
+def _fill(process: Process) -> tuple[Floats, Floats]:
+    field = replace(process.anomalies, gap_smoother=None)
+    means, variances, gaps = field.values.copy(), np.zeros(field.values.shape), np.isnan(field.values)
+    stations = np.flatnonzero(gaps.any(axis=0))
+    if not len(stations):
+        return means, variances
+    errors, known = field.leave_one_out[0], np.isfinite(field.leave_one_out[0])
+    predictions, doubts = _from_other_stations(field, stations)
+    of_errors, of_predictions = process.series_of_readings, _series_of(predictions, known, process)
+    for station in stations:
+        seen, cells = known[:, station], (gaps[:, station], station)
+        mean, variance = predictions[:, station], doubts[:, station]
+        if seen.any():
+            # This much would be left unexplained with the station's usual neighbours. The rest is their absence.
+            usual = np.minimum(variance, field.scales * np.median((variance / field.scales)[seen]))
+            mean, doubt = _bridged(mean, variance - usual, seen, of_predictions)
+            error, share = of_errors.interpolate(errors[:, station], seen)
+            mean, variance = mean + error, doubt + share * usual
+        means[cells], variances[cells] = mean[cells[0]], variance[cells[0]]
+    return means, variances
+
+
+def _from_other_stations(field: LatentField, stations: Integers) -> tuple[Floats, Floats]:
+    """Return the (time, station) prediction of each reading without it and its variance, in some stations' gaps too."""
+    errors, variances = field.leave_one_out
+    predictions, variances, kriging = field.values - errors, variances.copy(), FieldKriging(field)
+    tiles = kriging.solver.local_tiles(field.stations.positions[stations], _STATIONS_AT_ONCE)
+    for tile in tiles or np.array_split(np.arange(len(stations)), 1 + len(stations) // _STATIONS_AT_ONCE):
+        some = stations[tile]
+        targets, gaps = kriging.solver.right_hand_side(field.stations[some]), np.isnan(field.values[:, some])
+        predictions[:, some] = np.where(gaps, kriging.mean(targets), predictions[:, some])
+        variances[:, some] = np.where(gaps, kriging.variance(targets, field.noise[some]), variances[:, some])
+    return predictions, variances
+
+
+def _series_of(predictions: Floats, known: Booleans, process: Process) -> Series:
+    """Fit the predictions' own dependence in time, as regional weather lasts otherwise than local errors do."""
+    if process.autoregression is None or not known.any():
+        return Series.white(len(known))
+    return fit_series(np.where(known, predictions, np.nan), process.autoregression.clock, process.autoregression.day)
+
+
+def _bridged(predictions: Floats, doubts: Floats, seen: Booleans, series: Series) -> tuple[Floats, Floats]:
+    """Improve a series of predictions, whose variances are ``doubts``, from its values where it is ``seen``."""
+    centre = predictions[seen].mean()
+    between, share = series.interpolate(predictions - centre, seen)
+    share = np.clip(share, 1e-6, 1)
+    # The precision of the interpolation, less that of the prior, in units of the predictions' own.
+    relative = doubts / np.maximum(doubts, max(predictions[seen].var(), 1e-300))
+    weight = 1 + relative * (1 / share - 1)
+    return centre + (predictions - centre + relative * between / share) / weight, doubts / weight

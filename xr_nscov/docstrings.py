@@ -28,7 +28,7 @@ crs
 seed
     Seeds the random choices, so that the same call gives the same result.
 autoregressive
-    Whether the times before and after a gap help to fill it.
+    Whether maps and predictions draw on a missing station's other times. ``fill_gaps`` always does.
 outliers
     ``"auto"`` sets aside, with a warning, readings that the rest of the network contradicts, and widens the errors
     around the extremes that stay. ``"keep"`` uses every reading as given, as a fixed ``covariance`` always does.

@@ -160,7 +160,7 @@ _shared = _together(
     ),
     _fitting("--mean", type=click.Choice(["auto", "constant"]), help="'constant' is as in ordinary kriging."),
     _fitting("--crs", metavar="CRS", help="The projected CRS of the maps; by default, an equal-area one that fits."),
-    _fitting("--autoregressive", is_flag=True, default=None, help="Let neighbouring times help to fill gaps."),
+    _fitting("--autoregressive", is_flag=True, default=None, help="Let maps use a gap's neighbouring times."),
     _fitting("--seed", type=click.IntRange(min=0), metavar="N", help="For random folds and draws; by default 0."),
 )
 source, source_and_polygons = (

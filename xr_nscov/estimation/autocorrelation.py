@@ -154,8 +154,10 @@ def fit_series(values: Floats, clock: Floats, day: float) -> Series:
 
 def _noise_share(anomalies: LatentField) -> float:
     """Return the share of the leave-one-out variances that is noise, from a few times and patches of stations."""
-    patches = bisect_to_size(anomalies.stations.xy, _PATCH_STATIONS)
-    part = anomalies.of_stations(np.concatenate([patches[each] for each in evenly_spread(len(patches), _PATCHES)]))
+    part = anomalies
+    if len(part.stations) > _PATCHES * _PATCH_STATIONS:
+        patches = bisect_to_size(part.stations.xy, _PATCH_STATIONS)
+        part = part.of_stations(np.concatenate([patches[each] for each in evenly_spread(len(patches), _PATCHES)]))
     rows = np.flatnonzero(np.isfinite(part.values).any(axis=1))
     rows = rows[evenly_spread(len(rows), _TIMES_FOR_NOISE)] if len(rows) else rows
     part = replace(part, values=part.values[rows], scales=part.scales[rows], drift_terms=0, solver_name="dense")

@@ -92,7 +92,7 @@ def test_rasters_of_period_means_match_points_whatever_the_chunks(daily):
 def test_persistence_that_varies_over_space_is_found():
     east = (XY[:, 0] - synthetic.ORIGIN[0]) / synthetic.SIDE
     model = persistent(0.1 + 0.7 * east)[:, :FITTED].nscov.fit("stationary", crs=synthetic.CRS)
-    found = model._fitted.process.autoregression.lag_one(Sites.at(XY[FITTED:]))
+    found = model._fitted.process.lag_one(Sites.at(XY[FITTED:]))
     assert np.sqrt(np.mean((found - 0.1 - 0.7 * east[FITTED:]) ** 2)) < 0.06
 
 

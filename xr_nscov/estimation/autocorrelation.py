@@ -198,6 +198,7 @@ def _fit_parts(scores: Floats, clock: Floats, day: float, design: Floats) -> _Pa
     # Each station's pattern of gaps has its own expectations. Some stations, of all lengths of record, stand for all.
     by_length = np.argsort(nesting.observed.sum(axis=0), kind="stable")
     count = int(np.clip(_SCORES_FOR_EXPECTATIONS // len(scores), *_STATIONS_FOR_EXPECTATIONS))
+    count = 1 if nesting.observed.all() else count
     sample = _Nesting(
         nesting.observed[:, by_length[(2 * np.arange(count) + 1) * len(by_length) // (2 * count)]], design
     )
@@ -205,7 +206,7 @@ def _fit_parts(scores: Floats, clock: Floats, day: float, design: Floats) -> _Pa
     if stages.sum() < 2:
         return white
 
-    longest = max(_LONGEST_SCALE * np.ptp(clock), 1)
+    longest = max(_LONGEST_SCALE * float(np.ptp(clock)), 1.0)
     scales = _SHORTEST_SCALE * _SCALE_RATIO ** np.arange(np.log(longest / _SHORTEST_SCALE) / np.log(_SCALE_RATIO))
     # The first is white, and the last never fades.
     coefficients = np.r_[0, np.exp(-1 / scales), 1]
@@ -224,7 +225,7 @@ def _fit_parts(scores: Floats, clock: Floats, day: float, design: Floats) -> _Pa
         variances, misfit = nnls(relative[:, columns] * [1, *np.sign(pair), 1], 1 / errors)
         return misfit**2 + _COST_OF_A_PART * np.count_nonzero(pair), variances, columns
 
-    persistent = np.flatnonzero(coefficients <= STRONGEST)
+    persistent = range(np.count_nonzero(coefficients <= STRONGEST))
     pairs = [(i, j) for i in persistent for j in range(i + _SCALES_APART, len(coefficients))]
     # A single autoregression counts as the persistent part, unless it is too slow for that.
     pairs = [(i, 0) for i in persistent] + [(i, j) for i, j in pairs if i or coefficients[j] > STRONGEST]

@@ -169,7 +169,7 @@ def condition(process: Process, record: StationArrays, seed: int) -> Process:
 def with_gap_smoother(process: Process) -> Process:
     """Let neighbouring times inform the gaps."""
     assert process.autoregression is not None
-    smoother = GapSmoother(process.autoregression.lag_one(process.anomalies.stations), process.autoregression.clock)
+    smoother = GapSmoother(process.lag_one(process.anomalies.stations), process.autoregression.clock)
     return replace(process, anomalies=replace(process.anomalies, gap_smoother=smoother))
 
 

@@ -209,7 +209,7 @@ def _time(process: Process) -> str:
     def parts(shares: Shares) -> str:
         return ", ".join(f"{share:.0%} {name}" for name, share in asdict(shares).items() if round(share, 2))
 
-    correlation = _span(model.lag_one(process.anomalies.stations).clip(0).round(2))
+    correlation = _span(process.lag_one(process.anomalies.stations).round(2))
     use = ", used in kriging" * (process.anomalies.gap_smoother is not None)
     return f"lag-one autocorrelation {correlation}{use}; field {parts(model.field)}; noise {parts(model.noise)}"
 

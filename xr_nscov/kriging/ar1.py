@@ -88,10 +88,6 @@ class Autoregression:
         """The shares of the stations' leave-one-out errors."""
         return self.field.mixed(self.noise, self.noise_share)
 
-    def lag_one(self, sites: Sites) -> Floats:
-        """Return the correlation of those errors one step apart."""
-        return self.correlation(self.of_readings, self.persistence(sites), 1)
-
     def correlation(self, shares: Shares, persistence: Floats, lag: float) -> Floats:
         """Return ``ρ`` at a lag that is not negative, for some ``φ``."""
         cycle = shares.daily * np.cos(2 * np.pi * lag / self.day) if self.day else 0.0
@@ -126,6 +122,11 @@ class Series:
     def white(cls, times: int) -> "Series":
         """Return independent times."""
         return cls(Shares(), np.zeros(2), np.arange(float(times)), *np.empty((2, times, 0)))
+
+    @property
+    def share_left(self) -> float:
+        """The share of the parts' variance that removing the mean leaves."""
+        return float(np.mean(self._deviations**2))
 
     def draw(self, rng: np.random.Generator, times: Integers, count: int) -> Floats:
         """Return (time, count) standard normals, whose columns are independent series.
@@ -178,7 +179,7 @@ class Series:
             variance += (1 - smoother.interpolate(np.ones(len(values)))[0]) ** 2 * np.vdot(
                 weights, self._correlated(weights)
             )
-        return mean, variance / np.mean(self._deviations**2)
+        return mean, variance / self.share_left
 
     def _correlated(self, values: Floats) -> Floats:
         """Multiply (time, series) values by ``R``."""

@@ -215,6 +215,13 @@ class Process:
         coefficients = np.array([model.persistence(self.anomalies.stations).mean(), model.slow_coefficient])
         return Series(model.of_readings, coefficients, model.clock, daily_cycle(model.clock, model.day), removed)
 
+    def lag_one(self, sites: Sites) -> Floats:
+        """Return the correlation of leave-one-out errors one step apart, less what the mean has taken of it."""
+        model = self.autoregression
+        assert model is not None
+        correlation = model.correlation(model.of_readings, model.persistence(sites), 1)
+        return np.maximum(1 - (1 - correlation) / self.series_of_readings.share_left, 0)
+
     def mean_loadings(self, times: Integers | slice = slice(None)) -> list[tuple[LatentField, Floats]]:
         """Pair each of the mean's fields with the (time, row) seasonal functions that multiply its rows."""
         ends = np.cumsum([len(field.values) for field in self.mean_fields], dtype=int)

@@ -86,3 +86,10 @@ def test_stationarity_is_tested_on_a_sample_of_a_large_network(data, monkeypatch
         one, other = (each.nscov.test_stationarity(resamples=19) for each in (data, data[:, ::-1]))
     assert one["pairs"] == 12 * 11 / 2
     assert one["statistic"] == other["statistic"]
+
+
+def test_too_many_readings_for_vecchia_stay_dense_or_are_refused(monkeypatch):
+    monkeypatch.setattr(fit, "MOST_READINGS_FOR_VECCHIA", 2000)
+    assert fit.choose_solver(as_network(noise(2001)), FitOptions()) == "dense"
+    with pytest.raises(ValueError, match=r"5,001 readings at times with different gaps.*Select a region or a period"):
+        fit.choose_solver(as_network(noise(5001)), FitOptions())

@@ -187,7 +187,7 @@ def test_a_plain_table_is_refused(table):
 
 
 @pytest.mark.parametrize(
-    ("shape", "message"), [((2, 2_000_001), "limit is 2,000,000"), ((50_000, 5000), "station-times")]
+    ("shape", "message"), [((2, 1_000_001), "limit is 1,000,000"), ((50_000, 5000), "station-times")]
 )
 def test_too_much_is_refused_before_computing(shape, message):
     lazy = dask.array.zeros(shape, chunks=-1).map_blocks(lambda _: pytest.fail("computed"), meta=np.empty((0, 0)))

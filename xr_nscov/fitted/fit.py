@@ -23,13 +23,16 @@ from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_
 from xr_nscov.messages import counted, listed
 from xr_nscov.methods import SPARSE_METHODS, Adaptive, Stationary
 from xr_nscov.performance import Workers, using
-from xr_nscov.solvers.missing import determines_drift
+from xr_nscov.solvers.missing import determines_drift, gap_patterns
 from xr_nscov.stations import Network, check_dense_size, check_fittable
+from xr_nscov.stations.network import MAX_DENSE_STATIONS
 
 # With fewer readings than this at the typical station, stations get no means of their own.
 FEWEST_READINGS_FOR_MEANS = 8
 # Up to here exact kriging takes minutes at most, so ``solver="auto"`` keeps to it.
 MOST_STATIONS_FOR_DENSE = 2_000
+# Each pattern of gaps has a sparse factor, at 300 bytes a reading, and a fit holds two sets: 12 GB at this count.
+MOST_READINGS_FOR_VECCHIA = 20_000_000
 
 _SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
 
@@ -103,14 +106,27 @@ def choose_solver(network: Network, options: FitOptions) -> str:
     elif options.solver == "dense":
         check_dense_size(count, "solver='dense'", "Use solver='vecchia', which conditions on neighbours.")
         return "dense"
+    elif options.solver == "auto" and count <= MOST_STATIONS_FOR_DENSE:
+        return "dense"
     else:
-        return "dense" if options.solver == "auto" and count <= MOST_STATIONS_FOR_DENSE else "vecchia"
+        return _vecchia_if_it_fits(network, may_be_dense=options.solver == "auto" and count <= MAX_DENSE_STATIONS)
     if options.solver == "dense":
         remedy += " and pass solver='vecchia'"
     check_dense_size(count, need, f"{remedy} for a network of any size, or select a region.")
     if options.solver == "vecchia":
         raise ValueError(f"{need} does not work with solver='vecchia'. {remedy}, or pass solver='dense'.")
     return "dense"
+
+
+def _vecchia_if_it_fits(network: Network, may_be_dense: bool) -> str:
+    observed = np.isfinite(network.values)
+    readings = sum(int(observed[rows[0]].sum()) for rows in gap_patterns(observed))
+    if readings > MOST_READINGS_FOR_VECCHIA and not may_be_dense:
+        raise ValueError(
+            f"The data have {readings:,} readings at times with different gaps; the Vecchia solver's limit is "
+            f"{MOST_READINGS_FOR_VECCHIA:,}. Select a region or a period, or average in time."
+        )
+    return "vecchia" if readings <= MOST_READINGS_FOR_VECCHIA else "dense"
 
 
 def _sound_stations(screening: Screening) -> Network:

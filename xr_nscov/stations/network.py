@@ -17,7 +17,8 @@ LONG_RECORD = 10
 LONGEST_DRY_SPELL = 30
 # Loose enough to catch one quantity in two units, stored in single precision.
 COLLINEAR_WITHIN = 1e-4
-MAX_STATIONS = 2_000_000
+# The most that have been fitted and kriged in a benchmark.
+MAX_STATIONS = 1_000_000
 # Whatever holds a matrix between all the stations stops here, at 200 MB for each such matrix.
 MAX_DENSE_STATIONS = 5_000
 MAX_STATION_TIMES = 200_000_000

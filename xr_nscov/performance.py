@@ -24,7 +24,7 @@ from threadpoolctl import ThreadpoolController
 from xr_nscov.arrays import Floats
 from xr_nscov.messages import held_warnings, warn
 
-_Loop = TypeVar("_Loop", bound=Callable[..., None])
+_Loop = TypeVar("_Loop", bound=Callable[..., object])
 _Piece = TypeVar("_Piece")
 _Outcome = TypeVar("_Outcome")
 # A batch's outcomes, and its warnings.

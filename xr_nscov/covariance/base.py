@@ -94,10 +94,14 @@ class Sites:
     def remembered(self, owner: object, compute: Callable[["Sites"], Value]) -> Value:
         """Return what an immutable ``owner`` computes of these sites, computing it only the first time."""
         known = self.__dict__.setdefault("_known", {})
-        # An id can be reused, as it is after pickling, so the owner itself is checked too.
+        # An id can be reused, so the owner itself is checked too.
         if known.get(id(owner), (None,))[0] is not owner:
             known[id(owner)] = owner, compute(self)
         return known[id(owner)][1]
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out of a pickle what was `remembered`, as another process could not find it again."""
+        return {name: value for name, value in vars(self).items() if name != "_known"}
 
     def average(self, values: Floats, transpose: bool = False) -> Floats:
         """Take (node, ...) values to (site, ...), or with ``transpose`` hand (site, ...) values out to the nodes."""

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.base import geocentric
 from xr_nscov.estimation.screening import Reason, outlying_times, screen
 from xr_nscov.fitted.limits import beyond_limits
 from xr_nscov.fitted.state import FitOptions, FittedModel, Screening
@@ -66,11 +67,11 @@ def screened(network: Network, options: FitOptions, history: Floats | None = Non
 
 
 def _places(network: Network) -> Floats:
-    """Return coordinates that need no working plane, which a station in the wrong place must not help to choose."""
-    if network.crs.is_projected:
-        return np.column_stack([network.x, network.y])
-    east, north = np.radians(transform(network.x, network.y, network.crs, WGS84))
-    return np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    """Return positions on the sphere, which has no seam. A station in the wrong place must not help choose a plane."""
+    geographic = network.crs.geodetic_crs or WGS84
+    angles = np.array(transform(network.x, network.y, network.crs, geographic))
+    # A place off the globe goes to its centre, far from all the others.
+    return np.nan_to_num(geocentric(*angles * geographic.axis_info[0].unit_conversion_factor))
 
 
 def _covariates(network: Network) -> Floats:

@@ -16,6 +16,7 @@ from xr_nscov.geo.polygons import (
     unwrapped,
 )
 from xr_nscov.geo.projection import in_degrees, transform, wrapped
+from xr_nscov.messages import warn
 
 # A centre this close to the outline, in cells, is inside: rounding must not open seams in the mask.
 OUTLINE_TOLERANCE = 1e-6
@@ -45,7 +46,21 @@ def mask_geometry(mask: Features, grid: Grid) -> shapely.Geometry:
             "The mask covers no part of the grid. Check that it is not empty, that its CRS is right, "
             "and that bounds= or like= cover the same area."
         )
-    return geometry.buffer(OUTLINE_TOLERANCE * abs(grid.transform.a), join_style="bevel")
+    geometry = geometry.buffer(OUTLINE_TOLERANCE * abs(grid.transform.a), join_style="bevel")
+    if not _holds_a_centre(geometry, grid):
+        warn(
+            "The mask holds the centre of no cell, so the map is all NaN. Pass a smaller resolution=, or a finer "
+            "template as like=. For the mean over so small an area, use block_average."
+        )
+    return geometry
+
+
+def _holds_a_centre(geometry: shapely.Geometry, grid: Grid) -> bool:
+    """Try the rows of cells within the geometry's bounds, until one has a centre inside."""
+    west, south, east, north = geometry.bounds
+    x, y = grid.x[(west <= grid.x) & (grid.x <= east)], grid.y[(south <= grid.y) & (grid.y <= north)]
+    shapely.prepare(geometry)
+    return any(shapely.intersects_xy(geometry, x, row).any() for row in y)
 
 
 def cells_inside(geometry: shapely.Geometry, grid: Grid) -> Booleans:

@@ -78,7 +78,7 @@ def _lengths_at(covariance: Covariance, site: Sites) -> Floats:
     distances, count = np.geomspace(1, 1e6, 25), site.covariates.shape[1]
     steps = np.zeros((len(distances) + count, site.xy.shape[1] + count))
     steps[: len(distances), 0], steps[len(distances) :, site.xy.shape[1] :] = distances, _COVARIATE_STEP * np.eye(count)
-    others = Sites(*np.hsplit(np.hstack([site.xy, site.covariates]) + steps, [site.xy.shape[1]]))
+    others = Sites(site.xy + steps[:, : site.xy.shape[1]], site.covariates + steps[:, site.xy.shape[1] :])
     variogram = (covariance.variance(site) + covariance.variance(others)) / 2 - covariance.between(site, others)[0]
     in_space, in_covariates = np.split(variogram, [len(distances)])
     return np.interp(in_covariates, np.maximum.accumulate(in_space), distances) / _COVARIATE_STEP

@@ -23,6 +23,8 @@ from xr_nscov.covariance.base import Sites
 _HALVINGS = 20
 # Each k-d tree serves stations that come at most this many times later in the order than its first one.
 _TREE_GROWTH = 1.25
+# The distances and numbers of so many neighbours take 16 MB.
+_LOOKED_UP_AT_ONCE = 2**20
 # From one level of blocks or of a subsample to the next, the stations are four times as many and half as far apart.
 _LEVEL_GROWTH = 4
 # A block is conditioned on the nearest of so many earlier neighbours of each of its stations.
@@ -55,7 +57,7 @@ def maximin_order(positions: Floats) -> Integers:
         free = free[np.argsort(np.sum((within[free] - 0.5) ** 2, axis=1), kind="stable")]
         chosen = free[np.unique(cell[free], return_index=True)[1]]
         order, waiting = np.append(order, rng.permutation(chosen)), np.setdiff1d(waiting, chosen, assume_unique=True)
-    return np.append(order, waiting)
+    return np.append(order, rng.permutation(waiting))
 
 
 def earlier_neighbours(positions: Floats, count: int) -> Integers:
@@ -65,16 +67,19 @@ def earlier_neighbours(positions: Floats, count: int) -> Integers:
     [[-1, -1], [0, -1], [0, 1], [1, 2]]
     """
     neighbours, start = np.full((len(positions), count), -1, dtype=np.int32), 0
-    # Up to a fifth of a tree's places come later than the one that asks, so half as many again are looked up.
+    # As a rule, up to a fifth of the nearby places come later than the one that asks, so more are looked up.
     looked_up = 2 + 3 * count // 2
     while start < len(positions):
         end = min(max(int(_TREE_GROWTH * start), looked_up), len(positions))
-        tree, ranks = KDTree(positions[:end], balanced_tree=False), np.arange(1, min(looked_up, end) + 1)
-        for some in np.array_split(np.arange(start, end), 1 + (end - start) // 2**14):
-            found = tree.query(positions[some], ranks)[1]
-            found[found >= some[:, None]] = -1
-            first = np.argsort(found < 0, axis=1, kind="stable")[:, :count]
-            neighbours[some, : first.shape[1]] = np.take_along_axis(found, first, axis=1)
+        tree, asking, nearest = KDTree(positions[:end], balanced_tree=False), np.arange(start, end), looked_up
+        while len(asking):
+            for some in np.array_split(asking, 1 + len(asking) * nearest // _LOOKED_UP_AT_ONCE):
+                found = tree.query(positions[some], np.arange(1, min(nearest, end) + 1))[1]
+                found[found >= some[:, None]] = -1
+                first = np.argsort(found < 0, axis=1, kind="stable")[:, :count]
+                neighbours[some, : first.shape[1]] = np.take_along_axis(found, first, axis=1)
+            # A tight cluster comes all at once, late in the order. Its first places must look past the rest of it.
+            asking, nearest = asking[np.sum(neighbours[asking] >= 0, axis=1) < np.minimum(asking, count)], 2 * nearest
         start = end
     return neighbours
 

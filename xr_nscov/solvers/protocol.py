@@ -53,6 +53,10 @@ class KrigingSystem:
     drift_terms: int
     memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the memo out of a pickle, which it would make many times larger."""
+        return vars(self) | {"memo": {}}
+
 
 class DriftPrior(NamedTuple):
     """Independent Gaussian priors on the drift's coefficients, for rows with too few stations to estimate them."""

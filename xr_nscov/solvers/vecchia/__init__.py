@@ -28,8 +28,8 @@ from xr_nscov.solvers.vecchia.gibbs import sweep
 from xr_nscov.solvers.vecchia.joint import JointCovariance
 from xr_nscov.solvers.vecchia.patches import Patch, Patches, Share
 
-# So many targets keep their covariances to the patches, about 50 MB. More compute them each time they are needed.
-_MOST_REMEMBERED = 20_000
+# So many pairs of a target and a patch keep their covariances, about 90 MB. Others compute them whenever needed.
+_MOST_REMEMBERED = 50_000
 # The weights of sums over targets and stations are formed this many at a time, which is 160 MB.
 _WEIGHTS_AT_ONCE = 20_000_000
 
@@ -265,14 +265,16 @@ class VecchiaSolver(Solver):
 
     def _local(self, targets: VecchiaTargets, row: int | None = None) -> Iterator[tuple[Patch, Share, DenseTargets]]:
         """Yield each patch that has weight, with its share of the targets and their covariances to its stations."""
-        are_few = len(targets.sites) <= _MOST_REMEMBERED
         for share in self._shares(targets):
             for patch in self._patches.of_cell(share.cell, row):
-                key, sides = (share.cell, patch.stations.tobytes()), targets.memo if are_few else {}
-                if key not in sides:
-                    memo = targets.shared.setdefault(key, {}) if are_few else None
-                    sides[key] = patch.solver.right_hand_side(targets.sites[share.targets], memo=memo)
-                yield patch, share, sides[key]
+                key = share.cell, patch.stations.tobytes()
+                if (side := targets.memo.get(key)) is None:
+                    targets.memo["pairs"] = pairs = targets.memo.get("pairs", 0) + len(share.targets)
+                    memo = targets.shared.setdefault(key, {}) if pairs <= _MOST_REMEMBERED else None
+                    side = patch.solver.right_hand_side(targets.sites[share.targets], memo=memo)
+                    if memo is not None:
+                        targets.memo[key] = side
+                yield patch, share, side
 
     def _joint(self, targets: VecchiaTargets) -> JointCovariance:
         if "joint" not in targets.memo:

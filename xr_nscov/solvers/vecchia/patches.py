@@ -38,8 +38,10 @@ _OVERLAP = 0.4
 _MOST_MIXED = 8
 # A row that lacks more than this share of a patch gets one chosen among its own stations.
 _MOST_MISSING = 0.5
-# So many patches stay factorised, at about half a megabyte each without gaps.
+# So many cells' patches stay factorised, at about half a megabyte each without gaps.
 _KEPT = 96
+# Each pattern of gaps adds to that, so they also hold no more than this many numbers, 400 MB.
+_MOST_KEPT_NUMBERS = 50_000_000
 # A tile of so many cells draws on fewer than that with its neighbours.
 _CELLS_IN_A_TILE = 16
 
@@ -114,13 +116,18 @@ class _Search:
 
 
 class Patch:
-    """Simple kriging of some ``rows`` from some ``stations``, both numbered as in the whole system."""
+    """Simple kriging of some ``rows`` from some ``stations``, both numbered as in the whole system.
+
+    Its ``size`` is about how many numbers its factors hold: one matrix for the stations, and one for each set of gaps.
+    """
 
     def __init__(self, system: KrigingSystem, observed: Booleans, rows: Integers, stations: Integers) -> None:
         self.rows, self.stations, self.sites = rows, stations, system.stations[stations]
         self._drift_terms = system.drift_terms
         own = KrigingSystem(system.covariance, self.sites, system.noise[stations], 0)
-        self.solver = DenseSolver(own, observed[np.ix_(rows, stations)])
+        observed = observed[np.ix_(rows, stations)]
+        self.solver, gaps = DenseSolver(own, observed), [np.sum(~observed[each[0]]) for each in gap_patterns(observed)]
+        self.size = len(stations) ** 2 + int(np.dot(gaps, gaps))
         own.memo.clear()
 
     @cached_property
@@ -136,27 +143,38 @@ class Patches:
         self._system, self._observed = system, observed
         self.cells = system.stations.remembered(Cells, Cells)
         self._choose = partial(_choose_stations, system.stations, observed, self.cells.centres, {})
+        self._kept: dict[tuple[int, int], Patch] = {}
 
     def of_cell(self, cell: int, row: int | None = None) -> Iterator[Patch]:
         """Yield patches that between them serve every row that has a reading, or just one row."""
-        for patch in self._factorised(cell):
-            if row is None or patch.rows.tolist() == [row]:
-                yield patch
-            elif row in patch.rows:
-                yield Patch(self._system, self._observed, np.array([row]), patch.stations)
+        for rows, stations in self._chosen(cell):
+            if row is None or rows.tolist() == [row]:
+                yield self._factorised(cell, rows, stations)
+            elif row in rows:
+                yield Patch(self._system, self._observed, np.array([row]), stations)
 
     def stations(self, cell: int) -> list[Integers]:
         """Return the stations of each of a cell's patches, without factorising them."""
-        return [stations for _, stations in self._choose(cell)]
+        return [stations for _, stations in self._chosen(cell)]
 
     @cached_property
-    def _factorised(self) -> Callable[[int], list[Patch]]:
-        # The cache must not refer to its owner, or its memory would wait for the garbage collector.
-        system, observed, choose = self._system, self._observed, self._choose
-        return lru_cache(_KEPT)(lambda cell: [Patch(system, observed, *each) for each in choose(cell)])
+    def _chosen(self) -> Callable[[int], list[tuple[Integers, Integers]]]:
+        return lru_cache(_KEPT)(self._choose)
+
+    def _factorised(self, cell: int, rows: Integers, stations: Integers) -> Patch:
+        """Return a patch, and keep it in place of those that were used longest ago. Threads may do so at once."""
+        known = self._kept.pop((cell, rows[0]), None)
+        patch = self._kept[cell, rows[0]] = known or Patch(self._system, self._observed, rows, stations)
+        cells, numbers = set(), 0
+        for key, each in () if known else reversed(self._kept.copy().items()):
+            cells.add(key[0])
+            numbers += each.size
+            if len(cells) > _KEPT or numbers > _MOST_KEPT_NUMBERS:
+                self._kept.pop(key, None)
+        return patch
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_factorised"}
+        return {name: value for name, value in vars(self).items() if name != "_chosen"} | {"_kept": {}}
 
 
 def _choose_stations(

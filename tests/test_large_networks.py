@@ -1,5 +1,6 @@
 """The Vecchia solver with every other feature, on networks small enough for the dense one to check."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -115,6 +116,14 @@ def test_the_solver_is_named_and_kept(pair, tmp_path):
     assert solvers_of(again) == solvers_of(again.with_data(DATA[:2])) == {"vecchia"}
     xr.testing.assert_identical(again.predict(WHERE), model.predict(WHERE))
     assert "solver vecchia" in " ".join(repr(again).split())
+
+
+@pytest.mark.parametrize("solver", ["vecchia", "dense"])
+def test_a_pickle_does_not_grow_with_use(solver):
+    model = DATA.nscov.fit(solver=solver, **FIXED)
+    before, expected = len(pickle.dumps(model)), model.predict(WHERE)
+    assert len(pickle.dumps(model)) < 1.1 * before
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(model)).predict(WHERE), expected)
 
 
 def test_cross_validation_scores_as_the_dense_solver_does():

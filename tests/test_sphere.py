@@ -195,6 +195,27 @@ def test_the_sparse_solver_finds_neighbours_across_180_and_the_poles():
     assert np.abs((moments(model.predict(points(*PLACES))) - expected) / expected[1]).max() < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:Set aside")
+def test_screening_finds_the_same_neighbours_in_any_crs():
+    longitude, latitude = synthetic.globe(300)
+    places = in_space(longitude, latitude)
+    values = synthetic.draw(exponential(places, places, 4 * RANGE), 24, np.random.default_rng(0))
+    values[np.arange(300) % 24, np.arange(300)] += np.linspace(2, 8, 300) * (np.abs(latitude) > 50)
+    data = network(values, longitude, latitude)
+    x, y = pyproj.Proj(3857)(longitude, latitude)
+    flat = data.drop_vars(["lon", "lat"]).assign_coords(x=("station", x), y=("station", y)).rio.write_crs(3857)
+    in_degrees, in_metres = (each.nscov.fit(**FIXED).screening["weight"] for each in (data, flat))
+    assert (in_degrees == 0).any()
+    xr.testing.assert_equal(in_metres, in_degrees)
+
+
+def test_a_mask_between_the_cells_centres_warns(fixed):
+    cap = gpd.GeoSeries([shapely.box(*POLYGONS["north cap"])], crs=4326)
+    with pytest.warns(UserWarning, match="holds the centre of no cell"):
+        fixed.krige(resolution=50_000, mask=cap)
+    assert fixed.krige(resolution=2000, mask=cap)["prediction"][0, :, 4000:4020].count() > 0
+
+
 def test_areal_readings_are_given_back():
     boxes = [shapely.box(x, y, x + 90, y + 60) for x in (-135, -45, 45, 135) for y in (-90, -30, 30)]
     areas = gpd.GeoDataFrame({"level": VALUES[0, :12]}, geometry=boxes, crs=4326)

@@ -17,7 +17,7 @@ from xr_nscov.covariance.ellipses import LocalCorrelation
 from xr_nscov.export import streaming
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process
-from xr_nscov.predict import interpolation
+from xr_nscov.predict import rasters
 
 SQUARE = synthetic.polygons(shapely.box(0, 0, 1, 1))
 
@@ -42,14 +42,14 @@ def contents(folder):
 @pytest.fixture
 def filled(monkeypatch):
     """Record the (time, y, x) shape of every chunk that is kriged."""
-    shapes, fill_grid = [], interpolation.fill_grid
+    shapes, fill_grid = [], rasters.fill_grid
 
     def recording(*arguments):
         result = fill_grid(*arguments)
         shapes.append(result.shape[1:])
         return result
 
-    monkeypatch.setattr(interpolation, "fill_grid", recording)
+    monkeypatch.setattr(rasters, "fill_grid", recording)
     return shapes
 
 

@@ -8,8 +8,7 @@ import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.kriging.field import FieldKriging, LatentField
 from xr_nscov.kriging.process import Targets
-from xr_nscov.solvers.approximate import variance_reduction_float32
-from xr_nscov.solvers.dense import DenseSolver, station_covariance
+from xr_nscov.solvers.dense import DenseSolver, station_covariance, variance_reduction_float32
 from xr_nscov.solvers.protocol import VARIANCE_TOLERANCE
 
 STATIONS = 350

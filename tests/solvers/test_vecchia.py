@@ -1,4 +1,6 @@
 import pickle
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,11 +10,12 @@ from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
+from xr_nscov.solvers import vecchia
 from xr_nscov.solvers.cholesky import SingularCovarianceError
 from xr_nscov.solvers.dense import DenseSolver, station_covariance
 from xr_nscov.solvers.ordering import earlier_neighbours, maximin_order
 from xr_nscov.solvers.protocol import DriftPrior, KrigingSystem
-from xr_nscov.solvers.vecchia import VecchiaSolver, joint
+from xr_nscov.solvers.vecchia import VecchiaSolver, joint, patches
 from xr_nscov.solvers.vecchia.patches import Cells
 
 WIDTH = 1e6
@@ -46,8 +49,31 @@ def test_earlier_neighbours_are_the_nearest_earlier_places(axes):
     positions = positions[maximin_order(positions)]
     distance = np.where(np.tri(700, k=-1, dtype=bool), cdist(positions, positions), np.inf)
     found = earlier_neighbours(positions, 12)
-    assert (found[12:] >= 0).mean() > 0.99
+    assert (found[12:] >= 0).all()
     assert ((found == np.argsort(distance, axis=1)[:, :12]) | (found < 0)).all()
+
+
+@pytest.mark.parametrize("radius", [0, 1e-4])
+def test_a_tight_town_in_a_wide_network_has_its_nearest_earlier_places_too(radius):
+    rng = np.random.default_rng(0)
+    positions = np.vstack([rng.random((900, 2)), 0.5 + radius * rng.random((300, 2))])
+    positions = positions[maximin_order(positions)]
+    distance = np.where(np.tri(1200, k=-1, dtype=bool), cdist(positions, positions), np.inf)
+    found = np.take_along_axis(distance, earlier_neighbours(positions, 24), axis=1)
+    assert_allclose(found[24:], np.sort(distance, axis=1)[24:, :24])
+
+
+def test_crowds_of_stations_at_a_few_places_are_kriged_as_by_the_dense_solver():
+    sites = Sites.at(places(4).xy.repeat(150, axis=0))
+    system = KrigingSystem(ns.Matern(sill=1, range=0.2 * WIDTH), sites, np.full(600, 0.1), 1)
+    values = synthetic.draw(station_covariance(system), 4, np.random.default_rng(0))
+    results = []
+    for solver in both(system, values):
+        targets = solver.right_hand_side(places(30, 0.1, 0.9))
+        results.append((solver.predict(solver.solve(values), targets), solver.error_variance(targets) ** 0.5))
+    (mean, deviation), (exact_mean, exact_deviation) = results
+    assert np.sqrt(np.mean(((mean - exact_mean) / exact_deviation) ** 2)) < 0.15
+    assert_allclose(deviation, exact_deviation, rtol=0.015)
 
 
 def test_the_order_covers_a_clustered_network_evenly_from_the_start_and_keeps_twins():
@@ -147,6 +173,27 @@ def test_a_result_depends_on_neither_the_other_rows_nor_the_other_targets():
         found = [solver.predict(solver.solve(values[[row]]), targets), solver.error_variance(targets)]
         assert_allclose(found, expected[:, [row], :20], rtol=1e-9)
     pickle.dumps(whole)
+
+
+def test_sparse_times_keep_to_the_budget_of_memory_and_threads_may_share_it(monkeypatch):
+    system, rng = network(500)[0], np.random.default_rng(0)
+    observed, sites = rng.random((12, 500)) < 0.3, places(1000, 0.1, 0.25)
+
+    def variances(solver):
+        targets = solver.right_hand_side(sites)
+        return solver.error_variance(targets), tracemalloc.get_traced_memory()[0]
+
+    expected = variances(VecchiaSolver(system, observed))[0]
+    monkeypatch.setattr(patches, "_MOST_KEPT_NUMBERS", 100_000)
+    monkeypatch.setattr(vecchia, "_MOST_REMEMBERED", 1000)
+    solver = VecchiaSolver(system, observed)
+    tracemalloc.start()
+    held = variances(solver)[1]
+    tracemalloc.stop()
+    assert held < 5e6
+    with ThreadPoolExecutor(2) as pool:
+        for found, _ in pool.map(variances, [solver] * 2):
+            assert_allclose(found, expected, rtol=1e-12)
 
 
 def test_twins_without_a_nugget_are_refused():

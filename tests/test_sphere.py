@@ -204,7 +204,9 @@ def test_screening_finds_the_same_neighbours_in_any_crs():
     data = network(values, longitude, latitude)
     x, y = pyproj.Proj(3857)(longitude, latitude)
     flat = data.drop_vars(["lon", "lat"]).assign_coords(x=("station", x), y=("station", y)).rio.write_crs(3857)
-    in_degrees, in_metres = (each.nscov.fit(**FIXED).screening["weight"] for each in (data, flat))
+    in_degrees, in_metres = (
+        each.nscov.fit("stationary", mean="constant", transform=None).screening["weight"] for each in (data, flat)
+    )
     assert (in_degrees == 0).any()
     xr.testing.assert_equal(in_metres, in_degrees)
 

@@ -162,6 +162,18 @@ def test_the_cells_weights_sum_to_one_and_never_jump(lattice):
     assert np.abs(np.diff(weights, axis=0)).max() < 0.02
 
 
+def test_towns_on_the_sphere_need_cells_only_along_its_surface():
+    rng = np.random.default_rng(0)
+    towns = np.repeat(synthetic.globe(5), 150, axis=1) + rng.normal(0, 0.01, (2, 750))
+    sites = Sites.at(synthetic.in_space(*towns))
+    assert len(Cells(sites).centres) < 5 * 2000
+    system = KrigingSystem(ns.Matern(sill=1, range=WIDTH), sites, np.full(750, 0.01), 1)
+    values = synthetic.draw(station_covariance(system), 2, rng)
+    targets = Sites.at(synthetic.in_space(*towns[:, ::25] + rng.normal(0, 1, (2, 30)) ** 3))
+    ours, exact = (each.predict(each.solve(values), each.right_hand_side(targets)) for each in both(system, values))
+    assert_allclose(ours, exact, atol=0.1)
+
+
 def test_a_result_depends_on_neither_the_other_rows_nor_the_other_targets():
     system, values = network(600)
     whole = pickle.loads(pickle.dumps(both(system, values)[0]))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.base import EARTH_RADIUS, Sites, on_sphere
 from xr_nscov.solvers.dense import DenseSolver
 from xr_nscov.solvers.missing import gap_patterns
 from xr_nscov.solvers.ordering import ordered
@@ -70,6 +70,11 @@ class Cells:
             half_sides[axis] /= 2
             centres, open_ = centres.repeat(1 + open_, axis=0), open_.repeat(1 + open_)
             centres[open_, axis] += np.resize([-1, 1], open_.sum()) * half_sides[axis]
+            if on_sphere(positions):
+                # Most new cells would lie in the air or underground, where there is no target.
+                height = np.abs(np.linalg.norm(centres, axis=1) - EARTH_RADIUS)
+                needed = ~open_ | (height <= np.linalg.norm(half_sides))
+                centres, open_ = centres[needed], open_[needed]
         self.centres, self._tree = centres, KDTree(centres)
 
     def shares(self, positions: Floats) -> list[Share]:

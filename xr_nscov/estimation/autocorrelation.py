@@ -36,6 +36,8 @@ _LONGEST_STEP = 1.5
 _NEGLIGIBLE_CORRELATION = 0.05
 # A trend looks like a correlation of one. This cap holds a long-run variance to 19 times the plain one.
 _STRONGEST_FOR_MEANS = 0.9
+# The longest batches see the slowest drifts. The stations make up for there being so few.
+_BATCHES = 2
 
 # Time scales are tried from half a step, below which a part is as good as white, to twice the record: a random walk.
 _SHORTEST_SCALE, _LONGEST_SCALE = 0.5, 2.0
@@ -100,6 +102,18 @@ def long_run_variance(series: Floats) -> float:
         return 0.0
     correlation = np.clip(LaggedSums.of(series).pooled[0], 0, _STRONGEST_FOR_MEANS)
     return float(np.nanmean(series**2) * (1 + correlation) / (1 - correlation))
+
+
+def batch_means_ratio(series: Floats) -> float:
+    """Return the long-run variance of (time, station) series over their plain one, by the method of batch means."""
+    batches = np.array_split(series, _BATCHES)
+    counts = np.array([np.isfinite(each).sum(axis=0) for each in batches])
+    sums = np.array([np.nansum(each, axis=0) for each in batches])
+    between = np.sum(sums**2 / np.maximum(counts, 1)) - np.sum(
+        sums.sum(axis=0) ** 2 / np.maximum(counts.sum(axis=0), 1)
+    )
+    freedom = np.count_nonzero(counts) - np.count_nonzero(counts.sum(axis=0))
+    return float(between / freedom / max(np.nanmean(series**2), 1e-300)) if freedom else 1.0
 
 
 def times_per_replicate(sample: Replicates, pilot: CovarianceEstimate) -> float:

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import WeightedSum, block_covariance
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily, StartingTerm
-from xr_nscov.estimation.autocorrelation import long_run_variance
+from xr_nscov.estimation.autocorrelation import batch_means_ratio, long_run_variance
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays
 from xr_nscov.estimation.reml import ChainRule, Prior, maximise
 from xr_nscov.kriging.field import LatentField
@@ -256,9 +256,15 @@ def fit_mean_fields(
     """
     errors = _estimation_errors(anomalies, anomalies.noise - estimate.station_noise, design)
     long_run_ratio = long_run_variance(anomalies.values) / (np.nanmean(anomalies.values**2) + 1e-300)
-    share = float(long_run_ratio * anomalies.scales.mean() / len(design))
+    # Slow drifts, which a lag-one correlation misses, stay in the level but hardly touch the seasons.
+    error, variance = anomalies.leave_one_out
+    ratios = max(long_run_ratio, batch_means_ratio(error / np.sqrt(variance))), long_run_ratio
+    shares = [float(ratio * anomalies.scales.mean() / len(design)) for ratio in ratios]
     groups = [rows for rows in np.split(np.arange(len(coefficients)), [1]) if len(rows)]
-    return tuple(_fit_field(anomalies, coefficients[rows], errors[rows], estimate, share) for rows in groups)
+    return tuple(
+        _fit_field(anomalies, coefficients[rows], errors[rows], estimate, share)
+        for rows, share in zip(groups, shares, strict=False)
+    )
 
 
 def _estimation_errors(anomalies: LatentField, known_noise: Floats, design: Floats) -> Floats:

@@ -6,6 +6,9 @@ space and time, and neighbours without gaps, this is exact space-time kriging.
 
 Where the neighbours are missing too, their prediction is itself in doubt. It is then combined with an interpolation of
 its own series, as two estimates that share one prior (Tresp 2000).
+
+A plume lasts longer than the usual error does, and the model would draw it toward the mean. So in short gaps its fill
+is averaged with a straight line, as far as trial gaps in the same record bear that out (stacking; Breiman 1996).
 """
 
 from dataclasses import replace
@@ -20,9 +23,64 @@ from xr_nscov.kriging.process import Process
 
 # So many stations are kriged at a time, whose covariances to the others take some tens of megabytes at most.
 _STATIONS_AT_ONCE = 1000
+# A straight line is tried across gaps of up to so many steps. Beyond, it would cut through a day's cycle of hours.
+_LONGEST_SHORT_GAP = 6
+# Trial gaps start at this share of the readings, and so take about a sixth of them, which leaves the network dense.
+_TRIAL_STARTS = 0.05
+# A few peaks decide the weight, so it takes several rounds, until about so many readings have been tried.
+_MOST_ROUNDS, _ENOUGH_TRIED = 6, 40_000
 
 
-def fill_anomalies(process: Process) -> tuple[Floats, Floats]:
+def fill_readings(process: Process, readings: Floats, mean: Floats, seed: int) -> Floats:
+    """Return the (2, time, station) estimates and standard errors in the gaps of readings, whose ``μ`` is ``mean``."""
+    filled = _by_model(process, mean)
+    if process.autoregression is not None:
+        line = _straight_lines(readings, process.autoregression.clock)
+        if (short := np.isfinite(line)).any():
+            weight = _weight_of_line(process, readings, mean, np.random.default_rng(seed))
+            filled[0, short] += weight * (line - filled[0])[short]
+    return filled
+
+
+def _by_model(process: Process, mean: Floats) -> Floats:
+    anomalies, variances = _fill_anomalies(process)
+    result, gaps = np.full((2, *mean.shape), np.nan), np.isnan(process.anomalies.values)
+    result[:, gaps] = process.distribution.moments((mean + anomalies)[gaps], np.sqrt(variances[gaps]))
+    return result
+
+
+def _straight_lines(readings: Floats, clock: Floats) -> Floats:
+    """Return the line across each short gap in (time, station) readings, and NaN elsewhere."""
+    seen, rows = np.isfinite(readings), np.arange(len(clock))[:, None]
+    before = np.maximum.accumulate(np.where(seen, rows, 0))
+    after = np.minimum.accumulate(np.where(seen, rows, len(clock) - 1)[::-1])[::-1]
+    first, last = (np.take_along_axis(readings, each, axis=0) for each in (before, after))
+    span = clock[after] - clock[before]
+    share = (clock[:, None] - clock[before]) / np.where(span > 0, span, np.nan)
+    return np.where(span.round() <= _LONGEST_SHORT_GAP + 1, first + share * (last - first), np.nan)
+
+
+def _weight_of_line(process: Process, readings: Floats, mean: Floats, rng: np.random.Generator) -> float:
+    """Return the weight with the least squared error, on the data's scale, in short gaps cut at random."""
+    assert process.autoregression is not None
+    products, squares, tried = 0.0, 1e-300, 0
+    for _ in range(_MOST_ROUNDS):
+        lengths = rng.integers(1, _LONGEST_SHORT_GAP + 1, readings.shape) * (rng.random(readings.shape) < _TRIAL_STARTS)
+        rows = np.arange(len(readings))[:, None]
+        cut = np.maximum.accumulate(rows + lengths) > rows
+        line = _straight_lines(np.where(cut, np.nan, readings), process.autoregression.clock)
+        # Only gaps with a line are cut, so every station keeps some readings.
+        cut &= np.isfinite(line)
+        fills = _by_model(replace(process, anomalies=process.anomalies.without(cut), posterior=None), mean)[0]
+        errors, changes = (readings - fills)[cut], (line - fills)[cut]
+        known = np.isfinite(errors)
+        products, squares = products + errors[known] @ changes[known], squares + changes[known] @ changes[known]
+        if (tried := tried + known.sum()) > _ENOUGH_TRIED:
+            break
+    return float(np.clip(products / squares, 0, 1))
+
+
+def _fill_anomalies(process: Process) -> tuple[Floats, Floats]:
     """Return the (time, station) anomalies with their gaps filled, and the variances of the fills."""
     filled = np.array([_fill(member) for member in process.members()])
     means, variances = filled.swapaxes(0, 1)

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xr_nscov.estimation.gaps import fill_anomalies
+from xr_nscov.estimation.gaps import fill_readings
 from xr_nscov.fitted.screening import screening_of
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
@@ -21,16 +21,13 @@ def fill_gaps(fitted: FittedModel) -> xr.Dataset:
     for name in frame.covariates:
         warn_of_gaps(name, np.where(sound, 0, readings.covariates[name]), readings.stations, "station")
 
-    latent, in_fit = np.empty((2, *sound.shape)), readings.stations.get_indexer(fitted.network.stations)
-    anomalies, variances = fill_anomalies(process)
+    moments, in_fit = np.empty((2, *sound.shape)), readings.stations.get_indexer(fitted.network.stations)
     mean = process.station_mean(process.phases, targets.varying[..., in_fit])
-    latent[..., in_fit] = mean + anomalies, np.sqrt(variances)
+    kept = fitted.network.with_non_detects_at_limits().values
+    moments[..., in_fit] = fill_readings(process, kept, mean, fitted.seed)
     if len(left_out := np.setdiff1d(np.arange(len(places)), in_fit)):
         # Nothing is known of a station that the screening set aside whole, and so it counts as a new instrument.
-        predictor = Predictor(process, selection.rows)
-        latent[..., left_out] = predictor.at_points(targets.take(left_out), measurement=True, latent=True)
-
-    moments = np.array([readings.values, np.zeros(sound.shape)])
-    moments[:, ~sound] = process.distribution.moments(*latent[:, ~sound])
+        moments[..., left_out] = Predictor(process, selection.rows).at_points(targets.take(left_out), measurement=True)
+    moments[0, sound], moments[1, sound] = readings.values[sound], 0
     result = result_dataset(fitted, Request.of("measurement", None, None), ("time", "station"), moments, moments)
     return selection.label(result.assign_coords(station=readings.stations.to_numpy()))

@@ -14,6 +14,7 @@ is averaged with a straight line, as far as trial gaps in the same record bear t
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.estimation.autocorrelation import fit_series
@@ -27,6 +28,8 @@ _STATIONS_AT_ONCE = 1000
 _LONGEST_SHORT_GAP = 6
 # Trial gaps start at this share of the readings, and so take about a sixth of them, which leaves the network dense.
 _TRIAL_STARTS = 0.05
+# So many standard deviations from the median, a value is half way from a usual one to an extreme one.
+_FAR = 3.0
 # A few peaks decide the weight, so it takes several rounds, until about so many readings have been tried.
 _MOST_ROUNDS, _ENOUGH_TRIED = 6, 40_000
 
@@ -37,8 +40,8 @@ def fill_readings(process: Process, readings: Floats, mean: Floats, seed: int) -
     if process.autoregression is not None:
         line = _straight_lines(readings, process.autoregression.clock)
         if (short := np.isfinite(line)).any():
-            weight = _weight_of_line(process, readings, mean, np.random.default_rng(seed))
-            filled[0, short] += weight * (line - filled[0])[short]
+            weights = _weights_of_line(process, readings, mean, np.random.default_rng(seed))
+            filled[0, short] += weights @ _changes(line[short], filled[0, short], readings)
     return filled
 
 
@@ -60,10 +63,18 @@ def _straight_lines(readings: Floats, clock: Floats) -> Floats:
     return np.where(span.round() <= _LONGEST_SHORT_GAP + 1, first + share * (last - first), np.nan)
 
 
-def _weight_of_line(process: Process, readings: Floats, mean: Floats, rng: np.random.Generator) -> float:
-    """Return the weight with the least squared error, on the data's scale, in short gaps cut at random."""
+def _changes(line: Floats, fills: Floats, readings: Floats) -> Floats:
+    """Split the way from the fills to the line in two: a part for usual values, and one for those far from usual."""
+    departure = np.abs(line - np.nanmedian(readings))
+    extreme = departure / (departure + _FAR * np.nanstd(readings) + 1e-300)
+    return np.array([1 - extreme, extreme]) * (line - fills)
+
+
+def _weights_of_line(process: Process, readings: Floats, mean: Floats, rng: np.random.Generator) -> Floats:
+    """Return the two weights with the least squared error, on the data's scale, in short gaps cut at random."""
     assert process.autoregression is not None
-    products, squares, tried = 0.0, 1e-300, 0
+    errors: list[Floats] = []
+    changes: list[Floats] = []
     for _ in range(_MOST_ROUNDS):
         lengths = rng.integers(1, _LONGEST_SHORT_GAP + 1, readings.shape) * (rng.random(readings.shape) < _TRIAL_STARTS)
         rows = np.arange(len(readings))[:, None]
@@ -72,12 +83,14 @@ def _weight_of_line(process: Process, readings: Floats, mean: Floats, rng: np.ra
         # Only gaps with a line are cut, so every station keeps some readings.
         cut &= np.isfinite(line)
         fills = _by_model(replace(process, anomalies=process.anomalies.without(cut), posterior=None), mean)[0]
-        errors, changes = (readings - fills)[cut], (line - fills)[cut]
-        known = np.isfinite(errors)
-        products, squares = products + errors[known] @ changes[known], squares + changes[known] @ changes[known]
-        if (tried := tried + known.sum()) > _ENOUGH_TRIED:
+        cut &= np.isfinite(readings - fills)
+        errors.append((readings - fills)[cut])
+        changes.append(_changes(line[cut], fills[cut], readings))
+        if sum(map(len, errors)) > _ENOUGH_TRIED:
             break
-    return float(np.clip(products / squares, 0, 1))
+    if not any(map(len, errors)):
+        return np.zeros(2)
+    return lsq_linear(np.hstack(changes).T, np.hstack(errors), (0, 1), method="bvls").x
 
 
 def _fill_anomalies(process: Process) -> tuple[Floats, Floats]:

@@ -77,10 +77,9 @@ def periods(network: Path, period: list[str]) -> bool:
     return min(coverages) >= 0.85 and max(coverages) <= 0.95
 
 
-def gaps(network: Path) -> bool:
-    """Report the errors in gaps of one to six steps, cut at random, against those of a straight line across each."""
-    data, rng = read_network(network).dropna("station", how="all"), np.random.default_rng(0)
-    truth, lengths = data.to_numpy(), np.zeros(data.shape, dtype=int)
+def filled_gaps(data: xr.DataArray, seed: int) -> np.ndarray:
+    """Cut short gaps at random. Return each cell's gap length, errors by fill and by line, and standard error."""
+    truth, lengths, rng = data.to_numpy(), np.zeros(data.shape, dtype=int), np.random.default_rng(seed)
     for _ in range(np.isfinite(truth).sum() // 50):
         length, station = rng.integers(1, LONGEST_GAP + 1), rng.integers(data.shape[1])
         start = rng.integers(1, len(data) - length)
@@ -88,13 +87,19 @@ def gaps(network: Path) -> bool:
         if np.isfinite(truth[with_ends]).all() and not lengths[with_ends].any():
             lengths[start : start + length, station] = length
     cut = data.where(lengths == 0)
-    line, filled = cut.interpolate_na("time").to_numpy(), cut.nscov.fit(autoregressive=True).fill_gaps()
-    filled = filled.sel(station=data["station"])
-    prediction, error = filled["prediction"].to_numpy(), filled["std_error"].to_numpy()
+    filled = cut.nscov.fit(autoregressive=True).fill_gaps().reindex_like(data)
+    columns = lengths, filled["prediction"] - truth, cut.interpolate_na("time") - truth, filled["std_error"]
+    return np.array(columns)[:, lengths > 0]
+
+
+def gaps(network: Path, seeds: int) -> bool:
+    """Report the errors in gaps of one to six steps against those of a straight line across each."""
+    data = read_network(network).dropna("station", how="all")
+    lengths, errors, of_line, std_errors = np.hstack([filled_gaps(data, seed) for seed in range(seeds)])
     kinds = {f"gaps of {length}": lengths == length for length in range(1, LONGEST_GAP + 1)} | {"all": lengths > 0}
     for kind, cells in kinds.items():
-        ours, theirs = (np.sqrt(np.mean((each - truth)[cells] ** 2)) for each in (prediction, line))
-        inside = np.mean(np.abs(prediction - truth)[cells] <= 1.645 * error[cells])
+        ours, theirs = (np.sqrt(np.mean(each[cells] ** 2)) for each in (errors, of_line))
+        inside = np.mean(np.abs(errors[cells]) <= 1.645 * std_errors[cells])
         print(f"{kind}: RMSE {ours:.3f}, against the line's {theirs:.3f}; {inside:.3f} within 1.645 standard errors")
     return bool(ours < theirs)
 
@@ -102,9 +107,11 @@ def gaps(network: Path) -> bool:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     checks = parser.add_subparsers(dest="check", required=True)
-    checks.add_parser("simulated").add_argument("--seeds", type=int, default=4)
+    checks.add_parser("simulated")
     for name in ("periods", "gaps"):
         checks.add_parser(name).add_argument("network", type=Path, help="a folder laid out as networks.py describes")
+    for name in ("simulated", "gaps"):
+        checks.choices[name].add_argument("--seeds", type=int, default=5)
     checks.choices["periods"].add_argument("--period", nargs="+", default=["MS"], help="such as MS or 5YS")
     arguments = vars(parser.parse_args())
     sys.exit(not {"simulated": simulated, "periods": periods, "gaps": gaps}[arguments.pop("check")](**arguments))

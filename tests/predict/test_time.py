@@ -144,3 +144,14 @@ def test_a_gap_without_its_covariate_stays_empty(noisy):
         filled = data.nscov.fit("stationary", covariates=["wind"]).fill_gaps()["prediction"].reindex_like(data)
     assert abs(filled[5, 2] - truth[5, 2]) < 2
     assert np.isnan(filled[9, 2])
+
+
+def test_short_gaps_in_a_local_plume_follow_it():
+    truth, hours = next(field_and_readings(0, 0))[:, :FITTED], np.arange(240)[:, None]
+    plumes = np.zeros(truth.shape)
+    plumes[:, :3] = 10 * np.exp(-(((hours - [50, 120, 190]) / 10) ** 2))
+    truth, gaps = truth + plumes, (hours % 4 == 0) & (plumes > 5)
+    data = truth.where(~gaps)
+    filled = data.nscov.fit("stationary", transform=None, outliers="keep").fill_gaps().reindex_like(data)
+    ours, line = (size((each - truth).values[gaps]) for each in (filled["prediction"], data.interpolate_na("time")))
+    assert ours < 1.3 * line

@@ -65,8 +65,8 @@ def _straight_lines(readings: Floats, clock: Floats) -> Floats:
 
 def _changes(line: Floats, fills: Floats, readings: Floats) -> Floats:
     """Split the way from the fills to the line in two: a part for usual values, and one for those far from usual."""
-    departure = np.abs(line - np.nanmedian(readings))
-    extreme = departure / (departure + _FAR * np.nanstd(readings) + 1e-300)
+    departure = (line - np.nanmedian(readings)) ** 2
+    extreme = departure / (departure + _FAR**2 * np.nanvar(readings) + 1e-300)
     return np.array([1 - extreme, extreme]) * (line - fills)
 
 

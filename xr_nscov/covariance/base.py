@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 from scipy.sparse import csr_array
 
 from xr_nscov.arrays import Booleans, Floats, Integers
@@ -209,7 +210,8 @@ def covariance_and_variance(covariance: Covariance, a: Sites, b: Sites, memo: Me
         crosses, variances = zip(*(covariance_and_variance(part, a, b, memo) for part in covariance.parts), strict=True)
         cross = covariance.weights[0] * crosses[0]
         for weight, part in zip(covariance.weights[1:], crosses[1:], strict=True):
-            cross += weight * part
+            # In place, as a temporary of this size would cost as much as the covariances did.
+            cross = daxpy(part.ravel(), cross.ravel(), a=weight).reshape(cross.shape) if part.size else cross
         return cross, covariance.weights @ variances
     if (key := (id(covariance), b is a)) not in memo:
         memo[key] = _covariance_and_variance(covariance, a, b)

@@ -26,7 +26,7 @@ _CLUSTER_SIZE = 2000
 # A cluster's covariances to the stations take at most this many numbers, 48 MB.
 _CLUSTER_ENTRIES = 6_000_000
 # A sparse solver's tile has at most this many times and targets, beside which the work on each patch is small.
-_LOCAL_TILE_ENTRIES = 16_000
+_LOCAL_TILE_ENTRIES = 6_000
 
 
 class Predictor:

@@ -59,7 +59,7 @@ class CellMeans:
     def sampled(self, plan: MapPlan[Predictor]) -> MapPlan[Predictor]:
         """Return the plan with its covariates resampled at the samples, rather than at the cells' centres."""
         side = self.pieces * self.samples if plan.covariates else 1
-        return replace(plan, samples_a_side=side, nearest=self.fine)
+        return replace(plan, cell_means=True, samples_a_side=side, nearest=self.fine)
 
     def __call__(self, chunk: Chunk[Predictor], latent: bool, rows: Floats, columns: Floats) -> Floats:
         """Return the (2, time, cell) means and standard errors of some cells."""

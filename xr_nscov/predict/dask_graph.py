@@ -50,6 +50,8 @@ DIMS = ("time", "y", "x")
 _CHUNK_VALUES = 2**23
 # Multiples of the largest Chebyshev tile and of a GeoTIFF's. The smaller leaves room for more times.
 _CHUNK_SIDES = (512, 256)
+# Costly chunks differ severalfold in their work, so it takes this many to keep the cores evenly busy.
+_FEWEST_COSTLY_CHUNKS = 8
 # Dask's own work on a task, about a millisecond, would take minutes beyond this.
 _MOST_CHUNKS = 500_000
 # Where cells are sampled, a chunk has at most this many samples, as resampling takes some 200 bytes for each,
@@ -122,6 +124,8 @@ class MapPlan(Generic[Prepared]):
         Checked rasters, at the selection's times if they vary.
     ranges
         Of each of those at the stations.
+    cell_means
+        Whether the map is of means over its cells.
     samples_a_side
         Chunks get their covariates at a lattice of so many points a side in each cell.
     nearest
@@ -139,6 +143,7 @@ class MapPlan(Generic[Prepared]):
     covariates: dict[str, xr.DataArray]
     ranges: tuple[CovariateRange, ...]
     chunking: Chunks
+    cell_means: bool = False
     samples_a_side: int = 1
     nearest: tuple[str, ...] = ()
     process_token: str = field(default_factory=_unique_token)
@@ -226,13 +231,23 @@ class MapPlan(Generic[Prepared]):
 
     @cached_property
     def _chunks(self) -> tuple[tuple[int, ...], ...]:
-        chunks = _chunk_sizes(self.chunking, (len(self.selection), *self.grid.shape))
+        chunks = _chunk_sizes(self.chunking, (len(self.selection), *self.grid.shape), self._default_side)
         if self.samples_a_side == 1:
             return chunks
         times = max(run.stop - run.start for run in self.selection.runs(chunks[0][0])) if self.frame.varying else 1
         side = max(isqrt(min(_MOST_SAMPLES, _MOST_SAMPLED_VALUES // times)) // self.samples_a_side, 1)
         sizes = {"time": chunks[0][0], "y": min(chunks[1][0], side), "x": min(chunks[2][0], side)}
-        return _chunk_sizes(sizes, (len(self.selection), *self.grid.shape))
+        return _chunk_sizes(sizes, (len(self.selection), *self.grid.shape), side)
+
+    @property
+    def _default_side(self) -> int:
+        """A few chunks would leave cores idle, and all the longer the more a cell costs."""
+        (large, small), cells = _CHUNK_SIDES, self.grid.shape[0] * self.grid.shape[1]
+        if self.cell_means and cells < _FEWEST_COSTLY_CHUNKS * small**2:
+            return small // 2
+        is_costly = self.cell_means or self.covariates or self.process.anomalies.solver_name == "vecchia"
+        too_few = cells <= (_FEWEST_COSTLY_CHUNKS if is_costly else 2) * large**2
+        return small if too_few or len(self.selection) * large**2 > _CHUNK_VALUES else large
 
     @cached_property
     def _runs(self) -> list[slice]:
@@ -280,7 +295,7 @@ def _compute_chunk(
     return work(Chunk(model, scene.frame, times, window, wanted, named))
 
 
-def _chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int, ...], ...]:
+def _chunk_sizes(given: Chunks, shape: tuple[int, int, int], side: int) -> tuple[tuple[int, ...], ...]:
     """Keep as many times together as fit, since they share their covariances."""
     sizes = dict(given) if isinstance(given, Mapping) else {} if given is None else {"y": given, "x": given}
     if not all(
@@ -290,9 +305,6 @@ def _chunk_sizes(given: Chunks, shape: tuple[int, int, int]) -> tuple[tuple[int,
             f"chunks must be a number of cells a side, or a mapping such as {{'time': 30, 'y': 512, 'x': 512}} "
             f"in which -1 takes a whole dimension, not {given!r}."
         )
-    large, small = _CHUNK_SIDES
-    # A map of one or two large chunks would leave cores idle.
-    side = small if shape[0] * large**2 > _CHUNK_VALUES or shape[1] * shape[2] <= 2 * large**2 else large
     height, width = (
         whole if sizes.get(name) == -1 else min(sizes.get(name, side), whole)
         for name, whole in zip("yx", shape[1:], strict=True)

@@ -148,7 +148,7 @@ class VecchiaSolver(Solver):
         unexplained = targets.sites.drift(self._system.drift_terms).T[:, None].repeat(rows, axis=1)
         for patch, share, side in self._local(targets):
             cells = np.ix_(patch.rows, share.targets)
-            variance[cells] += share.weights * patch.solver.error_variance(side)
+            variance[cells] += share.weights * patch.solver.error_variance(side, exact=exact)
             if len(unexplained):
                 unexplained[:, patch.rows[:, None], share.targets] -= share.weights * (
                     patch.drift_weights @ side.cross.T

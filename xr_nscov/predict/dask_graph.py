@@ -245,7 +245,7 @@ class MapPlan(Generic[Prepared]):
         (large, small), cells = _CHUNK_SIDES, self.grid.shape[0] * self.grid.shape[1]
         if self.cell_means and cells < _FEWEST_COSTLY_CHUNKS * small**2:
             return small // 2
-        is_costly = self.cell_means or self.covariates or self.process.anomalies.solver_name == "vecchia"
+        is_costly = self.cell_means or self.process.anomalies.solver_name == "vecchia"
         too_few = cells <= (_FEWEST_COSTLY_CHUNKS if is_costly else 2) * large**2
         return small if too_few or len(self.selection) * large**2 > _CHUNK_VALUES else large
 

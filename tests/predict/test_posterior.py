@@ -49,8 +49,11 @@ def test_results_obey_the_law_of_total_variance(members, mixture, use):
 
 
 def test_simulations_take_the_draws_in_turn(members, mixture):
+    # The draws of a posterior share one model of time.
+    fitted, autoregression = members[2]._fitted, mixture._fitted.process.autoregression
+    third = ns.Model(replace(fitted, process=replace(fitted.process, autoregression=autoregression)))
     xr.testing.assert_allclose(
-        *(model.simulate(WHERE, realisations=3).isel(realisation=2) for model in (mixture, members[2]))
+        *(model.simulate(WHERE, realisations=3).isel(realisation=2) for model in (mixture, third))
     )
 
 

@@ -80,7 +80,7 @@ def test_each_model_is_validated_once(subject, monkeypatch):
     )
     cross_validate_model(subject.fitted, 3, False)
     (own, design), (other, same_design) = calls
-    assert (own, design) == (subject.fitted.options, same_design)
+    assert (own, design) == (replace(subject.fitted.options, solver="dense"), same_design)
     assert (other.method, other.covariance, other.transform, other.seed) == ("stationary", None, None, own.seed)
     cross_validate_model(stationary, 99, False)
     assert [design.folds for _, design in calls] == [3, 3, STATIONS]

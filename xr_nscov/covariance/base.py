@@ -71,11 +71,6 @@ class Sites:
         return Sites(self.xy[index], self.covariates[index], areas)
 
     @property
-    def positions(self) -> Floats:
-        """The (site, axis) metres in which distances are straight lines, as for finding neighbours."""
-        return self.xy
-
-    @property
     def nodes(self) -> "Sites":
         """The points that the sites are made of."""
         if self.footprints is None:

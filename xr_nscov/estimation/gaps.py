@@ -129,7 +129,7 @@ def _from_other_stations(field: LatentField, stations: Integers) -> tuple[Floats
     """Return the (time, station) prediction of each reading without it and its variance, in some stations' gaps too."""
     errors, variances = field.leave_one_out
     predictions, variances, kriging = field.values - errors, variances.copy(), FieldKriging(field)
-    tiles = kriging.solver.local_tiles(field.stations.positions[stations], _STATIONS_AT_ONCE)
+    tiles = kriging.solver.local_tiles(field.stations.xy[stations], _STATIONS_AT_ONCE)
     for tile in tiles or np.array_split(np.arange(len(stations)), 1 + len(stations) // _STATIONS_AT_ONCE):
         some = stations[tile]
         targets, gaps = kriging.solver.right_hand_side(field.stations[some]), np.isnan(field.values[:, some])

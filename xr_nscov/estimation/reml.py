@@ -33,9 +33,9 @@ ChainRule: TypeAlias = Callable[[Floats], Parameters]
 
 # Up to this many stations, the likelihood is exact. Beyond, blocks keep its cost linear in their number.
 BLOCK_STATIONS = 320
-# As shares of that: the first block, each later one, and the stations that it is given. These cost least for a station.
+# As shares of that: the first block, each later one, and the stations that it is given.
 _BLOCK_SHARES = (2 / 3, 1 / 3, 1 / 5)
-# So many stations determine the parameters to about a percent. A larger network is fitted on a subsample.
+# A larger network is fitted on a subsample, which bounds the cost of each of the hundreds of evaluations.
 MOST_STATIONS = 16_000
 # An area costs a covariance for each of its nodes, so a block holds at most this many of those.
 _BLOCK_NODES = 800
@@ -119,10 +119,15 @@ def negative_log_likelihood(
     whole, given, chain_rule = _factorise(family, parameters, scatter.block)
     value, gradient = whole.negative_log_likelihood(scatter.matrix, scatter.replicates)
     if given is not None:
-        leading = (slice(scatter.block.given),) * 2
-        its_value, its_gradient = given.negative_log_likelihood(scatter.matrix[leading], scatter.replicates)
-        value, gradient[leading] = value - its_value, gradient[leading] - its_gradient
+        leading = scatter.matrix[: scatter.block.given, : scatter.block.given]
+        value, gradient = conditioned(value, gradient, *given.negative_log_likelihood(leading, scatter.replicates))
     return value, chain_rule(gradient)
+
+
+def conditioned(value: float, gradient: Floats, given_value: float, given_gradient: Floats) -> tuple[float, Floats]:
+    """Take the given stations' negative log likelihood from their block's, and its gradient likewise, in place."""
+    gradient[: len(given_gradient), : len(given_gradient)] -= given_gradient
+    return value - given_value, gradient
 
 
 def expected_scatter(family: CovarianceFamily, block: Block, parameters: Parameters) -> Scatter:

@@ -240,7 +240,7 @@ class FittedModel:
     @property
     def positions(self) -> Floats:
         """Where the stations are on the surface."""
-        return self.process.anomalies.stations.positions
+        return self.process.anomalies.stations.xy
 
     @property
     def stations_xy(self) -> Floats:

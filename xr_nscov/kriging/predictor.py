@@ -25,7 +25,7 @@ Blocks: TypeAlias = Sequence[tuple[Targets, Floats]]
 _CLUSTER_SIZE = 2000
 # A cluster's covariances to the stations take at most this many numbers, 48 MB.
 _CLUSTER_ENTRIES = 6_000_000
-# A sparse solver's tile has at most this many times and targets, beside which the work on each patch is small.
+# For one or two times, a sparse solver's tile may be larger than a cluster: up to this many times and targets.
 _LOCAL_TILE_ENTRIES = 6_000
 
 
@@ -55,7 +55,6 @@ class Predictor:
         self._periods = None if periods is None else over_periods(process, times, periods)
         self.rows = len(times) if self._periods is None else len(self._periods)
         self.quantities = 2 if self._periods is None else self._periods.quantities
-        self.has_periods = periods is not None
 
     def at_points(
         self, targets: Targets, measurement: bool = False, latent: bool = False, exact: bool = True
@@ -125,7 +124,7 @@ class Predictor:
     def tiles(self, targets: Targets, exact: bool) -> Sequence[slice | Integers]:
         """Cut the targets into a sparse solver's tiles, into clusters if a solver gains, or else into runs."""
         known, most = np.flatnonzero(targets.known()), max(_LOCAL_TILE_ENTRIES // len(self.times), _CLUSTER_SIZE)
-        if (local := self.draws[0][0].solver.local_tiles(targets.sites.positions[known], most)) is not None:
+        if (local := self.draws[0][0].solver.local_tiles(targets.sites.xy[known], most)) is not None:
             return [known[tile] for tile in local]
         width = max(len(self.process.anomalies.stations.nodes), len(self.times))
         size = min(len(targets.sites), _CLUSTER_SIZE, _CLUSTER_ENTRIES // width)

@@ -140,7 +140,7 @@ class Targets(NamedTuple):
     def clusters(self, size: int) -> list[Integers]:
         """Cut the places without a NaN into compact clusters of at most ``size``."""
         known = np.flatnonzero(self.known())
-        return [np.sort(known[part]) for part in bisect_to_size(self.sites.positions[known], size) if len(part)]
+        return [np.sort(known[part]) for part in bisect_to_size(self.sites.xy[known], size) if len(part)]
 
 
 @dataclass(frozen=True)

@@ -159,7 +159,7 @@ def discretise_polygons(
             reduced = stratified_nodes(Samples(nodes, masses, piece, np.zeros_like(piece)), counts[position])
             nodes, shares = reduced[:2] if len(reduced.weights) else (_unknown(nodes), np.ones(1))
         if len(shares) > MOST_JOINT_NODES:
-            order = np.concatenate(bisect_to_size(nodes.sites.positions, _COMPACT_RUN))
+            order = np.concatenate(bisect_to_size(nodes.sites.xy, _COMPACT_RUN))
             nodes, shares = nodes.take(order), shares[order]
         blocks.append(Block(position, area, float(masses.sum()), nodes, shares))
     _warn_of_uncovered(polygons, uncovered, "area" if weights is None else "weight")

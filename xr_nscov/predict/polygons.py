@@ -115,7 +115,7 @@ def _batches(blocks: list[Block]) -> list[list[Block]]:
     """Put small polygons together, as each alone is too little work for NumPy. Neighbours come in turn."""
     batches: list[list[Block]] = []
     nodes = _NODES_FOR_A_BATCH
-    order = bisect(np.array([each.nodes.sites.positions[0] for each in blocks]), len(blocks)) if blocks else []
+    order = bisect(np.array([each.nodes.sites.xy[0] for each in blocks]), len(blocks)) if blocks else []
     for block in (blocks[number] for (number,) in order):
         if (nodes := nodes + len(block.weights)) > _NODES_FOR_A_BATCH:
             nodes = len(block.weights)

@@ -153,7 +153,7 @@ def _point_values(chunk: Chunk[Predictor], measurement: bool, latent: bool) -> F
     targets = chunk.targets(*np.indices(chunk.wanted.shape))
     if not chunk.frame.varying:
         return _within_limits(_emulated(chunk, targets, measurement, latent, MAP_TOLERANCE), chunk, latent)
-    if chunk.model.has_periods:
+    if chunk.model.periods is not None:
         # Each time is transformed back before the mean is taken, so a covariate's effect cannot be added afterwards.
         return chunk.scatter(_at_centres(chunk, measurement, latent, *np.nonzero(chunk.wanted)))
     return _with_varying(chunk, targets, measurement, latent)

@@ -37,7 +37,7 @@ _CLUSTER = 32
 
 def ordered(stations: Sites) -> Integers:
     """Return the stations' maximin order, which is found only once."""
-    return stations.remembered(maximin_order, lambda sites: maximin_order(sites.positions))
+    return stations.remembered(maximin_order, lambda sites: maximin_order(sites.xy))
 
 
 def maximin_order(positions: Floats) -> Integers:
@@ -102,9 +102,9 @@ def conditional_blocks(stations: Sites, first: int, size: int, given: int) -> li
     This is Vecchia's approximation by blocks (Stein, Chi and Welty 2004). The ``first`` stations are one block.
     """
     order = ordered(stations)
-    blocks = [order[block] for block in chain(*levels(stations.positions[order], first, _LEVEL_GROWTH, size))]
+    blocks = [order[block] for block in chain(*levels(stations.xy[order], first, _LEVEL_GROWTH, size))]
     order, starts = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)])
-    neighbours, result = earlier_neighbours(stations.positions[order], _BLOCK_CANDIDATES), []
+    neighbours, result = earlier_neighbours(stations.xy[order], _BLOCK_CANDIDATES), []
     for start, end in pairwise(starts):
         nearest_first = neighbours[start:end].T.ravel()
         outside = nearest_first[(nearest_first >= 0) & (nearest_first < start)]
@@ -123,9 +123,9 @@ def multiscale_sample(stations: Sites, most: int) -> Integers:
     order, even = ordered(stations), int(_EVEN_SHARE * most)
     count = math.ceil(math.log(len(order) / even, _LEVEL_GROWTH))
     size = min(_CLUSTER, (most - even) // count)
-    centres = np.random.default_rng(0).choice(stations.positions, (most - even) // (count * size), replace=False)
+    centres = np.random.default_rng(0).choice(stations.xy, (most - even) // (count * size), replace=False)
     chosen = [np.arange(even)]
     for end in np.geomspace(even, len(order), count + 1)[1:].round().astype(int):
-        tree = KDTree(stations.positions[order[:end]], balanced_tree=False)
+        tree = KDTree(stations.xy[order[:end]], balanced_tree=False)
         chosen.append(tree.query(centres, min(size, end))[1].ravel())
     return np.unique(order[np.concatenate(chosen)])

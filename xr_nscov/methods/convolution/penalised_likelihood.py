@@ -21,6 +21,7 @@ from xr_nscov.estimation.reml import (
     Prior,
     Scatter,
     block_system,
+    conditioned,
     independent_columns,
     maximise,
     simulated_gradients,
@@ -88,9 +89,8 @@ class BlockLikelihood:
         matrix, chain_rule = block_system(self._family, parameters, self._block.stations)
         value, gradient = self.likelihood.negative_log(matrix)
         if self._given is not None:
-            leading = (slice(self._block.given),) * 2
-            its_value, its_gradient = self._given.negative_log(matrix[leading].copy())
-            value, gradient[leading] = value - its_value, gradient[leading] - its_gradient
+            leading = matrix[: self._block.given, : self._block.given].copy()
+            value, gradient = conditioned(value, gradient, *self._given.negative_log(leading))
         return value, chain_rule(gradient)
 
 

@@ -260,7 +260,7 @@ class VecchiaSolver(Solver):
 
     def _shares(self, targets: VecchiaTargets) -> list[Share]:
         if "shares" not in targets.shared:
-            targets.shared["shares"] = self._patches.cells.shares(targets.sites.positions)
+            targets.shared["shares"] = self._patches.cells.shares(targets.sites.xy)
         return targets.shared["shares"]
 
     def _local(self, targets: VecchiaTargets, row: int | None = None) -> Iterator[tuple[Patch, Share, DenseTargets]]:

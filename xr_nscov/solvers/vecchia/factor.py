@@ -20,7 +20,7 @@ from xr_nscov.solvers.cholesky import LEAST_PIVOT, SingularCovarianceError
 from xr_nscov.solvers.ordering import earlier_neighbours, levels, ordered
 from xr_nscov.solvers.protocol import KrigingSystem
 
-# A station's cost grows with the cube of its neighbours, and more than this barely change the likelihood.
+# A station's cost grows with the cube of its neighbours, and this many keep the solver's stated tolerance.
 NEIGHBOURS = 24
 # A pattern with under this share of the stations would run short of candidates, so it gets a search of its own.
 _LEAST_SHARE = 0.4
@@ -54,7 +54,7 @@ def sparse_factors(system: KrigingSystem, patterns: Booleans) -> list[csr_array]
 
 
 def _factors(system: KrigingSystem, patterns: Booleans, order: Integers, candidate_count: int) -> list[csr_array]:
-    count, observed, positions = len(system.stations), patterns[:, order], system.stations.positions[order]
+    count, observed, positions = len(system.stations), patterns[:, order], system.stations.xy[order]
     if not len(order):
         return [csr_array((0, count))]
     candidates = np.append(order, -1).astype(np.int32)[earlier_neighbours(positions, candidate_count)]

@@ -58,7 +58,7 @@ class Cells:
     """The centres of a k-d tree's leaves, with neighbouring ones mostly close in number."""
 
     def __init__(self, stations: Sites) -> None:
-        positions = stations.positions
+        positions = stations.xy
         tree, low, high = KDTree(positions), positions.min(axis=0), positions.max(axis=0)
         width, centres = np.max(high - low), (low + high)[None] / 2
         # The first cell is twice as wide as the network, so that places around it have cells too.
@@ -187,11 +187,11 @@ def _choose_stations(
 ) -> list[tuple[Integers, Integers]]:
     """Return the rows and the stations of each of a cell's patches. No row's stations depend on the other rows."""
     order = ordered(stations)
-    common = stations.remembered(_Search, lambda sites: _Search(sites.positions, order)).around(centres[cell])
+    common = stations.remembered(_Search, lambda sites: _Search(sites.xy, order)).around(centres[cell])
     well_observed = observed[:, common].mean(axis=1) >= 1 - _MOST_MISSING
     chosen, others = [(np.flatnonzero(well_observed), common)], np.flatnonzero(~well_observed)
     for alike in gap_patterns(observed[others]):
         if (row := int(others[alike[0]])) not in searches:
-            searches[row] = _Search(stations.positions, order[observed[row, order]])
+            searches[row] = _Search(stations.xy, order[observed[row, order]])
         chosen.append((others[alike], searches[row].around(centres[cell])))
     return [(rows, own) for rows, own in chosen if len(rows) and len(own)]

@@ -16,6 +16,9 @@ Memo: TypeAlias = dict[tuple[int, bool], tuple[Floats, Floats]]
 # The Earth's mean radius in metres. Distances on the ellipsoid differ from this sphere's by under 0.6%.
 EARTH_RADIUS = 6_371_000.0
 
+# Among the stations of several networks, this marks a place where the first one's field is wanted.
+NO_SOURCE = -1
+
 # Areas are averaged in runs of about this many nodes, whose covariances to 6,000 others take 20 MB.
 _NODES_AT_ONCE = 400
 
@@ -36,11 +39,15 @@ class Sites:
     axis toward the north pole. Distances are straight lines either way, which on the sphere are chords.
 
     A covariance sees only ``xy``. For sites that are areas, `block_covariance` applies it to their `nodes`.
+
+    In cokriging, ``sources`` numbers the network of each station: 0 for the one that is mapped. Places to predict have
+    no sources, or among stations `NO_SOURCE`.
     """
 
     xy: Floats
     covariates: Floats
     footprints: Footprints | None = None
+    sources: Integers | None = None
 
     @classmethod
     def at(cls, xy: Floats) -> Self:
@@ -52,11 +59,14 @@ class Sites:
         """Put sets of sites end to end, whether they are points or areas."""
         xy, covariates = np.vstack([each.xy for each in parts]), np.vstack([each.covariates for each in parts])
         width = max(0 if each.footprints is None else each.footprints.weights.shape[1] for each in parts)
+        sources = None
+        if any(each.sources is not None for each in parts):
+            sources = np.hstack([np.full(len(s), NO_SOURCE) if s.sources is None else s.sources for s in parts])
         if not width:
-            return cls(xy, covariates)
+            return cls(xy, covariates, None, sources)
         padded = [each._padded_footprints(width) for each in parts]
         areas = Footprints(np.vstack([each.xy for each in padded]), np.vstack([each.weights for each in padded]))
-        return cls(xy, covariates, areas)
+        return cls(xy, covariates, areas, sources)
 
     def _padded_footprints(self, width: int) -> Footprints:
         areas = self.footprints or Footprints(self.xy[:, None], np.ones((len(self), 1)))
@@ -68,7 +78,8 @@ class Sites:
 
     def __getitem__(self, index: slice | Integers | Booleans) -> "Sites":
         areas = self.footprints and Footprints(self.footprints.xy[index], self.footprints.weights[index])
-        return Sites(self.xy[index], self.covariates[index], areas)
+        sources = None if self.sources is None else self.sources[index]
+        return Sites(self.xy[index], self.covariates[index], areas, sources)
 
     @property
     def nodes(self) -> "Sites":
@@ -76,16 +87,23 @@ class Sites:
         if self.footprints is None:
             return self
         site, node = np.nonzero(self.footprints.weights)
-        return Sites(self.footprints.xy[site, node], self.covariates[site])
+        sources = None if self.sources is None else self.sources[site]
+        return Sites(self.footprints.xy[site, node], self.covariates[site], None, sources)
 
     @property
     def are_points(self) -> Booleans:
         """Which sites are points, and so have a nugget."""
         return np.ones(len(self), dtype=bool) if self.footprints is None else self.footprints.weights[:, 0] == 1
 
+    @property
+    def variables(self) -> Integers:
+        """The number of the network whose field each site measures, or stands for."""
+        return np.zeros(len(self), dtype=int) if self.sources is None else np.maximum(self.sources, 0)
+
     def drift(self, terms: int) -> Floats:
-        """Return the first few of a constant and the covariates, as (site, term)."""
-        return np.column_stack([np.ones(len(self)), self.covariates])[:, :terms]
+        """Return the first few of a constant and the covariates, as (site, term). It is the first network's alone."""
+        drift = np.column_stack([np.ones(len(self)), self.covariates])[:, :terms]
+        return drift if self.sources is None else drift * (self.sources <= 0)[:, None]
 
     def remembered(self, owner: object, compute: Callable[["Sites"], Value]) -> Value:
         """Return what an immutable ``owner`` computes of these sites, computing it only the first time."""

@@ -72,6 +72,8 @@ def _to_format_3(model: Node) -> None:
     for node in _objects(model):
         if node["kind"] == "network":
             node["fields"]["detection_limit"] = None
+        if node["kind"] == "sites":
+            node["fields"]["sources"] = None
         if node["kind"] == "options":
             node["fields"] |= {"outliers": "keep", "solver": "dense", "limits": None, "detection_limit": None}
         if node["kind"] == "layer":

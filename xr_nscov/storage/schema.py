@@ -68,7 +68,7 @@ KINDS: dict[str, Kind] = {
         LatentField, "covariance stations noise values scales drift_terms gap_smoother local_scale solver:solver_name"
     ),
     "local_scale": _kind(LocalScale, "xy bandwidths prior_weight factor least_error roughness neighbours"),
-    "sites": _kind(Sites, "xy covariates footprints"),
+    "sites": _kind(Sites, "xy covariates footprints sources"),
     "footprints": _kind(Footprints, "xy weights"),
     "scale_prior": _kind(ScalePrior, "degrees_of_freedom mean variance_inflation"),
     "seasons": _kind(SeasonalBasis, "harmonics centre rotation"),

@@ -56,7 +56,7 @@ def _time_parameters(fitted: FittedModel) -> dict[str, xr.Variable]:
 def covariance_parameters(fitted: FittedModel) -> xr.Dataset:
     """Return the nested model at each station, at the usual scale of the anomalies. It needs no solve."""
     process, units = fitted.process, _units(fitted)
-    covariance, stations, scale = process.anomalies.covariance, process.anomalies.stations, process.scale_prior.mean
+    covariance, stations, scale = process.anomalies.covariance, process.anomalies.stations, process.scale_prior.typical
     # An area is described at its centre.
     points = Sites(stations.xy, stations.covariates)
     model = cast(Nested, covariance).nested_model(points)
@@ -89,7 +89,7 @@ def _covariates_in_covariance(fitted: FittedModel, model: NestedModel) -> dict[s
         )
         variables[f"slope_variance_{name}"] = _variable(
             "station",
-            fitted.process.scale_prior.mean * model.slope_variances[:, column] / spread**2,
+            fitted.process.scale_prior.typical * model.slope_variances[:, column] / spread**2,
             f"variance from time to time of the slope on {name}",
             f"{_units(fitted).variance} per (unit of {name})^2",
         )

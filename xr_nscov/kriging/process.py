@@ -154,6 +154,11 @@ class ScalePrior:
     mean: float
     variance_inflation: float = 1.0
 
+    @property
+    def typical(self) -> float:
+        """The factor that predictions put on the covariance, on average over the times."""
+        return self.mean * self.variance_inflation
+
     def update(self, squared_mahalanobis: Floats, count: Floats) -> Floats:
         """Return the posterior means, given each time's squared Mahalanobis distance and its degrees of freedom."""
         return self.variance_inflation * (

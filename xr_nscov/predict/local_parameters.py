@@ -39,7 +39,7 @@ class _LocalModel(NamedTuple):
     @classmethod
     def of(cls, process: Process, *_: object) -> "_LocalModel":
         anomalies = process.anomalies
-        return cls(LocalCorrelation.of(anomalies.covariance, anomalies.stations), process.scale_prior.mean)
+        return cls(LocalCorrelation.of(anomalies.covariance, anomalies.stations), process.scale_prior.typical)
 
 
 def local_parameters(fitted: FittedModel, layout: MapLayout, covariates: Covariates) -> xr.Dataset:

@@ -84,7 +84,7 @@ def covariance_between(
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         run = slice(start, start + _ROWS_AT_ONCE)
         values[run] = fitted.process.anomalies.covariance.between(rows[run], columns)
-    values *= fitted.process.scale_prior.mean * in_time
+    values *= fitted.process.scale_prior.typical * in_time
     coords = {"point_a": a.index.to_numpy(), "point_b": b.index.to_numpy()}
     attrs = {"transform": fitted.process.distribution.transform.name}
     return xr.DataArray(values, coords, ("point_a", "point_b"), name="covariance", attrs=attrs)

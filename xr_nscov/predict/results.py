@@ -146,7 +146,7 @@ def _least_range(fitted: FittedModel, ends: Floats) -> float:
     """Return what a typical anomaly adds to the highest reading. One dry day's readings have no range of their own."""
     process, transform = fitted.process, fitted.process.distribution.transform
     variance = np.median(process.anomalies.covariance.variance(process.anomalies.stations.nodes[:_STATIONS_FOR_SIZE]))
-    steps = np.sqrt(variance * process.scale_prior.mean) * np.array([1, -1])
+    steps = np.sqrt(variance * process.scale_prior.typical) * np.array([1, -1])
     return float(np.abs(transform.inverse(transform.forward(ends[::-1]) + steps) - ends[::-1]).max())
 
 

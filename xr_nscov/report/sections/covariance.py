@@ -48,7 +48,7 @@ def _variance_units(subject: Subject) -> str:
 
 def _at_stations(subject: Subject) -> dict[str, Floats]:
     fitted, units = subject.fitted, _variance_units(subject)
-    covariance, level = fitted.process.anomalies.covariance, fitted.process.scale_prior.mean
+    covariance, level = fitted.process.anomalies.covariance, fitted.process.scale_prior.typical
     sites = fitted.frame.without_varying().targets(fitted.positions, fitted.network.covariates, 1).sites
     ellipses = local_correlation(fitted).smooth_ellipses(fitted.positions)
     return {

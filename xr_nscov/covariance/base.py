@@ -178,6 +178,11 @@ def block_covariance(covariance: Covariance, a: Sites, b: Sites) -> Floats:
     """Return the covariance between sites, averaged over the nodes of those that are areas."""
     if a.footprints is None and b.footprints is None:
         return covariance.between(a, b)
+    if isinstance(covariance, WeightedSum):
+        return np.tensordot(covariance.weights, [block_covariance(part, a, b) for part in covariance.parts], 1)
+    # A covariance may have a quicker way than to visit each of its terms at each pair of nodes.
+    if hasattr(covariance, "between_areas"):
+        return covariance.between_areas(a, b)
     nodes, size = b.nodes, max(_NODES_AT_ONCE * len(a) // len(a.nodes), 1)
     runs = [a[start : start + size] for start in range(0, len(a), size)]
     return np.vstack([b.average(run.average(covariance.between(run.nodes, nodes)).T).T for run in runs])

@@ -16,7 +16,8 @@ from scipy.spatial.distance import cdist
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import fourier_features
-from xr_nscov.covariance.matern_table import add_terms, curves, log_distances
+from xr_nscov.covariance.matern_table import CommonKnots, add_terms, curves, log_distances
+from xr_nscov.covariance.regularisation import Pieces, RegularisedSum
 from xr_nscov.covariance.structures import NestedModel, Structure, blend
 from xr_nscov.covariance.waves import WAVES
 
@@ -27,6 +28,9 @@ BROAD_SMOOTHNESS = 1.5
 _HALF_WIDTH = 2
 # The grid is at least this share of its length wide, so that stations along a line still get cells with an area.
 _LEAST_ASPECT = 1e-3
+# Over an area up to so many spacings wide, the weights count as constant. That moves its mean by under a tenth of the
+# field's spread within it, which is less than its quadrature does.
+_WIDEST_PIECE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,15 @@ class NodeGrid:
         across, up = ((xy - self.first) / self.spacing).T
         product = _axis_weights(up, self.rows)[:, None] * _axis_weights(across, self.columns)
         return product.reshape(len(self), len(xy))
+
+    def term_weights(self, xy: Floats) -> Floats:
+        """Return the nodes' weights, followed by the broad field's, which are one."""
+        return np.vstack([self.weights(xy), np.ones(len(xy))])
+
+    def pieces(self, sites: Sites) -> Pieces:
+        """Cut points and areas into pieces over which the `term_weights` hardly change."""
+        widest = np.where([self.columns > 1, self.rows > 1], _WIDEST_PIECE * self.spacing, np.inf)
+        return Pieces.of(sites, self.term_weights, widest)
 
 
 def _axis_weights(position: Floats, count: int) -> Floats:
@@ -114,6 +127,11 @@ class KernelConvolution:
         add_terms(total, log_distance, self._amplitudes(a), self._amplitudes(b), log_ranges, self._curves, False)
         return total
 
+    def between_areas(self, a: Sites, b: Sites) -> Floats:
+        """Return the covariance of means over the sites, at a cost that the number of nodes hardly moves."""
+        pieces = self.grid.pieces(a)
+        return self.common + self.regularised.between(pieces, pieces if b is a else self.grid.pieces(b))
+
     def variance(self, sites: Sites) -> Floats:
         """Return the field's variance."""
         return self.common + self.broad_sill + self.sills @ self.grid.weights(sites.xy) ** 2
@@ -151,6 +169,13 @@ class KernelConvolution:
         return NestedModel({"broad": broad, "local": local}, self.common * one)
 
     @cached_property
+    def regularised(self) -> RegularisedSum:
+        """The nodes' fields and the broad one, ready to be averaged over areas."""
+        log_ranges = np.log(np.append(self.ranges, self.broad_range))
+        correlations = CommonKnots.of(log_ranges, np.append(self.smoothness, BROAD_SMOOTHNESS))
+        return RegularisedSum(correlations, np.sqrt(np.append(self.sills, self.broad_sill)), self.stretch)
+
+    @cached_property
     def _curves(self) -> Floats:
         return curves(np.append(self.smoothness, BROAD_SMOOTHNESS))[0].copy()
 
@@ -159,5 +184,4 @@ class KernelConvolution:
 
     def _amplitudes(self, sites: Sites) -> Floats:
         """Return the (term, site) standard deviations of the nodes' fields, then of the broad one."""
-        local = np.sqrt(self.sills)[:, None] * self.grid.weights(sites.xy)
-        return np.vstack([local, np.full(len(sites), np.sqrt(self.broad_sill))])
+        return np.sqrt(np.append(self.sills, self.broad_sill))[:, None] * self.grid.term_weights(sites.xy)

@@ -21,7 +21,7 @@ from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, withou
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_interval, as_method
 from xr_nscov.messages import counted, listed
-from xr_nscov.methods import SPARSE_METHODS, Adaptive, Stationary
+from xr_nscov.methods import SPARSE_METHODS
 from xr_nscov.performance import Workers, using
 from xr_nscov.solvers.missing import determines_drift, gap_patterns
 from xr_nscov.stations import Network, check_dense_size, check_fittable
@@ -182,8 +182,8 @@ def _check_options(network: Network, options: FitOptions, station_means: bool) -
                 f"The covariate {name!r} is the same at every station, so it cannot be told from the mean at each "
                 "time. Remove it from covariates=."
             )
-    if network.areal.any() and not isinstance(as_method(options.method), Adaptive | Stationary):
-        raise ValueError(f"method={options.method!r} fits stations only. For areas, use 'adaptive' or 'stationary'.")
+    if network.areal.any() and not isinstance(as_method(options.method), SPARSE_METHODS):
+        raise ValueError(f"method={options.method!r} fits stations only. For areas, use 'adaptive' or 'convolution'.")
     if network.areal.any() and options.transform in ("sqrt", "log"):
         raise ValueError("The transform of an average is not the average of the transform. Leave transform= out.")
     if options.transform in ("sqrt", "log") and _floors_at_zero(options):

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Footprints
+from xr_nscov.covariance.base import Footprints, east_and_north
 from xr_nscov.geo.atlas import from_atlas
 from xr_nscov.geo.features import project_polygons
 from xr_nscov.geo.projection import Surface
@@ -28,6 +28,8 @@ class _Budget(NamedTuple):
 _FOR_FITTING = _Budget(700, 9, 64)
 # Kriging needs the areas' covariances once, and its errors are differences of them, which need more digits.
 _FOR_PREDICTING = _Budget(6000, 16, 256)
+# The two-point Gauss rule along each axis, in standard deviations.
+_GAUSS_NODES = np.array([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])
 
 
 def footprints(network: Network, surface: Surface, xy: Floats, fine: bool) -> Footprints:
@@ -47,4 +49,22 @@ def footprints(network: Network, surface: Surface, xy: Floats, fine: bool) -> Fo
     weights[:, 0] = 1
     nodes[used] = from_atlas(on_atlas, surface)
     weights[used] = np.concatenate([rule.area for rule in rules]) / surface.areal_scale(on_atlas)
-    return Footprints(nodes, weights / weights.sum(axis=1, keepdims=True))
+    sizes = weights.sum(axis=1) * network.areal
+    midpoints = Footprints(nodes, weights / weights.sum(axis=1, keepdims=True))
+    return midpoints if fine or len(areas) * len(_GAUSS_NODES) <= total else _gauss_rule(midpoints, sizes)
+
+
+def _gauss_rule(midpoints: Footprints, sizes: Floats) -> Footprints:
+    """Return four nodes with the centroid and second moments of each area, given its size; a station's is zero.
+
+    On a rectangle they give closer covariances than nine midpoints do, at a fifth of the cost.
+    """
+    shares, centres = midpoints.weights, np.einsum("sn,sna->sa", midpoints.weights, midpoints.xy)
+    axes = east_and_north(centres)
+    offsets = (midpoints.xy - centres[:, None]) @ axes.mT
+    # Sheppard's correction: the moments of each node's own piece, taken as a square.
+    within = sizes * np.sum(shares**2, axis=1) / 12
+    variances, turns = np.linalg.eigh(offsets.mT * shares[:, None] @ offsets + within[:, None, None] * np.eye(2))
+    roots = turns * np.sqrt(variances)[:, None] @ turns.mT
+    weights = np.where(sizes[:, None] > 0, 1 / len(_GAUSS_NODES), np.eye(len(_GAUSS_NODES))[0])
+    return Footprints(centres[:, None] + _GAUSS_NODES @ roots @ axes, weights)

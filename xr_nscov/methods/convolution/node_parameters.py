@@ -10,14 +10,14 @@ A parameter called "range" is the papers' ``ρ``, which is ``2√ν`` times the 
 smoothness, so the two can be fitted apart.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import network_radius
 from xr_nscov.covariance.convolution import BROAD_SMOOTHNESS, KernelConvolution, NodeGrid
 from xr_nscov.covariance.matern import anisotropy_matrix, shear_gradient
@@ -29,6 +29,7 @@ from xr_nscov.covariance.matern_table import (
     differentiate_terms,
     log_distances,
 )
+from xr_nscov.covariance.regularisation import Pieces, RegularisedSum
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import ChainRule, Prior
 
@@ -62,11 +63,16 @@ _ANISOTROPY_SPREAD = 0.6
 _JITTER = 1e-6
 
 
-class _PairGeometry(NamedTuple):
-    """What no parameter changes: (term, station) weights, and ``x²``, ``2xy`` and ``y²`` of each pair's lag."""
+class _Geometry(NamedTuple):
+    """What no parameter changes.
+
+    ``weights`` is (term, station). ``pairs`` holds ``x²``, ``2xy`` and ``y²`` of each lag between points, or else the
+    pieces of areas.
+    """
 
     weights: Floats
-    products: Floats
+    are_points: Booleans
+    pairs: Floats | Pieces
 
 
 class _Terms(NamedTuple):
@@ -97,7 +103,8 @@ class ConvolutionFamily:
     basis: Floats
     smoothness: float | None = None
     weight: float = 1.0
-    _geometries: dict[bytes, _PairGeometry] = field(default_factory=dict, init=False, repr=False)
+    _geometries: dict[bytes, _Geometry] = field(default_factory=dict, init=False, repr=False)
+    _tabulated: dict[bytes, RegularisedSum] = field(default_factory=dict, init=False, repr=False)
 
     def prior(self, spreads: Mapping[str, float]) -> Prior:
         """Return weak priors on the levels, and the given spreads on the `VARIATIONS`."""
@@ -107,11 +114,13 @@ class ConvolutionFamily:
         else:
             common = max(float(np.nanvar(self.sample.values)) - variance, _LEAST_COMMON_SHARE * variance)
             common_spread = _LOG_VARIANCE_SPREAD
+        # Areas say nothing of the nugget, which is then held at next to nothing.
+        nugget_share, nugget_spread = (_NUGGET_SHARE, _LOG_VARIANCE_SPREAD) if self._has_nugget else (_JITTER, 0.0)
         table = {
             "sill": (np.log([variance]), _LOG_VARIANCE_SPREAD),
             "range": (np.log([_RANGE * radius]), _LOG_RANGE_SPREAD),
             "smoothness": (np.zeros(1), _LOG_SMOOTHNESS_SPREAD if self.smoothness is None else 0.0),
-            "nugget": (np.log([_NUGGET_SHARE * variance]), _LOG_VARIANCE_SPREAD),
+            "nugget": (np.log([nugget_share * variance]), nugget_spread),
             "broad_sill": (np.log([_BROAD_SHARE * variance]), _LOG_VARIANCE_SPREAD),
             "broad_range": (np.log([_BROAD_RANGE * radius]), _LOG_BROAD_RANGE_SPREAD),
             "common": (np.log([common]), common_spread),
@@ -122,8 +131,8 @@ class ConvolutionFamily:
     @property
     def varying(self) -> list[str]:
         """Those of the `VARIATIONS` that are fitted."""
-        fixed = () if self.smoothness is None else ("smoothness_variation",)
-        return [name for name in VARIATIONS if name not in fixed and len(self.grid) > 1]
+        fitted = {"smoothness_variation": self.smoothness is None, "nugget_variation": self._has_nugget}
+        return [name for name in VARIATIONS if fitted.get(name, True) and len(self.grid) > 1]
 
     def fields(self, parameters: Parameters) -> Floats:
         """Return the (field, node) values of the `FIELDS`."""
@@ -154,38 +163,47 @@ class ConvolutionFamily:
         )
 
     def estimate(self, parameters: Parameters) -> CovarianceEstimate:
-        """Return the covariance and the stations' nuggets."""
+        """Return the covariance and the stations' nuggets. An area has only what outweighs the table's error."""
         covariance, stations = self.covariance(parameters), self.sample.stations
-        return CovarianceEstimate(covariance, covariance.noise(stations) + LEAST_NUGGET * covariance.variance(stations))
+        variance = covariance.variance(stations)
+        noise = np.where(stations.are_points, covariance.noise(stations), _JITTER * (variance - covariance.common))
+        return CovarianceEstimate(covariance, noise + LEAST_NUGGET * variance)
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
         """Return the covariance between some stations' measurements, and its chain rule."""
-        (weights, products), terms = self._geometry(stations), self._terms(parameters)
+        geometry, terms = self._geometry(stations), self._terms(parameters)
         shear, common = parameters["anisotropy"], np.exp(parameters["common"])
-        squared = np.maximum(anisotropy_matrix(shear)[np.triu_indices(2)] @ products, 1e-300)
-        log_distance = log_distances(squared).reshape(len(stations), -1)
-        amplitudes, (curve, curve_slope) = np.sqrt(terms.sills)[:, None] * weights, curves(terms.smoothness)
-        lower = np.zeros_like(log_distance)
-        add_terms(lower, log_distance, amplitudes, amplitudes, terms.log_ranges, curve, True)
-        matrix = lower + lower.T + common
-        noise = (terms.nuggets + _JITTER * terms.sills) @ weights**2 + self.sample.known_noise[stations]
-        np.fill_diagonal(matrix, lower.diagonal() + common + noise)
+        if isinstance(geometry.pairs, Pieces):
+            fields = self._regularised(parameters)
+            matrix, by_fields = (
+                fields.between(geometry.pairs, geometry.pairs),
+                partial(fields.chain_rule, geometry.pairs),
+            )
+        else:
+            matrix, by_fields = _between_points(geometry.weights, geometry.pairs, terms, anisotropy_matrix(shear))
+        squares = geometry.weights**2
+        noise = terms.nuggets @ squares * geometry.are_points + _JITTER * terms.sills @ squares
+        matrix += common
+        np.fill_diagonal(matrix, matrix.diagonal() + noise + self.sample.known_noise[stations])
 
         def chain_rule(gradient: Floats) -> Parameters:
-            by_term, by_distance = np.empty((len(FIELDS), len(weights))), np.zeros_like(log_distance)
-            differentiate_terms(
-                by_term, by_distance, gradient, log_distance, amplitudes, terms.log_ranges, curve, curve_slope
-            )
-            by_noise = weights**2 @ gradient.diagonal()
-            by_term[0] += _JITTER * terms.sills * by_noise
-            by_term[3] = terms.nuggets * by_noise
-            by_xx, by_xy, by_yy = products @ (by_distance.ravel() / squared) / 2
-            return self._term_gradient(terms, by_term) | {
-                "anisotropy": shear_gradient(shear, np.array([[by_xx, by_xy], [0, by_yy]])),
+            by_term, by_metric = by_fields(gradient)
+            by_term[0] += _JITTER * terms.sills * (squares @ gradient.diagonal())
+            by_nugget = terms.nuggets * (squares @ (gradient.diagonal() * geometry.are_points))
+            return self._term_gradient(terms, np.vstack([by_term, by_nugget])) | {
+                "anisotropy": shear_gradient(shear, by_metric),
                 "common": common * gradient.sum(),
             }
 
         return matrix, chain_rule
+
+    def _regularised(self, parameters: Parameters) -> RegularisedSum:
+        """Tabulate the fields once for all the blocks, which come to the same parameters one after another."""
+        key = b"".join(parameters[name].tobytes() for name in sorted(parameters))
+        if (fields := self._tabulated.get(key)) is None:
+            self._tabulated.clear()
+            fields = self._tabulated[key] = self.covariance(parameters).regularised
+        return fields
 
     def _terms(self, parameters: Parameters) -> _Terms:
         logs = np.empty((len(FIELDS), len(self.grid) + 1))
@@ -210,10 +228,37 @@ class ConvolutionFamily:
     def _scales(self) -> tuple[float, float]:
         return self.sample.contrast() ** 2, network_radius(self.sample.stations.xy)
 
-    def _geometry(self, stations: Integers) -> _PairGeometry:
+    @cached_property
+    def _has_nugget(self) -> bool:
+        return bool(self.sample.stations.are_points.any())
+
+    def _geometry(self, stations: Integers) -> _Geometry:
         if (key := stations.tobytes()) not in self._geometries:
-            xy = self.sample.stations.xy[stations]
-            x, y = (xy[:, None] - xy).reshape(-1, 2).T
-            weights = np.vstack([self.grid.weights(xy), np.ones(len(xy))])
-            self._geometries[key] = _PairGeometry(weights, np.array([x**2, 2 * x * y, y**2]))
+            sites = self.sample.stations[stations]
+            x, y = (sites.xy[:, None] - sites.xy).reshape(-1, 2).T
+            pairs = np.array([x**2, 2 * x * y, y**2]) if sites.footprints is None else self.grid.pieces(sites)
+            self._geometries[key] = _Geometry(self.grid.term_weights(sites.xy), sites.are_points, pairs)
         return self._geometries[key]
+
+
+def _between_points(
+    weights: Floats, products: Floats, terms: _Terms, metric: Floats
+) -> tuple[Floats, Callable[[Floats], tuple[Floats, Floats]]]:
+    """Return the terms' covariance between points, and a chain rule like that of `RegularisedSum`."""
+    squared = np.maximum(metric[[0, 0, 1], [0, 1, 1]] @ products, 1e-300)
+    log_distance = log_distances(squared).reshape(weights.shape[1], -1)
+    amplitudes, (curve, curve_slope) = np.sqrt(terms.sills)[:, None] * weights, curves(terms.smoothness)
+    lower = np.zeros_like(log_distance)
+    add_terms(lower, log_distance, amplitudes, amplitudes, terms.log_ranges, curve, True)
+    matrix = lower + lower.T
+    np.fill_diagonal(matrix, lower.diagonal())
+
+    def chain_rule(gradient: Floats) -> tuple[Floats, Floats]:
+        by_term, by_distance = np.empty((3, len(weights))), np.zeros_like(log_distance)
+        differentiate_terms(
+            by_term, by_distance, gradient, log_distance, amplitudes, terms.log_ranges, curve, curve_slope
+        )
+        by_xx, by_xy, by_yy = products @ (by_distance.ravel() / squared) / 2
+        return by_term, np.array([[by_xx, by_xy], [0, by_yy]])
+
+    return matrix, chain_rule

@@ -9,6 +9,7 @@ summed over the field's coefficients ``θ``; ``γ`` is how many of them the data
 and the penalty ``Λ`` also give the fit's effective degrees of freedom, ``tr[I (I + Λ)⁻¹]``, for AIC and BIC.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +46,8 @@ _INFORMATION_DRAWS = 150
 _DRAWS_FOR_A_PARAMETER = 3
 # Blocks' errors average out, so up to this many of them share the draws.
 _BLOCKS_SHARING_DRAWS = 4
+# Among very many blocks, each node reaches at least this share of them, so that many can share.
+_SHARE_REACHED = 1 / 8
 # Gains in log likelihood below this cannot sway a criterion.
 _NEGLIGIBLE_GAIN = 0.5
 
@@ -135,7 +138,9 @@ def _carried_over(earlier: PenalisedFit, family: ConvolutionFamily) -> Parameter
 def _information(family: ConvolutionFamily, prior: Prior, optimum: Optimum) -> Floats:
     """Estimate the Fisher information as the covariance of simulated gradients."""
     rng, size = np.random.default_rng(0), len(prior.spreads)
-    draws = max(_INFORMATION_DRAWS, _DRAWS_FOR_A_PARAMETER * size) // min(len(optimum.scatters), _BLOCKS_SHARING_DRAWS)
+    blocks = len(optimum.scatters)
+    sharing = max(min(blocks, _BLOCKS_SHARING_DRAWS), int(_SHARE_REACHED * blocks))
+    draws = math.ceil(max(_INFORMATION_DRAWS, _DRAWS_FOR_A_PARAMETER * size) / sharing)
     total = np.zeros((size, size))
     for scatter in optimum.scatters:
         gradients = simulated_gradients(family, prior, optimum.parameters, scatter.block, draws, rng)

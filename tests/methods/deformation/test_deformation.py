@@ -179,6 +179,24 @@ def test_refuses_too_little(xy, times, message):
         labelled(simulate(xy, times)).nscov.fit("deformation", transform=None, crs="+proj=eqc +lat_ts=40")
 
 
+@pytest.mark.parametrize("bend", [0, 1], ids=["straight", "curved"])
+def test_warns_of_stations_along_a_road(bend):
+    along, beside = np.linspace(-1.5, 1.5, 20), np.random.default_rng(0).uniform(-0.02, 0.02, 20)
+    road = RADIUS * np.column_stack([along, bend * np.cos(along) + beside])
+    with pytest.warns(ns.NscovWarning, match="nearly on a line"):
+        estimate(simulate(road, 50), Deformation(dimensions=2, smoothing=np.inf))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", ["auto", None])
+def test_the_nugget_of_ozone_is_near_what_close_pairs_show(transform):
+    ozone = ns.datasets.midwest_ozone()
+    pairs = ozone.nscov.dispersions(resamples=19)
+    close = pairs["dispersion"].where((pairs["distance"] > 0) & (pairs["distance"] < 6000)).mean() / 2
+    model = ozone.nscov.fit(Deformation(dimensions=2), transform=transform, outliers="keep")
+    assert 0.5 * close < model.parameters["nugget"].median() < close
+
+
 def test_refuses_copies_of_one_series():
     sample = simulate(times=20)
     with pytest.raises(ValueError, match="same anomalies"):

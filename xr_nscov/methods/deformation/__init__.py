@@ -16,6 +16,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily, fit_stationary
 from xr_nscov.estimation.dispersions import Dispersions
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.selection import held_out_scores, ridge_regression, variance_inflation
@@ -80,8 +81,8 @@ class Deformation:
         """Fit the variance field, then the deformation and variogram of the standardised series."""
         check_layout(sample.stations.xy, _REMEDY)
         deviation, dispersions = standardise(sample, pilot)
-        dispersions = replace(dispersions, weighting=self.weighting)
         _check_informative(dispersions, len(sample.values))
+        dispersions = replace(dispersions, weighting=self.weighting, nugget=_nugget(sample, pilot, deviation))
         fit = fit_deformation(dispersions, self.dimensions, self.smoothing, relative=True, rng=rng)
 
         def as_estimate(model: DispersionModel) -> CovarianceEstimate:
@@ -112,6 +113,18 @@ class Deformation:
             f"the map {'folds' if fit.folds else 'does not fold'}",
             "variogram": f"a nugget and {counted(len(fit.model.mixture.sills), 'Gaussian term')}",
         }
+
+
+def _nugget(sample: Replicates, pilot: CovarianceEstimate, deviation: DeviationField) -> float:
+    """Return the standardised series' nugget, from a stationary fit on the map.
+
+    The scaling moves each station by its own noise too, so on the deformed plane a nugget cannot be told from a
+    Gaussian of short range.
+    """
+    # In the order of their places, as the optimum is found only roughly, and the stations' order would show in it.
+    family = AdaptiveFamily.of(sample.of_stations(np.lexsort(sample.stations.xy.T)))
+    stationary = family.estimate(fit_stationary(family, pilot.parameters or family.prior().centre).checked())
+    return float(stationary.station_noise.mean() / np.mean(deviation(sample.stations.xy) ** 2))
 
 
 def _variance_note(sample: Replicates, deviation: DeviationField) -> str:

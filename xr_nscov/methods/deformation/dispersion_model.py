@@ -27,6 +27,7 @@ from xr_nscov.methods.deformation.scaling import (
     NonmetricScaling,
     WeightedDispersions,
     median_spacing,
+    warn_if_along_lines,
 )
 from xr_nscov.methods.deformation.thin_plate import ThinPlateSmoother, folds
 
@@ -68,7 +69,10 @@ def fit_mixture(dispersions: WeightedDispersions, positions: Floats, relative: b
     ceiling = np.inf if dispersions.variance is None else dispersions.variance
     for _ in range(1 + _REWEIGHTINGS * relative):
         roots = np.sqrt(counts / counts.sum()) / sizes
-        sills = bounded_nnls(design, values, roots, ceiling)
+        if (nugget := dispersions.nugget) is None:
+            sills = bounded_nnls(design, values, roots, ceiling)
+        else:
+            sills = np.r_[nugget, bounded_nnls(design[:, 1:], values - 2 * nugget, roots, ceiling - nugget)]
         sizes = np.maximum(design @ sills, 1e-4 * typical)
     least = _LEAST_NUGGET * np.interp(nearest, distances, sizes) / 2
     used = sills[1:] > 0
@@ -198,6 +202,7 @@ def fit_deformation(
     rng: np.random.Generator,
 ) -> DeformationFit:
     """Scale, smooth and fit the variogram, choosing whichever of dimensions and smoothing is None."""
+    warn_if_along_lines(dispersions.xy)
     models, validation = DispersionModels(dispersions, relative), LeaveStationsOut(dispersions, relative, rng)
 
     @cache

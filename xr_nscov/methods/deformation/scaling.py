@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from xr_nscov.arrays import Booleans, Floats
+from xr_nscov.messages import warn
 
 # With fewer places, the dispersions would hardly outnumber the coordinates that they are to fix.
 FEWEST_PLACES = 6
@@ -27,6 +28,10 @@ FEWEST_PLACES = 6
 FEWEST_PARTNERS = 3
 # A network narrower than this share of its length says nothing about the direction across it.
 _THINNEST = 1e-3
+# A place's surroundings are so many places. Scattered ones are about 0.6 as wide as long, and seldom under a half.
+_SURROUNDINGS = 8
+# Where the typical surroundings are narrower than this, the stations follow a road, a river or a coast.
+_THINNEST_SURROUNDINGS = 0.2
 
 # SMACOF converges only linearly. This bounds its time, and reaching it gives a warning.
 MOST_STEPS = 2000
@@ -53,6 +58,8 @@ class WeightedDispersions:
         Of the series, where it is known. It bounds the variogram's sill.
     weighting
         The power of inverse map distance by which a pair counts.
+    nugget
+        Of the semivariogram, where it is known.
     """
 
     xy: Floats
@@ -60,6 +67,7 @@ class WeightedDispersions:
     counts: Floats
     variance: float | None = None
     weighting: float = 2.0
+    nugget: float | None = None
 
     def among(self, chosen: Booleans) -> "WeightedDispersions":
         """Return the dispersions between some of the stations."""
@@ -95,6 +103,18 @@ def check_layout(xy: Floats, remedy: str) -> None:
     length, width = np.linalg.svd(places - places.mean(axis=0), compute_uv=False)
     if width < _THINNEST * length:
         raise ValueError(f"The stations lie on one line, so they cannot show how the plane is deformed. {remedy}")
+
+
+def warn_if_along_lines(xy: Floats) -> None:
+    """Warn of stations strung along lines, straight or not, across which the scaling has only noise to go by."""
+    places = np.unique(xy, axis=0)
+    around = places[KDTree(places).query(places, min(_SURROUNDINGS, len(places)))[1]]
+    lengths, widths = np.linalg.svd(around - around.mean(axis=1, keepdims=True), compute_uv=False).T
+    if np.median(widths / lengths) < _THINNEST_SURROUNDINGS:
+        warn(
+            "The stations lie nearly on a line, or on a few, so the deformation across it is a guess, and so are the "
+            "results away from it. Use method='stationary'."
+        )
 
 
 class Configuration(NamedTuple):

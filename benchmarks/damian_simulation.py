@@ -13,8 +13,8 @@ from scipy.spatial.distance import cdist
 from xr_nscov import BayesianDeformation, Matern
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites
+from xr_nscov.estimation.convergence import worst_mixing
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
-from xr_nscov.estimation.mcmc import worst_mixing
 from xr_nscov.kriging.process import Trace
 
 SITES, REPLICATES, SIDE, DECAY, STRETCHES = 10, 400, 300_000, 0.003 / 1000, np.array([2.3, 0.9])

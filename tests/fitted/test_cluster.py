@@ -139,7 +139,9 @@ def test_folds_give_the_same_scores_and_show_progress(parallel, data, capsys):
 def chains(progress=False):
     sampling = {"chains": 3, "draws": 30, "warmup": 30, "progress": progress, "rng": np.random.default_rng(0)}
     with dask_workers():
-        return mcmc.run_chains(lambda x: (-np.sum(np.cosh(x)), -np.sinh(x)), np.zeros(2), **sampling).values
+        return mcmc.run_chains(
+            lambda x: (-np.sum(np.cosh(x)), -np.sinh(x)), np.zeros(2), lambda _: {}, **sampling
+        ).values
 
 
 def test_chains_give_the_same_draws_and_show_progress(parallel, capsys):

@@ -4,18 +4,16 @@ import numpy as np
 import pytest
 import synthetic
 from scipy.spatial.distance import cdist
-from scipy.stats import norm
+from scipy.stats import norm, rayleigh
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.convolution import NodeGrid
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
-from xr_nscov.estimation.reml import Block
 from xr_nscov.messages import NscovWarning
-from xr_nscov.methods import bayesian_convolution
-from xr_nscov.methods.bayesian_convolution import HierarchicalPosterior, effects_basis
-from xr_nscov.methods.convolution.node_parameters import ConvolutionFamily
-from xr_nscov.methods.convolution.penalised_likelihood import BlockLikelihood, fit_penalised
+from xr_nscov.methods.bayesian_convolution import likelihood
+from xr_nscov.methods.bayesian_convolution.posterior import HierarchicalPosterior, find_mode
+from xr_nscov.methods.bayesian_convolution.priors import effects_basis
 
 SILLS, RANGES = np.array([0.5, 2, 0.5, 2]), np.array([25e3, 25e3, 75e3, 75e3])
 PILOT = CovarianceEstimate(ns.Matern(sill=1, range=1e5), np.full(1, 0.1))
@@ -34,39 +32,68 @@ def known_field(stations, times, gaps=0.0):
 
 
 @pytest.fixture(scope="module")
-def mode():
+def penalised():
     sample = known_field(15, 20, gaps=0.1)
-    grid = NodeGrid.over(sample.stations.xy, (2, 3))
-    return fit_penalised(ConvolutionFamily(sample, grid, effects_basis(grid), weight=0.7), None)
+    fit = ns.Convolution(nodes=(2, 3)).choose(sample, PILOT).fit
+    return replace(fit, family=replace(fit.family, weight=0.7))
 
 
-def test_the_gradient_matches_finite_differences(mode):
-    density = HierarchicalPosterior(mode, [BlockLikelihood(mode.family, Block(np.arange(15))).negative_log_likelihood])
+@pytest.fixture(scope="module")
+def chosen(penalised):
+    return likelihood.likelihood_for(penalised)
+
+
+@pytest.fixture(scope="module")
+def mode(chosen):
+    return find_mode(chosen.family, chosen.likelihood)
+
+
+def test_the_gradient_matches_finite_differences(chosen, mode):
+    density = HierarchicalPosterior(chosen.likelihood, mode)
     point = density.start + 0.3 * np.random.default_rng(0).standard_normal(len(density.start))
-    steps = 1e-5 * np.eye(len(point))
-    slopes = [(density.log_density(point + step)[0] - density.log_density(point - step)[0]) / 2e-5 for step in steps]
-    np.testing.assert_allclose(density.log_density(point)[1], slopes, rtol=1e-5, atol=1e-5)
+    slopes = [(density(point + step)[0] - density(point - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(point))]
+    np.testing.assert_allclose(density(point)[1], slopes, rtol=1e-5, atol=1e-5)
 
 
-def test_without_data_the_density_is_the_stated_prior_in_new_coordinates(mode):
-    prior = mode.prior
-    density = HierarchicalPosterior(
-        mode, [lambda parameters: (0.0, {name: 0 * each for name, each in parameters.items()})]
-    )
-    np.testing.assert_allclose(prior.pack(density.parameters(density.start)), prior.pack(mode.optimum.parameters))
+def test_without_data_the_density_is_the_stated_prior_in_new_coordinates(chosen, mode):
+    family, prior = chosen.family, mode.prior
+    density = HierarchicalPosterior(lambda packed: (0.0, 0 * packed), mode)
+    np.testing.assert_allclose(prior.pack(density.parameters(density.start)), prior.pack(prior.centre) + mode.departure)
+    spacing = np.median(np.sort(cdist(family.sample.stations.xy, family.sample.stations.xy))[:, 1])
 
     def natural(point):
-        return np.append(prior.pack(density.parameters(point)), np.log(density.spreads(point)))
+        return np.append(prior.pack(density.parameters(point)), density.spreads(point))
 
     def stated(point):
-        spreads = density.spreads(point)
-        given = mode.family.prior(dict(zip(mode.family.varying, spreads, strict=True)))
-        centres, deviations = np.append(prior.pack(prior.centre), [np.log(0.3)] * 4), [*given.spreads, *[0.75] * 4]
-        jacobian = [(natural(point + step) - natural(point)) / 1e-6 for step in 1e-6 * np.eye(len(point))]
-        return norm.logpdf(natural(point), centres, deviations).sum() + np.linalg.slogdet(jacobian)[1]
+        spreads, parameters = density.spreads(point), density.parameters(point)
+        given, covariance = family.prior(dict(zip(family.varying, spreads, strict=True))), family.covariance(parameters)
+        jacobian = [(natural(point + step) - natural(point - step)) / 2e-5 for step in 1e-5 * np.eye(len(point))]
+        return (
+            norm.logpdf(prior.pack(parameters), prior.pack(prior.centre), given.spreads).sum()
+            + rayleigh.logpdf(spreads, scale=0.4).sum()
+            - np.sum(spacing**2 / (4 * covariance.smoothness * covariance.ranges**2))
+            + np.linalg.slogdet(jacobian)[1]
+        )
 
     points = np.random.default_rng(0).standard_normal((3, len(density.start)))
-    assert np.ptp([density.log_density(point)[0] - stated(point) for point in points]) < 1e-4
+    assert np.ptp([density(point)[0] - stated(point) for point in points]) < 1e-4
+
+
+def test_a_draw_is_the_matrix_that_was_sampled(chosen, mode):
+    family, stations, prior = chosen.family, chosen.family.sample.stations, mode.prior
+    parameters = prior.unpack(prior.pack(prior.centre) + prior.spreads * np.cos(np.arange(len(prior.spreads))))
+    draw = family.estimate(parameters)
+    matrix = draw.covariance.between(stations, stations) + np.diag(draw.station_noise)
+    np.testing.assert_allclose(matrix, family.matrix(parameters, np.arange(15))[0], rtol=1e-7)
+
+
+@short_chains
+def test_a_noisy_station_gets_a_nugget_of_its_own():
+    sample = known_field(15, 200)
+    sample.values[:, 4] += 2 * np.random.default_rng(1).standard_normal(200)
+    noise = BRIEF.estimate(sample, PILOT, np.random.default_rng(0)).station_noise
+    assert noise[4] == pytest.approx(4, rel=0.3)
+    assert np.median(noise) < 0.3
 
 
 def test_nodes_in_a_row_or_column_are_more_alike_than_distance_explains():
@@ -78,7 +105,7 @@ def test_nodes_in_a_row_or_column_are_more_alike_than_distance_explains():
 @short_chains
 def test_a_known_field_of_sills_and_ranges_is_recovered():
     options = replace(BRIEF, draws=60, warmup=40)
-    posterior = options.estimate(known_field(30, 200, gaps=0.05), PILOT, np.random.default_rng(0)).posterior
+    posterior = options.estimate(known_field(30, 2000, gaps=0.002), PILOT, np.random.default_rng(0)).posterior
     assert len(posterior.draws) == 119
     for name, truth in ("sill", SILLS), ("range", RANGES), ("smoothness", 1), ("nugget", 0.05):
         errors = np.log(posterior.traces[name].values.reshape(-1, 4) / truth)
@@ -86,13 +113,14 @@ def test_a_known_field_of_sills_and_ranges_is_recovered():
         assert name == "nugget" or np.abs(errors.mean(axis=0)).max() < 0.3
 
 
-def test_very_gappy_records_are_sampled_at_the_expected_scatter_with_a_note(mode, monkeypatch):
-    (exact,), no_notes = bayesian_convolution._block_likelihoods(mode)
-    monkeypatch.setattr(bayesian_convolution, "_GAP_WORK", 0)
-    monkeypatch.setattr(bayesian_convolution, "_GAP_FACTORISATIONS", 0)
-    (expected,), notes = bayesian_convolution._block_likelihoods(mode)
-    assert (no_notes, list(notes)) == ({}, ["gaps"])
-    gradients = [mode.prior.pack(each(mode.optimum.parameters)[1]) for each in (exact, expected)]
+def test_very_gappy_records_are_sampled_at_the_expected_scatter_with_a_note(penalised, chosen, mode, monkeypatch):
+    monkeypatch.setattr(likelihood, "_GAP_WORK", 0)
+    monkeypatch.setattr(likelihood, "_GAP_FACTORISATIONS", 0)
+    expected = likelihood.likelihood_for(penalised)
+    assert (chosen.notes, list(expected.notes)) == ({}, ["gaps"])
+    fields = penalised.family.fields(penalised.optimum.parameters)
+    at_fit = mode.prior.pack(chosen.family.with_fields(mode.prior.centre | penalised.optimum.parameters, fields))
+    gradients = [each.likelihood(at_fit)[1] for each in (chosen, expected)]
     assert np.abs(np.subtract(*gradients)).max() < 0.2 * np.abs(gradients[0]).max()
 
 

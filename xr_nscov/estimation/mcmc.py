@@ -1,13 +1,11 @@
-"""Markov chain Monte Carlo by the no-U-turn sampler, NUTS (Hoffman and Gelman 2014), and whether it has converged.
+"""Markov chain Monte Carlo by the no-U-turn sampler, NUTS (Hoffman and Gelman 2014).
 
 NUTS is Hamiltonian Monte Carlo that chooses the length of each trajectory; mici supplies the transitions. It mixes best
-on a standard Gaussian, so it runs in whitened coordinates, which is the same as having a dense mass matrix::
+on a standard Gaussian, so it runs in whitened coordinates, which is the same as having a dense mass matrix.
 
-    point = centre + root · white,   root rootᵀ ≈ the posterior covariance
-
-`run_chains` takes the first whitening from the Hessian at the mode, refines it during warm-up, and then samples.
-Each chain has random numbers of its own, so the draws are the same wherever it runs.
-`check_convergence` judges the chains by rank-normalised R-hat and effective sample size (Vehtari and others 2021).
+`run_chains` takes the first whitening from the Hessian at the mode, refines it during warm-up, and then samples until
+the chains have converged. Each chain has random numbers of its own, and the budget counts draws rather than seconds, so
+the draws are the same wherever they are made.
 """
 
 import time
@@ -15,29 +13,27 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
-from importlib import import_module
 from numbers import Integral
-from types import ModuleType
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats
+from xr_nscov.estimation.convergence import Chains, bayes_library
+from xr_nscov.estimation.whitening import LogDensity, Whitening, evaluate
 from xr_nscov.kriging.process import Trace
-from xr_nscov.messages import counted, warn
 from xr_nscov.performance import check_not_abandoned, current_workers, single_threaded, spread
 
-LogDensity: TypeAlias = Callable[[Floats], tuple[float, Floats]]
+# Takes (chain, draw, parameter) values to quantities with a meaning.
+Describe: TypeAlias = Callable[[Floats], dict[str, Trace]]
 
-# The step for the Hessian, in prior spreads: short beside the posterior's width, and long beside rounding errors.
-_DIFFERENCE_STEP = 1e-5
-# Away from the mode a curvature may be nil or negative, so no direction is taken as wider than so many prior spreads.
-_WIDEST_SPREAD = 3.0
-# A refined whitening counts the last one as a draw for each so many parameters, as a short window cannot replace it...
-_PARAMETERS_FOR_A_PRIOR_DRAW = 4
-# ...and as no fewer draws than this.
-_FEWEST_PRIOR_DRAWS = 10
+# A well-whitened posterior converges within so many draws of each chain, so they are first judged there.
+_FIRST_DRAWS = 300
+# Each later batch adds this share of the draws so far: few checks, and few draws to spare.
+_GROWTH = 0.5
+# The budget of each chain, discarded draws included. Chains that need more have several modes, as a rule.
+_MOST_DRAWS = 3000
 
 # Shares of the warm-up. The whitening is refined after each window but the last, which tunes only the step size.
 _WINDOWS = (0.25, 0.45, 0.3)
@@ -54,15 +50,10 @@ _STEP_SHRINKAGE = 0.15
 _DRAWS_IN_A_LEG = 25
 # A whitened trajectory has about so many steps, which foretells the chains' time.
 _STEPS_IN_A_DRAW = 15
+# mici's own work on each step.
+_SECONDS_FOR_A_STEP = 1e-4
 # Other processes take a few seconds to import the package, which shorter chains would not win back.
-_SECONDS_WORTH_PROCESSES = 15
-
-# Looser than the 1.01 of Vehtari and others, which would take longer chains than a map's intervals need.
-_HIGHEST_R_HAT = 1.05
-# With so many, the Monte Carlo error of a posterior mean is a tenth of its standard deviation.
-_FEWEST_EFFECTIVE_DRAWS = 100
-# A few divergences come from the far tails. Many mean that some part of the posterior is being missed.
-_MOST_DIVERGENT_SHARE = 0.02
+_SECONDS_WORTH_PROCESSES = 8
 
 # mici's names for the sampler's statistics, and ArviZ's.
 _ARVIZ_NAMES = {
@@ -76,34 +67,10 @@ _ARVIZ_NAMES = {
 }
 
 
-@dataclass(frozen=True)
-class Chains:
-    """The (chain, draw, parameter) values after warm-up, and the sampler's record under ArviZ's names."""
-
-    values: Floats
-    statistics: dict[str, Trace]
-
-    def thinned(self, count: int) -> Floats:
-        """Return (count, parameter) draws spread evenly over the chains, or all if there are fewer."""
-        pooled = self.values.reshape(-1, self.values.shape[-1])
-        count = min(count, len(pooled))
-        return pooled[(2 * np.arange(count) + 1) * len(pooled) // (2 * count)]
-
-
-def bayes_library(name: str) -> ModuleType:
-    """Import a module of the optional extra."""
-    try:
-        return import_module(name)
-    except ImportError as error:
-        raise ImportError(
-            f"Fitting a Bayesian method needs {name.partition('.')[0]}, which cannot be imported. "
-            "In the project's folder, run: pip install '.[bayes]'"
-        ) from error
-
-
-def check_sampling(chains: int, draws: int, warmup: int) -> None:
+def check_sampling(chains: int, draws: int | None, warmup: int) -> None:
     """Refuse options under which convergence could not be judged."""
-    for name, value, least in ("chains", chains, 2), ("draws", draws, 10), ("warmup", warmup, 10):
+    counts = ("chains", chains, 2), ("draws", _FIRST_DRAWS if draws is None else draws, 10), ("warmup", warmup, 10)
+    for name, value, least in counts:
         if not isinstance(value, Integral) or value < least:
             raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
@@ -111,9 +78,10 @@ def check_sampling(chains: int, draws: int, warmup: int) -> None:
 def run_chains(
     log_density: LogDensity,
     start: Floats,
+    describe: Describe,
     *,
     chains: int,
-    draws: int,
+    draws: int | None,
     warmup: int,
     progress: bool,
     rng: np.random.Generator,
@@ -129,7 +97,8 @@ def run_chains(
     start
         At or near the mode.
     draws, warmup
-        Iterations of each chain that are kept, and that tune the sampler before them.
+        Iterations of each chain that are kept, and that tune the sampler before them. With ``draws=None``, the chains
+        run until they converge or their budget ends.
     acceptance
         The rate that the step is tuned to. A higher one takes shorter steps, which diverge less.
     """
@@ -137,42 +106,83 @@ def run_chains(
     bayes_library("arviz_stats.base")  # Its absence should not come to light only after the sampling.
     began = time.perf_counter()
     whitening = Whitening.from_curvature(log_density, start)
-    seconds_a_draw = _STEPS_IN_A_DRAW * (time.perf_counter() - began) / (len(start) + 1)
+    seconds_a_draw = _STEPS_IN_A_DRAW * ((time.perf_counter() - began) / (len(start) + 1) + _SECONDS_FOR_A_STEP)
     states = [_ChainState(_overdispersed_start(log_density, whitening, own), own) for own in rng.spawn(chains)]
     windows = [round(share * warmup) for share in _WINDOWS]
-    total = chains * (sum(windows) + draws)
+    total = chains * (sum(windows) + (draws or _FIRST_DRAWS))
 
     with (
         tqdm(total=total, desc="Warming up", unit=" draws", disable=not progress) as bar,
         _side_by_side(log_density, chains, seconds_a_draw * total) as run_leg,
     ):
-
-        def advance(states: list[_ChainState], length: int) -> list[_ChainSegment]:
-            legs = []
-            for done in range(0, length, _DRAWS_IN_A_LEG):
-                legs.append(run_leg(states, whitening, acceptance, min(_DRAWS_IN_A_LEG, length - done)))
-                states = [leg.end for leg in legs[-1]]
-                bar.update(sum(len(leg.records) for leg in legs[-1]))
-            return [_ChainSegment.joined(own) for own in zip(*legs, strict=True)]
-
-        for number, length in enumerate(windows, start=1):
-            segments = advance([_ChainState(state.point, state.rng) for state in states], length)
-            states = [segment.end for segment in segments]
-            if number < len(windows):
-                # The first window's early draws are still on their way in from the overdispersed starts.
-                settled = slice(length // 3 if number == 1 else 0, None)
-                whites = np.vstack([segment.whites[settled] for segment in segments])
-                whitening = whitening.refined(whites, np.vstack([segment.gradients[settled] for segment in segments]))
+        run = _Run(run_leg, bar, states, whitening, acceptance)
+        for number, length in enumerate(windows[:-1]):
+            # The first window's early draws are still on their way in from the overdispersed starts.
+            run.whiten(run.tune(length), skip=0 if number else length // 3)
+        run.tune(windows[-1])
         bar.set_description("Sampling")
-        # A window is short, so the chains pool what they have learnt of the step size.
-        step = float(np.exp(np.mean([state.tuning["smoothed_log_step_size"] for state in states if state.tuning])))
-        segments = advance([_ChainState(state.point, state.rng, step) for state in states], draws)
+        if draws is None:
+            return _until_converged(run, describe, windows[-1])
+        return run.chains(run.advance(draws), describe)
 
-    statistics = {
-        name: Trace((), np.array([[record[key] for record in segment.records] for segment in segments]))
-        for key, name in _ARVIZ_NAMES.items()
-    }
-    return Chains(np.array([whitening.point(segment.whites) for segment in segments]), statistics)
+
+def _until_converged(run: "_Run", describe: Describe, tuning: int) -> Chains:
+    """Lengthen chains that disagree. Those that diverge start again, with shorter steps and a better whitening."""
+    segments, left = run.advance(_FIRST_DRAWS), _MOST_DRAWS - _FIRST_DRAWS
+    while (chains := run.chains(segments, describe)).problems and left > 0:
+        if chains.diverge and left >= _FIRST_DRAWS:
+            run.whiten(segments)
+            run.acceptance = (1 + run.acceptance) / 2
+            run.tune(tuning)
+            segments, more = run.advance(_FIRST_DRAWS), _FIRST_DRAWS
+        else:
+            more = min(round(_GROWTH * chains.values.shape[1]), left)
+            segments = [_ChainSegment.joined(pair) for pair in zip(segments, run.advance(more), strict=True)]
+        left -= more
+    return chains
+
+
+@dataclass
+class _Run:
+    """Chains under way, and what they share: the whitening, and the acceptance rate that their steps are tuned to."""
+
+    run_leg: Callable[..., list["_ChainSegment"]]
+    bar: tqdm
+    states: list["_ChainState"]
+    whitening: Whitening
+    acceptance: float
+
+    def advance(self, length: int) -> list["_ChainSegment"]:
+        """Return so many further draws of each chain."""
+        self.bar.total = max(self.bar.total, self.bar.n + length * len(self.states))
+        legs = []
+        for done in range(0, length, _DRAWS_IN_A_LEG):
+            legs.append(self.run_leg(self.states, self.whitening, self.acceptance, min(_DRAWS_IN_A_LEG, length - done)))
+            self.states = [leg.end for leg in legs[-1]]
+            self.bar.update(sum(len(leg.records) for leg in legs[-1]))
+        return [_ChainSegment.joined(own) for own in zip(*legs, strict=True)]
+
+    def tune(self, length: int) -> list["_ChainSegment"]:
+        """Advance while the step adapts, and then fix it. A window is short, so the chains pool what they learn."""
+        self.states = [_ChainState(state.point, state.rng) for state in self.states]
+        segments = self.advance(length)
+        log_steps = [state.tuning["smoothed_log_step_size"] for state in self.states if state.tuning]
+        self.states = [_ChainState(state.point, state.rng, float(np.exp(np.mean(log_steps)))) for state in self.states]
+        return segments
+
+    def whiten(self, segments: list["_ChainSegment"], skip: int = 0) -> None:
+        """Refine the whitening from draws that were made under it, less the first few."""
+        whites = np.vstack([segment.whites[skip:] for segment in segments])
+        self.whitening = self.whitening.refined(whites, np.vstack([segment.gradients[skip:] for segment in segments]))
+
+    def chains(self, segments: list["_ChainSegment"], describe: Describe) -> Chains:
+        """Return draws that were made under the present whitening, in the density's own coordinates."""
+        values = np.array([self.whitening.point(segment.whites) for segment in segments])
+        statistics = {
+            name: Trace((), np.array([[record[key] for record in segment.records] for segment in segments]))
+            for key, name in _ARVIZ_NAMES.items()
+        }
+        return Chains(values, describe(values), statistics)
 
 
 @contextmanager
@@ -192,56 +202,6 @@ def _side_by_side(
     else:
         with spread(_run_leg, log_density, range(chains)) as run:
             yield run
-
-
-def evaluate(log_density: LogDensity, point: Floats) -> tuple[float, Floats]:
-    """Return the log density and its gradient, taking the density as zero wherever it cannot be computed."""
-    try:
-        with np.errstate(all="ignore"):
-            value, gradient = log_density(point)
-    except (np.linalg.LinAlgError, OverflowError):
-        return -np.inf, np.zeros_like(point)
-    if np.isfinite(value) and np.isfinite(gradient).all():
-        return value, gradient
-    return -np.inf, np.zeros_like(point)
-
-
-@dataclass(frozen=True)
-class Whitening:
-    """The change of coordinates ``point = centre + root · white``."""
-
-    centre: Floats
-    root: Floats
-
-    @classmethod
-    def from_curvature(cls, log_density: LogDensity, point: Floats) -> Self:
-        """Whiten with the Hessian at a point near the mode, by differences of the gradient."""
-        gradient = log_density(point)[1]
-        shifted = [log_density(point + step)[1] for step in _DIFFERENCE_STEP * np.eye(len(point))]
-        hessian = (gradient - np.array(shifted)) / _DIFFERENCE_STEP
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        return cls(point, axes / np.sqrt(np.maximum(np.abs(curvatures), _WIDEST_SPREAD**-2)))
-
-    def point(self, white: Floats) -> Floats:
-        """Return the original coordinates of one vector, or of each row."""
-        return self.centre + white @ self.root.T
-
-    def white(self, point: Floats) -> Floats:
-        """Return the whitened coordinates of one vector."""
-        return np.linalg.solve(self.root, point - self.centre)
-
-    def refined(self, whites: Floats, gradients: Floats) -> "Whitening":
-        """Return a better whitening, given some draws and their gradients in this one.
-
-        The covariance of the draws and the inverse covariance of the gradients err in opposite ways,
-        so their geometric mean needs far fewer draws than either. For a Gaussian it is exact.
-        """
-        ridge = max(len(self.centre) / _PARAMETERS_FOR_A_PRIOR_DRAW, _FEWEST_PRIOR_DRAWS) * np.eye(len(self.centre))
-        centred = whites - whites.mean(axis=0), gradients - gradients.mean(axis=0)
-        draw_scatter, gradient_scatter = (rows.T @ rows + ridge for rows in centred)
-        half = np.linalg.cholesky(gradient_scatter)
-        squares, axes = np.linalg.eigh(half.T @ draw_scatter @ half)
-        return Whitening(self.point(whites.mean(axis=0)), self.root @ np.linalg.solve(half.T, axes * squares**0.25))
 
 
 def _overdispersed_start(log_density: LogDensity, whitening: Whitening, rng: np.random.Generator) -> Floats:
@@ -330,43 +290,3 @@ class _NoUTurnSampler:
             records.append(record | {"energy": self._system.h(state), "lp": -self._system.neg_log_dens(state)})
         end = _ChainState(self._whitening.point(state.pos), rng, integrator.step_size, tuning)
         return _ChainSegment(np.array(whites), np.array(gradients), records, end)
-
-
-def worst_mixing(trace: Trace) -> tuple[float, float]:
-    """Return the highest rank-normalised R-hat and the lowest bulk effective sample size of a trace."""
-    statistics = bayes_library("arviz_stats.base").array_stats
-    values = np.moveaxis(trace.values.reshape(*trace.values.shape[:2], -1), -1, 0)
-    # An element that is held fixed has nothing to converge to.
-    values = values[np.ptp(values, axis=(1, 2)) > 1e-12 * np.abs(values).max(initial=0)]
-    if not len(values):
-        return 1.0, np.inf
-    with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat, effective = np.max(statistics.rhat(values)), np.min(statistics.ess(values))
-    return float(np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf)), float(np.nan_to_num(effective))
-
-
-def check_convergence(traces: dict[str, Trace], chains: Chains) -> str:
-    """Warn if the chains have not converged, and return one line about them."""
-    count, draws = chains.values.shape[:2]
-    mixing = {name: worst_mixing(trace) for name, trace in traces.items()}
-    slowest, scarcest = max(mixing, key=lambda name: mixing[name][0]), min(mixing, key=lambda name: mixing[name][1])
-    r_hat, effective = mixing[slowest][0], min(mixing[scarcest][1], count * draws)
-    divergences = int(chains.statistics["diverging"].values.sum())
-
-    problems = []
-    if r_hat > _HIGHEST_R_HAT:
-        problems.append(f"R-hat is {r_hat:.2f} for {slowest!r}, above {_HIGHEST_R_HAT}")
-    if effective < _FEWEST_EFFECTIVE_DRAWS:
-        problems.append(f"{scarcest!r} has {effective:.0f} effective draws, under {_FEWEST_EFFECTIVE_DRAWS}")
-    if divergences > _MOST_DIVERGENT_SHARE * count * draws:
-        problems.append(f"{divergences:,} of {count * draws:,} trajectories diverged")
-    if problems:
-        warn(
-            f"The chains have not converged: {'; '.join(problems)}. Intervals may be off. Raise the method's "
-            f"draws (now {draws}) and warmup. If that fails, the posterior may have several modes: try a "
-            "smoother model, or method='adaptive'."
-        )
-    return (
-        f"{'NOT CONVERGED: ' if problems else ''}{counted(count, 'chain')} of {counted(draws, 'draw')}, "
-        f"R-hat ≤ {r_hat:.3f}, effective draws ≥ {effective:,.0f}, {counted(divergences, 'divergence')}"
-    )

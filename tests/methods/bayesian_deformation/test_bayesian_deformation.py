@@ -15,8 +15,9 @@ from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.deformation import thin_plate_kernel
 from xr_nscov.estimation.autocorrelation import times_per_replicate
+from xr_nscov.estimation.convergence import worst_mixing
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
-from xr_nscov.estimation.mcmc import Whitening, worst_mixing
+from xr_nscov.estimation.whitening import Whitening
 from xr_nscov.methods import BayesianDeformation
 from xr_nscov.methods.bayesian_deformation.laplace import (
     SMOOTHNESSES,

@@ -9,15 +9,17 @@ chains from there, and makes their draws into a posterior.
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.adaptive import RadialBasis
 from xr_nscov.estimation.autocorrelation import times_per_replicate
+from xr_nscov.estimation.convergence import bayes_library
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates
-from xr_nscov.estimation.mcmc import bayes_library, check_convergence, check_sampling, run_chains
+from xr_nscov.estimation.mcmc import check_sampling, run_chains
 from xr_nscov.kriging.process import KEPT_DRAWS, Draw, Posterior, Trace
 from xr_nscov.messages import counted, warn
 from xr_nscov.methods.bayesian_deformation.laplace import (
@@ -66,7 +68,8 @@ class BayesianDeformation:
     chains
         How many chains to run, from 2 up.
     draws
-        How many iterations of each chain to keep, from 10 up. Raise it if the fit warns that they have not converged.
+        How many iterations of each chain to keep, from 10 up. By default the chains run until they converge, for 300
+        to 3,000 iterations each.
     warmup
         How many iterations of each chain tune the sampler before those, from 10 up.
     progress
@@ -74,7 +77,7 @@ class BayesianDeformation:
 
     Examples
     --------
-    Options to pass to ``.nscov.fit``, for longer chains than the default:
+    Options to pass to ``.nscov.fit``, for chains of a set length:
 
     >>> import xr_nscov as ns
     >>> options = ns.BayesianDeformation(bending=0.5, draws=1000)
@@ -87,7 +90,7 @@ class BayesianDeformation:
     smoothness: float | None = None
     variation: float = 0.3
     chains: int = 4
-    draws: int = 300
+    draws: int | None = None
     warmup: int = 150
     progress: bool = True
 
@@ -106,16 +109,16 @@ class BayesianDeformation:
         _check_data(sample, len(likelihood.values))
         mode, notes = self._mode(sample, likelihood, 1 / times_per_replicate(sample, pilot))
         density, family = mode.density, mode.density.family
-        sampling = {"chains": self.chains, "draws": self.draws, "warmup": self.warmup}
-        chains = run_chains(density, density.point(mode.parameters), **sampling, progress=self.progress, rng=rng)
+        start, describe = density.point(mode.parameters), partial(_traces, density)
+        sampling: dict[str, Any] = {"chains": self.chains, "draws": self.draws, "warmup": self.warmup}
+        chains = run_chains(density, start, describe, **sampling, progress=self.progress, rng=rng)
 
-        traces = _traces(density, chains.values)
-        notes["sampler"] = check_convergence(traces, chains)
+        notes["sampler"] = chains.checked_summary()
         kept = [density.parameters(point) for point in chains.thinned(KEPT_DRAWS)]
         centre = density.parameters(chains.values.mean(axis=(0, 1)))
         notes["folding"] = _check_folding(family, centre, kept)
         draws = tuple(Draw(family.covariance(each), family.station_noise(each)) for each in kept)
-        posterior = Posterior(draws, traces, chains.statistics)
+        posterior = Posterior(draws, chains.traces, chains.statistics)
         return CovarianceEstimate(
             family.covariance(centre), family.station_noise(centre), posterior=posterior, notes=notes
         )

@@ -11,12 +11,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from xr_nscov.arrays import Floats
 from xr_nscov.estimation.inputs import Parameters
-from xr_nscov.estimation.mcmc import Whitening, evaluate
 from xr_nscov.estimation.reml import Prior
+from xr_nscov.estimation.whitening import climb
 from xr_nscov.methods.bayesian_deformation.warp_parameters import DeformedMaternFamily
 from xr_nscov.solvers.cholesky import SingularCovarianceError
 from xr_nscov.solvers.likelihood import ExactLikelihood
@@ -25,13 +24,6 @@ from xr_nscov.solvers.likelihood import ExactLikelihood
 SMOOTHNESSES = (0.5, 1.5, 2.5)
 # The prior's τ is doubled from a nearly affine map to a nearly free one. Each value costs a search for a mode.
 BENDINGS = (0.06, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
-
-# The whitening goes stale as the point moves, so L-BFGS is restarted after this many steps.
-_STEPS_IN_A_ROUND = 40
-# Each restart costs a Hessian. This bounds the time, as the sampler needs only to start near the mode.
-_MOST_ROUNDS = 8
-# A gain in log density below this is a move of under one posterior standard deviation.
-_SMALL_GAIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -75,28 +67,10 @@ class PosteriorMode(NamedTuple):
 
 
 def find_mode(density: LogPosterior, start: Parameters) -> PosteriorMode:
-    """Maximise the density by L-BFGS, whitening by the Hessian afresh between rounds."""
-    whitening = Whitening.from_curvature(density, density.point(start))
-    for _ in range(_MOST_ROUNDS):
-        point, gain = _maximise_whitened(density, whitening)
-        whitening = Whitening.from_curvature(density, point)
-        if gain < _SMALL_GAIN:
-            break
-    return PosteriorMode(density, density.parameters(point), density(point)[0] + np.linalg.slogdet(whitening.root)[1])
-
-
-def _maximise_whitened(density: LogPosterior, whitening: Whitening) -> tuple[Floats, float]:
-    """Take one round of steps from the whitening's centre; return the point and the gain in log density."""
-    at_centre = density(whitening.centre)[0]
-
-    def objective(white: Floats) -> tuple[float, Floats]:
-        value, gradient = evaluate(density, whitening.point(white))
-        # The line search can back away from a high value, but not from an infinite one.
-        return min(at_centre - value, 1e6), -gradient @ whitening.root
-
-    options = {"maxiter": _STEPS_IN_A_ROUND, "gtol": 1e-3, "maxcor": 20}
-    result = minimize(objective, np.zeros_like(whitening.centre), jac=True, method="L-BFGS-B", options=options)
-    return whitening.point(result.x), -result.fun
+    """Maximise the density."""
+    mode = climb(density, density.point(start))
+    evidence = density(mode.centre)[0] + np.linalg.slogdet(mode.root)[1]
+    return PosteriorMode(density, density.parameters(mode.centre), evidence)
 
 
 def choose_smoothness(density: LogPosterior, candidates: tuple[float, ...]) -> PosteriorMode:

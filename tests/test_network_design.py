@@ -104,6 +104,49 @@ def test_ranks_count_the_anomalies_and_the_mean(seasonal):
     assert found["variance"].iloc[-1] == np.inf
 
 
+def entropies(others, places):
+    """Return the entropy of a reading at each place given some stations', by ordinary kriging under `FIXED`."""
+    others, places = (each.get_coordinates().to_numpy() for each in (others, places))
+    matrix, cross = (
+        synthetic.exponential(others, others) + 0.05 * np.eye(len(others)),
+        synthetic.exponential(places, others),
+    )
+    drifts = np.ones((len(others), 1)), np.ones((len(places), 1))
+    variances = synthetic.dense_kriging(matrix, cross, 1.05, np.zeros(len(others)), *drifts)[1].diagonal()
+    return np.log(2 * np.pi * np.e * variances) / 2
+
+
+def test_entropy_opens_the_site_that_is_predicted_worst(plain):
+    found = plain.propose_stations(4, candidates=SITES, region=SQUARE, criterion="entropy")
+    for turn in range(4):
+        each = entropies(pd.concat([plain.stations.geometry, found.geometry[:turn]]), SITES)
+        assert (found.index[turn], found["entropy"].iloc[turn]) == (
+            SITES.index[each.argmax()],
+            pytest.approx(each.max()),
+        )
+    by_variance = plain.propose_stations(4, candidates=found[["geometry"]], region=SQUARE)
+    assert found["variance"].iloc[-1] == pytest.approx(by_variance["variance"].iloc[-1])
+
+
+def test_entropy_closes_the_station_that_is_predicted_best(plain):
+    found = plain.rank_stations(region=SQUARE, criterion="entropy")
+    for turn in range(9):
+        left = found[turn:]
+        each = [entropies(left.drop(station), left.loc[[station]]).item() for station in left.index]
+        assert (np.argmin(each), each[0]) == (0, pytest.approx(left["entropy"].iloc[0]))
+    assert found["entropy"].iloc[-1] == np.inf
+    assert found["total_rise"].iloc[0] == pytest.approx(found["rise_alone"].iloc[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"criterion": "mean"}, "must be one of"), ({"criterion": "entropy", "weights": "a"}, "no weights")],
+)
+def test_a_criterion_that_cannot_be_met_is_refused(plain, options, message):
+    with pytest.raises(ValueError, match=message):
+        plain.rank_stations(**options)
+
+
 @pytest.fixture(scope="module")
 def areal():
     boxes = synthetic.polygons(*(shapely.box(x, y, x + 0.5, y + 0.5) for x in (0, 0.5) for y in (0, 0.5)))

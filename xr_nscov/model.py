@@ -47,6 +47,7 @@ from xr_nscov.storage.model_file import read_model, write_model
 StationData: TypeAlias = xr.DataArray | xr.Dataset | gpd.GeoDataFrame
 MeasurementError: TypeAlias = float | str | pd.Series | xr.DataArray | None
 Duplicates: TypeAlias = Literal["mean", "raise"]
+Criterion: TypeAlias = Literal["variance", "entropy"]
 Support: TypeAlias = Literal["point", "cell"]
 Target: TypeAlias = Literal["field", "measurement"]
 
@@ -543,6 +544,7 @@ class Model:
         weights: Weights = None,
         covariates: Covariates = None,
         time: Any = None,
+        criterion: Criterion = "variance",
     ) -> gpd.GeoDataFrame:
         """Find the places for new stations that lower the average kriging variance most.
 
@@ -552,6 +554,9 @@ class Model:
             How many stations to add.
         candidates
             Points to choose from, whose index and columns are kept; by default, a lattice in the region.
+        criterion
+            ``"entropy"`` chooses instead the places whose readings the other stations predict worst, and adds the
+            column ``entropy``, in nats.
 
         Returns
         -------
@@ -560,9 +565,8 @@ class Model:
             before it (``reduction``) and with them (``total_reduction``), and the ``variance`` left, on the
             transformed scale.
         """
-        return propose_stations(
-            self._fitted, count, candidates, DesignCriterion(region, weights, covariates, self._select(time))
-        )
+        chosen = DesignCriterion(region, weights, covariates, self._select(time), criterion)
+        return propose_stations(self._fitted, count, candidates, chosen)
 
     @documented(NETWORK_DESIGN, PREDICTION)
     @single_threaded()
@@ -573,8 +577,15 @@ class Model:
         weights: Weights = None,
         covariates: Covariates = None,
         time: Any = None,
+        criterion: Criterion = "variance",
     ) -> gpd.GeoDataFrame:
         """List the stations in the order in which closing them raises the average kriging variance least.
+
+        Parameters
+        ----------
+        criterion
+            ``"entropy"`` lists instead the stations whose readings the others predict best, and adds the column
+            ``entropy``, in nats.
 
         Returns
         -------
@@ -582,7 +593,7 @@ class Model:
             The rows of `stations`, with their ``order``. ``rise_alone`` is the variance's relative rise without that
             station only; ``total_rise`` and ``variance`` are without those before it too.
         """
-        return rank_stations(self._fitted, DesignCriterion(region, weights, covariates, self._select(time)))
+        return rank_stations(self._fitted, DesignCriterion(region, weights, covariates, self._select(time), criterion))
 
     @documented(PREDICTION)
     def report(

@@ -3,12 +3,16 @@
 Sites are taken greedily, one after another. Each is one step of Gaussian elimination on the `DesignMatrices`, which
 gives the variance given all the sites before it. A small set of new sites is then improved by Fedorov's (1972)
 exchange algorithm.
+
+Design by entropy (Caselton and Zidek 1984) needs no region: it opens the site whose reading the others predict worst,
+and closes the station whose reading they predict best. Those are the pivots of a Cholesky factorisation.
 """
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites, noise_at
@@ -43,8 +47,8 @@ class AverageKrigingVariance:
 
     def __init__(self, process: Process, times: Integers, stations: Integers, nodes: Sites, weights: Floats) -> None:
         self._nodes, self._weights = nodes, weights
-        anomalies, scale = process.anomalies.of_stations(stations), float(process.anomalies.scales[times].mean())
-        self._terms = [_Term(anomalies.system, scale, np.arange(len(stations)), process.measurement_variance)]
+        anomalies, self.scale = process.anomalies.of_stations(stations), float(process.anomalies.scales[times].mean())
+        self._terms = [_Term(anomalies.system, self.scale, np.arange(len(stations)), process.measurement_variance)]
         for field, loadings in process.mean_loadings(times):
             self._terms.append(_Term(field.system, float(np.mean(loadings**2, axis=0) @ field.scales), stations, 0.0))
 
@@ -160,9 +164,47 @@ def best_to_close(matrices: list[DesignMatrices]) -> tuple[Floats, Integers, Flo
 
     The rise is infinite where the drift could no longer be estimated.
     """
-    search = _Search(matrices, if_singular=np.inf)
-    alone = search.changes()[1]
-    return alone, *search.run(len(alone), greatest=False)
+    alone = rises_alone(matrices)
+    return alone, *_Search(matrices, if_singular=np.inf).run(len(alone), greatest=False)
+
+
+def rises_alone(matrices: list[DesignMatrices]) -> Floats:
+    """Return the rise in variance from closing each site and no other."""
+    return _Search(matrices, if_singular=np.inf).changes()[1]
+
+
+def open_by_entropy(matrices: DesignMatrices, scale: float, count: int) -> tuple[Integers, Floats]:
+    """Return the sites that add most entropy, in order, and that of each one's reading given all before it."""
+    order, variances = _greatest_pivots(matrices)
+    return order[:count], _gaussian_entropy(scale * variances[:count])
+
+
+def close_by_entropy(matrices: DesignMatrices, scale: float) -> tuple[Integers, Floats]:
+    """Return the stations, the most redundant first, and the entropy of each one's reading given all after it."""
+    order, precisions = _greatest_pivots(matrices)
+    with np.errstate(divide="ignore"):
+        return order, _gaussian_entropy(scale / precisions)
+
+
+def changes_in_order(matrices: list[DesignMatrices], order: Integers, if_singular: float) -> Floats:
+    """Return how the average variance changes as some sites are taken, one after another."""
+    search, steps = _Search([_among(each, order) for each in matrices], if_singular), np.empty(len(order))
+    for turn in range(len(order)):
+        steps[turn] = search.changes()[1][0]
+        search.take(turn)
+    return steps
+
+
+def _greatest_pivots(matrices: DesignMatrices) -> tuple[Integers, Floats]:
+    """Eliminate the site with the greatest pivot, again and again; return all the sites, and their pivots."""
+    factor, order, rank, _ = dpstrf(matrices.pivots)
+    pivots = np.where(np.arange(len(order)) < rank, factor.diagonal() ** 2, 0)
+    return order - 1, np.where(pivots > matrices.floor[order - 1], pivots, 0)
+
+
+def _gaussian_entropy(variance: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(2 * np.pi * np.e * variance) / 2
 
 
 def _exchanged(matrices: list[DesignMatrices], chosen: list[int]) -> Integers:

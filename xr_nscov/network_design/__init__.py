@@ -2,8 +2,9 @@
 
     criterion = ∫ w(s) σ²(s) ds / ∫ w(s) ds
 
-over a `region`, with the caller's `weights` (McBratney and Webster 1981). This module finds the stations that are open,
-hands the criterion to the greedy search in `kriging.sequential_design`, and labels the result.
+over a `region`, with the caller's `weights` (McBratney and Webster 1981); or else by the entropy of the stations'
+anomalies. This module finds the stations that are open, hands the criterion to the greedy search in
+`kriging.sequential_design`, and labels the result.
 """
 
 from collections.abc import Mapping
@@ -20,8 +21,16 @@ from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.times import TimeSelection, are_dates, elapsed
 from xr_nscov.geo.features import Features
-from xr_nscov.kriging.sequential_design import AverageKrigingVariance, best_to_close, best_to_open
-from xr_nscov.messages import check_whole_number, counted, listed, warn
+from xr_nscov.kriging.sequential_design import (
+    AverageKrigingVariance,
+    best_to_close,
+    best_to_open,
+    changes_in_order,
+    close_by_entropy,
+    open_by_entropy,
+    rises_alone,
+)
+from xr_nscov.messages import check_choice, check_whole_number, counted, listed, warn
 from xr_nscov.network_design.region import DesignRegion, candidate_sites, have_covariates
 from xr_nscov.network_design.weights import Weights, weighted_nodes
 from xr_nscov.predict.covariates import Covariates
@@ -39,12 +48,20 @@ _SUFFIX = "_nscov"
 
 
 class DesignCriterion(NamedTuple):
-    """Where and when the variance is averaged, as the caller gave it."""
+    """Where and when the variance is averaged, as the caller gave it, and whether that or entropy decides."""
 
     region: Features | None
     weights: Weights
     covariates: Covariates
     selection: TimeSelection
+    name: str = "variance"
+
+    def by_entropy(self) -> bool:
+        """Tell whether entropy decides, or refuse the criterion."""
+        check_choice("criterion", self.name, ("variance", "entropy"))
+        if self.name == "entropy" and self.weights is not None:
+            raise ValueError("Entropy is of the stations' readings, and takes no weights=. Use criterion='variance'.")
+        return self.name == "entropy"
 
 
 def propose_stations(
@@ -55,7 +72,7 @@ def propose_stations(
     if count > _MOST_PROPOSED:
         raise ValueError(f"count is {count:,}; the limit is {_MOST_PROPOSED}. Plan the network region by region.")
     _check_size(fitted)
-    criterion = _with_fixed_covariates(fitted, criterion)
+    by_entropy, criterion = criterion.by_entropy(), _with_fixed_covariates(fitted, criterion)
     design_region, stations = DesignRegion.of(fitted, criterion.region), _open_stations(fitted, criterion.selection)
     if candidates is None:
         table, sites = _lattice(design_region, count, stations, criterion.covariates)
@@ -64,11 +81,16 @@ def propose_stations(
     if count > len(table):
         raise ValueError(f"count is {count}, but there are only {counted(len(table), 'usable candidate')}. Add some.")
 
-    variance, matrices = _design(design_region, stations, criterion, count).opening(sites)
-    order, falls = best_to_open(matrices, count)
+    design = _design(design_region, stations, criterion, count)
+    variance, matrices = design.opening(sites)
+    columns: dict[str, Floats | Integers] = {"order": np.arange(1, count + 1)}
+    if by_entropy:
+        order, columns["entropy"] = open_by_entropy(matrices[0], design.scale, count)
+        falls = changes_in_order(matrices, order, if_singular=0.0)
+    else:
+        order, falls = best_to_open(matrices, count)
     table = table.iloc[order]
-    columns = {
-        "order": np.arange(1, count + 1),
+    columns |= {
         "reduction": falls / variance,
         "total_reduction": falls.cumsum() / variance,
         "variance": np.maximum(variance - falls.cumsum(), 0),
@@ -79,12 +101,17 @@ def propose_stations(
 def rank_stations(fitted: FittedModel, criterion: DesignCriterion) -> gpd.GeoDataFrame:
     """List the open stations in the order in which closing them costs least."""
     _check_size(fitted)
-    criterion = _with_fixed_covariates(fitted, criterion)
+    by_entropy, criterion = criterion.by_entropy(), _with_fixed_covariates(fitted, criterion)
     design_region, stations = DesignRegion.of(fitted, criterion.region), _open_stations(fitted, criterion.selection)
-    variance, matrices = _design(design_region, stations, criterion).closing()
-    alone, order, rises = best_to_close(matrices)
-    columns: dict[str, Floats | Integers] = {
-        "order": np.arange(1, len(order) + 1),
+    design = _design(design_region, stations, criterion)
+    variance, matrices = design.closing()
+    columns: dict[str, Floats | Integers] = {"order": np.arange(1, len(stations) + 1)}
+    if by_entropy:
+        order, columns["entropy"] = close_by_entropy(matrices[0], design.scale)
+        alone, rises = rises_alone(matrices), changes_in_order(matrices, order, if_singular=np.inf)
+    else:
+        alone, order, rises = best_to_close(matrices)
+    columns |= {
         "rise_alone": alone[order] / variance,
         "total_rise": rises.cumsum() / variance,
         "variance": variance + rises.cumsum(),

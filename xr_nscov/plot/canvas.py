@@ -17,6 +17,7 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.geo.features import Features, checked_geometry
 from xr_nscov.geo.polygons import drawn_lines
+from xr_nscov.geo.projection import Plane
 
 KILOMETRE = 1000.0
 # These stay apart for colour-blind readers, as do the viridis and magma ramps.
@@ -89,7 +90,12 @@ def colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> Colorbar:
 
 def network_box(fitted: FittedModel) -> Floats:
     """Return the lower and upper corners, in metres, of a box around the stations that is never a sliver."""
-    low, high = fitted.stations_xy.min(axis=0), fitted.stations_xy.max(axis=0)
+    return box_around(fitted.stations_xy)
+
+
+def box_around(xy: Floats) -> Floats:
+    """Return such a box around any places."""
+    low, high = xy.min(axis=0), xy.max(axis=0)
     longest = np.max(high - low)
     half = np.maximum(high - low, longest / 3) / 2 + _MARGIN * longest
     return (low + high) / 2 + np.array([-half, half])
@@ -104,9 +110,14 @@ def lattice(box: Floats, count: int) -> Floats:
 
 def outline_paths(fitted: FittedModel, outlines: Features | None) -> list[Floats]:
     """Return the edges of polygons, and any lines, in metres on the plane."""
+    return paths_on(fitted.frame.plane, outlines)
+
+
+def paths_on(plane: Plane, outlines: Features | None) -> list[Floats]:
+    """Return them on any plane."""
     if outlines is None:
         return []
-    series, plane = checked_geometry(outlines, "outlines"), fitted.frame.plane
+    series = checked_geometry(outlines, "outlines")
     return [path * plane.metres_per_unit for path in drawn_lines(series.to_numpy(), series.crs, plane.crs)]
 
 

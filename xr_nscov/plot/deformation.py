@@ -1,7 +1,7 @@
 """Pictures of the plane on which a covariance is stationary."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -27,10 +27,37 @@ _BINS = 20
 _MOST_STATIONS = 1000
 
 
+class DeformedMap(NamedTuple):
+    """A deformation of the map, the stations and outlines to draw with it, and any second line for a title."""
+
+    deform: Callable[[Floats], Floats]
+    stations: Floats
+    paths: list[Floats]
+    caveat: str = ""
+
+    @classmethod
+    def of(cls, fitted: FittedModel, outlines: Features | None) -> "DeformedMap":
+        """Return a model's."""
+        deform = _map_deformation(fitted)
+        return cls(deform, fitted.stations_xy, canvas.outline_paths(fitted, outlines), covariate_caveat(fitted))
+
+
 def draw_deformed_grid(fitted: FittedModel, outlines: Features | None, ax: Axes | None) -> Axes:
+    """Draw a model's deformed grid."""
+    return deformed_grid_on(DeformedMap.of(fitted, outlines), ax)
+
+
+def draw_biorthogonal_grid(fitted: FittedModel, outlines: Features | None, ax: Axes | None) -> Axes:
+    """Draw a model's biorthogonal grid."""
+    ax = biorthogonal_grid_on(DeformedMap.of(fitted, outlines), ax)
+    canvas.mark_set_aside(ax, fitted)
+    return ax
+
+
+def deformed_grid_on(shown: DeformedMap, ax: Axes | None) -> Axes:
     """Draw a square grid, the outlines and the stations as the deformation moves them."""
-    deform, box = _map_deformation(fitted), canvas.network_box(fitted)
-    stations, nodes = deform(fitted.stations_xy), canvas.lattice(box, _GRID_LINES)
+    deform, box = shown.deform, canvas.box_around(shown.stations)
+    stations, nodes = deform(shown.stations), canvas.lattice(box, _GRID_LINES)
     steps = _GRID_LINES * _STEPS_IN_A_CELL
     grid = [np.linspace(line[0], line[-1], steps) for line in [*nodes, *nodes.swapaxes(0, 1)]]
     # The view of the deformed space that looks most like the map; in three dimensions it has a depth.
@@ -39,40 +66,39 @@ def draw_deformed_grid(fitted: FittedModel, outlines: Features | None, ax: Axes 
     left, _, right = np.linalg.svd((deform(corners) - centre).T @ (corners - corners.mean(axis=0)))
 
     def view(xy: Floats) -> Floats:
-        return (deform(xy) - centre) @ left[:, :2] @ right + fitted.stations_xy.mean(axis=0)
+        return (deform(xy) - centre) @ left[:, :2] @ right + shown.stations.mean(axis=0)
 
-    paths, lines = _clipped(canvas.outline_paths(fitted, outlines), box), [view(line) for line in grid]
+    paths, lines = _clipped(shown.paths, box), [view(line) for line in grid]
     ax = canvas.one_axes(ax)
     canvas.draw_lines(ax, lines, color=canvas.BLUE, linewidth=0.6, alpha=0.7)
     canvas.draw_lines(ax, [view(path) for path in paths], color="0.15", linewidth=0.9)
     if stations.shape[1] == 2:
-        canvas.draw_stations(ax, view(fitted.stations_xy))
+        canvas.draw_stations(ax, view(shown.stations))
     else:
         depth = (stations - centre) @ left[:, 2] / KILOMETRE
-        dots = canvas.draw_points(ax, view(fitted.stations_xy), c=depth, cmap="viridis", s=22)
+        dots = canvas.draw_points(ax, view(shown.stations), c=depth, cmap="viridis", s=22)
         canvas.colour_bar(ax, dots, "third deformed coordinate (km)")
     low, high = np.min(lines, axis=(0, 1)), np.max(lines, axis=(0, 1))
     margin, cell = 0.03 * np.max(high - low), np.max(box[1] - box[0]) / _GRID_LINES / KILOMETRE
-    title = f"A grid of {float(f'{cell:.2g}'):g} km cells, deformed{covariate_caveat(fitted)}"
+    title = f"A grid of {float(f'{cell:.2g}'):g} km cells, deformed{shown.caveat}"
     canvas.frame_map(ax, np.array([low - margin, high + margin]), title, prefix="deformed ")
     return ax
 
 
-def draw_biorthogonal_grid(fitted: FittedModel, outlines: Features | None, ax: Axes | None) -> Axes:
+def biorthogonal_grid_on(shown: DeformedMap, ax: Axes | None) -> Axes:
     """Draw the curves on the map along which the deformation stretches most and least."""
-    deform, box, paths = _map_deformation(fitted), canvas.network_box(fitted), canvas.outline_paths(fitted, outlines)
-    families = biorthogonal_grid(deform, box)
+    box = canvas.box_around(shown.stations)
+    families = biorthogonal_grid(shown.deform, box)
     stretches = np.concatenate([stretch for _, stretch in families])
     norm = canvas.parameter_scale(stretches)
     ax = canvas.one_axes(ax)
-    canvas.draw_lines(ax, paths, color="0.7", linewidth=0.7)
+    canvas.draw_lines(ax, shown.paths, color="0.7", linewidth=0.7)
     for (segments, stretch), width in zip(families, (2.2, 1.0), strict=True):
         style = {"array": stretch, "norm": norm, "cmap": "viridis", "linewidth": width, "capstyle": "round"}
         lines = canvas.draw_lines(ax, list(segments), **style)
     canvas.colour_bar(ax, lines, "deformed km per km along the curve")
-    canvas.draw_stations(ax, fitted.stations_xy)
-    canvas.mark_set_aside(ax, fitted)
-    canvas.frame_map(ax, box, f"Directions of most (thick) and least (thin) stretch{covariate_caveat(fitted)}")
+    canvas.draw_stations(ax, shown.stations)
+    canvas.frame_map(ax, box, f"Directions of most (thick) and least (thin) stretch{shown.caveat}")
     return ax
 
 

@@ -38,5 +38,7 @@ def test_validation_refits_without_the_station():
     dispersions = dispersions_of(BENT).among(np.arange(len(XY)) < 10)
     spline, mixture = DispersionModels(dispersions.among(np.arange(10) > 0), False).model(Complexity(2, 1e-3))
     predicted = mixture.dispersion(cdist(spline(XY[:1]), spline(XY[:10])))[0]
-    errors = LeaveStationsOut(dispersions, False, np.random.default_rng(0)).errors(Complexity(2, 1e-3))
+    errors = LeaveStationsOut(dispersions, False, list(np.eye(len(dispersions.xy), dtype=bool))).errors(
+        Complexity(2, 1e-3)
+    )
     assert errors[0] == pytest.approx(dispersions.weights[0] @ (dispersions.values[0] - predicted) ** 2)

@@ -104,6 +104,10 @@ class DispersionModel(NamedTuple):
     spline: ThinPlateSpline
     mixture: GaussianMixture
 
+    def dispersions(self, a: Floats, b: Floats) -> Floats:
+        """Return the dispersions between instruments at two sets of places, the paper's (1.3)."""
+        return self.mixture.dispersion(cdist(self.spline(a), self.spline(b)))
+
 
 class DispersionModels:
     """The models of one set of dispersions at any complexity, with one scaling for each number of dimensions."""
@@ -136,9 +140,9 @@ class DispersionModels:
 class LeaveStationsOut:
     """Cross-validation of whole fits, scaling included, each made without one fold of the stations."""
 
-    def __init__(self, dispersions: WeightedDispersions, relative: bool, rng: np.random.Generator) -> None:
+    def __init__(self, dispersions: WeightedDispersions, relative: bool, held_out_masks: list[Booleans]) -> None:
         self._dispersions, self._relative = dispersions, relative
-        self._held_out_masks = _held_out_masks(dispersions.xy, rng)
+        self._held_out_masks = held_out_masks
         self._errors: dict[Complexity, Floats] = {}
 
     @cached_property
@@ -161,9 +165,7 @@ class LeaveStationsOut:
         xy, values, weights = self._dispersions.xy, self._dispersions.values, self._dispersions.weights
         errors = np.zeros(len(xy))
         for held, models in self.training:
-            spline, mixture = models.model(complexity)
-            positions = spline(xy)
-            predicted = mixture.dispersion(cdist(positions[held], positions))
+            predicted = models.model(complexity).dispersions(xy[held], xy)
             errors[held] = np.sum(weights[held] * (values[held] - predicted) ** 2, axis=1)
         return errors
 
@@ -203,7 +205,8 @@ def fit_deformation(
 ) -> DeformationFit:
     """Scale, smooth and fit the variogram, choosing whichever of dimensions and smoothing is None."""
     warn_if_along_lines(dispersions.xy)
-    models, validation = DispersionModels(dispersions, relative), LeaveStationsOut(dispersions, relative, rng)
+    models = DispersionModels(dispersions, relative)
+    validation = LeaveStationsOut(dispersions, relative, _held_out_masks(dispersions.xy, rng))
 
     @cache
     def folded(complexity: Complexity) -> bool:

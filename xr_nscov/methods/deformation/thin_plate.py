@@ -53,12 +53,14 @@ class ThinPlateSmoother:
 
     def __call__(self, positions: Floats, smoothing: float) -> ThinPlateSpline:
         """Return the spline, moved to lie over the map. Zero interpolates, and infinity gives an affine map."""
+        return _procrustes_aligned(self.fit(positions, smoothing), self._xy)
+
+    def fit(self, positions: Floats, smoothing: float) -> ThinPlateSpline:
+        """Return the spline where the positions are."""
         bending = self._modes @ (self._modes.T @ positions / (self._eigenvalues + smoothing))
         affine = self._to_affine @ (positions - self._kernel @ bending)
         used = slice(0 if np.isinf(smoothing) else None)
-        return _procrustes_aligned(
-            ThinPlateSpline(self._origin, self._radius, self._knots[used], affine, bending[used]), self._xy
-        )
+        return ThinPlateSpline(self._origin, self._radius, self._knots[used], affine, bending[used])
 
 
 def _procrustes_aligned(spline: ThinPlateSpline, xy: Floats) -> ThinPlateSpline:

@@ -8,7 +8,7 @@ import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Covariance, Sites
-from xr_nscov.kriging.distribution import Transform
+from xr_nscov.kriging.distribution import Transform, latent_step
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import Posterior, Targets
 from xr_nscov.solvers.missing import Censoring
@@ -88,7 +88,7 @@ class StationArrays:
     def censoring(self, transform: Transform) -> Censoring:
         """Return the Gaussian bounds of the readings that are at a limit of the quantity, or of detection."""
         latent = transform.forward(self.values)
-        below = latent <= transform.floor
+        below = (latent <= transform.floor) | (self.values <= transform.lower)
         if self.detection_limit is not None:
             below |= self.values <= self.detection_limit
         above = (self.values >= transform.upper) & ~below
@@ -111,8 +111,7 @@ class StationArrays:
         """Return the variance of each station's known error on the Gaussian scale, at its mean reading."""
         if not self.measurement_error.any():
             return self.measurement_error
-        level = np.nanmean(self.values, axis=0)
-        return (transform.forward(level + self.measurement_error) - transform.forward(level)) ** 2
+        return latent_step(transform, np.nanmean(self.values, axis=0), self.measurement_error) ** 2
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from scipy.special import bdtrc, ndtri, stdtr, stdtrit
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.estimation.inputs import evenly_spread
+from xr_nscov.estimation.selection import long_tail, short_end
 from xr_nscov.performance import compiled
 
 # A median of seven outvotes three bad neighbours, and still speaks of the station's own surroundings.
@@ -133,6 +134,11 @@ _PILE_SHARE = 0.1
 # Of the amounts that are not at the floor, those up to this quantile are ordinary.
 _ORDINARY_AMOUNT = 0.9
 
+# Skewness is judged between this quantile and its mirror image, which a faulty station or two do not reach.
+_SKEW_QUANTILE = 0.1
+# Fewer readings than this may look skewed by chance.
+_AMPLE_FOR_SKEW = 100
+
 _QUARTILE = float(ndtri(0.75))
 
 
@@ -168,6 +174,8 @@ def screen(
     errors = np.zeros(len(places)) if errors is None else errors
     varying = np.empty((0, *values.shape)) if varying is None else varying
     reasons = np.where(_missing_codes(values), Reason.MISSING_CODE, Reason.KEPT).astype(np.int8)
+    sign, origin = _orientation(values[np.isfinite(values) & (reasons == Reason.KEPT)])
+    values, zero = sign * values - origin, -origin
     failed = _failed_sensors(np.where(reasons == Reason.KEPT, values, np.nan))
     throughout = (failed | np.isnan(values) | (reasons > 0)).all(axis=0)
     reasons[failed] = Reason.RUN
@@ -177,7 +185,7 @@ def screen(
         stations = np.flatnonzero(np.isfinite(kept).any(axis=0))
         if len(stations) <= _FEWEST_VOTERS:
             break
-        comparison = _Comparison(kept.take(stations, axis=1), places[stations], covariates[stations])
+        comparison = _Comparison(kept.take(stations, axis=1), places[stations], covariates[stations], zero)
         found = _one_round(comparison, errors[stations], varying[:, :, stations])
         whole = found.max(axis=0) >= Reason.WRONG_SCALE
         earlier = np.where(whole & np.isfinite(values[:, stations]), found.max(axis=0), reasons[:, stations])
@@ -185,6 +193,22 @@ def screen(
         if np.count_nonzero(found) <= _NEGLIGIBLE_SHARE * np.isfinite(kept).sum():
             break
     return reasons
+
+
+def _orientation(readings: Floats) -> tuple[int, float]:
+    """Return the sign that turns a long tail upward, and then the origin that skewed readings are to be measured from.
+
+    The tests take a skewed quantity for an amount, which starts at zero. So they judge negative depths, and departures
+    from a datum, as they would the amounts themselves.
+    """
+    if len(readings) < _AMPLE_FOR_SKEW:
+        return 1, 0.0
+    mostly_dry = np.ptp(np.quantile(readings, [_SKEW_QUANTILE, 1 - _SKEW_QUANTILE])) == 0
+    if not (sign := long_tail(readings) if mostly_dry else long_tail(readings, _SKEW_QUANTILE)):
+        return 1, 0.0
+    lower, median, upper = np.quantile(sign * readings, [_SKEW_QUANTILE, 0.5, 1 - _SKEW_QUANTILE])
+    # Zero will serve if the readings begin near it. Stray ones may move their start, but not their deciles.
+    return sign, 0.0 if 0 <= lower <= upper - lower else max(short_end(sign * readings), 2 * lower - median)
 
 
 def _one_round(comparison: "_Comparison", errors: Floats, varying: Floats) -> Integers:
@@ -220,11 +244,12 @@ def outlying_times(values: Floats) -> Booleans:
 
 @dataclass(frozen=True)
 class _Comparison:
-    """(time, station) values beside those of each station's neighbours."""
+    """(time, station) values beside those of each station's neighbours. A reading of zero has become ``zero``."""
 
     values: Floats
     places: Floats
     covariates: Floats
+    zero: float = 0.0
 
     @cached_property
     def _nearest(self) -> tuple[Floats, Integers]:
@@ -488,7 +513,7 @@ def _spikes(comparison: _Comparison) -> Booleans:
     extreme &= ~(amounts <= _quantile(amounts[amounts > 0], _ORDINARY_AMOUNT))
     extreme |= _beyond_the_rest(values) & ~(np.abs(scores) < _PLAUSIBLE)
     # A logger that drops out writes zero, or the end of its scale. Such readings give evidence together.
-    for value in (0, np.nanmin(values), np.nanmax(values)):
+    for value in (comparison.zero, np.nanmin(values), np.nanmax(values)):
         sizes = np.abs(scores[values == value])
         if len(sizes) >= _FEWEST_SCORES and np.median(sizes) >= _LEAST_DROPOUT_SCORE:
             extreme |= (values == value) & (np.abs(scores) >= _RUN_EDGE_SCORE)

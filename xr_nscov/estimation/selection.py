@@ -24,6 +24,7 @@ from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, Squar
 from xr_nscov.kriging.field import FieldKriging, LatentField
 from xr_nscov.kriging.limits import Limited
 from xr_nscov.kriging.process import Process
+from xr_nscov.kriging.skewed import Reflected, Shifted
 from xr_nscov.solvers.missing import determines_drift
 
 # The CRPS is twice the mean quantile loss. Fifty levels give it to a few parts in ten thousand.
@@ -33,6 +34,20 @@ CRPS_LEVELS = (np.arange(50) + 0.5) / 50
 _TRANSFORM_MARGIN = 0.005
 # With zeros, the logarithm's offset is this quantile of the positive readings, so the fit is the same in any unit.
 _OFFSET_QUANTILE = 0.25
+# A root needs an offset only to have a tangent at its knee, so it takes this small share of the logarithm's.
+_ROOT_OFFSET_SHARE = 0.25
+# The readings' tails end at this quantile and its mirror image, which a few stray ones do not move.
+_TAIL_QUANTILE = 0.01
+# Readings are skewed if one tail ends so many times as far from the median as the other. Temperatures reach 1.5.
+_SKEWED = 2
+# Readings pile up at a value if at least this share of them are exactly there,
+_LEAST_PILE = 0.05
+# and it is so many times as common as any other. Rounding alone makes it about as common as its neighbours.
+_PILE_HEIGHT = 3
+# Any value but zero also needs so many readings, as fewer may be equal by chance.
+_FEWEST_IN_PILE = 10
+# The readings beyond a pile are few up to this share of it.
+FEW = 0.15
 # A station's errors at different times go together, so more replicates than this add little to its score.
 _MOST_REPLICATES = 120
 # A station that holds all the weight has a leverage of one, at which its leave-one-out error would be 0 / 0.
@@ -43,6 +58,39 @@ def crps(quantiles: Floats, observed: Floats) -> Floats:
     """Return the continuous ranked probability score, given quantiles at `CRPS_LEVELS` as the leading axis."""
     levels = CRPS_LEVELS.reshape(-1, *[1] * observed.ndim)
     return 2 * np.mean(((observed < quantiles) - levels) * (quantiles - observed), axis=0)
+
+
+def long_tail(readings: Floats, level: float = _TAIL_QUANTILE) -> int:
+    """Return 1 if some readings are skewed upward, −1 if downward, and otherwise 0.
+
+    >>> depths = np.geomspace(1, 100)
+    >>> long_tail(depths), long_tail(7 - depths), long_tail(np.log(depths))
+    (1, -1, 0)
+    """
+    below, above = np.diff(np.quantile(readings, [level, 0.5, 1 - level]))
+    return int(above > _SKEWED * below) - int(below > _SKEWED * above)
+
+
+def short_end(readings: Floats) -> float:
+    """Return the reading at which those that are skewed upward begin, but for a few stray ones."""
+    return float(np.quantile(readings, _TAIL_QUANTILE, method="lower"))
+
+
+def floor_pile(readings: Floats) -> float | None:
+    """Return the value at which finite readings pile up with few below it, as rain's do at zero, if there is one.
+
+    >>> saturated = np.minimum(np.arange(120), 100)
+    >>> floor_pile(saturated), floor_pile(-saturated)
+    (None, -100.0)
+    """
+    distinct, counts = np.unique(readings, return_counts=True)
+    few, running = np.maximum(FEW * counts, 1), counts.cumsum()
+    position = int(np.argmax(counts * (running - counts <= few))) if len(counts) else 0
+    # The readings may pile up at a ceiling too.
+    others = counts[position + 1 :][(len(readings) - running > few)[position + 1 :]]
+    if not len(others) or counts[position] < max(_LEAST_PILE * len(readings), _PILE_HEIGHT * others.max()):
+        return None
+    return float(distinct[position]) if distinct[position] == 0 or counts[position] >= _FEWEST_IN_PILE else None
 
 
 def candidate_transforms(
@@ -56,16 +104,50 @@ def candidate_transforms(
     readings, plain = values[np.isfinite(values)], asked_for in (None, "none")
     if lower == -np.inf and not plain and readings.min() >= 0:
         lower = 0.0
-    bases: list[Identity | SquareRoot | Log] = [Identity()]
-    if lower > -np.inf and not plain and not (keep_units and asked_for == "auto"):
-        heights = readings - lower
-        log = Log(0.0 if heights.min() > 0 else float(np.quantile(heights[heights > 0], _OFFSET_QUANTILE)))
-        bases = (
-            [Identity(), SquareRoot(), log] if asked_for == "auto" else [SquareRoot() if asked_for == "sqrt" else log]
-        )
+    linear = _limited(Identity(), lower, upper)
+    if plain or (keep_units and asked_for == "auto"):
+        return [linear]
+    if asked_for != "auto":
+        return [_from_limit(readings, lower, upper)[asked_for == "log"]]
+    if (tail := long_tail(readings)) < 0:
+        return [linear, *map(Reflected, _shifted(0 - readings, 0 - upper, 0 - lower))]
+    from_limit = _from_limit(readings, lower, upper) if lower > -np.inf else []
+    shifted = _shifted(readings, lower, upper) if tail > 0 else []
+    # A limit is the natural origin, unless it lies further below the readings than the logarithm's own.
+    return [linear, *from_limit, *(shifted if shifted and shifted[-1].origin > lower else [])]
+
+
+def _limited(base: Identity | SquareRoot | Log, lower: float, upper: float) -> Transform:
     if (lower, upper) == (0, np.inf):
-        return [CensoredIdentity() if isinstance(base, Identity) else base for base in bases]
-    return [Identity()] if (lower, upper) == (-np.inf, np.inf) else [Limited(base, lower, upper) for base in bases]
+        return CensoredIdentity() if isinstance(base, Identity) else base
+    return base if (lower, upper) == (-np.inf, np.inf) else Limited(base, lower, upper)
+
+
+def _from_limit(readings: Floats, lower: float, upper: float) -> list[Transform]:
+    """Return the root and the logarithm of the distance above the lower limit."""
+    log = Log(0.0 if readings.min() > lower else _offset(readings, lower))
+    return [_limited(base, lower, upper) for base in (SquareRoot(), log)]
+
+
+def _shifted(readings: Floats, lower: float, upper: float) -> list[Shifted]:
+    """Return a root and a logarithm that bend where the readings begin.
+
+    They are measured from a little below that, or from zero or the lower limit if it is nearer.
+    """
+    knee = short_end(readings)
+    if knee == readings.max():
+        return []
+    offset, least = _offset(readings, knee), max(lower, 0.0 if readings.min() > 0 else -np.inf)
+    if knee == lower:
+        return [Shifted(0.5, knee, knee, lower, upper), Shifted(0.0, knee - offset, knee, lower, upper)]
+    origins = {0.5: knee - _ROOT_OFFSET_SHARE * offset, 0.0: knee - offset}
+    if origins[0.0] < least:
+        origins = dict.fromkeys(origins, least)
+    return [Shifted(power, origin, knee, lower, upper) for power, origin in origins.items()]
+
+
+def _offset(readings: Floats, start: float) -> float:
+    return float(np.quantile(readings[readings > start] - start, _OFFSET_QUANTILE))
 
 
 def stations_to_judge_by(record: StationArrays, rng: np.random.Generator) -> StationArrays:

@@ -15,11 +15,12 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate, Method
 from xr_nscov.estimation.pipeline import STAGES, fit_process, with_gap_smoother
-from xr_nscov.estimation.selection import candidate_transforms
+from xr_nscov.estimation.selection import candidate_transforms, floor_pile
 from xr_nscov.fitted.cluster import DaskCluster
-from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, without_negative_noise
+from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, note_on_pile, without_noise_beyond
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_interval, as_method
+from xr_nscov.kriging.distribution import Transform
 from xr_nscov.messages import counted, listed
 from xr_nscov.methods import SPARSE_METHODS
 from xr_nscov.performance import Workers, using
@@ -81,16 +82,14 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     method: Method | CovarianceEstimate = as_method(options.method)
     if options.covariance is not None:
         method = CovarianceEstimate(options.covariance, noise_at(options.covariance, record.stations))
-    keep_units = options.covariance is not None or bool(network.areal.any())
-    transforms = candidate_transforms(record.values, options.transform, keep_units, *as_interval(options.limits))
+    transforms, on_limits = _transforms_to_try(network, options, quiet)
     with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
         fit = fit_process(record, method, transforms, station_means, options.seed, options.screens, bar.update)
     process = fit.process.on(frame.record(network, fine=True).stations)
     process = with_gap_smoother(process) if options.autoregressive else process
     # A CRS may be given in forms that a file cannot hold.
     recorded = replace(options, crs=None if options.crs is None else frame.plane.crs)
-    ruled_out = options.transform == "auto" and transforms[0].lower == -np.inf
-    notes = fit.notes | (note_on_negatives(network) if ruled_out else {})
+    notes = fit.notes | ({"limits": on_limits} if on_limits else {})
     return FittedModel(
         process, network, frame, notes, options.seed, recorded, screening=screening if screening.reasons.any() else None
     )
@@ -142,17 +141,55 @@ def _sound_stations(screening: Screening) -> Network:
     return network
 
 
-def within_limits(network: Network, options: FitOptions, earlier: Floats | None = None) -> Network:
+def within_limits(
+    network: Network, options: FitOptions, earlier: Floats | None = None, transform: Transform | None = None
+) -> Network:
     """Put non-detects at their limits, and noise that is beyond a limit of the quantity at that limit.
 
-    ``earlier`` are the readings of a model that is being given these.
+    ``earlier`` are the readings of a model that is being given these, and ``transform`` has the limits that it learnt.
     """
     network = network.with_non_detects_at_limits()
     if options.limits is not None:
         network = censored_at_limits(network, options.limits, earlier)
-    if _floors_at_zero(options) and (network.values < 0).any():
-        network = without_negative_noise(network, earlier)
+    for sign, pile in _piles(network, options, earlier).items():
+        is_limit = transform is None or pile == (transform.lower if sign > 0 else transform.upper)
+        if is_limit and (sign * (network.values - pile) < 0).any():
+            network = without_noise_beyond(network, sign, pile, earlier)
     return network
+
+
+def _keeps_units(network: Network, options: FitOptions) -> bool:
+    return options.covariance is not None or bool(network.areal.any())
+
+
+def _piles(network: Network, options: FitOptions, earlier: Floats | None = None) -> dict[int, float]:
+    """Return where the readings pile up at a floor (1) and at a ceiling (−1), if the options leave that end open."""
+    readings = network.values.ravel() if earlier is None else np.r_[network.values.ravel(), earlier.ravel()]
+    learns, piles = options.transform == "auto" and not _keeps_units(network, options), {}
+    for sign, limit in zip((1, -1), as_interval(options.limits), strict=True):
+        if np.isinf(limit) and (pile := floor_pile(sign * readings[np.isfinite(readings)])) is not None:
+            # Non-detects pile up at their limit, which is not the quantity's.
+            is_learnt = learns and not (sign > 0 and network.non_detects.any())
+            if is_learnt or (sign > 0 and pile == 0 and _floors_at_zero(options)):
+                piles[sign] = sign * pile + 0.0
+    return piles
+
+
+def _transforms_to_try(network: Network, options: FitOptions, quiet: bool) -> tuple[list[Transform], str]:
+    """Return the candidates, within the limits that were given or that the readings show, and a note on the latter."""
+    piles = {
+        sign: pile
+        for sign, pile in _piles(network, options).items()
+        if not (sign * (network.values - pile) < 0).any() and (sign, pile) != (1, 0)
+    }
+    given = options.limits or (None, None)
+    limits = piles.get(1, given[0]), piles.get(-1, given[1])
+    keep_units = _keeps_units(network, options)
+    transforms = candidate_transforms(network.values, options.transform, keep_units, *as_interval(limits))
+    notes = [note_on_pile(network, sign, pile, limits, quiet) for sign, pile in piles.items()]
+    if options.transform == "auto" and transforms[0].lower == -np.inf:
+        notes.append(note_on_negatives(network))
+    return transforms, "; ".join(filter(None, notes))
 
 
 def _floors_at_zero(options: FitOptions) -> bool:

@@ -1,6 +1,6 @@
 """Readings beyond the quantity's limits: which are an instrument's noise, and which are impossible.
 
-The limits are those given to the fit, or else a zero at which the readings pile up, as rain's do.
+The limits are those given to the fit, or else a value at which the readings pile up, as rain's do at zero.
 """
 
 from dataclasses import replace
@@ -8,7 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats
+from xr_nscov.estimation.selection import FEW, floor_pile, long_tail
 from xr_nscov.fitted.state import Limits, as_interval
+from xr_nscov.kriging.distribution import Transform
+from xr_nscov.kriging.skewed import Reflected, Shifted
 from xr_nscov.messages import counted, warn
 from xr_nscov.stations import Network
 
@@ -21,16 +24,8 @@ _LONGEST_TRAIL = 3
 # Nor is it longer than this share of the range between two limits.
 _LONGEST_IN_RANGES = 0.1
 
-# Readings pile up at zero if at least this share of them are zero,
-_LEAST_PILE = 0.05
-# and zero is so many times as common as any other value. Rounding alone makes it about as common as its neighbours.
-_PILE_HEIGHT = 3
-# Negative readings are few up to this share of the zeros or, where there is no pile, of all the readings.
-_FEW = 0.15
-# They are small up to this share of a large reading, the 95th percentile of the positive ones.
+# Readings beyond a pile are near it within this share of a large reading, the 95th percentile of the others.
 _SMALL = 0.1
-# Readings are skewed if their 99th percentile is so many times as far from the median as their first.
-_SKEWED = 2
 
 
 def beyond_limits(values: Floats, limits: Limits | None) -> Booleans:
@@ -90,41 +85,81 @@ def censored_for_logarithm(network: Network, lower: float, least: float) -> Netw
     )
 
 
-def without_negative_noise(network: Network, earlier: Floats | None = None) -> Network:
-    """Take a few small negative readings as zero, with a warning, if these and any ``earlier`` ones pile up there."""
-    negative, readings = network.values < 0, _pooled(network.values, earlier)
-    if not (negative.any() and _piles_up_at_zero(readings)):
+def without_noise_beyond(network: Network, sign: int, pile: float, earlier: Floats | None = None) -> Network:
+    """Move the readings beyond a pile onto it, with a warning, if all are near it, and any ``earlier`` ones too.
+
+    ``sign`` is 1 for a pile at a floor, and −1 for one at a ceiling.
+    """
+    beyond, heights = sign * (network.values - pile) < 0, sign * (_pooled(network.values, earlier) - pile)
+    if -np.nanmin(heights) > _SMALL * np.quantile(heights[heights > 0], 0.95):
         return network
-    if -np.nanmin(readings) > _SMALL * np.quantile(readings[readings > 0], 0.95):
-        return network
+    count, side = int(beyond.sum()), "below" if sign > 0 else "above"
+    if pile == 0:
+        kind = "negative" if sign > 0 else "positive"
+        taken, possible = f"{counted(count, f'small {kind} reading')} as zero", kind
+    else:
+        taken, possible = f"{counted(count, 'reading')} a little {side} {pile:g} as {pile:g}", f"{side} it"
     warn(
-        f"Took {counted(int(negative.sum()), 'small negative reading')} as zero, since the readings pile up there: "
-        f"{_named(network, negative)}. If the quantity can be negative, fit with transform=None."
+        f"Took {taken}, since the readings pile up there: {_named(network, beyond)}. If the quantity can be "
+        f"{possible}, fit with transform=None."
     )
-    return replace(network, values=np.maximum(network.values, 0))
+    return replace(network, values=np.where(beyond, pile, network.values))
 
 
-def note_on_negatives(network: Network) -> dict[str, str]:
-    """Return a note for the summary if a few negative readings keep a transform from data that seem to want one."""
+def note_on_pile(network: Network, sign: int, pile: float, limits: Limits, quiet: bool) -> str:
+    """Say that a pile was taken for a limit. At any value but zero it may be an instrument's, which needs a warning."""
+    share = np.sum(network.values == pile) / np.isfinite(network.values).sum()
+    end, side = ("floor", "below") if sign > 0 else ("ceiling", "above")
+    note = f"a {end} at {pile:g}, where {share:.0%} of the readings pile up"
+    if pile != 0 and not quiet:
+        other = (
+            f"If it is a limit of detection, pass detection_limit={pile:.15g}"
+            if sign > 0
+            else "If it is only the end of the instruments' scale, the maps are too low where they reach it"
+        )
+        warn(
+            f"Took the quantity to have {note}, so no result lies {side} it. If so, pass limits={limits!r}. {other}. "
+            "transform=None sets no limit."
+        )
+    return note
+
+
+def note_on_negatives(network: Network) -> str:
+    """Return a note for the summary if a few negative readings keep a floor from data that seem to want one."""
     readings, negative = network.values[np.isfinite(network.values)], network.values < 0
-    low, median, high = np.quantile(readings, [0.01, 0.5, 0.99])
-    if negative.sum() > _FEW * len(readings) or high - median <= _SKEWED * (median - low):
-        return {}
+    if negative.sum() > FEW * len(readings) or long_tail(readings) <= 0:
+        return ""
     note = (
-        f"a root, a logarithm and a floor at zero are ruled out by {counted(int(negative.sum()), 'negative reading')}; "
+        f"a floor at zero is ruled out by {counted(int(negative.sum()), 'negative reading')}; "
         "if the quantity cannot be negative, pass limits=(0, None)"
     )
-    if _piles_up_at_zero(readings):
+    if floor_pile(readings) == 0:
         warn(f"The readings pile up at zero, but {note}. Check {_named(network, negative)}.")
-    return {"transform": note}
+    return note
 
 
-def _piles_up_at_zero(readings: Floats) -> bool:
-    """Tell whether zero is far commoner than any positive value, and than all the negative ones together."""
-    zeros, counts = np.sum(readings == 0), np.unique_counts(readings[readings > 0]).counts
-    if not len(counts) or zeros < _LEAST_PILE * np.isfinite(readings).sum():
-        return False
-    return bool(zeros >= _PILE_HEIGHT * counts.max() and np.sum(readings < 0) <= max(_FEW * zeros, 1))
+def check_within_learnt_limits(network: Network, transform: Transform, earlier: Floats) -> None:
+    """Refuse readings that a model's transform has no place for, judging by the ``earlier`` ones of its fit."""
+    for side, limit, beyond in (
+        ("below the floor", transform.lower, network.values < transform.lower),
+        ("above the ceiling", transform.upper, network.values > transform.upper),
+    ):
+        if beyond.any():
+            raise ValueError(
+                f"The data have {counted(int(beyond.sum()), 'reading')} {side} of {limit:g}, where the model's "
+                f"readings piled up: {_named(network, beyond)}. If they are real, fit again with them included, or "
+                "with transform=None."
+            )
+    if isinstance(transform, Shifted | Reflected):
+        # The tangent is the transform's steepest part, and would make a gross anomaly of a moderate reading.
+        sign, knee = (-1, transform.base.knee) if isinstance(transform, Reflected) else (1, transform.knee)
+        seen, latent = (sign * transform.forward(each) for each in (earlier, network.values))
+        if (far := (sign * network.values < knee) & (latent < 2 * np.nanmin(seen) - np.nanmax(seen))).any():
+            raise ValueError(
+                f"The data have {counted(int(far.sum()), 'reading')} far {'below' if sign > 0 else 'above'} those to "
+                f"which the model's transform, {transform.name}, was fitted: {_named(network, far)}. If they are real, "
+                "fit again with them included, or with transform=None."
+            )
 
 
 def _pooled(values: Floats, earlier: Floats | None) -> Floats:

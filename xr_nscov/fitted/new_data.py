@@ -10,7 +10,7 @@ from xr_nscov.estimation.inputs import evenly_spread
 from xr_nscov.estimation.pipeline import condition
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.fit import check_non_negative, within_limits
-from xr_nscov.fitted.limits import censored_for_logarithm
+from xr_nscov.fitted.limits import censored_for_logarithm, check_within_learnt_limits
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.state import FittedModel, Screening, as_interval
 from xr_nscov.fitted.times import are_dates
@@ -41,7 +41,7 @@ def with_network(fitted: FittedModel, new: Network) -> FittedModel:
     if fitted.options.screens:
         warn_of_outlying_times(network, history)
     network = _within_model_limits(fitted, network)
-    _check_values(fitted, network)
+    _check_values(fitted, network, history)
     process = condition(fitted.process, fitted.frame.record(network), fitted.seed)
     # The screening also remembers the stations that the fit left out.
     needed = reasons.any() or len(in_fit) < len(readings.stations)
@@ -76,8 +76,7 @@ def _at_known_stations(fitted: FittedModel, new: Network) -> Network:
 
 def _within_model_limits(fitted: FittedModel, new: Network) -> Network:
     options, transform, earlier = fitted.options, fitted.process.distribution.transform, fitted.network.values
-    # A model without a floor takes negative readings as they are.
-    new = within_limits(new, options if transform.lower > -np.inf else replace(options, transform=None), earlier)
+    new = within_limits(new, options, earlier, transform)
     if transform.floor == -np.inf < as_interval(options.limits)[0]:
         return censored_for_logarithm(new, transform.lower, float(np.nanmin(earlier[earlier > transform.lower])))
     return new
@@ -106,10 +105,11 @@ def _check_labels(fitted: FittedModel, new: Network) -> None:
         raise ValueError("The model's mean has seasons, so the data need dates. For one date, use .sel(time=[date]).")
 
 
-def _check_values(fitted: FittedModel, new: Network) -> None:
+def _check_values(fitted: FittedModel, new: Network, history: Floats | None) -> None:
     transform = fitted.process.distribution.transform
     if transform.lower == 0:
         check_non_negative(new, f"the model's transform ({transform.name})")
+    check_within_learnt_limits(new, transform, fitted.network.values if history is None else history)
     if np.isinf(transform.forward(new.values)).any():
         raise ValueError(
             "The data have zeros, but the model is of the logarithm of data that had none. "

@@ -29,6 +29,9 @@ _NEGLIGIBLE_SILL = 0.05
 # The slopes on fixed covariates take a solve, which beyond this many stations would make printing a model slow.
 _MOST_STATIONS_FOR_SLOPES = 500
 
+# The fit's notes on these join lines further down.
+_LATER_TOPICS = ("limits", "transform")
+
 # No colour is set but a translucent grey, so the notebook's own theme shows through, light or dark.
 _CELL = "text-align:left;vertical-align:top;padding:0.3em 1em 0.3em 0;border-top:1px solid #8885;color:inherit"
 
@@ -36,7 +39,7 @@ _CELL = "text-align:left;vertical-align:top;padding:0.3em 1em 0.3em 0;border-top
 def describe(fitted: FittedModel) -> dict[str, str]:
     """Return a line for each topic, marking what was chosen from the data."""
     process, options = fitted.process, fitted.options
-    lines = _covariance(fitted) | {topic: note for topic, note in fitted.notes.items() if topic != "transform"}
+    lines = _covariance(fitted) | {topic: note for topic, note in fitted.notes.items() if topic not in _LATER_TOPICS}
     if options.covariance is None:
         lines["errors"] = _errors(process)
     if process.autoregression is not None:
@@ -189,6 +192,8 @@ def _censoring(fitted: FittedModel) -> dict[str, str]:
             for side, end in ends
             if end is not None
         )
+    if learnt := fitted.notes.get("limits"):
+        lines["limits"] = (f"{lines['limits']}; " if lines else "") + learnt + AUTOMATIC
     if network.detection_limit is not None:
         count = int(network.non_detects.sum())
         share = count / max(np.isfinite(network.values).sum(), 1)

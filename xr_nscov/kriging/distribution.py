@@ -3,7 +3,8 @@
 The data are ``g⁻¹(Y)`` for a Gaussian ``Y``, as in trans-Gaussian kriging (Cressie 1993, section 3.2.2), and their
 moments have closed forms for each transform here. A transform with a ``floor`` reads zero as "``Y`` is at or below the
 floor", as Tobit regression does (Tobin 1958). So dry days have a probability of their own, and no prediction is
-negative. `limits` censors a transform at other values, and `estimation.selection` chooses among them.
+negative. `limits` censors a transform at other values, `skewed` shifts and reflects it, and `estimation.selection`
+chooses among them.
 """
 
 import math
@@ -216,6 +217,13 @@ class Log:
         return [first, second, deviation * second - score * kink]
 
 
+def latent_step(transform: Transform, values: Floats, step: Floats) -> Floats:
+    """Return the Gaussian size of a step from some values, toward the longer tail and not past a limit."""
+    below, here, above = (transform.forward(values + sign * step) for sign in (-1, 0, 1))
+    with np.errstate(invalid="ignore"):
+        return np.fmin(above - here, here - below)
+
+
 def density(score: Floats) -> Floats:
     """Return the standard Gaussian density."""
     return np.exp(-np.minimum(score**2, 1000) / 2) / np.sqrt(2 * np.pi)
@@ -293,10 +301,12 @@ class PredictiveDistribution:
         if self.is_linear:
             return mean, error
         transform, centre = self.transform, self.transform.forward(mean)
-        spread = transform.forward(mean + error) - centre
+        spread = latent_step(transform, mean, error)
         # A value that is all but surely at a limit, or all but exactly known, keeps this first guess.
         above, below = mean - transform.lower, transform.upper - mean
         room, nearest = np.minimum(above, below), np.where(above < below, transform.lower, transform.upper)
+        if not self._has_limit:
+            room, nearest = np.abs(mean) + error, np.full(mean.shape, np.nan)
         hopeless = (error > 1e6 * room) | (room <= _AT_LIMIT * np.abs(nearest))
         centre[hopeless], spread[hopeless] = np.where(above < below, transform.floor, transform.ceiling)[hopeless], 0
         active = (error > 1e-6 * room) & ~hopeless
@@ -312,11 +322,15 @@ class PredictiveDistribution:
                 break
         return centre, spread
 
+    @property
+    def _has_limit(self) -> bool:
+        return self.transform.lower > -np.inf or self.transform.upper < np.inf
+
     def _unbounded(self, mean: Floats, error: Floats) -> Floats:
         """Put moments on scales without ends: the mean's logit between the limits, and the error's logarithm."""
         gaps = [mean - self.transform.lower, self.transform.upper - mean, error]
         above, below, log_error = np.nan_to_num(np.log(np.maximum(gaps, 1e-300)), posinf=0)
-        return np.array([above - below, log_error])
+        return np.array([above - below if self._has_limit else mean, log_error])
 
     def _newton_step(self, centre: Floats, spread: Floats, wanted: Floats) -> Floats:
         """Return a damped step in the centre, measured in spreads, and in the log of the spread."""

@@ -28,6 +28,7 @@ from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, Predi
 from xr_nscov.kriging.field import LatentField, LocalScale
 from xr_nscov.kriging.limits import Limited
 from xr_nscov.kriging.process import Draw, Posterior, Process, ScalePrior, SeasonalBasis, Trace
+from xr_nscov.kriging.skewed import Reflected, Shifted
 from xr_nscov.stations import Network
 
 FORMAT_VERSION = 3
@@ -87,6 +88,8 @@ KINDS: dict[str, Kind] = {
     "square_root": _kind(SquareRoot),
     "log": _kind(Log, "offset"),
     "limited": _kind(Limited, "base lower upper"),
+    "shifted": _kind(Shifted, "power origin knee lower upper"),
+    "reflected": _kind(Reflected, "base"),
     # Covariances and their parts.
     "matern": _kind(Matern, "sill range smoothness nugget"),
     "weighted_sum": _kind(WeightedSum, "parts weights"),

@@ -14,7 +14,8 @@ from xr_nscov.fitted.fit import within_limits
 from xr_nscov.fitted.screening import reason_names
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import are_dates
-from xr_nscov.kriging.distribution import PredictiveDistribution, density
+from xr_nscov.kriging.distribution import density
+from xr_nscov.kriging.mixture import Mixture
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
@@ -99,20 +100,23 @@ def predict_readings(
     if others.measurement_error is not None:
         # An instrument's own known error takes the place of the typical one's.
         process = replace(process, measurement_variance=0.0)
-    mean, deviation = Predictor(process, rows).at_points(record.targets, measurement=True, latent=True)
-    scales = process.anomalies.scales
-    deviation = np.sqrt(deviation**2 + scales[rows, None] / scales.mean() * record.known_noise(distribution.transform))
+    members, scales = Predictor(process, rows).members, process.anomalies.scales
+    draws = np.array([member.at_points(record.targets, measurement=True, latent=True) for member in members])
+    known = scales[rows, None] / scales.mean() * record.known_noise(distribution.transform)
+    draws[:, 1] = np.sqrt(draws[:, 1] ** 2 + known)
 
-    readings = np.reshape([mean, deviation, observed, record.scoring_limits()], (4, -1))
-    runs = np.split(readings, np.arange(_READINGS_AT_ONCE, mean.size, _READINGS_AT_ONCE), axis=1)
-    columns = np.hstack([_as_reported(distribution, run, level) for run in runs]).reshape(-1, *mean.shape)
+    readings = np.reshape([observed, record.scoring_limits()], (2, -1))
+    ends = np.arange(_READINGS_AT_ONCE, observed.size, _READINGS_AT_ONCE)
+    runs = zip(np.split(draws.reshape(len(draws), 2, -1), ends, axis=2), np.split(readings, ends, axis=1), strict=True)
+    columns = np.hstack([_as_reported(Mixture.of(distribution, list(some)), run, level) for some, run in runs])
+    columns = columns.reshape(-1, *observed.shape)
     baseline = np.ma.masked_invalid(fitted.network.values[rows]).mean(axis=1).filled(np.nanmean(fitted.network.values))
     return np.array(np.broadcast_arrays(*columns, baseline[:, None]))
 
 
-def _as_reported(distribution: PredictiveDistribution, readings: Floats, level: float) -> Floats:
+def _as_reported(mixture: Mixture, readings: Floats, level: float) -> Floats:
     """Return the mean, standard error, interval and CRPS of ``max(Z, limit)`` for some readings."""
-    mean, deviation, observed, limit = readings
+    (observed, limit), (mean, deviation), distribution = readings, mixture.gaussian_moments, mixture.distribution
     centre, error = distribution.moments(mean, deviation)
     if np.isfinite(limit).any():
         # Censoring moves only the lower tail, so only what it changes there needs numerical integration.
@@ -121,7 +125,7 @@ def _as_reported(distribution: PredictiveDistribution, readings: Floats, level: 
         shift, growth = np.average([raised, raised * (raised + 2 * (values - centre))], axis=1, weights=weights)
         centre, error = centre + shift, np.sqrt(np.maximum(error**2 + growth - shift**2, 0))
     levels = np.r_[0.5 + np.array([-level, level]) / 2, CRPS_LEVELS]
-    quantiles = np.maximum(distribution.quantiles(mean, deviation, levels), limit)
+    quantiles = np.maximum(mixture.quantiles(levels), limit)
     return np.array([centre, error, *quantiles[:2], crps(quantiles[2:], observed)])
 
 

@@ -6,6 +6,7 @@ transforms back (trans-Gaussian kriging; Cressie 1993, section 3.2.2).
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -55,6 +56,14 @@ class Predictor:
         self._periods = None if periods is None else over_periods(process, times, periods)
         self.rows = len(times) if self._periods is None else len(self._periods)
         self.quantities = 2 if self._periods is None else self._periods.quantities
+
+    @property
+    def members(self) -> list["Predictor"]:
+        """A predictor under each of the `draws` alone. They share this one's solutions."""
+        members = [copy(self) for _ in self.draws]
+        for member, fields in zip(members, self.draws, strict=True):
+            member.draws = [fields]
+        return members
 
     def at_points(
         self, targets: Targets, measurement: bool = False, latent: bool = False, exact: bool = True

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from numbers import Real
+from operator import methodcaller
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import in_groups
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates, sample_covariates
+from xr_nscov.predict.mixtures import MIXED_VALUES, is_mixed, mixed, mixture_dataset
 from xr_nscov.predict.results import RangeCheck, Request, empty_result, result_dataset, simulation_dataset
 from xr_nscov.predict.statistics import predictor_for, statistic_dataset, summaries
 
@@ -39,16 +41,30 @@ def predict_points(
     targets = point_targets(fitted, points, covariates, selection)
     predictor = predictor_for(request, fitted.seed)(fitted.process, *selection.prediction_times())
     if not request.is_mean:
-        results = summaries(
-            predictor, predictor.at_points(targets, request.measurement), request, RangeCheck.of(fitted)
-        )
-        return label_features(statistic_dataset(fitted, request, _DIMS, results), points, "point", selection)
-    if request.needs_distribution:
-        latent = predictor.at_points(targets, request.measurement, latent=True)
-        moments = np.array(fitted.process.distribution.moments(*latent))
+        results = summaries(predictor, _at_points(predictor, targets, request), request, RangeCheck.of(fitted))
+        result = statistic_dataset(fitted, request, _DIMS, results)
+    elif is_mixed(fitted.process, request):
+        result = mixture_dataset(fitted, request, _DIMS, _at_points(predictor, targets, request))
     else:
-        moments = latent = predictor.at_points(targets, request.measurement)
-    return label_features(result_dataset(fitted, request, _DIMS, moments, latent), points, "point", selection)
+        moments = latent = predictor.at_points(targets, request.measurement, latent=request.needs_distribution)
+        if request.needs_distribution:
+            moments = np.array(fitted.process.distribution.moments(*latent))
+        result = result_dataset(fitted, request, _DIMS, moments, latent)
+    return label_features(result, points, "point", selection)
+
+
+def _at_points(predictor: Predictor, targets: Targets, request: Request) -> Floats:
+    """Return the predictor's own (quantity, time, point) results, followed by any that are mixed over draws."""
+    predicted = predictor.at_points(targets, request.measurement)
+    if not is_mixed(predictor.process, request):
+        return predicted
+    results, size = np.empty((request.quantities, *predicted.shape[1:])), max(MIXED_VALUES // predictor.rows, 1)
+    results[:2] = predicted
+    for start in range(0, len(targets.sites), size):
+        run = slice(start, start + size)
+        latent = methodcaller("at_points", targets.take(run), request.measurement, latent=True)
+        results[2:, :, run] = mixed(predictor, request, latent)
+    return results
 
 
 def simulate_points(

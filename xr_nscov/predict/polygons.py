@@ -8,6 +8,7 @@ A polygon's mean is a weighted sum over its discretisation nodes (Journel and Hu
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -25,6 +26,7 @@ from xr_nscov.kriging.simulation import in_groups
 from xr_nscov.kriging.statistics import CountAbove
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.discretisation import Block, discretise_polygons
+from xr_nscov.predict.mixtures import is_mixed, mixed, mixture_dataset
 from xr_nscov.predict.parallel import map_items
 from xr_nscov.predict.points import empty_realisations, label_features
 from xr_nscov.predict.results import RangeCheck, Request, result_dataset, simulation_dataset
@@ -58,7 +60,9 @@ def average_polygons(
     for block in blocks:
         area[block.position], weight[block.position] = block.area, block.weight
     runs = _krige_blocks(fitted, blocks, len(polygons), selection, request, progress)
-    if request.is_mean:
+    if request.is_mean and is_mixed(fitted.process, request):
+        result = mixture_dataset(fitted, request, _DIMS, np.concatenate([each for _, each in runs], axis=1))
+    elif request.is_mean:
         moments = np.concatenate([predicted for _, predicted in runs], axis=1)
         latent = np.array(fitted.process.distribution.match(*moments)) if request.needs_distribution else moments
         result = result_dataset(fitted, request, _DIMS, moments, latent)
@@ -104,8 +108,11 @@ def _krige_blocks(
     for run in selection.runs(min(_TIMES_AT_ONCE, max(_VALUES_AT_ONCE // values_in_a_row, 1))):
         predictor = predictor_for(request, fitted.seed)(fitted.process, *selection.prediction_times(run))
         jobs = [[(block.during(run), block.weights) for block in batch] for batch in batches]
-        predicted = np.full((predictor.quantities, predictor.rows, count), np.nan)
-        done = map_items(_average, predictor, jobs, per_task, "Averaging" if progress else None)
+        quantities = request.quantities if is_mixed(fitted.process, request) else predictor.quantities
+        predicted = np.full((quantities, predictor.rows, count), np.nan)
+        done = map_items(
+            partial(_average, request=request), predictor, jobs, per_task, "Averaging" if progress else None
+        )
         for batch, values in zip(batches, done, strict=True):
             predicted[..., [block.position for block in batch]] = values
         yield predictor, predicted
@@ -124,9 +131,14 @@ def _batches(blocks: list[Block]) -> list[list[Block]]:
     return batches
 
 
-def _average(predictor: Predictor, areas: Blocks) -> Floats:
+def _average(predictor: Predictor, areas: Blocks, request: Request) -> Floats:
     nodes, weights = zip(*areas, strict=True)
-    return predictor.over_blocks(Targets.joined(nodes), block_diag(*weights))
+    blocks, distribution = (Targets.joined(nodes), block_diag(*weights)), predictor.process.distribution
+    predicted = predictor.over_blocks(*blocks)
+    if not is_mixed(predictor.process, request):
+        return predicted
+    tails = mixed(predictor, request, lambda member: np.array(distribution.match(*member.over_blocks(*blocks))))
+    return np.vstack([predicted, tails])
 
 
 def simulate_polygons(

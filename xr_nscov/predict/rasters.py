@@ -32,6 +32,7 @@ from xr_nscov.predict.cells import CellMeans
 from xr_nscov.predict.covariate_range import CovariateRange
 from xr_nscov.predict.covariates import Covariates, covariate_rasters
 from xr_nscov.predict.dask_graph import DIMS, Chunk, Chunks, MapPlan, Prepared
+from xr_nscov.predict.mixtures import MIXED_VALUES, is_mixed, mixed, mixture_dataset
 from xr_nscov.predict.results import RangeCheck, Request, result_dataset
 from xr_nscov.predict.statistics import predictor_for, statistic_dataset, summaries
 from xr_nscov.solvers.protocol import MAP_TOLERANCE
@@ -45,6 +46,8 @@ _CENTRES_SHARE = 0.4
 _POWER_FOR_DIFFERENCES = 0.5
 # A back-transform seldom magnifies an error more than fourfold. The cells where it does are computed exactly.
 _LATENT_TOLERANCE = MAP_TOLERANCE / 4
+# The sides of chunks that are mixed over a posterior's draws. A smaller one would gain little from interpolation.
+_MIXED_SIDES = (256, 128, 64)
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,8 @@ def krige_raster(
     check_choice("support", support, ("point", "cell"))
     if support == "cell" and request.measurement:
         raise ValueError("An instrument reads at a point, not over a cell. Leave out target= or support=.")
+    if is_mixed(fitted.process, request) and layout.chunks is None:
+        layout = replace(layout, chunks=_chunks_for_mixing(len(selection)))
     whole = layout.plan(
         fitted, Predictor if request.is_mean else predictor_for(request, fitted.seed), covariates, selection
     )
@@ -109,11 +114,29 @@ def krige_raster(
             return statistic_dataset(fitted, request, DIMS, results, "place" if cells is None else "area")
         work = partial(_krige_chunk, measurement=request.measurement, cells=cells, check=check)
         moments = latent = plan.quantities("krige", partial(work, latent=False), 2)
+        if is_mixed(fitted.process, request):
+            tails = plan.quantities("mix", partial(_mixed_chunk, request=request, cells=cells), request.quantities - 2)
+            return mixture_dataset(fitted, request, DIMS, [*moments, *tails])
         if request.needs_distribution and not fitted.process.distribution.is_linear:
             latent = plan.quantities("krige-latent", partial(work, latent=True), 2)
         return result_dataset(fitted, request, DIMS, moments, latent)
 
     return (whole if cells is None else cells.sampled(whole)).maps(build)
+
+
+def _chunks_for_mixing(times: int) -> Chunks:
+    """Keep many times together, as they share their covariances, in chunks small enough to hold for every draw."""
+    side = next((side for side in _MIXED_SIDES if times * side**2 <= MIXED_VALUES), _MIXED_SIDES[-1])
+    return {"time": MIXED_VALUES // side**2, "y": side, "x": side}
+
+
+def _mixed_chunk(chunk: Chunk[Predictor], request: Request, cells: CellMeans | None) -> Floats:
+    """Return the (quantity, time, y, x) quantiles and exceedances of a Bayesian model."""
+
+    def latent(member: Predictor) -> Floats:
+        return _chunk_moments(replace(chunk, model=member), request.measurement, cells, True)[..., chunk.wanted]
+
+    return chunk.scatter(mixed(chunk.model, request, latent))
 
 
 def _krige_chunk(
@@ -131,6 +154,8 @@ def _statistic_chunk(chunk: Chunk[Predictor], request: Request, cells: CellMeans
     rows, columns = np.argwhere(chunk.wanted).T * 1.0
     if not request.is_drawn:
         predicted = _chunk_moments(chunk, request.measurement, cells, latent=False)[..., chunk.wanted]
+        if is_mixed(chunk.model.process, request):
+            predicted = np.vstack([predicted, _mixed_chunk(chunk, request, cells)[..., chunk.wanted]])
     elif cells is None:
         predicted = chunk.model.at_points(chunk.targets(rows, columns), request.measurement)
     else:

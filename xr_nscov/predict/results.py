@@ -1,7 +1,7 @@
 """The variables that every result has, their attributes, and the check that they are plausible."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
@@ -209,10 +209,21 @@ def result_dataset(
         RangeCheck.of(fitted)(moments)
     quantiles = _summarise(distribution.quantiles, latent, request.levels) if len(request.levels) else None
     exceedance = _summarise(distribution.exceedance, latent, request.thresholds) if len(request.thresholds) else None
-    return labelled(request, dims, attributes(fitted, "{}"), moments[0], moments[1], quantiles, exceedance)
+    return _labelled(request, dims, attributes(fitted, "{}"), moments[0], moments[1], quantiles, exceedance)
 
 
-def labelled(
+def stacked_dataset(
+    request: Request, dims: tuple[str, ...], described: dict[str, Any], results: Floats | Sequence[Array]
+) -> xr.Dataset:
+    """Label the mean, the standard error, each quantile and each exceedance, which come in that order."""
+    last_level = 2 + len(request.levels)
+    quantiles, exceedance = (
+        np.stack(list(each)) if len(each) else None for each in (results[2:last_level], results[last_level:])
+    )
+    return _labelled(request, dims, described, results[0], results[1], quantiles, exceedance)
+
+
+def _labelled(
     request: Request,
     dims: tuple[str, ...],
     described: dict[str, Any],

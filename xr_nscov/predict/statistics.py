@@ -18,7 +18,7 @@ from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process
 from xr_nscov.kriging.statistics import DRAWS, CountAbove, Highest, Percentile, PeriodStatistics, Statistic
 from xr_nscov.messages import counted, warn
-from xr_nscov.predict.results import Array, RangeCheck, Request, attributes, labelled
+from xr_nscov.predict.results import Array, RangeCheck, Request, attributes, stacked_dataset
 
 Prepare: TypeAlias = Callable[[Process, Integers, Integers | None], Predictor]
 Over: TypeAlias = Literal["place", "area", "weights"]
@@ -124,8 +124,10 @@ def summaries(predictor: Predictor, predicted: Floats, request: Request, check: 
 
 
 def _sum(distribution: PredictiveDistribution, request: Request, mean: Floats, count: int) -> Floats:
-    if not request.needs_distribution:
-        return count * mean
+    if len(mean) == request.quantities:
+        # Any quantiles and exceedances are a mixture's, and the second are of the sum already.
+        last_level = 2 + len(request.levels)
+        return np.vstack([count * mean[:last_level], mean[last_level:]])
     latent = distribution.match(*mean)
     quantiles = distribution.quantiles(*latent, request.levels) if len(request.levels) else mean[:0]
     return np.vstack([count * mean, count * quantiles, distribution.exceedance(*latent, request.thresholds / count)])
@@ -139,14 +141,11 @@ def statistic_dataset(
     over: Over = "place",
 ) -> xr.Dataset:
     """Label `summaries`, in memory or lazy. Over a polygon, a statistic is of the series of its means."""
-    (template, in_space), last_level = _IN_SPACE[over], 2 + len(request.levels)
+    template, in_space = _IN_SPACE[over]
     described = attributes(fitted, template)
     names = _names(request.statistic, described["long_name"], described.get("units", ""))
     described |= {"long_name": names.long_name} | ({"units": "1"} if isinstance(request.statistic, CountAbove) else {})
-    quantiles, exceedance = (
-        np.stack(list(each)) if len(each) else None for each in (results[2:last_level], results[last_level:])
-    )
-    result = labelled(request, dims, described, results[0], results[1], quantiles, exceedance)
+    result = stacked_dataset(request, dims, described, results)
     for variable in result.data_vars.values():
         variable.attrs["cell_methods"] = f"{in_space}time: {names.cell_method}"
     return result.assign_attrs(statistic=names.long_name)

@@ -6,8 +6,10 @@ were kriged, and each of the two has its `Series`.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import astuple
 from itertools import combinations_with_replacement, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,10 +23,24 @@ from xr_nscov.kriging.process import Process
 _DIFFERENCE_STEP = 0.1
 
 
-class Periods(ABC):
-    """Runs of a process's times, which ``periods`` numbers in rising order, and how each is reduced to some results."""
+class AtEachTime(NamedTuple):
+    """The (time, target) ``mean`` and ``deviation`` on the Gaussian scale, and its ``sources`` of error."""
 
-    quantities = 2
+    sources: GaussianPrediction
+    mean: Floats
+    deviation: Floats
+
+
+class Periods(ABC):
+    """Runs of a process's times, which ``periods`` numbers in rising order, and how each is reduced to some results.
+
+    Attributes
+    ----------
+    takes_draws
+        Whether it takes the predictions under each of a posterior's draws, or one with their mixture's moments.
+    """
+
+    quantities, takes_draws = 2, False
 
     def __init__(self, process: Process, times: Integers, periods: Integers) -> None:
         assert process.autoregression is not None
@@ -41,22 +57,17 @@ class Periods(ABC):
     def __len__(self) -> int:
         return len(self._runs)
 
-    def at_points(self, sources: GaussianPrediction, sites: Sites, measurement: bool) -> Floats:
+    def at_points(self, draws: Sequence[GaussianPrediction], sites: Sites, measurement: bool) -> Floats:
         """Return the (quantity, period, site) results on the data's scale."""
         own = noise_at(self._process.anomalies.covariance, sites) + self._process.measurement_variance
         noise_share = self._noise_share(sites, measurement * own)
         persistence = self._autoregression.persistence(sites)
-        return self._reduce(sources, sources.mean, sources.deviation, noise_share, persistence)
+        return self._reduce([AtEachTime(each, each.mean, each.deviation) for each in draws], noise_share, persistence)
 
-    def over_blocks(
-        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, nodes: Sites, weights: Floats
-    ) -> Floats:
-        """Return those of means with (block, node) weights, given each time's ``mean`` and ``deviation``.
-
-        These are on the Gaussian scale. ``sources`` gives only the anomalies' and the mean field's shares in them.
-        """
+    def over_blocks(self, draws: Sequence[AtEachTime], nodes: Sites, weights: Floats) -> Floats:
+        """Return those of means with (block, node) weights."""
         noise_share, persistence = self._noise_share(nodes, 0.0, weights), self._autoregression.persistence(nodes)
-        return self._reduce(sources, mean, deviation, noise_share, weights @ persistence)
+        return self._reduce(draws, noise_share, weights @ persistence)
 
     def _noise_share(self, sites: Sites, own_noise: Floats | float, weights: Floats | None = None) -> Floats:
         """Return the (period, target) share of the anomalies' kriging variance that is noise."""
@@ -68,22 +79,19 @@ class Periods(ABC):
         return noise_elasticity(usual.variance(sides[0], own_noise), noisier.variance(sides[1], NOISIER * own_noise))
 
     @abstractmethod
-    def _reduce(
-        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, noise_share: Floats, persistence: Floats
-    ) -> Floats:
+    def _reduce(self, draws: Sequence[AtEachTime], noise_share: Floats, persistence: Floats) -> Floats:
         """Return the (quantity, period, target) results, given also the noise's share and each target's ``φ``."""
 
 
 class PeriodMeans(Periods):
     """Each period's mean, and its standard error."""
 
-    def _reduce(
-        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, noise_share: Floats, persistence: Floats
-    ) -> Floats:
+    def _reduce(self, draws: Sequence[AtEachTime], noise_share: Floats, persistence: Floats) -> Floats:
         """Split each time's error into a part that is linear in the Gaussian one, and a remainder.
 
         The first has the Gaussian correlations. The second has at most their squares, by the Hermite expansion.
         """
+        ((sources, mean, deviation),) = draws
         distribution, (field, noise) = self._process.distribution, self._process.series
         values, errors = distribution.moments(mean, deviation)
         step = _DIFFERENCE_STEP * deviation

@@ -16,7 +16,7 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites, noise_at
 from xr_nscov.kriging.block import as_correlation, block_means, block_moments, error_covariance
 from xr_nscov.kriging.field import FieldKriging, GaussianPrediction, right_hand_sides, sum_of_fields
-from xr_nscov.kriging.periods import PeriodMeans, Periods
+from xr_nscov.kriging.periods import AtEachTime, PeriodMeans, Periods
 from xr_nscov.kriging.process import Process, Targets
 
 # Each block's nodes, and their weights.
@@ -76,15 +76,16 @@ class Predictor:
         result = np.full((self.quantities, self.rows, len(targets.sites)), np.nan)
         for tile in self.tiles(targets, exact):
             some = targets.take(tile)
-            gaussian = self._on_gaussian_scale(some, measurement, exact)
+            gaussian = _mixed(draws := self._on_gaussian_scale(some, measurement, exact))
             if not (exact or latent) and distribution.magnifies(gaussian.mean, gaussian.deviation):
                 exact = True
-                gaussian = self._on_gaussian_scale(some, measurement, exact)
+                gaussian = _mixed(draws := self._on_gaussian_scale(some, measurement, exact))
             pair = gaussian.mean, gaussian.deviation
             if self._periods is None:
                 result[0][:, tile], result[1][:, tile] = pair if latent else distribution.moments(*pair)
             else:
-                reduced = self._periods.at_points(gaussian, some.sites, measurement)
+                draws = draws if self._periods.takes_draws else [gaussian]
+                reduced = self._periods.at_points(draws, some.sites, measurement)
                 result[..., tile] = distribution.match(*reduced) if latent else reduced
         return result
 
@@ -105,8 +106,10 @@ class Predictor:
         mean = distribution.rounded_into_limits(mean)
         if self._periods is None:
             return np.array([mean, error])
-        latent_mean, deviation = distribution.match(mean, error)
-        return self._periods.over_blocks(_mixed(gaussians), latent_mean, deviation, nodes.sites, weights)
+        if not self._periods.takes_draws:
+            gaussians, means, errors = [_mixed(gaussians)], mean[None], error[None]
+        latent = distribution.match(distribution.rounded_into_limits(means), errors)
+        return self._periods.over_blocks(list(map(AtEachTime, gaussians, *latent)), nodes.sites, weights)
 
     def between_blocks(self, blocks: Blocks) -> Floats:
         """Return the (time, block, block) covariance of the errors of `over_blocks`.
@@ -141,7 +144,7 @@ class Predictor:
             return targets.clusters(size)
         return targets.tiles(width)
 
-    def _on_gaussian_scale(self, targets: Targets, measurement: bool, exact: bool) -> GaussianPrediction:
+    def _on_gaussian_scale(self, targets: Targets, measurement: bool, exact: bool) -> list[GaussianPrediction]:
         sites, offset, predictions = targets.sites, self.process.covariate_effect(targets.varying), []
         local_scale = self._local_scale(sites)
         for fields in self.draws:
@@ -149,7 +152,7 @@ class Predictor:
             noises[0] = noises[0] + measurement * self.process.measurement_variance
             prediction = sum_of_fields(fields, right_hand_sides(fields, sites), offset, noises, exact)
             predictions.append(prediction.scaled(local_scale))
-        return _mixed(predictions)
+        return predictions
 
     def _local_scale(self, sites: Sites) -> Floats | None:
         return self.draws[0][0].local_scale(sites)

@@ -11,7 +11,7 @@ they are ranked and counted on the Gaussian scale.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, TypeAlias
@@ -20,8 +20,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.kriging.field import GaussianPrediction
-from xr_nscov.kriging.periods import Periods
+from xr_nscov.kriging.periods import AtEachTime, Periods
 from xr_nscov.kriging.process import Process
 from xr_nscov.messages import check_whole_number
 from xr_nscov.performance import compiled
@@ -104,6 +103,8 @@ class PeriodStatistics(Periods):
     for each threshold the probability of a higher value.
     """
 
+    takes_draws = True
+
     def __init__(
         self,
         process: Process,
@@ -125,23 +126,24 @@ class PeriodStatistics(Periods):
         self._lasting = _standard_draws(rng.standard_normal((coefficients, _PAIRS)), width)
         self._fading = np.stack([_standard_draws(each.draw(rng, times, _PAIRS), width) for each in process.series], 1)
 
-    def _reduce(
-        self, sources: GaussianPrediction, mean: Floats, deviation: Floats, noise_share: Floats, persistence: Floats
-    ) -> Floats:
+    def _reduce(self, draws: Sequence[AtEachTime], noise_share: Floats, persistence: Floats) -> Floats:
         """Draw the field's, the noise's and the mean's errors. As in realisations, ``φ`` is a typical station's."""
-        result = np.full((self.quantities, len(self), mean.shape[1]), np.nan)
-        scale = deviation / np.maximum(sources.deviation, 1e-150)
+        result = np.full((self.quantities, len(self), draws[0].mean.shape[1]), np.nan)
         for period, (run, share) in enumerate(zip(self._runs, noise_share, strict=True)):
             count = run.stop - run.start
             if isinstance(self._statistic, Highest) and self._statistic.rank > count:
                 continue
-            fading = np.sqrt(sources.anomaly_variance[run, :, None] * np.column_stack([1 - share, share]))
-            lasting = sources.loadings[run, None] * np.sqrt(sources.mean_field_variance.T)
-            amplitudes = np.concatenate([fading, lasting], axis=-1) * scale[run, :, None]
             series = np.concatenate([self._fading[run], np.tile(self._lasting, (count, 1, 1))], axis=1)
-            known = np.flatnonzero(np.isfinite(mean[run] + deviation[run]).all(axis=0))
+            # A posterior's draws take the pairs of series in turn.
+            turns = np.arange(DRAWS) % _PAIRS % len(draws)
+            parts = [
+                (each.mean[run], _amplitudes(each, run, share), series.compress(turns == number, axis=-1))
+                for number, each in enumerate(draws)
+            ]
+            known = np.flatnonzero(np.isfinite(draws[0].mean[run] + draws[0].deviation[run]).all(axis=0))
             for some in (known[start : start + _PLACES_AT_ONCE] for start in range(0, len(known), _PLACES_AT_ONCE)):
-                result[:, period, some] = self._summarise(self._draw(mean[run, some], amplitudes[:, some], series))
+                drawn = [self._draw(mean[:, some], amplitudes[:, some], own) for mean, amplitudes, own in parts]
+                result[:, period, some] = self._summarise(np.hstack(drawn))
         return result
 
     def _draw(self, mean: Floats, amplitudes: Floats, series: Floats) -> Floats:
@@ -169,6 +171,15 @@ class PeriodStatistics(Periods):
         return np.array(summaries + [np.mean(draws > threshold, axis=1) for threshold in self._thresholds])
 
 
+def _amplitudes(errors: AtEachTime, run: slice, noise_share: Floats) -> Floats:
+    """Return the (time, place, part) sizes of the field's, the noise's and the mean's errors at a run of times."""
+    sources = errors.sources
+    fading = np.sqrt(sources.anomaly_variance[run, :, None] * np.column_stack([1 - noise_share, noise_share]))
+    lasting = sources.loadings[run, None] * np.sqrt(sources.mean_field_variance.T)
+    scale = errors.deviation[run] / np.maximum(sources.deviation[run], 1e-150)
+    return np.concatenate([fading, lasting], axis=-1) * scale[..., None]
+
+
 def _midpoints(count: int) -> Floats:
     return (np.arange(count) + 0.5) / count
 
@@ -186,7 +197,7 @@ def _series_at_places(mean: Floats, amplitudes: Floats, series: Floats) -> Itera
     """Yield the (time, place, draw) series of a few places at a time, from (time, part, draw) standard ones."""
     weights = np.concatenate([amplitudes, mean[..., None]], axis=-1, dtype=np.float32)
     series = np.concatenate([series, np.ones_like(series[:, :1])], axis=1)
-    size = max(_VALUES_AT_ONCE // (len(mean) * DRAWS), 1)
+    size = max(_VALUES_AT_ONCE // (len(mean) * series.shape[-1]), 1)
     for start in range(0, mean.shape[1], size):
         yield weights[:, start : start + size] @ series
 

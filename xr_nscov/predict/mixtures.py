@@ -17,7 +17,7 @@ MIXED_VALUES = 2**19
 
 
 def is_mixed(process: Process, request: Request) -> bool:
-    """Tell whether a request needs the mixture. Statistics that take random draws use the mixture's moments."""
+    """Tell whether a request needs the mixture. Statistics that take random draws mix as they are drawn."""
     return process.posterior is not None and request.needs_distribution and not request.is_drawn
 
 

@@ -158,7 +158,7 @@ def anisotropy_matrix(shear: Floats) -> Floats:
     """
     shears = _shears(shear)
     diagonal = np.sqrt(1 + np.sum(shear**2, axis=-1))[..., None, None] * np.eye(shears.shape[-1])
-    return diagonal + np.tensordot(shear, shears, 1)
+    return diagonal + (shear @ shears.reshape(len(shears), -1)).reshape(diagonal.shape)
 
 
 def _shears(shear: Floats) -> Floats:

@@ -16,7 +16,7 @@ NEVER_BUILT_BY_USERS = (ns.Model, ns.NscovWarning)
 def public():
     for module in (ns, ns.datasets):
         yield from ((name, getattr(module, name)) for name in module.__all__)
-    for owner in (ns.Model, Plots, XarrayAccessor, GeoDataFrameAccessor):
+    for owner in (ns.Model, ns.DispersionPlane, Plots, XarrayAccessor, GeoDataFrameAccessor):
         members = inspect.getmembers(owner)
         yield from ((f"{owner.__name__}.{name}", member) for name, member in members if name[0] != "_")
 

@@ -101,9 +101,18 @@ def test_new_monitors_lie_in_the_region_and_spare_ones_cost_little():
     assert found["spare"]["total_rise"].max() < 0.02
 
 
+@pytest.mark.slow
+def test_sampson_and_guttorp_find_the_mountain():
+    found = run("sampson_guttorp")
+    assert found["result"]["residual_sd"] < found["result"]["map_residual_sd"] / 4
+    assert found["misfit"].idxmax() == 1
+    assert found["unmonitored"].loc["town", "slope"] > 1.5 * found["unmonitored"].loc["town", "shore"]
+
+
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     owners = [ns.Model, type(ns.datasets.us_states().nscov), type(ns.datasets.midwest_ozone().nscov), Plots]
+    owners.append(ns.DispersionPlane)
     names = [*ns.__all__, *ns.datasets.__all__, *(name for owner in owners for name in dir(owner) if name[0] != "_")]
     assert [name for name in names if not re.search(rf"[`.]{name}[`(.]", page)] == []
 

@@ -9,6 +9,7 @@ from importlib.metadata import version
 from xr_nscov import accessors, datasets  # noqa: F401 (importing the accessors registers them)
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.diagnostics.deformation import deform
+from xr_nscov.dispersion_plane import DispersionPlane
 from xr_nscov.geo.weights import PerCell
 from xr_nscov.kriging.statistics import CountAbove, Highest, Percentile
 from xr_nscov.messages import NscovWarning
@@ -32,6 +33,7 @@ __all__ = [
     "Convolution",
     "CountAbove",
     "Deformation",
+    "DispersionPlane",
     "Extension",
     "Highest",
     "Matern",

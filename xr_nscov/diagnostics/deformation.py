@@ -1,6 +1,7 @@
 """Sampson and Guttorp's (1992) deformation from a matrix of dispersions alone, as in their solar radiation example.
 
 The fit is that of the deformation method. This module checks the caller's matrix and points, and labels the result.
+It also restores the model from that result, for their leave-one-station diagnostic (section 4.1) and design by entropy.
 """
 
 from typing import Any
@@ -12,15 +13,28 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from xr_nscov.arrays import Booleans, Floats
-from xr_nscov.covariance.deformation import GaussianMixture
+from xr_nscov.arrays import Booleans, Floats, Integers
+from xr_nscov.covariance.adaptive import RadialBasis
+from xr_nscov.covariance.base import Sites
+from xr_nscov.covariance.deformation import DeformedCovariance, DeviationField, GaussianMixture
 from xr_nscov.geo.features import check_types, checked_geometry
 from xr_nscov.geo.projection import Plane, choose_plane
+from xr_nscov.kriging.sequential_design import open_by_entropy
 from xr_nscov.messages import listed
 from xr_nscov.methods.deformation import Deformation
-from xr_nscov.methods.deformation.dispersion_model import DeformationFit, fit_deformation, fit_mixture
+from xr_nscov.methods.deformation.dispersion_model import (
+    Complexity,
+    DeformationFit,
+    DispersionModel,
+    LeaveStationsOut,
+    fit_deformation,
+    fit_mixture,
+)
 from xr_nscov.methods.deformation.scaling import FEWEST_PARTNERS, WeightedDispersions, check_layout
+from xr_nscov.methods.deformation.thin_plate import ThinPlateSmoother
 from xr_nscov.performance import single_threaded
+from xr_nscov.solvers.design import opening_matrices
+from xr_nscov.solvers.protocol import KrigingSystem
 
 # A matrix may be asymmetric, negative or off zero on its diagonal by this share of its largest value: single precision.
 _ROUNDING = 1e-6
@@ -30,7 +44,7 @@ _METRES = {"units": "m"}
 
 def deform(
     dispersions: pd.DataFrame | xr.DataArray | ArrayLike,
-    points: gpd.GeoDataFrame,
+    points: gpd.GeoDataFrame | gpd.GeoSeries,
     *,
     options: Deformation | None = None,
     crs: Any = None,
@@ -56,6 +70,7 @@ def deform(
         metres. By pair, ``dispersion``, ``fitted_dispersion``, ``map_distance`` and ``deformed_distance``.
         The semivariogram's ``nugget``, and ``sill`` and ``range`` by ``term``. ``residual_sd``, and
         ``map_residual_sd`` for a variogram on the undeformed map. ``stress``, ``smoothing`` and ``folds``.
+        `DispersionPlane` draws it, and carries it to other places.
 
     Raises
     ------
@@ -81,8 +96,7 @@ def deform(
     plane, xy = _locate(points, crs)
     check_layout(xy, "Add stations.")
     matrix = _checked_values(_in_order(dispersions, points.index), points.index)
-    known = np.isfinite(matrix) & ~np.eye(len(xy), dtype=bool)
-    data = WeightedDispersions(xy, np.nan_to_num(matrix), known.astype(float), weighting=options.weighting)
+    data = _weighted(xy, matrix, options.weighting)
     if not (placeable := data.placeable()).all():
         raise ValueError(
             f"Each station needs dispersions to {FEWEST_PARTNERS} others, and there are fewer for "
@@ -92,10 +106,48 @@ def deform(
     with single_threaded():
         fit = fit_deformation(data, options.dimensions, options.smoothing, relative=False, rng=rng)
     result = _label(fit, data, matrix).assign_coords(dict.fromkeys(_PAIR, points.index.to_numpy()))
-    return result.assign_attrs(crs=plane.crs.to_wkt())
+    return result.assign_attrs(crs=plane.crs.to_wkt(), weighting=options.weighting)
 
 
-def _locate(points: gpd.GeoDataFrame, crs: Any) -> tuple[Plane, Floats]:
+def restored(result: xr.Dataset) -> tuple[WeightedDispersions, Complexity, DispersionModel]:
+    """Return what `deform` was given, what it chose and what it fitted."""
+    if not isinstance(result, xr.Dataset) or not {"deformed", "crs", "weighting"} <= {*result, *result.attrs}:
+        raise TypeError("result must be the whole Dataset that ns.deform(dispersions, points) gives.")
+    if not np.array_equal(result["station"], result["other_station"]) or result["deformed"].ndim != 2:
+        raise ValueError("result has lost or reordered some stations. Select them before calling ns.deform.")
+    xy, positions = np.column_stack([result["x"], result["y"]]), result["deformed"].to_numpy()
+    # A smoothing spline is the spline that interpolates its own values.
+    complexity = Complexity(positions.shape[1], result["smoothing"].item())
+    spline = ThinPlateSmoother(xy, np.ones(len(xy))).fit(positions, np.inf if np.isinf(complexity.smoothing) else 0.0)
+    mixture = GaussianMixture(result["nugget"].item(), result["sill"].to_numpy(), result["range"].to_numpy())
+    dispersions = _weighted(xy, result["dispersion"].to_numpy(), result.attrs["weighting"])
+    return dispersions, complexity, DispersionModel(spline, mixture)
+
+
+def dispersions_left_out(dispersions: WeightedDispersions, complexity: Complexity) -> Floats:
+    """Return each station's row of dispersions under a fit without its place, as a twin would give it away."""
+    xy, predicted = dispersions.xy, np.full(dispersions.values.shape, np.nan)
+    for place in np.unique(xy, axis=0):
+        for held, models in LeaveStationsOut(dispersions, False, [(xy == place).all(axis=1)]).training:
+            predicted[held] = models.model(complexity).dispersions(xy[held], xy)
+    np.fill_diagonal(predicted, np.nan)
+    return predicted
+
+
+def entropy_design(model: DispersionModel, stations: Floats, candidates: Floats, count: int) -> tuple[Integers, Floats]:
+    """Return the candidates to open, and their entropies. Dispersions tell nothing of a level, so it is a drift."""
+    unit = DeviationField(RadialBasis.around(stations, 0), 0.0, np.empty(0))
+    covariance, old, new = DeformedCovariance(*model, unit, 0.0), Sites.at(stations), Sites.at(candidates)
+    system = KrigingSystem(covariance, old, covariance.noise(old), 1)
+    return open_by_entropy(opening_matrices(system, new[:0], np.empty(0), new, covariance.noise(new))[1], 1.0, count)
+
+
+def _weighted(xy: Floats, matrix: Floats, weighting: float) -> WeightedDispersions:
+    known = np.isfinite(matrix) & ~np.eye(len(xy), dtype=bool)
+    return WeightedDispersions(xy, np.nan_to_num(matrix), known.astype(float), weighting=weighting)
+
+
+def _locate(points: gpd.GeoDataFrame | gpd.GeoSeries, crs: Any) -> tuple[Plane, Floats]:
     series = checked_geometry(points, "points")
     check_types(series, ("Point",), "points", "Use .centroid for the centres of other shapes.")
     if series.empty:

@@ -48,7 +48,7 @@ MethodName: TypeAlias = Literal[
 ]
 Outliers: TypeAlias = Literal["auto", "keep"]
 SolverName: TypeAlias = Literal["auto", "dense", "vecchia"]
-Mean: TypeAlias = Literal["auto", "constant"]
+Mean: TypeAlias = Literal["auto", "constant", "spline"]
 Transform: TypeAlias = Literal["auto", "none", "sqrt", "log"] | None
 
 # Arguments are passed on by name. A new option of `fit` needs a field in FitOptions, an entry in docstrings.py,

@@ -18,7 +18,8 @@ covariance
     An ``ns.Matern`` to use as it is, instead of estimating one.
 mean
     ``"auto"`` gives each station a level and seasonal terms, and kriges those, if the record is long enough.
-    ``"constant"`` estimates a constant at each time, as ordinary kriging does.
+    ``"constant"`` estimates a constant at each time, as ordinary kriging does. ``"spline"`` adds B-splines in
+    time to ``"auto"``, which follow each station's trend, and hold only within the record's span.
 transform
     The scale on which the data are kriged: None, ``"sqrt"``, ``"log"``, or ``"auto"`` to choose by
     cross-validation. Results are on the data's own scale.

@@ -17,6 +17,7 @@ from xr_nscov.docstrings import NETWORK_DESIGN, PREDICTION, RASTER, STATION_DATA
 from xr_nscov.fitted.new_data import with_network
 from xr_nscov.fitted.parameters import parameters
 from xr_nscov.fitted.screening import screening_dataset
+from xr_nscov.fitted.spline_mean import mean_at_stations
 from xr_nscov.fitted.state import LAYOUT, FittedModel
 from xr_nscov.fitted.station_table import station_table
 from xr_nscov.fitted.summary import summarise, summarise_as_html
@@ -96,7 +97,7 @@ class Model:
             degrees clockwise from north. By station: ``nugget`` and ``common_variance``, which all places share.
             The drift is ``intercept`` and, per unit of each covariate, ``slope_<name>``. In time: shares such as
             ``field_white_share`` and ``noise_slow_share``, ``persistent_correlation`` and ``slow_correlation``. Each
-            has ``units`` and a ``long_name``.
+            has ``units`` and a ``long_name``. With ``mean="spline"``, there is the ``mean`` over (time, station).
 
         Examples
         --------
@@ -107,7 +108,7 @@ class Model:
         >>> first["sill"].item(), first["sill"].attrs["units"], first["range"].item()
         (270.0, '(ppb)^2', 150000.0)
         """
-        return parameters(self._fitted)
+        return parameters(self._fitted).assign(mean_at_stations(self._fitted))
 
     @property
     def crs(self) -> pyproj.CRS:

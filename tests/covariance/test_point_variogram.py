@@ -4,7 +4,7 @@ import synthetic
 from scipy.spatial.distance import cdist
 
 from xr_nscov.covariance.base import Sites
-from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
+from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture, StationMixture
 
 
 @pytest.fixture
@@ -27,10 +27,25 @@ def test_the_mixture_is_its_formula(mixture):
     np.testing.assert_allclose(mixture.noise(sites), weights @ mixture.nuggets)
 
 
-def test_features_average_to_the_covariance(mixture):
-    rng = np.random.default_rng(1)
+def test_the_stations_mixture_is_a_sum_of_their_own_covariances(mixture):
+    xy = np.random.default_rng(1).uniform(-1, 2, (30, 2))
+    distance, sites, own = cdist(xy, xy), Sites.at(xy), StationMixture(**vars(mixture))
+    weights = np.exp(-((cdist(xy, mixture.centres) / 0.2) ** 2)) + 0.01
+    weights /= np.sqrt(np.sum(weights**2, axis=1, keepdims=True))
+    correlations = np.exp(-distance / 0.1), synthetic.matern(distance / 0.3, 2.5), np.sinc(9 * distance / np.pi)
+    expected = sum(
+        np.outer(weight, weight) * (common + np.tensordot(sills, correlations, 1))
+        for weight, common, sills in zip(weights.T, mixture.common, mixture.sills, strict=True)
+    )
+    np.testing.assert_allclose(own.between(sites, sites[:7]), expected[:, :7], atol=1e-9)
+    np.testing.assert_allclose(own.variance(sites), expected.diagonal())
+
+
+@pytest.mark.parametrize(("kind", "draws"), [(LocalMixture, 60), (StationMixture, 300)])
+def test_features_average_to_the_covariance(mixture, kind, draws):
+    mixture, rng = kind(**vars(mixture)), np.random.default_rng(1)
     sites = Sites.at(rng.random((8, 2)))
-    features = np.hstack([mixture.features(sites, rng) for _ in range(60)])
-    np.testing.assert_allclose(features @ features.T / 60, mixture.between(sites, sites), atol=0.03)
+    features = np.hstack([mixture.features(sites, rng) for _ in range(draws)])
+    np.testing.assert_allclose(features @ features.T / draws, mixture.between(sites, sites), atol=0.03)
     whole, part = (mixture.features(each, np.random.default_rng(2)) for each in (sites, sites[:3]))
     np.testing.assert_allclose(whole[:3], part, atol=1e-6)

@@ -158,7 +158,11 @@ _shared = _together(
         type=click.Choice(["auto", "dense", "vecchia"]),
         help="'dense' is exact, and 'vecchia' serves any number of stations; by default, dense up to 2,000.",
     ),
-    _fitting("--mean", type=click.Choice(["auto", "constant"]), help="'constant' is as in ordinary kriging."),
+    _fitting(
+        "--mean",
+        type=click.Choice(["auto", "constant", "spline"]),
+        help="'constant' is as in ordinary kriging; 'spline' follows trends.",
+    ),
     _fitting("--crs", metavar="CRS", help="The projected CRS of the maps; by default, an equal-area one that fits."),
     _fitting("--autoregressive", is_flag=True, default=None, help="Let maps use a gap's neighbouring times."),
     _fitting("--seed", type=click.IntRange(min=0), metavar="N", help="For random folds and draws; by default 0."),

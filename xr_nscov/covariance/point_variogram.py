@@ -5,8 +5,13 @@
 Every station's variogram is a nested model in the same few correlations ``Rₖ``: Matérns, or the hole effects
 ``sin(ωh) / ωh`` of Shapiro and Botha's (1991) nonparametric fit. The cost is then that of the basis, not of the
 stations. The weights ``wᵢ`` are a Gaussian kernel, scaled so that their squares sum to one.
+
+That is `LocalMixture`. `StationMixture` is the thesis's own (3.8), with an independent field for each station::
+
+    C(s, u) = Σᵢ wᵢ(s) wᵢ(u) Σₖ sillᵢₖ Rₖ(|s − u|)
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import factorial
 
@@ -43,8 +48,21 @@ class CorrelationBasis:
 
     def variograms(self, distance: Floats) -> Floats:
         """Return the (distance, correlation) semivariograms of unit sill."""
-        materns = [matern(distance / scale, order) for scale, order in zip(self.ranges, self.smoothness, strict=True)]
-        return 1 - np.column_stack([*materns, np.sinc(np.outer(distance, self.frequencies) / np.pi)])
+        return 1 - np.column_stack([np.empty((len(distance), 0)), *self.correlations(distance)])
+
+    def correlations(self, distance: Floats) -> Iterator[Floats]:
+        """Yield each correlation at some distances."""
+        for scale, order in zip(self.ranges, self.smoothness, strict=True):
+            yield matern(distance / scale, order)
+        for frequency in self.frequencies:
+            yield np.sinc(distance * (frequency / np.pi))
+
+    def features(self, xy: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+        """Yield each correlation's random Fourier features."""
+        for scale, order in zip(self.ranges, self.smoothness, strict=True):
+            yield fourier_features(xy / scale, order, rng)
+        for frequency in self.frequencies:
+            yield _hole_effect_features(xy * frequency, rng)
 
     def only(self, kept: Booleans) -> "CorrelationBasis":
         """Return some of the correlations."""
@@ -100,13 +118,9 @@ class LocalMixture:
 
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
         """Return random Fourier features for simulation."""
-        (common, materns, holes), shapes = self._amplitudes(sites), self.shapes
-        columns = [common.T]
-        for scale, order, amplitude in zip(shapes.ranges, shapes.smoothness, materns, strict=True):
-            columns.append(amplitude[:, None] * fourier_features(sites.xy / scale, order, rng))
-        for frequency, amplitude in zip(shapes.frequencies, holes, strict=True):
-            columns.append(amplitude[:, None] * _hole_effect_features(sites.xy * frequency, rng))
-        return np.hstack(columns)
+        common, *amplitudes = np.vstack(self._amplitudes(sites))[..., None]
+        pairs = zip(amplitudes, self.shapes.features(sites.xy, rng), strict=True)
+        return np.hstack([common, *(amplitude * features for amplitude, features in pairs)])
 
     def nested_model(self, sites: Sites) -> NestedModel:
         """Return a structure for each correlation of the basis, with the kernel average of the stations' sills."""
@@ -126,6 +140,33 @@ class LocalMixture:
         """Return the (correlation, site) standard deviations of the common signal, the Matérns and the hole effects."""
         variances = self._average(sites, np.column_stack([self.common, self.sills]))
         return np.split(np.sqrt(variances).T, [1, 1 + len(self.shapes.ranges)])
+
+
+@dataclass(frozen=True)
+class StationMixture(LocalMixture):
+    """A kernel-weighted sum of independent fields, each with one station's variogram.
+
+    Its variance is that of `LocalMixture`. But places under different kernels share no field, so correlation fades
+    beyond the bandwidth whatever the variograms say.
+    """
+
+    def between(self, a: Sites, b: Sites) -> Floats:
+        """Return the field's covariance, without noise."""
+        one, other = (kernel_weights(each.xy, self.centres, self.bandwidth) for each in (a, b))
+        total = one @ (self.common * other).T
+        for sills, correlation in zip(self.sills.T, self.shapes.correlations(cdist(a.xy, b.xy)), strict=True):
+            correlation *= one @ (sills * other).T
+            total += correlation
+        return total
+
+    def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
+        """Return random Fourier features. The stations share each wave, with random signs that keep them unrelated."""
+        weights = kernel_weights(sites.xy, self.centres, self.bandwidth)
+        columns = [weights * np.sqrt(self.common)]
+        for sills, waves in zip(self.sills.T, self.shapes.features(sites.xy, rng), strict=True):
+            signs = rng.choice([-1.0, 1.0], (len(sills), waves.shape[1]))
+            columns.append(weights * np.sqrt(sills) @ signs * waves)
+        return np.hstack(columns)
 
 
 @compiled

@@ -50,6 +50,8 @@ class StationArrays:
         (time, station), NaN where there is none.
     solver_name
         ``"dense"`` or ``"vecchia"``: which is to fit and krige the record.
+    splines
+        Whether the stations' means have B-splines in time. The ``phases`` then count the years too.
     """
 
     stations: Sites
@@ -62,6 +64,7 @@ class StationArrays:
     detection_limit: Floats | None = None
     solver_name: str = "dense"
     day: float = 0.0
+    splines: bool = False
 
     @property
     def targets(self) -> Targets:
@@ -200,7 +203,10 @@ class Replicates:
 
 
 class Method(Protocol):
-    """A way to estimate the anomalies' covariance. Its fields are its options."""
+    """A way to estimate the anomalies' covariance. Its fields are its options.
+
+    One that sets ``standardises = False`` gets the anomalies as they are, not divided by ``√w(t)``.
+    """
 
     name: ClassVar[str]
 

@@ -25,6 +25,7 @@ from xr_nscov.estimation.adaptive_family import AdaptiveFamily, StartingTerm
 from xr_nscov.estimation.autocorrelation import batch_means_ratio, long_run_variance
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays
 from xr_nscov.estimation.reml import ChainRule, Prior, maximise
+from xr_nscov.estimation.splines import choose_splines
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import SeasonalBasis
 
@@ -182,8 +183,9 @@ def least_squares_covariances(observed: Booleans, design: Floats) -> Floats:
 
 
 def seasonal_basis(record: StationArrays, values: Floats) -> SeasonalBasis:
-    """Return the harmonics that some values need, or a constant alone if their record is shorter than a year."""
-    return choose_seasons(values, record.phases) if record.spans_a_year else SeasonalBasis.over(record.phases, 0)
+    """Return the harmonics that some values need, of which a record shorter than a year has none, and any splines."""
+    seasons = choose_seasons(values, record.phases) if record.spans_a_year else SeasonalBasis.over(record.phases, 0)
+    return choose_splines(values, record.phases, seasons) if record.splines else seasons
 
 
 def choose_seasons(values: Floats, phases: Floats) -> SeasonalBasis:

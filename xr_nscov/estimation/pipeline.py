@@ -119,7 +119,8 @@ def fit_process(
     if isinstance(method, CovarianceEstimate):
         estimate = method
     else:
-        estimate = method.estimate(pilot.standardised(), pilot.estimate, rng)
+        sample = pilot.standardised() if getattr(method, "standardises", True) else pilot.anomalies
+        estimate = method.estimate(sample, pilot.estimate, rng)
     advance()
 
     # 3. The scale of each time, and the fields that carry the mean between the stations.

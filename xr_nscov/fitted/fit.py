@@ -12,17 +12,19 @@ from dask.system import CPU_COUNT
 from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.base import noise_at
+from xr_nscov.covariance.base import Sites, noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate, Method
 from xr_nscov.estimation.pipeline import STAGES, fit_process, with_gap_smoother
 from xr_nscov.estimation.selection import candidate_transforms, floor_pile
 from xr_nscov.fitted.cluster import DaskCluster
 from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, note_on_pile, without_noise_beyond
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
+from xr_nscov.fitted.spline_mean import with_spline_mean
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_interval, as_method
+from xr_nscov.geo.projection import WGS84
 from xr_nscov.kriging.distribution import Transform
 from xr_nscov.messages import counted, listed
-from xr_nscov.methods import SPARSE_METHODS
+from xr_nscov.methods import SPARSE_METHODS, Extension
 from xr_nscov.performance import Workers, using
 from xr_nscov.solvers.missing import determines_drift, gap_patterns
 from xr_nscov.stations import Network, check_dense_size, check_fittable
@@ -72,16 +74,15 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     frame = Frame.of(network, options.crs, options.flat)
     record = replace(frame.record(network), solver_name=solver_name)
     observed = np.isfinite(network.values)
-    station_means = options.mean == "auto" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
+    station_means = options.mean != "constant" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
     if not station_means:
         _check_enough_at_once(network, record.stations.drift(1 + record.stations.covariates.shape[1]))
 
     _check_options(network, options, station_means)
     _check_uncensored(network, options)
 
-    method: Method | CovarianceEstimate = as_method(options.method)
-    if options.covariance is not None:
-        method = CovarianceEstimate(options.covariance, noise_at(options.covariance, record.stations))
+    record = with_spline_mean(record, network.times) if options.mean == "spline" else record
+    method = _method_for(network, options, frame, record.stations)
     transforms, on_limits = _transforms_to_try(network, options, quiet)
     with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
         fit = fit_process(record, method, transforms, station_means, options.seed, options.screens, bar.update)
@@ -93,6 +94,16 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     return FittedModel(
         process, network, frame, notes, options.seed, recorded, screening=screening if screening.reasons.any() else None
     )
+
+
+def _method_for(network: Network, options: FitOptions, frame: Frame, stations: Sites) -> Method | CovarianceEstimate:
+    """Return the method, with any ids and places among its options matched to the network; or a fixed covariance."""
+    if options.covariance is not None:
+        return CovarianceEstimate(options.covariance, noise_at(options.covariance, stations))
+    if isinstance(method := as_method(options.method), Extension):
+        ids = [str(station) for station in network.stations]
+        return method.on_network(ids, lambda lon, lat: frame.plane.project(lon, lat, WGS84))
+    return method
 
 
 def choose_solver(network: Network, options: FitOptions) -> str:
@@ -159,7 +170,8 @@ def within_limits(
 
 
 def _keeps_units(network: Network, options: FitOptions) -> bool:
-    return options.covariance is not None or bool(network.areal.any())
+    given_matrix = isinstance(options.method, Extension) and options.method.matrix is not None
+    return options.covariance is not None or given_matrix or bool(network.areal.any())
 
 
 def _piles(network: Network, options: FitOptions, earlier: Floats | None = None) -> dict[int, float]:
@@ -208,6 +220,10 @@ def _check_uncensored(network: Network, options: FitOptions) -> None:
 
 
 def _check_options(network: Network, options: FitOptions, station_means: bool) -> None:
+    if options.mean == "spline" and not station_means:
+        raise ValueError(
+            f"mean='spline' needs {FEWEST_READINGS_FOR_MEANS} readings at the typical station. Leave mean= out."
+        )
     if options.autoregressive and not (station_means and options.covariance is None):
         raise ValueError(
             f"autoregressive=True needs mean='auto', a fitted covariance and {FEWEST_READINGS_FOR_MEANS} readings at "

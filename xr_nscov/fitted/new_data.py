@@ -12,8 +12,10 @@ from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.fit import check_non_negative, within_limits
 from xr_nscov.fitted.limits import censored_for_logarithm, check_within_learnt_limits
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
+from xr_nscov.fitted.spline_mean import within_span
 from xr_nscov.fitted.state import FittedModel, Screening, as_interval
 from xr_nscov.fitted.times import are_dates
+from xr_nscov.kriging.spline_basis import SplineBasis
 from xr_nscov.messages import counted, listed
 from xr_nscov.stations import Network, working_stations
 
@@ -42,7 +44,9 @@ def with_network(fitted: FittedModel, new: Network) -> FittedModel:
         warn_of_outlying_times(network, history)
     network = _within_model_limits(fitted, network)
     _check_values(fitted, network, history)
-    process = condition(fitted.process, fitted.frame.record(network), fitted.seed)
+    record, basis = fitted.frame.record(network), fitted.process.seasons
+    record = within_span(record, network.times, basis) if isinstance(basis, SplineBasis) else record
+    process = condition(fitted.process, record, fitted.seed)
     # The screening also remembers the stations that the fit left out.
     needed = reasons.any() or len(in_fit) < len(readings.stations)
     return replace(fitted, process=process, network=network, screening=screening if needed else None, history=history)

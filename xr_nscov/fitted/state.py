@@ -50,7 +50,7 @@ class FitOptions:
             raise TypeError(f"covariance must be an ns.Matern(sill=..., range=...), not {self.covariance!r}.")
         if self.covariance is not None and method != Adaptive():
             raise ValueError(f"covariance= fixes what method={self.method!r} would fit. Give only one of them.")
-        check_choice("mean", self.mean, ("auto", "constant"))
+        check_choice("mean", self.mean, ("auto", "constant", "spline"))
         check_choice("transform", self.transform, ("auto", None, "none", "sqrt", "log"))
         check_choice("outliers", self.outliers, ("auto", "keep"))
         check_choice("solver", self.solver, ("auto", "dense", "vecchia"))

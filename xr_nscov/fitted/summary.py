@@ -15,6 +15,7 @@ from xr_nscov.fitted.state import FittedModel, as_method
 from xr_nscov.geo.projection import Sphere
 from xr_nscov.kriging.ar1 import Shares
 from xr_nscov.kriging.process import Process
+from xr_nscov.kriging.spline_basis import SplineBasis
 from xr_nscov.messages import counted
 from xr_nscov.stations import Network
 
@@ -173,6 +174,8 @@ def _mean(fitted: FittedModel) -> str:
     if process.mean_fields:
         harmonics = process.seasons.harmonics
         text = "kriged station means" + f" and {counted(harmonics, 'annual harmonic')}" * (harmonics > 0)
+        if isinstance(process.seasons, SplineBasis):
+            text += f", plus {process.seasons.size} B-splines in time, a number chosen by AIC"
     terms = [f"a slope on {name}" for name in frame.fixed]
     if terms and len(process.anomalies.stations.nodes) <= _MOST_STATIONS_FOR_SLOPES:
         drift = drift_parameters(fitted)

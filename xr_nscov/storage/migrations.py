@@ -76,6 +76,10 @@ def _to_format_3(model: Node) -> None:
             node["fields"]["sources"] = None
         if node["kind"] == "options":
             node["fields"] |= {"outliers": "keep", "solver": "dense", "limits": None, "detection_limit": None}
+        if node["kind"] == "method extension":
+            node["fields"]["matrix"] = None
+        if node["kind"] == "method point-variogram":
+            node["fields"]["mixture"] = "sills"
         if node["kind"] == "layer":
             node["fields"] |= {"local_scale": None, "solver": "dense"}
         if node["kind"] == "persistence":

@@ -20,7 +20,7 @@ from xr_nscov.covariance.deformation import (
 )
 from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.covariance.matern import Matern
-from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
+from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture, StationMixture
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening
 from xr_nscov.geo.projection import Plane, Sphere
 from xr_nscov.kriging.ar1 import Autoregression, GapSmoother, Shares
@@ -29,6 +29,8 @@ from xr_nscov.kriging.field import LatentField, LocalScale
 from xr_nscov.kriging.limits import Limited
 from xr_nscov.kriging.process import Draw, Posterior, Process, ScalePrior, SeasonalBasis, Trace
 from xr_nscov.kriging.skewed import Reflected, Shifted
+from xr_nscov.kriging.spline_basis import SplineBasis
+from xr_nscov.methods.extension.given import LabelledMatrix
 from xr_nscov.stations import Network
 
 FORMAT_VERSION = 3
@@ -73,6 +75,7 @@ KINDS: dict[str, Kind] = {
     "footprints": _kind(Footprints, "xy weights"),
     "scale_prior": _kind(ScalePrior, "degrees_of_freedom mean variance_inflation"),
     "seasons": _kind(SeasonalBasis, "harmonics centre rotation"),
+    "splines": _kind(SplineBasis, "harmonics centre rotation knots degree combinations"),
     "autoregression": _kind(
         Autoregression, "basis intercept coefficients slow_coefficient field noise noise_share clock day centred"
     ),
@@ -104,6 +107,7 @@ KINDS: dict[str, Kind] = {
     "deviation_field": _kind(DeviationField, "basis level variation"),
     "extended_covariance": _kind(ExtendedCovariance, "stations matrix centres bandwidth parts"),
     "local_mixture": _kind(LocalMixture, "centres bandwidth shapes common sills nuggets"),
+    "station_mixture": _kind(StationMixture, "centres bandwidth shapes common sills nuggets"),
     "local_shapes": _kind(CorrelationBasis, "ranges smoothness frequencies"),
     "convolved": _kind(KernelConvolution, "grid sills ranges smoothness nuggets stretch broad_sill broad_range common"),
     "node_grid": _kind(NodeGrid, "first spacing rows columns"),
@@ -111,8 +115,9 @@ KINDS: dict[str, Kind] = {
     "method adaptive": _kind(methods.Adaptive, "flexibility"),
     "method stationary": _kind(methods.Stationary),
     "method deformation": _kind(methods.Deformation, "dimensions smoothing weighting"),
-    "method extension": _kind(methods.Extension, "centres bandwidth shrinkage"),
-    "method point-variogram": _kind(methods.PointVariogram, "variogram smoothness spline_size bandwidth"),
+    "method extension": _kind(methods.Extension, "centres bandwidth shrinkage matrix"),
+    "labelled_matrix": _kind(LabelledMatrix, "stations values"),
+    "method point-variogram": _kind(methods.PointVariogram, "variogram smoothness spline_size bandwidth mixture"),
     "method convolution": _kind(methods.Convolution, "nodes criterion smoothness flexibility"),
     "method bayesian-deformation": _kind(
         methods.BayesianDeformation, "bending smoothness variation chains draws warmup progress"

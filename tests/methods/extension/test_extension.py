@@ -182,9 +182,9 @@ def test_too_little_data_is_refused(stations, times, options, message):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("centres", each) for each in (0, 2.5, True, "4")]
+    [("centres", each) for each in (0, 2.5, True, "4", [], [(0, 95)], [(1, 2), (1, 2)])]
     + [("bandwidth", each) for each in (0, np.inf, np.nan)]
-    + [("shrinkage", each) for each in (0, 1.1)],
+    + [("shrinkage", each) for each in (-0.1, 1.1)],
 )
 def test_bad_options_are_refused(name, value):
     with pytest.raises(ValueError, match=f"{name} must be"):

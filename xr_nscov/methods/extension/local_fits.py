@@ -10,16 +10,15 @@ with a Gaussian prior that shrinks it toward the fit to the whole network.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.adaptive import RadialBasis
-from xr_nscov.covariance.base import Covariance
+from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Parameters, Replicates
@@ -108,6 +107,13 @@ def fit_window(family: CovarianceFamily, overall: Parameters, scatter: Floats, w
     return prior.unpack(centre + result.x * prior.spreads)
 
 
+def with_scaled_errors(covariance: ExtendedCovariance, factor: float) -> ExtendedCovariance:
+    """Multiply the local covariances, and so their kriging errors'. The weights and ``Γ`` stay as they are."""
+    root, parts = np.sqrt(factor), cast(tuple[AdaptiveCovariance, ...], covariance.parts)
+    scaled = (replace(part, levels=part.levels + np.log(root), slopes=root * part.slopes) for part in parts)
+    return replace(covariance, parts=tuple(scaled))
+
+
 @dataclass(frozen=True)
 class MatrixExtension:
     """Extends the matrix of the ``used`` stations, and takes the others for new places.
@@ -117,14 +123,15 @@ class MatrixExtension:
     """
 
     sample: Replicates
+    family: AdaptiveFamily
     stationary: CovarianceEstimate
     matrices: StationMatrices
     used: Integers
 
     def estimates(self, centres: Floats, bandwidths: Sequence[float]) -> list[CovarianceEstimate]:
         """Fit a covariance around each centre, and return an estimate for each bandwidth."""
-        stations, parts = self.sample.stations, self._local_covariances(centres)
-        matrix, nugget = self._field_and_nugget
+        stations, parts = self.sample.stations, self.local_covariances(centres)
+        matrix, nugget = self.field_and_nugget()
         estimates = []
         for bandwidth in bandwidths:
             covariance = ExtendedCovariance(stations[self.used], matrix, centres, float(bandwidth), parts)
@@ -133,19 +140,19 @@ class MatrixExtension:
             estimates.append(CovarianceEstimate(covariance, noise))
         return estimates
 
-    def _local_covariances(self, centres: Floats) -> tuple[Covariance, ...]:
+    def local_covariances(self, centres: Floats) -> tuple[AdaptiveCovariance, ...]:
+        """Return a stationary fit around each centre."""
         # One window is the whole network, whose likelihood has already given a better fit than dispersions can.
         if len(centres) == 1:
-            return (self.stationary.covariance,)
-        xy = self.sample.stations.xy
-        family = AdaptiveFamily(self.sample, RadialBasis.around(xy, 0))
+            return (cast(AdaptiveCovariance, self.stationary.covariance),)
+        xy, family = self.sample.stations.xy, self.family
         return tuple(
             family.covariance(fit_window(family, self.stationary.parameters, self.matrices.scatter, self.used[window]))
             for window in windows(xy[self.used], centres)
         )
 
-    @cached_property
-    def _field_and_nugget(self) -> tuple[Floats, Floats]:
+    def field_and_nugget(self) -> tuple[Floats, Floats]:
+        """Return the field's matrix ``Γ`` between the used stations, and their nuggets."""
         used, stations = self.used, self.sample.stations[self.used]
         return take_out_nugget(
             self.matrices.shrunk[np.ix_(used, used)],

@@ -13,12 +13,12 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture
+from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture, StationMixture
 from xr_nscov.estimation.dispersions import Dispersions
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
 from xr_nscov.estimation.nnls import bounded_nnls
 from xr_nscov.estimation.selection import HeldOutScores, held_out_scores, random_folds, variance_inflation
-from xr_nscov.messages import counted, warn
+from xr_nscov.messages import check_choice, counted, warn
 from xr_nscov.methods.option_checks import check_option
 from xr_nscov.methods.point_variogram.empirical import (
     FEWEST_SHARED_TIMES,
@@ -64,6 +64,9 @@ class PointVariogram:
     bandwidth
         Of the kernel, in metres; infinity is stationary. By default it is chosen by cross-validation
         over the stations.
+    mixture
+        What the kernel blends: the stations' ``"sills"``, or an independent field for each of the ``"stations"``,
+        as in the thesis. With the latter, correlation fades beyond the bandwidth.
 
     Examples
     --------
@@ -79,8 +82,10 @@ class PointVariogram:
     smoothness: float | None = None
     spline_size: int | None = None
     bandwidth: float | None = None
+    mixture: Literal["sills", "stations"] = "sills"
 
     def __post_init__(self) -> None:
+        check_choice("mixture", self.mixture, ("sills", "stations"))
         if self.variogram not in ("matern", "shapiro-botha"):
             raise ValueError(f"variogram must be 'matern' or 'shapiro-botha', not {self.variogram!r}.")
         if self.smoothness is not None and self.variogram != "matern":
@@ -99,6 +104,8 @@ class PointVariogram:
                 "point variogram, so the covariance rests on those. method='adaptive' uses every reading."
             )
         mixture = _kernel_mixture(variograms, *fit_models(variograms, self), sample.stations.xy)
+        if self.mixture == "stations":
+            mixture = StationMixture(**vars(mixture))
         estimate = _select_bandwidth(mixture, sample, fitted, variograms.lag_limits, self.bandwidth, rng)
         return replace(estimate, notes=_notes(variograms, self) | estimate.notes)
 
@@ -118,7 +125,8 @@ def _notes(variograms: StationVariograms, options: PointVariogram) -> dict[str, 
     model = "Matérn" if options.variogram == "matern" else "Shapiro–Botha"
     least = f"{sizes.min()} to " if np.ptp(sizes) else ""
     return {
-        "variograms": f"{model} models at {len(sizes)} of {counted(len(variograms.deviation), 'station')}",
+        "variograms": f"{model} models at {len(sizes)} of {counted(len(variograms.deviation), 'station')}"
+        + ", each with a field of its own" * (options.mixture == "stations"),
         "splines": f"{least}{counted(int(sizes.max()), 'coefficient')} a station, "
         + ("chosen by AIC" if options.spline_size is None else f"for spline_size={options.spline_size}"),
         "nugget": f"from {counted(pairs, 'collocated pair')}" if pairs else "fitted, as no collocated pair measures it",

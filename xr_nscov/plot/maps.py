@@ -59,7 +59,11 @@ def raster_box(fitted: FittedModel, raster: xr.DataArray | xr.Dataset) -> Floats
 
 def draw_correlation(fitted: FittedModel, site: Any, common: bool, outlines: Features | None, ax: Axes | None) -> Axes:
     """Draw contours of the correlation with one place."""
-    (xy, name), paths, box = _locate(fitted, site), canvas.outline_paths(fitted, outlines), canvas.network_box(fitted)
+    (xy, name), paths, box = (
+        locate_site(fitted, site),
+        canvas.outline_paths(fitted, outlines),
+        canvas.network_box(fitted),
+    )
     margin = 0.05 * np.max(box[1] - box[0])
     box = np.array([np.minimum(box[0], xy - margin), np.maximum(box[1], xy + margin)])
     nodes, geometry = canvas.lattice(box, _CONTOUR_CELLS), local_correlation(fitted)
@@ -135,7 +139,7 @@ def covariate_caveat(fitted: FittedModel) -> str:
     return f"\nwith {', '.join(fitted.frame.fixed)} at the stations' mean" if fitted.frame.fixed else ""
 
 
-def _locate(fitted: FittedModel, site: Any) -> tuple[Floats, str]:
+def locate_site(fitted: FittedModel, site: Any) -> tuple[Floats, str]:
     """Return the plane coordinates of a station or a point, and what to call it."""
     if isinstance(site, gpd.GeoDataFrame | gpd.GeoSeries):
         if len(site) != 1 or site.geometry.isna().any() or site.geometry.is_empty.any():

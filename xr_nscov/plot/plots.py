@@ -147,6 +147,62 @@ class Plots:
         return draw_dispersions(self._fitted, ax)
 
     @documented(PLOTTING)
+    def principal_axes(self, site: Any, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the directions of most and least stretch at one place, under each draw of a Bayesian deformation.
+
+        Parameters
+        ----------
+        site
+            A station's id, or a GeoSeries or GeoDataFrame of one point.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, each as long as its stretch (Damian, Sampson and Guttorp 2001, Figure 5).
+        """
+        from xr_nscov.plot.posterior import draw_principal_axes
+
+        return draw_principal_axes(self._fitted, site, ax)
+
+    @documented(PLOTTING)
+    def posterior_dispersions(self, station: Any, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw a Bayesian model's dispersions between one station and its 40 nearest, and the empirical ones.
+
+        Parameters
+        ----------
+        station
+            Its id.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Box plots, on the transformed scale and with the nugget (Damian, Sampson and Guttorp 2001, Figure 9).
+        """
+        from xr_nscov.plot.posterior import draw_posterior_dispersions
+
+        return draw_posterior_dispersions(self._fitted, station, ax)
+
+    @documented(PLOTTING)
+    def posterior_parameters(self, sites: Any, *, outlines: Features | None = None, ax: Any = None) -> np.ndarray:
+        """Map a Bayesian convolution's sill, range and smoothness, and draw their densities at some places.
+
+        They are those of the structure ``"local"`` in ``model.parameters`` (Fuentes and Smith, Figures 2 and 3).
+
+        Parameters
+        ----------
+        sites
+            Up to ten stations' ids, or a GeoSeries or GeoDataFrame of so many points.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+            Six axes: the maps of the three posterior medians, then the densities.
+        """
+        from xr_nscov.plot.posterior import draw_posterior_parameters
+
+        return draw_posterior_parameters(self._fitted, sites, outlines, ax)
+
+    @documented(PLOTTING)
     def point_variograms(self, variograms: xr.Dataset, *, stations: Any = None, ax: Any = None) -> np.ndarray:
         """Draw some stations' point variograms, with their bands and fitted curves.
 

@@ -17,7 +17,7 @@ Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
 def posterior_tree(fitted: FittedModel) -> xr.DataTree:
     """Return the chains in the groups that ArviZ expects."""
-    posterior = _posterior(fitted)
+    posterior = posterior_of(fitted)
 
     def group(traces: dict[str, Trace]) -> xr.Dataset:
         dataset = xr.Dataset(
@@ -37,7 +37,7 @@ def over_draws(
     """Return what is computed from the model's covariance, or its quantiles over some of the posterior's draws."""
     if quantiles is None:
         return compute(fitted)
-    _posterior(fitted)
+    posterior_of(fitted)
     levels = Request.of("field", quantiles, None).levels
     members = fitted.process.members(most)
     if (np.minimum(levels, 1 - levels) < 1 / (len(members) + 1) - 1e-9).any():
@@ -53,7 +53,8 @@ def over_draws(
     return draws.quantile(levels, "draw", method="weibull", skipna=False, keep_attrs=True).rename(quantile="level")
 
 
-def _posterior(fitted: FittedModel) -> Posterior:
+def posterior_of(fitted: FittedModel) -> Posterior:
+    """Return a model's posterior, or say which methods have one."""
     if fitted.process.posterior is None:
         raise ValueError("The model has no posterior. Fit with 'bayesian-deformation' or 'bayesian-convolution'.")
     return fitted.process.posterior

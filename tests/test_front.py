@@ -125,8 +125,9 @@ def test_links_in_the_manual_lead_somewhere():
 
 @pytest.mark.slow
 def test_the_bayesian_example_brackets_its_covariance():
-    found = run("bayesian_fit")
-    low, median, high = found["limits"].values
+    found = run("damian_sampson_guttorp")
+    assert imread("damian.png").std() > 0.1
+    low, median, high = found["limits"].values[:, 1]
     assert 0 < low < median < high < 2 * median
     assert low < found["model"].covariance(found["cities"])[0, 1] < high
 

@@ -25,9 +25,10 @@ from xr_nscov.estimation.adaptive_family import AdaptiveFamily, StartingTerm
 from xr_nscov.estimation.autocorrelation import batch_means_ratio, long_run_variance
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays
 from xr_nscov.estimation.reml import ChainRule, Prior, maximise
-from xr_nscov.estimation.splines import choose_splines
+from xr_nscov.estimation.splines import choose_splines, fit_splines
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import SeasonalBasis
+from xr_nscov.kriging.spline_basis import SplineBasis
 
 # Multiplies (time, station) values by the precision of the stations present at each time.
 ApplyPrecision: TypeAlias = Callable[[Floats], Floats]
@@ -72,11 +73,26 @@ def fit_means(
 
     Without ``seasons``, the stations get no means of their own.
     """
+    if isinstance(seasons, SplineBasis):
+        return _fit_with_splines(record, latent, seasons, anomalies)
     apply_precision = exchangeable_precision(latent) if anomalies is None else anomalies.solver().apply_precision
     if seasons is None:
         return _fit_slopes(latent, record.varying, apply_precision)
     drift = record.stations.drift(1 + record.stations.covariates.shape[1])
     return fit_station_means(latent, seasons(record.phases), record.varying, drift, apply_precision)
+
+
+def _fit_with_splines(
+    record: StationArrays, latent: Floats, basis: SplineBasis, anomalies: LatentField | None
+) -> StationMeans:
+    """Fit the network's own spline, then the stations' levels and seasons, then their departures from that spline."""
+    functions = basis(record.phases)[:, 1 + basis.rotation.shape[1] :]
+    # The network's trend would otherwise enter the level of a station that saw only a part of it.
+    rough = fit_means(record, latent, basis.seasons, None).anomalies
+    shared = fit_splines(rough, functions, None).mean(axis=1, keepdims=True)
+    plain = fit_means(record, latent - functions @ shared, basis.seasons, anomalies)
+    own = fit_splines(plain.anomalies, functions, anomalies)
+    return StationMeans(np.vstack([plain.coefficients, shared + own]), plain.slopes, plain.anomalies - functions @ own)
 
 
 def exchangeable_precision(values: Floats) -> ApplyPrecision:
@@ -250,30 +266,37 @@ class _MeanFamily:
 
 
 def fit_mean_fields(
-    anomalies: LatentField, estimate: CovarianceEstimate, coefficients: Floats, design: Floats
+    anomalies: LatentField, estimate: CovarianceEstimate, coefficients: Floats, seasons: SeasonalBasis, phases: Floats
 ) -> tuple[LatentField, ...]:
     """Return a field for the level and, if there are seasonal terms, one that they all share.
 
-    ``coefficients`` is (function, station) and ``design`` (time, function).
+    ``coefficients`` is (function, station). Any splines share a third field.
     """
-    errors = _estimation_errors(anomalies, anomalies.noise - estimate.station_noise, design)
+    design, known_noise = seasons(phases), anomalies.noise - estimate.station_noise
+    seasonal = 1 + seasons.rotation.shape[1]
+    errors = _estimation_errors(anomalies, known_noise, design[:, :seasonal], design[:, seasonal:])
     long_run_ratio = long_run_variance(anomalies.values) / (np.nanmean(anomalies.values**2) + 1e-300)
     # Slow drifts, which a lag-one correlation misses, stay in the level but hardly touch the seasons.
     error, variance = anomalies.leave_one_out
     ratios = max(long_run_ratio, batch_means_ratio(error / np.sqrt(variance))), long_run_ratio
     shares = [float(ratio * anomalies.scales.mean() / len(design)) for ratio in ratios]
-    groups = [rows for rows in np.split(np.arange(len(coefficients)), [1]) if len(rows)]
+    groups = [rows for rows in np.split(np.arange(len(coefficients)), [1, seasonal]) if len(rows)]
     return tuple(
         _fit_field(anomalies, coefficients[rows], errors[rows], estimate, share)
-        for rows, share in zip(groups, shares, strict=False)
+        for rows, share in zip(groups, [*shares, shares[1]], strict=False)
     )
 
 
-def _estimation_errors(anomalies: LatentField, known_noise: Floats, design: Floats) -> Floats:
+def _estimation_errors(anomalies: LatentField, known_noise: Floats, design: Floats, splines: Floats) -> Floats:
     """Return the (function, station) variance that gaps and known measurement errors add to the coefficients."""
     observed = np.isfinite(anomalies.values)
-    own = least_squares_covariances(observed, design).diagonal(axis1=1, axis2=2).T
-    complete = least_squares_covariances(np.ones((len(design), 1), dtype=bool), design)[0].diagonal()[:, None]
+
+    def variances(present: Booleans) -> Floats:
+        seasonal = least_squares_covariances(present, design).diagonal(axis1=1, axis2=2).T
+        # The splines are fitted after the level and the seasons, and cannot blur them.
+        return np.vstack([seasonal, 1 / (1 + splines.T**2 @ present)])
+
+    own, complete = variances(observed), variances(np.ones((len(design), 1), dtype=bool))
     # Only the part of an anomaly that the other stations cannot predict is lost in a gap.
     error, variance = anomalies.leave_one_out
     unpredictable = np.nansum(variance, axis=0) / observed.sum(axis=0) * long_run_variance(error / np.sqrt(variance))

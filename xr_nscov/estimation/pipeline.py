@@ -235,7 +235,7 @@ def _assemble(
         anomalies, scale_prior = fit_scales(anomalies, estimate.variance_inflation)
     mean_fields: tuple[LatentField, ...] = ()
     if pilot.seasons is not None:
-        mean_fields = fit_mean_fields(anomalies, estimate, pilot.means.coefficients, pilot.seasons(record.phases))
+        mean_fields = fit_mean_fields(anomalies, estimate, pilot.means.coefficients, pilot.seasons, record.phases)
     return Process(
         distribution=PredictiveDistribution(pilot.transform),
         anomalies=anomalies,

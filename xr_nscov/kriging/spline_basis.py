@@ -49,8 +49,13 @@ class SplineBasis(SeasonalBasis):
         """How many B-splines there are."""
         return len(self.knots) - self.degree - 1
 
+    @property
+    def seasons(self) -> SeasonalBasis:
+        """The first functions alone."""
+        return SeasonalBasis(self.harmonics, self.centre, self.rotation)
+
     def __call__(self, phases: Floats) -> Floats:
         """Return the (time, function) values, the constant first. The phases must lie between the knots."""
-        seasonal = super().__call__(phases)
+        seasonal = self.seasons(phases)
         splines = BSpline.design_matrix(phases, self.knots, self.degree).toarray()
         return np.hstack([seasonal, np.hstack([seasonal, splines]) @ self.combinations])

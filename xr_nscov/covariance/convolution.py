@@ -129,6 +129,8 @@ class KernelConvolution:
 
     def between_areas(self, a: Sites, b: Sites) -> Floats:
         """Return the covariance of means over the sites, at a cost that the number of nodes hardly moves."""
+        if not len(a) or not len(b):
+            return np.empty((len(a), len(b)))
         pieces = self.grid.pieces(a)
         return self.common + self.regularised.between(pieces, pieces if b is a else self.grid.pieces(b))
 

@@ -6,6 +6,10 @@ This is Fuentes and Smith's (14), with each field's amplitude ``aₘ`` taken at 
 fields can then come first. All the ``ρₘ`` are splines on the same knots, so it is one spline for each pair of areas,
 and a pair of nodes costs the same however many fields there are. The result is still the covariance of some sums of
 the fields, so it is positive definite. An area over which the amplitudes change much is taken node by node.
+
+A few nodes let through fine variation that a true mean averages out, and a fit makes up for it with too high a
+smoothness. So each node has a radius ``r``, and ``hᵢⱼ² = |sᵢ − sⱼ|² + rᵢ² + rⱼ²``, even where ``i`` is ``j``. A Matérn
+correlation is a mixture of Gaussian ones. This damps the narrow ones by a factor for each node, so it stays valid.
 """
 
 from collections.abc import Callable
@@ -13,12 +17,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numba.extending import register_jitable
-from scipy.sparse import csr_array
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern_table import STEP, CommonKnots, spline, spline_slope, spline_weights
 from xr_nscov.performance import compiled
+
+# A node's squared radius is the second moment of its piece of the area. The four nodes of a Gauss rule already have the
+# area's moments, and need only this part of that. Fits to square cells then get an exponential field's variance within
+# a cell to 2%, where they otherwise miss it by 30%.
+_GAUSS_NODES, _GAUSS_PART = 4, 0.2
 
 
 class Pieces(NamedTuple):
@@ -26,21 +34,22 @@ class Pieces(NamedTuple):
 
     Attributes
     ----------
-    xy, shares
-        Each node's place, and its share of its site.
+    xy, shares, squared_radii
+        Each node's place, its share of its site, and ``r²``.
     starts
         The first node of each piece. One more ends the last.
     weights
         The (piece, field) mean weights.
-    to_sites
-        The (site, piece) matrix that adds the pieces up.
+    sites
+        The site of each piece.
     """
 
     xy: Floats
     shares: Floats
+    squared_radii: Floats
     starts: Integers
     weights: Floats
-    to_sites: csr_array
+    sites: Integers
 
     @classmethod
     def of(cls, sites: Sites, weights: Callable[[Floats], Floats], widest: Floats) -> Self:
@@ -49,12 +58,20 @@ class Pieces(NamedTuple):
         if sites.footprints is not None:
             site, node = np.nonzero(sites.footprints.weights)
             shares = sites.footprints.weights[site, node]
+        moments = sites.average((xy - sites.average(xy)[site]) ** 2)
+        squared_radii = (
+            shares * (moments.sum(axis=1) * np.where(np.bincount(site) == _GAUSS_NODES, _GAUSS_PART, 1))[site]
+        )
         # A uniform distribution is √12 standard deviations wide.
-        widths = np.sqrt(12 * sites.average((xy - sites.average(xy)[site]) ** 2))
-        starts = np.flatnonzero(np.any(widths > widest, axis=1)[site] | (np.diff(site, prepend=-1) > 0))
+        wide = np.any(np.sqrt(12 * moments) > widest, axis=1)
+        starts = np.flatnonzero(wide[site] | (np.diff(site, prepend=-1) > 0))
         means = np.add.reduceat(shares[:, None] * weights(xy).T, starts) / np.add.reduceat(shares, starts)[:, None]
-        to_sites = csr_array((np.ones(len(starts)), (site[starts], np.arange(len(starts)))))
-        return cls(xy, shares, np.append(starts, len(xy)), means, to_sites)
+        return cls(xy, shares, squared_radii, np.append(starts, len(xy)), means, site[starts])
+
+    def add_up(self, values: Floats, axis: int) -> Floats:
+        """Add each site's pieces along an axis."""
+        firsts = np.flatnonzero(np.diff(self.sites, prepend=-1))
+        return values if len(firsts) == len(self.sites) else np.add.reduceat(values, firsts, axis)
 
 
 class RegularisedSum(NamedTuple):
@@ -71,7 +88,7 @@ class RegularisedSum(NamedTuple):
         _add_pairs(total, self._runs(a, fields), self._runs(b, fields), table, self.correlations.start, b is a)
         if b is a:
             total += np.tril(total, -1).T
-        return np.ascontiguousarray(a.to_sites @ (b.to_sites @ total.T).T)
+        return a.add_up(b.add_up(total, axis=1), axis=0)
 
     def chain_rule(self, pieces: Pieces, gradient: Floats) -> tuple[Floats, Floats]:
         """Carry back a symmetric gradient with respect to ``between(pieces, pieces)``.
@@ -81,9 +98,9 @@ class RegularisedSum(NamedTuple):
         by_field, by_metric
             By each field's log variance, log range and log smoothness, as rows; and by the square of the stretch.
         """
-        fields, sites = self._reaching(pieces, pieces), pieces.to_sites.T
+        fields, gradient = self._reaching(pieces, pieces), gradient[np.ix_(pieces.sites, pieces.sites)]
         knots, start = self.correlations.knots[..., fields], self.correlations.start
-        table, gradient = np.ascontiguousarray(knots[0]), np.ascontiguousarray(sites @ (sites @ gradient).T)
+        table = np.ascontiguousarray(knots[0])
         by_table, by_sill, by_lag = np.zeros_like(table), np.zeros(len(fields)), np.zeros(3)
         _differentiate_pairs(by_table, by_sill, by_lag, gradient, self._runs(pieces, fields), table, start)
         by_field, unstretch = np.zeros((3, len(self.deviations))), np.linalg.inv(self.stretch)
@@ -98,27 +115,29 @@ class RegularisedSum(NamedTuple):
     def _runs(self, pieces: Pieces, fields: Integers) -> "_Runs":
         amplitudes = np.ascontiguousarray((pieces.weights * self.deviations)[:, fields])
         x, y = (pieces.xy @ self.stretch).T.copy()
-        return _Runs(x, y, pieces.shares, pieces.starts, amplitudes)
+        return _Runs(x, y, pieces.shares, pieces.squared_radii, pieces.starts, amplitudes, np.diff(pieces.starts).max())
 
 
 class _Runs(NamedTuple):
-    """`Pieces` on the isotropic plane, with (piece, field) amplitudes."""
+    """`Pieces` on the isotropic plane, with (piece, field) amplitudes, and the size of the largest."""
 
     x: Floats
     y: Floats
     shares: Floats
+    squared_radii: Floats
     starts: Integers
     amplitudes: Floats
+    most_nodes: int
 
 
 # The rows of the (row, pair of nodes) array that describes a pair of pieces.
-_SHARE, _POSITION, _X, _Y = range(4)
+_SHARE, _POSITION, _X, _Y, _SQUARED = range(5)
 
 
 @compiled
 def _add_pairs(total: Floats, a: _Runs, b: _Runs, table: Floats, start: float, lower: bool) -> None:
     """Fill in the covariances between pieces, given the (knot, field) table; with ``lower``, up to the diagonal."""
-    lags = np.empty((4, np.diff(a.starts).max() * np.diff(b.starts).max()))
+    lags = np.empty((5, a.most_nodes * b.most_nodes))
     sills, curve = np.empty(table.shape[1]), np.empty(len(table))
     for i in range(len(total)):
         for j in range(i + 1 if lower else total.shape[1]):
@@ -136,10 +155,10 @@ def _differentiate_pairs(
 ) -> None:
     """Apply the chain rule to `_add_pairs`.
 
-    ``by_sill`` receives what coincident nodes add to the gradient by each log variance. ``by_lag`` receives the
-    gradient by log distance, times the ``xx``, ``xy`` and ``yy`` of the lag's direction.
+    ``by_sill`` receives what coincident points add to the gradient by each log variance. ``by_lag`` receives the
+    gradient by log distance, times the ``xx``, ``xy`` and ``yy`` of the lag over ``h²``.
     """
-    lags, sills = np.empty((4, np.diff(runs.starts).max() ** 2)), np.empty(table.shape[1])
+    lags, sills = np.empty((5, runs.most_nodes**2)), np.empty(table.shape[1])
     curve, by_curve = np.empty(len(table)), np.zeros(len(table))
     by_xx = by_xy = by_yy = 0.0
     for i in range(len(gradient)):
@@ -152,7 +171,7 @@ def _differentiate_pairs(
                 t = lags[_POSITION, pair] - k
                 for offset, basis in enumerate(spline_weights(t)):
                     by_curve[np.uintp(k + offset)] += share * basis
-                slope = share * spline_slope(curve, k, t) / (x * x + y * y)
+                slope = share * spline_slope(curve, k, t) / lags[_SQUARED, pair]
                 by_xx, by_xy, by_yy = by_xx + slope * x * x, by_xy + slope * x * y, by_yy + slope * y * y
             for k in range(first, last):
                 _add_multiple(by_table[k], sills, by_curve[k])
@@ -163,21 +182,23 @@ def _differentiate_pairs(
 
 @register_jitable(inline="always")
 def _lags(lags: Floats, a: _Runs, b: _Runs, i: int, j: int, start: float, knots: int) -> tuple[int, int, int, float]:
-    """Describe the pairs of distinct nodes of two pieces.
+    """Describe the pairs of nodes of two pieces, but for points that coincide.
 
-    Return their number, the range of knots that they need, and the share of the pairs that coincide.
+    Return their number, the range of knots that they need, and the share of the pairs that are left out.
     """
     count, least, most, coincident = 0, knots - 4.0, 0.0, 0.0
     for one in range(a.starts[i], a.starts[i + 1]):
         for other in range(b.starts[j], b.starts[j + 1]):
             x, y, share = a.x[one] - b.x[other], a.y[one] - b.y[other], a.shares[one] * b.shares[other]
-            if x == 0 and y == 0:
+            squared = x * x + y * y + a.squared_radii[one] + b.squared_radii[other]
+            if squared == 0:
                 coincident += share
                 continue
-            position = (np.log(x * x + y * y) / 2 - start) * (1 / STEP)
+            position = (np.log(squared) / 2 - start) * (1 / STEP)
             # Written so that NaN lands inside the table too.
             position = min(position, knots - 4.0) if position > 0 else 0.0
-            lags[_SHARE, count], lags[_POSITION, count], lags[_X, count], lags[_Y, count] = share, position, x, y
+            lags[_SHARE, count], lags[_POSITION, count] = share, position
+            lags[_X, count], lags[_Y, count], lags[_SQUARED, count] = x, y, squared
             count, least, most = count + 1, min(least, position), max(most, position)
     return count, int(least), int(most) + 4, coincident
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import xr_nscov as ns
 from xr_nscov.covariance.base import Footprints, Sites, block_covariance
-from xr_nscov.covariance.convolution import NodeGrid
+from xr_nscov.covariance.convolution import KernelConvolution, NodeGrid
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.reml import Block
 from xr_nscov.methods.convolution import neighbour_basis
@@ -18,10 +18,10 @@ XY = synthetic.places(20)
 EVERYONE = np.arange(len(XY))
 
 
-def squares(widths):
-    """Sites of 3 × 3 nodes, or of one where the width is zero."""
-    steps = np.indices((3, 3)).reshape(2, -1).T / 3 - 1 / 3
-    weights = np.where(widths[:, None] > 0, 1 / 9, np.eye(9)[0])
+def squares(widths, side=3):
+    """Sites of so many nodes a side, or of one where the width is zero."""
+    steps = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side - 0.5
+    weights = np.where(widths[:, None] > 0, 1 / side**2, np.eye(side**2)[0])
     return Sites(XY, np.empty((len(XY), 0)), Footprints(XY[:, None] + widths[:, None, None] * steps, weights))
 
 
@@ -33,14 +33,27 @@ def family_and_parameters(widths):
     return family, prior, prior.pack(prior.centre) + 0.4 * rng.standard_normal(len(prior.spreads))
 
 
-@pytest.mark.parametrize(("widths", "tolerance"), [([0, 60e3, 150e3], 1e-6), ([0, 5e3, 15e3, 90e3], 2e-3)])
-def test_the_covariance_of_areas_is_the_mean_of_that_of_their_nodes(widths, tolerance):
+@pytest.mark.parametrize("widths", [[0, 2e3, 8e3], [0, 30e3, 60e3]])
+def test_the_covariance_of_areas_is_the_mean_of_that_of_their_points(widths):
     family, prior, vector = family_and_parameters(widths)
-    covariance, sites = family.covariance(prior.unpack(vector)), family.sample.stations
-    expected = sites.average(sites.average(covariance.between(sites.nodes, sites.nodes)).T)
+    covariance = family.covariance(prior.unpack(vector))
+    sites, fine = (squares(np.resize(widths, len(XY)), side)[:9] for side in (5, 14))
+    expected = fine.average(fine.average(covariance.between(fine.nodes, fine.nodes)).T)
+    tolerance = 0.02 * np.max(covariance.variance(sites) - expected.diagonal())
     assert_allclose(block_covariance(covariance, sites, sites), expected, atol=tolerance)
     assert_allclose(block_covariance(covariance, sites[:7], sites), expected[:7], atol=tolerance)
-    assert_allclose(block_covariance(covariance, Sites.at(XY[:1]), sites), expected[:1], atol=tolerance)
+    assert_allclose(block_covariance(covariance, Sites.at(XY[:1]), sites)[0, ::3], expected[0, ::3], atol=1e-6)
+
+
+def test_four_nodes_give_the_variogram_within_a_cell():
+    cells = synthetic.raster(lambda xy: xy[..., 0], cells=14, margin=0)
+    fitted = cells.nscov.fit(covariance=ns.Matern(sill=1, range=1e5), support="cell", crs=synthetic.CRS)._fitted
+    sites = fitted.frame.record(fitted.network).stations
+    assert sites.footprints.weights.shape == (196, 4)
+    one, far = np.ones(1), 1e3 * abs(cells.rio.resolution()[0])
+    linear = KernelConvolution(NodeGrid.over(sites.xy, 1), one, far * one, one / 2, 0 * one, np.eye(2), 0, far, 0)
+    # The mean distances within a unit square, and between two that share a side.
+    assert_allclose(1e3 * (1 - block_covariance(linear, sites[:1], sites[:2])[0]), [0.5214, 1.0881], atol=0.015)
 
 
 def test_the_fitted_matrix_is_that_of_the_covariance_and_areas_have_no_nugget():
@@ -57,7 +70,7 @@ def test_the_gradient_matches_finite_differences(widths):
     likelihood = BlockLikelihood(family, Block(EVERYONE)).negative_log_likelihood
     values = [[likelihood(prior.unpack(vector + s * step))[0] for s in (1e-4, -1e-4)] for step in np.eye(len(vector))]
     gradient = prior.pack(likelihood(prior.unpack(vector))[1])
-    assert_allclose(gradient, np.subtract(*np.transpose(values)) / 2e-4, rtol=1e-3, atol=1e-3)
+    assert_allclose(gradient, np.subtract(*np.transpose(values)) / 2e-4, atol=1e-4 * np.abs(gradient).max())
 
 
 def test_cells_show_where_the_field_is_rough_and_its_intervals_hold_on_both_sides(tmp_path):

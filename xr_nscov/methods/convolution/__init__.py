@@ -34,6 +34,8 @@ SIDES = (2, 3, 4, 6, 8, 11)
 _LONGEST_SIDE = 20
 # Grids with fewer stations for each node are not tried, as their nodes would rest on the penalty alone.
 _STATIONS_FOR_A_NODE = 3
+# Grids with more than this for each node are passed over for finer ones, which such data can well afford.
+_MOST_FOR_A_NODE = 400
 # The criterion need not fall steadily, so the search ends only when so many grids in a row fail to beat the best.
 _PATIENCE = 2
 
@@ -150,8 +152,9 @@ def _select_grid(
 ) -> GridChoice:
     """Refine the grid until the criterion stops falling, or the stations cannot support more nodes."""
     xy = stationary.family.sample.stations.xy
-    most = len(np.unique(xy, axis=0)) // _STATIONS_FOR_A_NODE
-    grids = [grid for side in sides if len(grid := NodeGrid.over(xy, side)) <= most]
+    places = len(np.unique(xy, axis=0))
+    grids = [grid for side in sides if _STATIONS_FOR_A_NODE * len(grid := NodeGrid.over(xy, side)) <= places]
+    grids = [grid for grid in grids if _MOST_FOR_A_NODE * len(grid) >= places] or grids[-1:]
     if not grids:
         return GridChoice(stationary, "1 × 1, so stationary, as there are too few stations for more")
     fits, scores = [stationary], [_information_criterion(stationary, criterion)]

@@ -9,7 +9,6 @@ summed over the field's coefficients ``θ``; ``γ`` is how many of them the data
 and the penalty ``Λ`` also give the fit's effective degrees of freedom, ``tr[I (I + Λ)⁻¹]``, for AIC and BIC.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,10 +23,12 @@ from xr_nscov.estimation.reml import (
     block_system,
     conditioned,
     independent_columns,
+    likelihood_blocks,
     maximise,
     simulated_gradients,
 )
 from xr_nscov.methods.convolution.node_parameters import VARIATIONS, ConvolutionFamily
+from xr_nscov.performance import spread
 from xr_nscov.solvers.likelihood import ExactLikelihood
 
 # A spread is shrunk toward this, with the weight of one coefficient: neighbouring nodes differ by about a third.
@@ -46,10 +47,16 @@ _INFORMATION_DRAWS = 150
 _DRAWS_FOR_A_PARAMETER = 3
 # Blocks' errors average out, so up to this many of them share the draws.
 _BLOCKS_SHARING_DRAWS = 4
-# Among very many blocks, each node reaches at least this share of them, so that many can share.
-_SHARE_REACHED = 1 / 8
+# With so many draws from each of very many blocks, a node of even the finest grid gets some hundreds.
+_DRAWS_FROM_MANY, _MANY_BLOCKS = 16, 48
+# The information of so many blocks is held at once: 330 MB on the finest grid.
+_BLOCKS_AT_ONCE = 16
+# It costs about as much as an optimum, so it is found again only if the parameters move by so many standard errors.
+_STALE_MOVE = 1.0
 # Gains in log likelihood below this cannot sway a criterion.
 _NEGLIGIBLE_GAIN = 0.5
+# A rough fit need only come near: it has so many times the tolerance, and takes at most so many stations.
+_ROUGH_TOLERANCE, _ROUGH_STATIONS = 3, 1500
 
 
 @dataclass(frozen=True)
@@ -106,17 +113,21 @@ def fit_penalised(
         spreads |= {name: flexibility or earlier.prior.spread[name] for name in earlier.family.varying}
     start = family.prior(spreads).centre if earlier is None else _carried_over(earlier, family)
     tolerance = max(1e-4, _NEGLIGIBLE_GAIN / np.isfinite(family.sample.values).sum())
-    information = None
+    if earlier is None or not earlier.family.varying:
+        # Steps by the information go astray if it was found far from the optimum, so a rough fit comes first.
+        prior = _tightened(family.prior(spreads), family.weight)
+        start = maximise(family, prior, start, _ROUGH_TOLERANCE * tolerance, _ROUGH_STATIONS).parameters
+    information = _information(family, family.prior(spreads), start)
     for _ in range(_ROUNDS):
         prior = family.prior(spreads)
-        # Tightening the prior has the same optimum as discounting the likelihood.
-        tightened = {name: spread * np.sqrt(family.weight) for name, spread in prior.spread.items()}
-        optimum = maximise(family, Prior(prior.centre, tightened), start, tolerance)
-        # The information costs as much as the optimum, and hardly changes with the penalty.
-        information = _information(family, prior, optimum) if information is None else information
+        tightened = _tightened(prior, family.weight)
+        optimum = maximise(family, tightened, start, tolerance, information=information / family.weight)
+        move = prior.pack(optimum.parameters) - prior.pack(start)
+        if move @ information @ move > _STALE_MOVE**2 * len(move):
+            information = _information(family, prior, optimum.parameters)
         fit = PenalisedFit(family, prior, optimum, information)
         better = {} if flexibility else _likeliest_spreads(fit)
-        if all(abs(np.log(spread / spreads[name])) < np.log(_SETTLED_RATIO) for name, spread in better.items()):
+        if all(abs(np.log(new / spreads[name])) < np.log(_SETTLED_RATIO) for name, new in better.items()):
             break
         start, spreads = optimum.parameters, spreads | better
     return fit
@@ -124,8 +135,12 @@ def fit_penalised(
 
 def discounted(scatter: Scatter, sample: Replicates) -> Scatter:
     """Count a scatter as the number of complete replicates that its readings would make up."""
-    readings = np.isfinite(sample.values[:, scatter.block.stations]).sum()
-    return scatter._replace(replicates=min(max(round(readings / len(scatter.matrix)), 1), scatter.replicates))
+    return scatter._replace(replicates=min(_complete_replicates(sample, scatter.block), scatter.replicates))
+
+
+def _tightened(prior: Prior, weight: float) -> Prior:
+    """Return the prior that gives the same optimum as discounting the likelihood by ``weight`` does."""
+    return Prior(prior.centre, {name: each * np.sqrt(weight) for name, each in prior.spread.items()})
 
 
 def _carried_over(earlier: PenalisedFit, family: ConvolutionFamily) -> Parameters:
@@ -135,17 +150,29 @@ def _carried_over(earlier: PenalisedFit, family: ConvolutionFamily) -> Parameter
     return family.with_fields(parameters, fields)
 
 
-def _information(family: ConvolutionFamily, prior: Prior, optimum: Optimum) -> Floats:
+def _information(family: ConvolutionFamily, prior: Prior, parameters: Parameters) -> Floats:
     """Estimate the Fisher information as the covariance of simulated gradients."""
-    rng, size = np.random.default_rng(0), len(prior.spreads)
-    blocks = len(optimum.scatters)
-    sharing = max(min(blocks, _BLOCKS_SHARING_DRAWS), int(_SHARE_REACHED * blocks))
-    draws = math.ceil(max(_INFORMATION_DRAWS, _DRAWS_FOR_A_PARAMETER * size) / sharing)
-    total = np.zeros((size, size))
-    for scatter in optimum.scatters:
-        gradients = simulated_gradients(family, prior, optimum.parameters, scatter.block, draws, rng)
-        total += discounted(scatter, family.sample).replicates * gradients.T @ gradients
-    return family.weight * total / draws
+    blocks = likelihood_blocks(family.sample.stations)
+    draws = max(_INFORMATION_DRAWS, _DRAWS_FOR_A_PARAMETER * len(prior.spreads))
+    draws = _DRAWS_FROM_MANY if len(blocks) >= _MANY_BLOCKS else draws // min(len(blocks), _BLOCKS_SHARING_DRAWS)
+    total = np.zeros((len(prior.spreads),) * 2)
+    for run in range(0, len(blocks), _BLOCKS_AT_ONCE):
+        with spread(_block_information, (family, prior), blocks[run : run + _BLOCKS_AT_ONCE]) as informations:
+            total += sum(informations(parameters, draws))
+    return family.weight * total
+
+
+def _block_information(
+    shared: tuple[ConvolutionFamily, Prior], block: Block, parameters: Parameters, draws: int
+) -> Floats:
+    # Each block has a stream of its own, so the result does not depend on which worker takes it.
+    rng = np.random.default_rng(block.stations[: block.given] if block.given else 0)
+    gradients = simulated_gradients(*shared, parameters, block, draws, rng)
+    return _complete_replicates(shared[0].sample, block) * gradients.T @ gradients / draws
+
+
+def _complete_replicates(sample: Replicates, block: Block) -> int:
+    return max(round(np.isfinite(sample.values[:, block.stations]).sum() / len(block.stations)), 1)
 
 
 def _likeliest_spreads(fit: PenalisedFit) -> dict[str, float]:

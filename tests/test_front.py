@@ -109,6 +109,22 @@ def test_sampson_and_guttorp_find_the_mountain():
     assert found["unmonitored"].loc["town", "slope"] > 1.5 * found["unmonitored"].loc["town", "shore"]
 
 
+@pytest.mark.slow
+def test_nott_and_dunsmuir_reproduce_their_matrix_and_find_the_coast():
+    found = run("nott_dunsmuir")
+    assert found["difference"] < 1e-6
+    assert abs(found["estimate"] - found["truth"]).mean() < 1 / 50**0.5
+    coast, along, inland = found["model"].covariance(found["points"]([[2.5, 0], [2.5, 1.5], [1, 0]]))[0]
+    assert coast > along > inland
+
+
+@pytest.mark.slow
+def test_barber_follows_the_trends_with_intervals_that_hold():
+    found = run("barber")
+    assert abs(found["model"].parameters["mean"].sortby("station") - found["mean"]).mean() < 0.1
+    assert 0.85 < found["held_out"]["coverage"] < 0.95
+
+
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     owners = [ns.Model, type(ns.datasets.us_states().nscov), type(ns.datasets.midwest_ozone().nscov), Plots]

@@ -38,6 +38,13 @@ def test_intervals_hold_at_new_places(model):
     assert 0.85 < coverage(model.predict(NEW), FIELD[:, 20:]) < 0.95
 
 
+def test_a_station_that_ran_for_half_of_the_record_follows_its_neighbours_in_the_rest():
+    data = DATA.copy()
+    data[:72, :3] = data[72:, 3:6] = np.nan
+    mean = data.nscov.fit("stationary", mean="spline").parameters["mean"].sel(station=DATA.station)
+    assert np.sqrt(np.mean((mean - MEAN[:, :20])[:, :6] ** 2)) < 0.3
+
+
 def test_a_saved_model_takes_other_readings_within_its_span_only(model, tmp_path):
     model.save(tmp_path / "model.nc")
     again, some = ns.load_model(tmp_path / "model.nc"), {"time": slice("2011", "2012")}

@@ -179,7 +179,12 @@ def test_bad_options_are_refused(options):
 
 
 @pytest.mark.parametrize(
-    "options", [PointVariogram(bandwidth=8e4), PointVariogram(variogram="shapiro-botha", bandwidth=np.inf)]
+    "options",
+    [
+        PointVariogram(bandwidth=8e4),
+        PointVariogram(bandwidth=8e4, mixture="stations"),
+        PointVariogram(variogram="shapiro-botha", bandwidth=np.inf),
+    ],
 )
 def test_a_model_is_saved_and_its_raster_matches_its_points(options, tmp_path):
     model = labelled(simulate(40, 15, east_sill=9)).nscov.fit(options, transform=None)

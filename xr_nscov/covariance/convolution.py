@@ -6,7 +6,7 @@ Each node ``m`` has a stationary Matérn field of its own. The weights ``wₘ`` 
 scaled so that their squares sum to one. ``A`` is a geometric anisotropy that all the fields share.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -141,6 +141,11 @@ class KernelConvolution:
     def noise(self, sites: Sites) -> Floats:
         """Return the nugget."""
         return self.nuggets @ self.grid.weights(sites.xy) ** 2
+
+    def carried(self, of_nodes: Floats, of_rest: float) -> Self:
+        """Return the covariance between two times, given each field's correlation between them: the paper's (18)."""
+        broad_sill, common = of_rest * self.broad_sill, of_rest * self.common
+        return replace(self, sills=of_nodes * self.sills, broad_sill=broad_sill, common=common)
 
     def features(self, sites: Sites, rng: np.random.Generator) -> Floats:
         """Return random Fourier features for simulation.

@@ -1,7 +1,6 @@
 """Results at points."""
 
 from dataclasses import replace
-from numbers import Real
 from operator import methodcaller
 
 import numpy as np
@@ -21,6 +20,7 @@ from xr_nscov.kriging.process import Targets
 from xr_nscov.kriging.simulation import in_groups
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates, sample_covariates
+from xr_nscov.predict.lagged_covariance import at_lag
 from xr_nscov.predict.mixtures import MIXED_VALUES, is_mixed, mixed, mixture_dataset
 from xr_nscov.predict.results import RangeCheck, Request, empty_result, result_dataset, simulation_dataset
 from xr_nscov.predict.statistics import predictor_for, statistic_dataset, summaries
@@ -91,7 +91,7 @@ def covariance_between(
     fitted: FittedModel, a: Features, b: Features, covariates: Covariates, lag: float
 ) -> xr.DataArray:
     """Return the anomalies' covariance at the usual scale, between times ``lag`` steps apart."""
-    in_time = _correlation_in_time(fitted, lag)
+    terms = at_lag(fitted.process, lag)
     # Covariates that vary in time act on the mean alone.
     steady, timeless = replace(fitted, frame=fitted.frame.without_varying()), TimeSelection.of(None, None)
     remedy = "Pass fewer points, or a part of them at a time as the second argument."
@@ -99,22 +99,11 @@ def covariance_between(
     rows, columns = (point_targets(steady, points, covariates, timeless).sites for points in (a, b))
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         run = slice(start, start + _ROWS_AT_ONCE)
-        values[run] = fitted.process.anomalies.covariance.between(rows[run], columns)
-    values *= fitted.process.scale_prior.typical * in_time
+        values[run] = sum(weight * covariance.between(rows[run], columns) for weight, covariance in terms)
+    values *= fitted.process.scale_prior.typical
     coords = {"point_a": a.index.to_numpy(), "point_b": b.index.to_numpy()}
     attrs = {"transform": fitted.process.distribution.transform.name}
     return xr.DataArray(values, coords, ("point_a", "point_b"), name="covariance", attrs=attrs)
-
-
-def _correlation_in_time(fitted: FittedModel, lag: float) -> float:
-    if isinstance(lag, bool) or not isinstance(lag, Real) or not np.isfinite(float(lag)):
-        raise TypeError(f"lag must be a number of the record's time steps, such as 1, not {lag!r}.")
-    if lag == 0:
-        return 1.0
-    if (model := fitted.process.autoregression) is None:
-        raise ValueError("The model was fitted to one time, so it has no covariance at a lag. Fit several times.")
-    typical = fitted.process.series_of_readings.coefficients[:1]
-    return model.correlation(model.field, typical, abs(float(lag))).item()
 
 
 def point_targets(fitted: FittedModel, points: Features, covariates: Covariates, selection: TimeSelection) -> Targets:

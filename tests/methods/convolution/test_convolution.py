@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import synthetic
+from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
@@ -47,6 +48,46 @@ def test_a_stationary_field_gets_one_node():
     xy = synthetic.places(30)
     values = synthetic.draw(synthetic.exponential(xy, xy) + 0.05 * np.eye(30), 100, np.random.default_rng(0))
     assert estimate(xy, values, criterion="bic").notes["nodes"].startswith("1 × 1, chosen by BIC")
+
+
+def snapshot_coverage(seed):
+    """Return the share of 300 new readings inside the default fit's 90% intervals, and its grid."""
+    xy, (smoothness, range_, nugget) = synthetic.places(360, seed), [(0.5, 120e3, 0.05), (1.5, 50e3, 0.1)][seed % 2]
+    matrix = synthetic.matern(cdist(xy, xy) / range_, smoothness) + nugget * np.eye(len(xy))
+    readings = synthetic.series(synthetic.draw(matrix, 1, np.random.default_rng(seed)), xy).isel(time=0, drop=True)
+    model = readings[:60].nscov.fit("convolution", crs=synthetic.CRS)
+    return float(model.check_monitors(readings[60:])["coverage"]), len(model._fitted.process.anomalies.covariance.grid)
+
+
+@pytest.mark.slow
+def test_stationary_snapshots_seldom_get_a_grid_and_their_intervals_hold():
+    coverage, nodes = np.transpose([snapshot_coverage(seed) for seed in range(20)])
+    assert 0.85 < coverage.mean() < 0.95
+    assert np.mean(nodes > 1) <= 0.15
+
+
+def test_a_map_shows_where_the_field_is_smooth():
+    xy = synthetic.places(50)
+    west, east = NodeGrid.over(xy, (1, 2)).weights(xy)
+    rough, smooth = (synthetic.matern(cdist(xy, xy) / 120e3 * 2 * nu**0.5, nu) for nu in (0.5, 2))
+    matrix = np.outer(west, west) * rough + np.outer(east, east) * smooth + 1e-3 * np.eye(50)
+    data = synthetic.series(synthetic.draw(matrix, 100, np.random.default_rng(0)), xy)
+    maps = data.nscov.fit(ns.Convolution(nodes=(1, 2)), crs=synthetic.CRS).local_parameters(resolution=60_000)
+    np.testing.assert_allclose(maps["smoothness"][:, [0, -1]].mean("y"), [0.5, 2], rtol=0.2)
+
+
+def test_each_local_field_persists_as_its_place_does():
+    xy, rng, coefficients = synthetic.places(40), np.random.default_rng(0), np.array([0.2, 0.85])
+    grid, places = NodeGrid.over(xy, (1, 2)), xy[[xy[:, 0].argmin(), xy[:, 0].argmax()]]
+    values = sum(
+        weights * lfilter([np.sqrt(1 - phi**2)], [1, -phi], synthetic.draw(synthetic.exponential(xy, xy), 300, rng), 0)
+        for weights, phi in zip(grid.weights(xy), coefficients, strict=True)
+    )
+    model = synthetic.series(values, xy).nscov.fit(ns.Convolution(nodes=(1, 2)), crs=synthetic.CRS)
+    same, lagged = (model.covariance(synthetic.points(places), lag=lag).values.diagonal() for lag in (0, 1))
+    np.testing.assert_allclose(lagged / same, coefficients @ grid.weights(places) ** 2, atol=0.12)
+    west, east = model.local_parameters(resolution=60_000)["persistence"][:, [0, -1]].mean("y").values
+    assert east > west + 0.4
 
 
 def test_units_do_not_matter():

@@ -6,6 +6,9 @@ field ``θ`` of log parameters has an intrinsic Gaussian Markov random field pri
     Σ (θᵢ − θⱼ)² / 2s²,   over adjacent nodes
 
 `penalised_likelihood` fits one grid and chooses ``s``. This module refines the grid while AIC or BIC falls.
+
+A fit of ``k`` effective parameters suits its own ``n`` readings better than new ones, by ``2k`` in the deviance (Akaike
+1973). So new squared errors are ``1 + 2k/n`` times as large, and the kriging variances are widened by that.
 """
 
 from collections.abc import Sequence
@@ -38,6 +41,9 @@ _STATIONS_FOR_A_NODE = 3
 _MOST_FOR_A_NODE = 400
 # The criterion need not fall steadily, so the search ends only when so many grids in a row fail to beat the best.
 _PATIENCE = 2
+# The penalty is fitted to the same data, so AIC favours some grid for a third of stationary fields. A grid must beat
+# the single node by this much, which chance gives under one time in twenty.
+_CLEAR_GAIN = {"aic": 4.0, "bic": 0.0}
 
 
 class GridChoice(NamedTuple):
@@ -59,7 +65,7 @@ class Convolution:
         (rows, columns) of the grid, or the number of nodes along the network's longer side, at most 20.
         By default it is chosen by ``criterion``.
     criterion
-        ``"aic"``, or ``"bic"``, which favours coarser grids.
+        ``"aic"``, by which a grid must beat a stationary fit by 4; or ``"bic"``, which favours coarser grids.
     smoothness
         Holds every node's ``ν`` at one value, from 0.2 to 4. By default each is fitted.
     flexibility
@@ -103,7 +109,10 @@ class Convolution:
         notes = {"nodes": note} | autocorrelation_note(fit.family)
         if fit.family.varying:
             notes["flexibility"] = self._describe_penalty(fit)
-        return replace(fit.family.estimate(parameters), notes=notes)
+        readings = np.isfinite(sample.values).sum(axis=1)
+        contrasts = fit.family.weight * np.maximum(readings - sample.drift_terms, 0).sum()
+        inflation = 1 + 2 * fit.degrees_of_freedom / max(contrasts, 1)
+        return replace(fit.family.estimate(parameters), variance_inflation=inflation, notes=notes)
 
     def choose(self, sample: Replicates, pilot: CovarianceEstimate, sides: tuple[int, ...] = SIDES) -> GridChoice:
         """Return the fit on the given grid, or on the best of a single node and the grids with these sides."""
@@ -164,8 +173,10 @@ def _select_grid(
         if len(scores) - np.argmin(scores) > _PATIENCE:
             break
     best, shapes = int(np.argmin(scores)), [_grid_shape(fit.family.grid) for fit in fits]
-    others = (f"{shapes[k]} +{each - scores[best]:,.1f}" for k, each in enumerate(scores) if k != best)
     limit = ", the finest tried" if best == len(grids) else ""
+    if 0 < scores[0] - scores[best] < _CLEAR_GAIN[criterion]:
+        best, limit = 0, f", as no grid gains {_CLEAR_GAIN[criterion]:g}"
+    others = (f"{shapes[k]} {each - scores[best]:+,.1f}" for k, each in enumerate(scores) if k != best)
     return GridChoice(fits[best], f"{shapes[best]}{limit}, chosen by {criterion.upper()} ({', '.join(others)})")
 
 

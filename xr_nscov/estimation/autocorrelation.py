@@ -129,15 +129,22 @@ def times_per_replicate(sample: Replicates, pilot: CovarianceEstimate) -> float:
     return float(1 + 2 * np.sum((1 - lags / len(error)) * correlation[:reach] ** 2))
 
 
-def fit_autoregression(anomalies: LatentField, clock: Floats, day: float, design: Floats | None) -> Autoregression:
-    """Fit the model of time to the leave-one-out errors.
+def fit_autoregression(
+    anomalies: LatentField,
+    clock: Floats,
+    day: float,
+    design: Floats | None,
+    held_out: tuple[Floats, Floats] | None = None,
+) -> Autoregression:
+    """Fit the model of time to the leave-one-out errors, or to ``held_out`` errors and variances of the first stations.
 
     ``day`` is the steps in a day, or zero without dates. ``design`` holds the (time, function) values on which each
     station's mean was fitted, if it has one of its own.
     """
-    error, variance = anomalies.leave_one_out
-    scores, basis = error / np.sqrt(variance), RadialBasis.around(anomalies.stations.xy, _BASIS_SIZE)
-    functions, noise_share = basis(anomalies.stations), _noise_share(anomalies)
+    error, variance = held_out or anomalies.leave_one_out
+    stations = anomalies.stations[: error.shape[1]]
+    scores, basis = error / np.sqrt(variance), RadialBasis.around(stations.xy, _BASIS_SIZE)
+    functions, noise_share = basis(stations), _noise_share(anomalies)
     day = day if _FEWEST_STEPS_IN_A_DAY <= day <= np.ptp(clock) / _FEWEST_DAYS else 0.0
     parts = _fit_parts(scores, clock, day, np.empty((len(clock), 0)) if design is None else design)
     field, noise = _field_and_noise(parts, noise_share)
@@ -150,7 +157,7 @@ def fit_autoregression(anomalies: LatentField, clock: Floats, day: float, design
     if not pairs.any() or model.of_readings.persistent < _LEAST_SHARE_TO_VARY:
         return model
     # A station among close neighbours has noisier errors, and so a lower correlation, under the very same φ.
-    own = anomalies.noise * np.nansum(anomalies.scales[:, None] / variance, axis=0)
+    own = anomalies.noise[: len(stations)] * np.nansum(anomalies.scales[:, None] / variance, axis=0)
     own /= np.maximum(np.isfinite(variance).sum(axis=0), 1)
     shares = np.minimum(noise_share * own / max(np.average(own, weights=pairs), 1e-300), 1)
     correlations = correlations - shares * ((noise.fading - field.fading) @ parts.coefficients)
@@ -176,7 +183,7 @@ def _noise_share(anomalies: LatentField) -> float:
     rows = rows[evenly_spread(len(rows), _TIMES_FOR_NOISE)] if len(rows) else rows
     part = replace(part, values=part.values[rows], scales=part.scales[rows], drift_terms=0, solver_name="dense")
     usual, noisier = (each.leave_one_out[1] for each in part.at_two_noises)
-    known = np.isfinite(usual + noisier)
+    known = np.isfinite(usual + noisier) & (part.stations.variables == part.stations.variables.min())
     return float(noise_elasticity(usual[known], noisier[known]).mean()) if known.any() else 0.0
 
 

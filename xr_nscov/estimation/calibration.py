@@ -62,6 +62,12 @@ _MOST_AVERAGED = 1000
 def fit_scales(field: LatentField, variance_inflation: float = 1.0) -> tuple[LatentField, ScalePrior]:
     """Return the field with a scale for each row, and the prior that makes its rows most likely."""
     squared_mahalanobis, count = field.solver().squared_mahalanobis(field.values)
+    prior = fit_scale_prior(squared_mahalanobis, count, variance_inflation)
+    return replace(field, scales=prior.update(squared_mahalanobis, count)), prior
+
+
+def fit_scale_prior(squared_mahalanobis: Floats, count: Floats, variance_inflation: float = 1.0) -> ScalePrior:
+    """Return the prior that makes rows with these distances and degrees of freedom most likely."""
     pooled = max(float(squared_mahalanobis.sum()) / max(float(count.sum()), 1), 1e-12)
 
     def negative_log_likelihood(logs: Floats) -> float:
@@ -72,8 +78,7 @@ def fit_scales(field: LatentField, variance_inflation: float = 1.0) -> tuple[Lat
 
     bounds = [np.log(_DEGREES_OF_FREEDOM_RANGE), (-3, 3)]
     logs = minimize(negative_log_likelihood, [np.log(20), 0], method="L-BFGS-B", bounds=bounds).x
-    prior = ScalePrior(float(np.exp(logs[0])), float(pooled * np.exp(logs[1])), variance_inflation)
-    return replace(field, scales=prior.update(squared_mahalanobis, count)), prior
+    return ScalePrior(float(np.exp(logs[0])), float(pooled * np.exp(logs[1])), variance_inflation)
 
 
 def fit_local_scale(
@@ -101,6 +106,8 @@ def fit_local_scale(
     ]
     folds = [np.flatnonzero(np.isin(stations, fold)) for fold in folds]
     sizes, factors = _held_out_local_scales(part, errors[tried], censored[tried], folds, trials)
+    # In cokriging, every network shows where the field is rough, but the errors that count are the first one's.
+    sizes[:, part.stations.variables > 0] = np.nan
     if (best := _clear_winner(sizes, factors)) is None:
         return cautious, None
 

@@ -95,7 +95,7 @@ class JointFit:
             fit = CoregionalFit.of(replace(fit.field, values=draws, noise=anomalies.noise), own, gains, keeps_first)
         self._fits, gains = [fit], fit.optimum.checked()["gains"]
         for position in range(len(self._first.mean_fields)):
-            own = [_mean_field(each.process, position, self._first) for each in variables]
+            own = [each.process.mean_fields[position] for each in variables]
             self._fits.append(CoregionalFit.of(_joined(own, stations, solver_name), own, gains, keeps_first))
         first = np.flatnonzero(stations.variables == 0)
         self._folds = [same_site(stations, fold) for fold in random_folds(stations.xy[first], _FOLDS, rng)]
@@ -106,9 +106,10 @@ class JointFit:
         """What the other networks add to the first, with the coregionalisation refitted without each fold."""
         first, folds = self._first, [fold[fold < len(self._first.anomalies.stations)] for fold in self._folds]
         anomalies = replace(first.anomalies, values=self._fits[0].field.values[:, : len(first.anomalies.stations)])
-        alone = [_held_out([(field, fold) for fold in folds]) for field in (anomalies, *first.mean_fields)]
+        pairs = zip((anomalies, *first.mean_fields), self._known_noises, strict=True)
+        alone = [_held_out([(field, fold) for fold in folds], known) for field, known in pairs]
         before, after = (np.nansum(gaussian_crps(*_total(first, each)), axis=0) for each in (alone, self._held_out))
-        changes = before - after * (before.sum() / before.sum())
+        changes = before - after
         total = max(float(before.sum()), 1e-300)
         gain = float(changes.sum() / total)
         return Worth(gain, float(np.std(changes - gain * before) * np.sqrt(len(changes)) / total))
@@ -125,9 +126,9 @@ class JointFit:
         anomalies, count, autoregression = fields[0], len(record.stations), None
         censored = self._censoring.cells
         if len(record.values) > 1:
-            scores = np.where(censored[:, :count], np.nan, held_out[0].errors / np.sqrt(held_out[0].variances))
+            seen = np.where(censored[:, :count], np.nan, held_out[0].errors), held_out[0].variances
             design = first.seasons(record.phases) if first.mean_fields else None
-            autoregression = fit_autoregression(anomalies.without(censored), record.clock, record.day, design, scores)
+            autoregression = fit_autoregression(anomalies.without(censored), record.clock, record.day, design, seen)
         if local_scale:
             local, factors = fit_local_scale(anomalies, censored, self._folds)
             anomalies = replace(anomalies, local_scale=local)
@@ -160,9 +161,15 @@ class JointFit:
     def _held_out(self) -> list[HeldOut]:
         scales = [self._scaled.process.anomalies.scales, *(fit.field.scales for fit in self._fits[1:])]
         return [
-            _held_out([(replace(fit.without(fold), scales=own), fold) for fold in self._folds])
-            for fit, own in zip(self._fits, scales, strict=True)
+            _held_out([(replace(fit.without(fold), scales=own), fold) for fold in self._folds], known)
+            for fit, own, known in zip(self._fits, scales, self._known_noises, strict=True)
         ]
+
+    @property
+    def _known_noises(self) -> list[Floats]:
+        """What each of the first network's stations adds to the nugget: its known error, or in a mean its gaps."""
+        means = [np.maximum(f.noise - noise_at(f.covariance, f.stations), 0) for f in self._first.mean_fields]
+        return [self._variables[0].record.known_noise(self._first.distribution.transform), *means]
 
 
 @single_threaded()
@@ -217,10 +224,6 @@ def _fitted_drift(field: LatentField) -> Floats | float:
     return field.solver().solve(field.values).coefficients @ field.drift().T if field.drift_terms else 0.0
 
 
-def _mean_field(process: Process, position: int, first: Process) -> LatentField:
-    return process.mean_fields[position]
-
-
 def _relative_scales(variables: Sequence[Variable]) -> Floats:
     """Return the (time, network) logarithms of the secondary networks' own scales, over their usual ones."""
     others = [each.process for each in variables[1:]]
@@ -250,10 +253,10 @@ def _conditional_mahalanobis(field: LatentField) -> tuple[Floats, Floats]:
     return np.maximum(distances, 0), counts
 
 
-def _held_out(folds: Sequence[tuple[LatentField, Integers]]) -> HeldOut:
+def _held_out(folds: Sequence[tuple[LatentField, Integers]], known_noise: Floats) -> HeldOut:
     """Predict the first network's stations in each fold as new instruments, from its field without the fold."""
     stations, rows = folds[0][0].stations, len(folds[0][0].values)
-    errors, variances = np.full((2, rows, np.count_nonzero(stations.variables == 0)), np.nan)
+    errors, variances = np.full((2, rows, len(known_noise)), np.nan)
     for field, fold in folds:
         others, held = field.of_stations(np.delete(np.arange(len(stations)), fold)), fold[fold < errors.shape[1]]
         if not informative_rows(np.isfinite(others.values), others.drift()).any():
@@ -261,7 +264,7 @@ def _held_out(folds: Sequence[tuple[LatentField, Integers]]) -> HeldOut:
         kriging, sites = FieldKriging(replace(others, gap_smoother=None)), replace(stations[held], sources=None)
         targets = kriging.solver.right_hand_side(sites)
         errors[:, held] = field.values[:, held] - kriging.mean(targets)
-        variances[:, held] = kriging.variance(targets, noise_at(field.covariance, sites))
+        variances[:, held] = kriging.variance(targets, noise_at(field.covariance, sites) + known_noise[held])
     return HeldOut(errors, variances)
 
 

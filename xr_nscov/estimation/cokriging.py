@@ -86,7 +86,10 @@ class JointFit:
     @single_threaded()
     def __init__(self, variables: Sequence[Variable], keeps_first: bool, solver_name: str, seed: int) -> None:
         self._variables, self._first, self._seed = variables, variables[0].process, seed
-        stations, rng = side_by_side([each.process.anomalies.stations for each in variables]), np.random.default_rng(seed)
+        stations, rng = (
+            side_by_side([each.process.anomalies.stations for each in variables]),
+            np.random.default_rng(seed),
+        )
         anomalies, self._censoring = _anomalies(variables, stations, solver_name, rng)
         own, gains = [each.process.anomalies for each in variables], np.zeros((len(variables), len(variables)))
         fit = CoregionalFit.of(anomalies, own, gains, keeps_first)

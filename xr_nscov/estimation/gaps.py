@@ -35,7 +35,10 @@ _MOST_ROUNDS, _ENOUGH_TRIED = 6, 40_000
 
 
 def fill_readings(process: Process, readings: Floats, mean: Floats, seed: int) -> Floats:
-    """Return the (2, time, station) estimates and standard errors in the gaps of readings, whose ``μ`` is ``mean``."""
+    """Return the (2, time, station) estimates and standard errors in the gaps of readings, whose ``μ`` is ``mean``.
+
+    The process may hold the stations of secondary networks after theirs.
+    """
     filled = _by_model(process, mean)
     if process.autoregression is not None:
         line = _straight_lines(readings, process.autoregression.clock)
@@ -47,7 +50,8 @@ def fill_readings(process: Process, readings: Floats, mean: Floats, seed: int) -
 
 def _by_model(process: Process, mean: Floats) -> Floats:
     anomalies, variances = _fill_anomalies(process)
-    result, gaps = np.full((2, *mean.shape), np.nan), np.isnan(process.anomalies.values)
+    anomalies, variances = anomalies[:, : mean.shape[1]], variances[:, : mean.shape[1]]
+    result, gaps = np.full((2, *mean.shape), np.nan), np.isnan(process.anomalies.values[:, : mean.shape[1]])
     result[:, gaps] = process.distribution.moments((mean + anomalies)[gaps], np.sqrt(variances[gaps]))
     return result
 
@@ -82,7 +86,10 @@ def _weights_of_line(process: Process, readings: Floats, mean: Floats, rng: np.r
         line = _straight_lines(np.where(cut, np.nan, readings), process.autoregression.clock)
         # Only gaps with a line are cut, so every station keeps some readings.
         cut &= np.isfinite(line)
-        fills = _by_model(replace(process, anomalies=process.anomalies.without(cut), posterior=None), mean)[0]
+        anomalies = process.anomalies.without(
+            np.pad(cut, [(0, 0), (0, len(process.anomalies.stations) - cut.shape[1])])
+        )
+        fills = _by_model(replace(process, anomalies=anomalies, posterior=None), mean)[0]
         cut &= np.isfinite(readings - fills)
         errors.append((readings - fills)[cut])
         changes.append(_changes(line[cut], fills[cut], readings))
@@ -106,12 +113,16 @@ def _fill_anomalies(process: Process) -> tuple[Floats, Floats]:
 def _fill(process: Process) -> tuple[Floats, Floats]:
     field = replace(process.anomalies, gap_smoother=None)
     means, variances, gaps = field.values.copy(), np.zeros(field.values.shape), np.isnan(field.values)
-    stations = np.flatnonzero(gaps.any(axis=0))
+    first = field.stations.variables == 0
+    stations = np.flatnonzero(gaps.any(axis=0) & first)
     if not len(stations):
         return means, variances
-    errors, known = field.leave_one_out[0], np.isfinite(field.leave_one_out[0])
+    errors, known = field.leave_one_out[0], np.isfinite(field.leave_one_out[0]) & first
     predictions, doubts = _from_other_stations(field, stations)
     of_errors, of_predictions = process.series_of_readings, _series_of(predictions, known, process)
+    if not first.all():
+        # A map's errors are those without the whole site. These have any other network's instrument there to go by.
+        of_errors = _series_of(errors, known, process)
     for station in stations:
         seen, cells = known[:, station], (gaps[:, station], station)
         mean, variance = predictions[:, station], doubts[:, station]
@@ -138,11 +149,11 @@ def _from_other_stations(field: LatentField, stations: Integers) -> tuple[Floats
     return predictions, variances
 
 
-def _series_of(predictions: Floats, known: Booleans, process: Process) -> Series:
-    """Fit the predictions' own dependence in time, as regional weather lasts otherwise than local errors do."""
+def _series_of(values: Floats, known: Booleans, process: Process) -> Series:
+    """Fit some series' own dependence in time. Regional weather, for one, lasts otherwise than local errors do."""
     if process.autoregression is None or not known.any():
         return Series.white(len(known))
-    return fit_series(np.where(known, predictions, np.nan), process.autoregression.clock, process.autoregression.day)
+    return fit_series(np.where(known, values, np.nan), process.autoregression.clock, process.autoregression.day)
 
 
 def _bridged(predictions: Floats, doubts: Floats, seen: Booleans, series: Series) -> tuple[Floats, Floats]:

@@ -270,4 +270,6 @@ def _scores(sample: Replicates, others: LatentField, held: Integers) -> HeldOutS
     targets = kriging.solver.right_hand_side(sites)
     deviation = np.sqrt(kriging.variance(targets) + noise_at(others.covariance, sites) + sample.known_noise[held])
     error = sample.values[np.ix_(rows, held)] - kriging.mean(targets)
-    return HeldOutScores(np.nansum(gaussian_crps(error, deviation), axis=0), float(np.nansum(np.abs(error) / deviation)))
+    return HeldOutScores(
+        np.nansum(gaussian_crps(error, deviation), axis=0), float(np.nansum(np.abs(error) / deviation))
+    )

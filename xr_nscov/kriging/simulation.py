@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Covariance, Sites, WeightedSum
+from xr_nscov.covariance.coregionalisation import Coregionalisation
 from xr_nscov.covariance.matern import MaternMixture
 from xr_nscov.covariance.waves import WAVES, Waves
 from xr_nscov.kriging.field import FieldKriging, LatentField, right_hand_sides
@@ -198,10 +199,7 @@ def _independent_parts(fields: Sequence[LatentField], key: tuple[int, int]) -> l
 
     def features(part: Covariance) -> _Features:
         if id(part) not in drawn:
-            given = fields[0].stations, (*key, len(drawn), _FEATURES)
-            drawn[id(part)] = (
-                _MaternWaves(part, *given) if isinstance(part, MaternMixture) else _OwnFeatures(part, *given)
-            )
+            drawn[id(part)] = _features_of(part, fields[0].stations, (*key, len(drawn), _FEATURES))
         return drawn[id(part)]
 
     def weighted(covariance: Covariance) -> Iterable[tuple[float, Covariance]]:
@@ -210,6 +208,31 @@ def _independent_parts(fields: Sequence[LatentField], key: tuple[int, int]) -> l
         return [(1.0, covariance)]
 
     return [[(weight**0.5, features(part)) for weight, part in weighted(each.covariance)] for each in fields]
+
+
+def _features_of(covariance: Covariance, stations: Sites, key: tuple[int, ...]) -> _Features:
+    if isinstance(covariance, Coregionalisation):
+        return _CoregionalFeatures(covariance, stations, key)
+    return (_MaternWaves if isinstance(covariance, MaternMixture) else _OwnFeatures)(covariance, stations, key)
+
+
+class _CoregionalFeatures:
+    """Each structure's features, with amplitudes for each factor that has it."""
+
+    def __init__(self, covariance: Coregionalisation, stations: Sites, key: tuple[int, ...]) -> None:
+        self._factors: list[tuple[_Features, Floats]] = []
+        for number, (structure, loadings) in enumerate(zip(covariance.structures, covariance.loadings, strict=True)):
+            features = _features_of(structure, stations, (*key, number))
+            self._factors += [(features, column) for column in loadings.T if column.any()]
+        self._ends = np.cumsum([features.count for features, _ in self._factors])
+        self.count = int(self._ends[-1])
+
+    def sums(self, amplitudes: Floats, sites: Sites) -> Floats:
+        total = np.zeros((len(amplitudes), len(sites)))
+        for (features, column), own in zip(self._factors, np.hsplit(amplitudes, self._ends[:-1]), strict=True):
+            if (loadings := column[sites.variables]).any():
+                total += loadings * features.sums(own, sites)
+        return total
 
 
 class _MaternWaves:
@@ -228,7 +251,7 @@ class _MaternWaves:
     def sums(self, amplitudes: Floats, sites: Sites) -> Floats:
         loadings, terms = sites.remembered(self._covariance, self._covariance.terms)
         factors = loadings.shape[1]
-        of_waves = amplitudes[:, factors:].reshape(len(amplitudes), len(terms), -1).swapaxes(0, 1)
+        of_waves = np.hsplit(amplitudes[:, factors:], len(terms)) if terms else []
         total = np.dot(amplitudes[:, :factors], loadings.T)
         for term, waves, own in zip(terms, self._waves, of_waves, strict=True):
             total += term.amplitude * waves.sums(own, term.coordinates)

@@ -60,28 +60,47 @@ def maximin_order(positions: Floats) -> Integers:
     return np.append(order, rng.permutation(waiting))
 
 
-def earlier_neighbours(positions: Floats, count: int) -> Integers:
-    """Return the (place, neighbour) nearest earlier places, the nearest first. Spare columns hold -1.
+def earlier_neighbours(positions: Floats, count: int, among: Integers | None = None) -> Integers:
+    """Return the (place, neighbour) nearest earlier places, of all or ``among`` some, the nearest first. Spares are -1.
 
     >>> earlier_neighbours(np.array([[0.0], [9], [1], [7]]), 2).tolist()
     [[-1, -1], [0, -1], [0, 1], [1, 2]]
     """
-    neighbours, start = np.full((len(positions), count), -1, dtype=np.int32), 0
+    neighbours, among = (
+        np.full((len(positions), count), -1, dtype=np.int32),
+        np.arange(len(positions)) if among is None else among,
+    )
+    start, earlier = among[0], np.searchsorted(among, np.arange(len(positions) + 1))
     # As a rule, up to a fifth of the nearby places come later than the one that asks, so more are looked up.
     looked_up = 2 + 3 * count // 2
     while start < len(positions):
-        end = min(max(int(_TREE_GROWTH * start), looked_up), len(positions))
-        tree, asking, nearest = KDTree(positions[:end], balanced_tree=False), np.arange(start, end), looked_up
+        end = min(max(int(_TREE_GROWTH * start), looked_up, start + 1), len(positions))
+        tree = KDTree(positions[among[: earlier[end]]], balanced_tree=False)
+        asking, nearest = np.arange(start, end), looked_up
         while len(asking):
             for some in np.array_split(asking, 1 + len(asking) * nearest // _LOOKED_UP_AT_ONCE):
-                found = tree.query(positions[some], np.arange(1, min(nearest, end) + 1))[1]
+                found = among[tree.query(positions[some], np.arange(1, min(nearest, tree.n) + 1))[1]]
                 found[found >= some[:, None]] = -1
                 first = np.argsort(found < 0, axis=1, kind="stable")[:, :count]
                 neighbours[some, : first.shape[1]] = np.take_along_axis(found, first, axis=1)
             # A tight cluster comes all at once, late in the order. Its first places must look past the rest of it.
-            asking, nearest = asking[np.sum(neighbours[asking] >= 0, axis=1) < np.minimum(asking, count)], 2 * nearest
+            asking = asking[np.sum(neighbours[asking] >= 0, axis=1) < np.minimum(earlier[asking], count)]
+            nearest *= 2
         start = end
     return neighbours
+
+
+def neighbours_in_turn(stations: Sites, count: int) -> Integers:
+    """Return ordered stations' `earlier_neighbours`, taken from each network in turn.
+
+    The nearest alone would all belong to the densest network, which does not screen the others off.
+    """
+    networks = stations.variables
+    if not networks.any():
+        return earlier_neighbours(stations.xy, count)
+    lists = [earlier_neighbours(stations.xy, count, np.flatnonzero(networks == each)) for each in np.unique(networks)]
+    in_turn = np.stack(lists, axis=2).reshape(len(stations), -1)
+    return np.take_along_axis(in_turn, np.argsort(in_turn < 0, axis=1, kind="stable")[:, :count], axis=1)
 
 
 def levels(positions: Floats, first: int, growth: int, size: int) -> Iterator[list[Integers]]:
@@ -104,7 +123,7 @@ def conditional_blocks(stations: Sites, first: int, size: int, given: int) -> li
     order = ordered(stations)
     blocks = [order[block] for block in chain(*levels(stations.xy[order], first, _LEVEL_GROWTH, size))]
     order, starts = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)])
-    neighbours, result = earlier_neighbours(stations.xy[order], _BLOCK_CANDIDATES), []
+    neighbours, result = neighbours_in_turn(stations[order], _BLOCK_CANDIDATES), []
     for start, end in pairwise(starts):
         nearest_first = neighbours[start:end].T.ravel()
         outside = nearest_first[(nearest_first >= 0) & (nearest_first < start)]

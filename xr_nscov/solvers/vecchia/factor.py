@@ -17,7 +17,7 @@ from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import block_covariance
 from xr_nscov.performance import compiled, on_threads
 from xr_nscov.solvers.cholesky import LEAST_PIVOT, SingularCovarianceError
-from xr_nscov.solvers.ordering import earlier_neighbours, levels, ordered
+from xr_nscov.solvers.ordering import levels, neighbours_in_turn, ordered
 from xr_nscov.solvers.protocol import KrigingSystem
 
 # A station's cost grows with the cube of its neighbours, and this many keep the solver's stated tolerance.
@@ -57,7 +57,7 @@ def _factors(system: KrigingSystem, patterns: Booleans, order: Integers, candida
     count, observed, positions = len(system.stations), patterns[:, order], system.stations.xy[order]
     if not len(order):
         return [csr_array((0, count))]
-    candidates = np.append(order, -1).astype(np.int32)[earlier_neighbours(positions, candidate_count)]
+    candidates = np.append(order, -1).astype(np.int32)[neighbours_in_turn(system.stations[order], candidate_count)]
     candidates = np.column_stack([order.astype(np.int32), candidates])
 
     row, shape = np.full((count, len(patterns)), -1), (observed.sum(), NEIGHBOURS + 1)

@@ -104,20 +104,20 @@ def _grouped(labels: Integers, within: Integers | None = None) -> list[Integers]
 
 
 class _Search:
-    """Finds patches among some stations, which come in maximin order."""
+    """Finds patches among some stations, which come in maximin order. In cokriging, each network has its own share."""
 
-    def __init__(self, positions: Floats, order: Integers) -> None:
-        sizes = [len(order)]
-        while sizes[-1] > _FROM_EACH_LEVEL:
-            sizes.append(sizes[-1] // _THINNING)
-        self._order, self._trees = order, [KDTree(positions[order[:size]]) for size in sizes]
+    def __init__(self, stations: Sites, order: Integers) -> None:
+        self._levels: list[tuple[Integers, KDTree, int]] = []
+        networks = stations.variables[order]
+        for network in np.unique(networks):
+            level, count = order[networks == network], NEAREST
+            while count == NEAREST or len(self._levels[-1][0]) > _FROM_EACH_LEVEL:
+                self._levels.append((level, KDTree(stations.xy[level]), count))
+                level, count = level[: len(level) // _THINNING], _FROM_EACH_LEVEL
 
     def around(self, centre: Floats) -> Integers:
-        counts = [NEAREST] + [_FROM_EACH_LEVEL] * len(self._trees[1:])
-        found = np.concatenate(
-            [tree.query(centre, count)[1][: tree.n] for tree, count in zip(self._trees, counts, strict=True)]
-        )
-        return np.unique(self._order[found])
+        found = [level[tree.query(centre, count)[1][: tree.n]] for level, tree, count in self._levels]
+        return np.unique(np.concatenate([np.empty(0, dtype=int), *found]))
 
 
 class Patch:
@@ -187,11 +187,11 @@ def _choose_stations(
 ) -> list[tuple[Integers, Integers]]:
     """Return the rows and the stations of each of a cell's patches. No row's stations depend on the other rows."""
     order = ordered(stations)
-    common = stations.remembered(_Search, lambda sites: _Search(sites.xy, order)).around(centres[cell])
+    common = stations.remembered(_Search, lambda sites: _Search(sites, order)).around(centres[cell])
     well_observed = observed[:, common].mean(axis=1) >= 1 - _MOST_MISSING
     chosen, others = [(np.flatnonzero(well_observed), common)], np.flatnonzero(~well_observed)
     for alike in gap_patterns(observed[others]):
         if (row := int(others[alike[0]])) not in searches:
-            searches[row] = _Search(stations.xy, order[observed[row, order]])
+            searches[row] = _Search(stations, order[observed[row, order]])
         chosen.append((others[alike], searches[row].around(centres[cell])))
     return [(rows, own) for rows, own in chosen if len(rows) and len(own)]

@@ -35,6 +35,7 @@ from xr_nscov.model import Duplicates, MeasurementError, Model, StationData, Sup
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.dask_graph import Chunks
 from xr_nscov.stations import Network, as_readings, usable_stations
+from xr_nscov.stations.secondary import with_secondary
 
 MethodName: TypeAlias = Literal[
     "adaptive",
@@ -84,6 +85,7 @@ class StationAccessor:
         detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
+        secondary: Mapping[str, StationData] | None = None,
         value: str | None = None,
         time: str | None = None,
         station: str | None = None,
@@ -145,6 +147,7 @@ class StationAccessor:
         measurement_error: MeasurementError = None,
         detection_limit: float | str | None = None,
         areas: StationData | None = None,
+        secondary: Mapping[str, StationData] | None = None,
         value: str | None = None,
         station: str | None = None,
         x: str | None = None,
@@ -206,6 +209,7 @@ class StationAccessor:
         detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
+        secondary: Mapping[str, StationData] | None = None,
         value: str | None = None,
         time: str | None = None,
         station: str | None = None,
@@ -261,6 +265,7 @@ class StationAccessor:
         detection_limit: float | str | None = None,
         support: Support = "point",
         areas: StationData | None = None,
+        secondary: Mapping[str, StationData] | None = None,
         value: str | None = None,
         time: str | None = None,
         station: str | None = None,
@@ -392,7 +397,11 @@ class StationAccessor:
         return stationarity_test(self._network(locals()), resamples=resamples, block=block, crs=crs, seed=seed)
 
     def _network(self, arguments: Mapping[str, Any]) -> Network:
-        return usable_stations(as_readings(self._data, **among(arguments, _ABOUT_DATA)))
+        network, secondary = (
+            usable_stations(as_readings(self._data, **among(arguments, _ABOUT_DATA))),
+            arguments.get("secondary"),
+        )
+        return network if secondary is None else with_secondary(network, secondary, arguments)
 
 
 @xr.register_dataarray_accessor("nscov")

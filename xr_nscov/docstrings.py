@@ -55,6 +55,9 @@ support
     ``"cell"`` takes a raster's values as averages over its cells. Polygons are always averages.
 areas
     A raster or a table of polygons, whose averages are used together with the stations.
+secondary
+    Further networks by name, such as ``{"sensors": data}``: other instruments or other quantities, at stations, over
+    polygons or on a raster. They are cokriged if they help, and results are of the first network's quantity.
 value
     The variable or column that holds the readings. This and the next four are needed only where the data are
     ambiguous.

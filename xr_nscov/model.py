@@ -17,6 +17,7 @@ from xr_nscov.docstrings import NETWORK_DESIGN, PREDICTION, RASTER, STATION_DATA
 from xr_nscov.fitted.new_data import with_network
 from xr_nscov.fitted.parameters import parameters
 from xr_nscov.fitted.screening import screening_dataset
+from xr_nscov.fitted.secondary import source_datasets
 from xr_nscov.fitted.spline_mean import mean_at_stations
 from xr_nscov.fitted.state import LAYOUT, FittedModel
 from xr_nscov.fitted.station_table import station_table
@@ -43,6 +44,7 @@ from xr_nscov.predict.results import Request, check_realisations
 from xr_nscov.predict.statistics import check_statistic
 from xr_nscov.report import write_report
 from xr_nscov.stations import as_readings
+from xr_nscov.stations.secondary import with_secondary
 from xr_nscov.storage.model_file import read_model, write_model
 
 StationData: TypeAlias = xr.DataArray | xr.Dataset | gpd.GeoDataFrame
@@ -108,7 +110,7 @@ class Model:
         >>> first["sill"].item(), first["sill"].attrs["units"], first["range"].item()
         (270.0, '(ppb)^2', 150000.0)
         """
-        return parameters(self._fitted).assign(mean_at_stations(self._fitted))
+        return parameters(self._fitted.alone).assign(mean_at_stations(self._fitted))
 
     @property
     def crs(self) -> pyproj.CRS:
@@ -144,6 +146,19 @@ class Model:
             to 1, which is NaN in gaps, and the ``reason`` for setting it aside, which is empty for the others.
         """
         return screening_dataset(self._fitted)
+
+    @property
+    def secondary(self) -> dict[str, xr.Dataset]:
+        """What each secondary source is worth, and what was set aside of it.
+
+        Returns
+        -------
+        dict of xarray.Dataset
+            By name, and empty without ``secondary=``. ``worth`` is the share by which the source alone lowers the CRPS
+            at held-out stations, with ``worth_std_error``, and ``used`` says whether predictions draw on it.
+            ``weight``, ``reason`` and ``reading`` are as in `screening`.
+        """
+        return source_datasets(self._fitted)
 
     @property
     def posterior(self) -> xr.DataTree:
@@ -443,7 +458,7 @@ class Model:
         """
         area = MapLayout(resolution, like, bounds, mask, chunks)
         maps = over_draws(
-            self._fitted, lambda fitted: local_parameters(fitted, area, covariates), quantiles, _DRAWS_FOR_MAPS
+            self._fitted.alone, lambda fitted: local_parameters(fitted, area, covariates), quantiles, _DRAWS_FOR_MAPS
         )
         return maps if quantiles is None else area.grid(self._fitted).georeference(maps.drop_vars("direction"))
 
@@ -455,6 +470,7 @@ class Model:
         detection_limit: float | str | None = None,
         support: Support | None = None,
         areas: StationData | None = None,
+        secondary: Mapping[str, StationData] | None = None,
         value: str | None = None,
         time: str | None = None,
         station: str | None = None,
@@ -496,7 +512,7 @@ class Model:
             detection_limit = self._fitted.options.detection_limit
         layout = among(locals(), (*LAYOUT, "detection_limit"))
         network = as_readings(data, covariates=self._fitted.frame.varying, **layout)
-        return Model(with_network(self._fitted, network))
+        return Model(with_network(self._fitted, with_secondary(network, secondary or {}, layout)))
 
     @documented(STATION_DATA)
     def check_monitors(

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.bisection import bisect
+from xr_nscov.covariance.coregionalisation import SAME_SITE
 from xr_nscov.diagnostics.monitors import (
     ALL_READINGS,
     COLUMNS,
@@ -28,6 +30,7 @@ from xr_nscov.estimation.selection import random_folds
 from xr_nscov.fitted.fit import canonical_order, choose_solver, dask_workers, fit_network, within_limits
 from xr_nscov.fitted.screening import screened, warn_of_screening
 from xr_nscov.fitted.state import FitOptions, Frame, Screening, as_method
+from xr_nscov.geo.projection import Surface
 from xr_nscov.messages import check_choice, check_whole_number, listed
 from xr_nscov.predict.parallel import map_items
 from xr_nscov.stations import Network, check_fittable
@@ -110,18 +113,30 @@ def _check_fittable_without(network: Network, held: Booleans) -> None:
 
 def _folds_at_once(network: Network, options: FitOptions) -> int:
     """Return how many folds one process has the memory to fit together."""
-    stations = len(network.stations)
+    stations = sum(len(each.stations) for each in (network, *network.secondary.values()))
     partners = stations if options.solver == "dense" else _PARTNERS_IF_SPARSE
     return max(
-        _BYTES_FOR_FOLDS // (_BYTES_FOR_A_READING * network.values.size + _BYTES_FOR_A_PAIR * stations * partners), 1
+        _BYTES_FOR_FOLDS
+        // (_BYTES_FOR_A_READING * len(network.values) * stations + _BYTES_FOR_A_PAIR * stations * partners),
+        1,
     )
 
 
 def _predict_fold(shared: tuple[Network, FitOptions, float, Booleans], held: Booleans) -> Floats:
     network, options, level, aside = shared
-    state = fit_network(network.take(np.flatnonzero(~held)), options, quiet=True)
+    others = network.take(np.flatnonzero(~held))
+    state = fit_network(replace(others, secondary=_away_from(network, held, options.crs)), options, quiet=True)
     rows = np.arange(len(network.values))
     return predict_readings(state, network.take(np.flatnonzero(held)), rows, level, aside[:, held])
+
+
+def _away_from(network: Network, held: Booleans, surface: Surface) -> dict[str, Network]:
+    """Return the secondary networks without their instruments at held-out sites, where a map would have none."""
+    places, kept = KDTree(surface.project(network.x[held], network.y[held], network.crs)), {}
+    for name, source in network.secondary.items():
+        distances = places.query(surface.project(source.x, source.y, source.crs))[0]
+        kept[name] = source.take(np.flatnonzero((distances > SAME_SITE) | source.areal))
+    return kept
 
 
 def rival_options(options: FitOptions, method: str) -> FitOptions:

@@ -9,7 +9,7 @@ the scale of each time on its readings given the others', and the rest at its he
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,14 +43,13 @@ _FEWEST_TIMES_FOR_EXPONENTS = 10
 
 
 class Variable(NamedTuple):
-    """One network: its record, and the process that was fitted to that alone."""
+    """One network: its record, and the process that was fitted to that alone, perhaps at its areas' centres."""
 
     record: StationArrays
     process: Process
 
 
-@dataclass(frozen=True)
-class Cokriging:
+class Cokriging(NamedTuple):
     """The joint process. Its prior for ``w(t)`` follows each secondary network's own, raised to ``scale_exponents``."""
 
     process: Process
@@ -87,7 +86,7 @@ class JointFit:
     def __init__(self, variables: Sequence[Variable], keeps_first: bool, solver_name: str, seed: int) -> None:
         self._variables, self._first, self._seed = variables, variables[0].process, seed
         stations, rng = (
-            side_by_side([each.process.anomalies.stations for each in variables]),
+            side_by_side([each.record.stations for each in variables]),
             np.random.default_rng(seed),
         )
         anomalies, self._censoring = _anomalies(variables, stations, solver_name, rng)
@@ -147,7 +146,7 @@ class JointFit:
             autoregression=autoregression,
             posterior=first.posterior and _joint_posterior(first, anomalies),
         )
-        return replace(scaled, process=process)
+        return scaled._replace(process=process)
 
     @cached_property
     def _scaled(self) -> Cokriging:
@@ -176,25 +175,24 @@ class JointFit:
 
 
 @single_threaded()
-def condition_jointly(cokriging: Cokriging, variables: Sequence[Variable], seed: int) -> Cokriging:
+def condition_jointly(joint: Process, scale_exponents: Floats, variables: Sequence[Variable], seed: int) -> Process:
     """Return the joint process for other readings, on which each network's own process is already conditioned."""
-    joint, first, rng = cokriging.process, variables[0].process, np.random.default_rng(seed)
+    first, rng = variables[0].process, np.random.default_rng(seed)
     new, censoring = _anomalies(variables, joint.anomalies.stations, joint.anomalies.solver_name, rng)
     anomalies = replace(joint.anomalies, values=new.values, scales=new.scales)
     anomalies = replace(anomalies, values=anomalies.impute_censored(censoring, _SWEEPS_IN_A_ROUND, rng)[0])
-    expected = _expected_scales(_relative_scales(variables), cokriging.scale_exponents)
+    expected = _expected_scales(_relative_scales(variables), scale_exponents)
     distances, counts = _conditional_mahalanobis(anomalies)
     anomalies = replace(anomalies, scales=expected * joint.scale_prior.update(distances / expected, counts))
     local_scale = anomalies.local_scale and anomalies.local_scale.given(standardised_errors(anomalies, censoring.cells))
     values = anomalies.impute_censored(censoring, _FINAL_SWEEPS, rng)[1]
     clock = variables[0].record.clock
-    process = replace(
+    return replace(
         joint,
         anomalies=replace(anomalies, values=values, local_scale=local_scale),
         phases=first.phases,
         autoregression=joint.autoregression and replace(joint.autoregression, clock=clock, centred=False),
     )
-    return replace(cokriging, process=process)
 
 
 def _anomalies(
@@ -224,14 +222,15 @@ def _joined(fields: Sequence[LatentField], stations: Sites, solver_name: str) ->
 
 
 def _fitted_drift(field: LatentField) -> Floats | float:
-    return field.solver().solve(field.values).coefficients @ field.drift().T if field.drift_terms else 0.0
+    if not field.drift_terms or np.isnan(field.values).all():
+        return 0.0
+    return field.solver().solve(field.values).coefficients @ field.drift().T
 
 
 def _relative_scales(variables: Sequence[Variable]) -> Floats:
     """Return the (time, network) logarithms of the secondary networks' own scales, over their usual ones."""
     others = [each.process for each in variables[1:]]
-    usual = [each.scale_prior.mean * each.scale_prior.variance_inflation for each in others]
-    return np.log(np.column_stack([each.anomalies.scales for each in others]) / usual)
+    return np.log(np.column_stack([each.anomalies.scales / each.scale_prior.typical for each in others]))
 
 
 def _expected_scales(relative_scales: Floats, exponents: Floats) -> Floats:
@@ -281,7 +280,8 @@ def _total(first: Process, held_out: Sequence[HeldOut]) -> tuple[Floats, Floats]
 
 def _joint_posterior(first: Process, joint: LatentField) -> Posterior:
     """Put each draw of the first network's covariance in the place of the central one."""
-    assert first.posterior is not None and isinstance(joint.covariance, Coregionalisation)
+    assert first.posterior is not None
+    assert isinstance(joint.covariance, Coregionalisation)
     draws, count = [], len(first.anomalies.stations)
     for draw in first.posterior.draws:
         structures = (draw.covariance, *joint.covariance.structures[1:])

@@ -186,7 +186,7 @@ class CoregionalFamily:
 
     def _nuggets(self, stations: Sites, noise: Floats) -> Floats:
         """Return the part of some stations' noise that is nugget. The rest is known error, or a poor instrument's."""
-        of_sites = SiteEffect(self.covariances).variance(stations) * stations.are_points
+        of_sites = SiteEffect(self.covariances).variance(stations) * (stations.are_points | (stations.variables > 0))
         return np.minimum(self.factors[stations.variables] ** 2 * of_sites, noise)
 
     def _block(self, stations: Integers) -> _Block:

@@ -10,7 +10,7 @@ from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Covariance, Sites
 from xr_nscov.kriging.distribution import Transform, latent_step
 from xr_nscov.kriging.field import LatentField
-from xr_nscov.kriging.process import Posterior, Targets
+from xr_nscov.kriging.process import Posterior, SeasonalBasis, Targets
 from xr_nscov.solvers.missing import Censoring
 
 Parameters: TypeAlias = dict[str, Floats]
@@ -52,6 +52,8 @@ class StationArrays:
         ``"dense"`` or ``"vecchia"``: which is to fit and krige the record.
     splines
         Whether the stations' means have B-splines in time. The ``phases`` then count the years too.
+    seasons
+        The functions of time in the stations' means, if they must be another network's.
     """
 
     stations: Sites
@@ -65,6 +67,7 @@ class StationArrays:
     solver_name: str = "dense"
     day: float = 0.0
     splines: bool = False
+    seasons: SeasonalBasis | None = None
 
     @property
     def targets(self) -> Targets:

@@ -11,7 +11,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from tqdm.auto import tqdm
 
-from xr_nscov.arrays import Floats, Integers
+from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Sites, noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate, Method
 from xr_nscov.estimation.pipeline import STAGES, fit_process, with_gap_smoother
@@ -19,11 +19,12 @@ from xr_nscov.estimation.selection import candidate_transforms, floor_pile
 from xr_nscov.fitted.cluster import DaskCluster
 from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, note_on_pile, without_noise_beyond
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
+from xr_nscov.fitted.secondary import after_appeal, cokriged, warn_of_sources
 from xr_nscov.fitted.spline_mean import with_spline_mean
-from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_interval, as_method
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Likeness, Screening, as_interval, as_method
 from xr_nscov.geo.projection import WGS84
 from xr_nscov.kriging.distribution import Transform
-from xr_nscov.messages import counted, listed
+from xr_nscov.messages import counted, held_warnings, listed
 from xr_nscov.methods import SPARSE_METHODS, Extension
 from xr_nscov.performance import Workers, using
 from xr_nscov.solvers.missing import determines_drift, gap_patterns
@@ -66,13 +67,40 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     """Screen a network of usable stations, and fit what is left. If ``quiet``, the screening draws no warning."""
     solver_name = choose_solver(network, options)
     screening = screened(network.take(canonical_order(network)), options)
+    if not network.secondary:
+        _warn_of_readings(screening, options, quiet)
+        return _fit_screened(screening, options, progress, quiet)
+
+    def fit_source(source: Network, own: FitOptions, like: Likeness) -> FittedModel:
+        return _fit_screened(screened(source.take(canonical_order(source)), own), own, progress, True, like)
+
+    fitted = cokriged(_fit_screened(screening, options, progress, quiet), fit_source, solver_name)
+    if (amended := after_appeal(fitted)) is not None:
+        with held_warnings():
+            screening, fitted = amended, cokriged(_fit_screened(amended, options, progress), fit_source, solver_name)
+    _warn_of_readings(screening, options, quiet)
+    if not quiet and fitted.secondary is not None:
+        warn_of_sources(fitted.secondary)
+    return fitted
+
+
+def _warn_of_readings(screening: Screening, options: FitOptions, quiet: bool) -> None:
     if not quiet:
         warn_of_screening(screening)
     if options.screens and not quiet:
         warn_of_outlying_times(screening.kept())
+
+
+def _fit_screened(
+    screening: Screening, options: FitOptions, progress: bool, quiet: bool = False, like: Likeness | None = None
+) -> FittedModel:
+    """Fit the readings that a screening kept, without any secondary networks."""
+    solver_name = choose_solver(replace(screening.readings, secondary={}), options)
     network = within_limits(_sound_stations(screening), options)
     frame = Frame.of(network, options.crs, options.flat)
-    record = replace(frame.record(network), solver_name=solver_name)
+    if like is not None:
+        frame = replace(frame, centres=np.zeros_like(frame.centres), spreads=np.ones_like(frame.spreads))
+    record = replace(frame.record(network), solver_name=solver_name, seasons=like and like.seasons)
     observed = np.isfinite(network.values)
     station_means = options.mean != "constant" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
     if not station_means:
@@ -84,6 +112,7 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     record = with_spline_mean(record, network.times) if options.mean == "spline" else record
     method = _method_for(network, options, frame, record.stations)
     transforms, on_limits = _transforms_to_try(network, options, quiet)
+    transforms = [each for each in transforms if like and each.power == like.power] or transforms
     with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
         fit = fit_process(record, method, transforms, station_means, options.seed, options.screens, bar.update)
     process = fit.process.on(frame.record(network, fine=True).stations)
@@ -108,7 +137,14 @@ def _method_for(network: Network, options: FitOptions, frame: Frame, stations: S
 
 def choose_solver(network: Network, options: FitOptions) -> str:
     """Return the solver that was asked for, or the one that suits the network's size; or refuse, if none can serve."""
-    count, method = len(network.stations), as_method(options.method)
+    if network.secondary and (options.autoregressive or len(set(network.areal)) > 1):
+        raise ValueError(
+            "autoregressive=True does not work with secondary=, as each source persists in its own way. Leave one out."
+            if options.autoregressive
+            else "Stations with areas= cannot take secondary= too. Pass the areas as one more secondary source."
+        )
+    observed = np.hstack([np.isfinite(each.values) for each in (network, *network.secondary.values())])
+    count, method = observed.shape[1], as_method(options.method)
     if not isinstance(method, SPARSE_METHODS):
         need, remedy = f"method={method.name!r}", "Use method='adaptive' or 'convolution'"
     elif options.autoregressive:
@@ -119,7 +155,7 @@ def choose_solver(network: Network, options: FitOptions) -> str:
     elif options.solver == "auto" and count <= MOST_STATIONS_FOR_DENSE:
         return "dense"
     else:
-        return _vecchia_if_it_fits(network, may_be_dense=options.solver == "auto" and count <= MAX_DENSE_STATIONS)
+        return _vecchia_if_it_fits(observed, may_be_dense=options.solver == "auto" and count <= MAX_DENSE_STATIONS)
     if options.solver == "dense":
         remedy += " and pass solver='vecchia'"
     check_dense_size(count, need, f"{remedy} for a network of any size, or select a region.")
@@ -128,8 +164,7 @@ def choose_solver(network: Network, options: FitOptions) -> str:
     return "dense"
 
 
-def _vecchia_if_it_fits(network: Network, may_be_dense: bool) -> str:
-    observed = np.isfinite(network.values)
+def _vecchia_if_it_fits(observed: Booleans, may_be_dense: bool) -> str:
     readings = sum(int(observed[rows[0]].sum()) for rows in gap_patterns(observed))
     if readings > MOST_READINGS_FOR_VECCHIA and not may_be_dense:
         raise ValueError(

@@ -12,11 +12,12 @@ from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.fit import check_non_negative, within_limits
 from xr_nscov.fitted.limits import censored_for_logarithm, check_within_learnt_limits
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
+from xr_nscov.fitted.secondary import after_appeal, joined_again, with_new_sources
 from xr_nscov.fitted.spline_mean import within_span
 from xr_nscov.fitted.state import FittedModel, Screening, as_interval
 from xr_nscov.fitted.times import are_dates
 from xr_nscov.kriging.spline_basis import SplineBasis
-from xr_nscov.messages import counted, listed
+from xr_nscov.messages import counted, held_warnings, listed
 from xr_nscov.stations import Network, working_stations
 
 # A station further than this from where it was, in metres, is another station.
@@ -26,15 +27,45 @@ _HISTORY_TIMES = 150
 
 
 def with_network(fitted: FittedModel, new: Network) -> FittedModel:
-    """Return the model with its readings replaced."""
+    """Return the model with its readings replaced, and those of its secondary sources."""
+    screening = _screened(fitted, new)
+    if fitted.secondary is None and not new.secondary:
+        warn_of_screening(screening)
+        return _conditioned(fitted, screening)
+    secondary = with_new_sources(fitted, new, _source_conditioned)
+    result = joined_again(fitted, _conditioned(fitted.alone, screening), secondary)
+    if (amended := after_appeal(result)) is not None:
+        with held_warnings():
+            screening, result = amended, joined_again(fitted, _conditioned(fitted.alone, amended), secondary)
+    warn_of_screening(screening)
+    return result
+
+
+def _screened(fitted: FittedModel, new: Network) -> Screening:
     _check_labels(fitted, new)
-    readings, history = _at_known_stations(fitted, working_stations(new)), _history(fitted)
+    readings = _at_known_stations(fitted, working_stations(new))
     in_fit = readings.stations.get_indexer(fitted.network.stations)
     reasons = np.where(np.isfinite(readings.values), Reason.LEFT_OUT_OF_FIT, Reason.KEPT).astype(np.int8)
-    reasons[:, in_fit] = screened(readings.take(in_fit), fitted.options, history).reasons
-    screening = Screening(readings, reasons)
-    warn_of_screening(screening)
+    reasons[:, in_fit] = screened(readings.take(in_fit), fitted.options, _history(fitted)).reasons
+    return Screening(readings, reasons)
 
+
+def _source_conditioned(source: FittedModel, new: Network) -> FittedModel:
+    """Condition a secondary network on its new readings, of which there may be none."""
+    if np.isfinite(new.values).any():
+        screening = _screened(source, new)
+        warn_of_screening(screening, "model.secondary lists them")
+        return _conditioned(source, screening)
+    process, gaps = source.process, np.full((len(new.values), len(source.network.stations)), np.nan)
+    anomalies = replace(process.anomalies, values=gaps, scales=np.full(len(gaps), process.scale_prior.typical))
+    network = replace(source.network, values=gaps, times=new.times, detection_limit=None)
+    process = replace(process, anomalies=anomalies, phases=np.zeros(len(gaps)) + process.phases[0])
+    return replace(source, process=process, network=network, screening=None, history=_history(source))
+
+
+def _conditioned(fitted: FittedModel, screening: Screening) -> FittedModel:
+    readings, reasons, history = screening.readings, screening.reasons, _history(fitted)
+    in_fit = readings.stations.get_indexer(fitted.network.stations)
     network = screening.kept().take(in_fit)
     if np.isnan(network.values).all() and reasons.any():
         raise ValueError(
@@ -75,6 +106,7 @@ def _at_known_stations(fitted: FittedModel, new: Network) -> Network:
         times=new.times,
         covariates=old.covariates | {name: placed(new.covariates[name]) for name in fitted.frame.varying},
         detection_limit=None if new.detection_limit is None else placed(new.detection_limit),
+        secondary=new.secondary,
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from xr_nscov.estimation.inputs import Method, StationArrays
 from xr_nscov.fitted.footprints import footprints
 from xr_nscov.fitted.times import are_dates, elapsed, spans_a_year, usual_step, year_phases
 from xr_nscov.geo.projection import Plane, Surface, choose_plane, choose_surface
-from xr_nscov.kriging.process import Process, Targets
+from xr_nscov.kriging.process import Process, SeasonalBasis, Targets
 from xr_nscov.messages import check_choice, check_whole_number
 from xr_nscov.methods import METHODS, Adaptive, Stationary
 from xr_nscov.stations import Network
@@ -203,6 +203,48 @@ class Screening:
         return replace(self.readings, values=np.where(self.reasons > 0, np.nan, self.readings.values))
 
 
+class Likeness(NamedTuple):
+    """What a secondary network's fit takes from the first's: its seasons, and perhaps its transform's ``power``.
+
+    Its covariates are the first's too, already standardised.
+    """
+
+    seasons: SeasonalBasis
+    power: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A secondary network's own fit, the share by which it lowers the held-out CRPS, and whether it is ``used``."""
+
+    fitted: "FittedModel"
+    gain: float
+    std_error: float
+    used: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Secondary:
+    """What cokriging adds to a model.
+
+    Attributes
+    ----------
+    first
+        The process of the first network alone.
+    scale_exponents
+        How far the scale of each time follows that of each source in use.
+    """
+
+    sources: dict[str, Source]
+    first: Process
+    scale_exponents: Floats
+
+    @property
+    def used(self) -> dict[str, Source]:
+        """The sources whose stations follow the first network's in the model's process, in that order."""
+        return {name: source for name, source in self.sources.items() if source.used}
+
+
 @dataclass(frozen=True, eq=False)
 class FittedModel:
     """A process, the network that it is conditioned on, and the frame that links the two.
@@ -220,6 +262,8 @@ class FittedModel:
         None unless something was set aside. ``network`` lacks those readings, and any station that had no others.
     history
         Once the network holds other readings than the fit's: some (time, station) rows of those, to screen by.
+    secondary
+        With any source in use, ``process`` is the joint one, and has further stations after the network's.
     """
 
     process: Process
@@ -231,6 +275,12 @@ class FittedModel:
     options_known: bool = True
     screening: Screening | None = None
     history: Floats | None = None
+    secondary: Secondary | None = None
+
+    @property
+    def alone(self) -> "FittedModel":
+        """The model of the first network alone, which is the one that parameters and their plots describe."""
+        return self if self.secondary is None else replace(self, process=self.secondary.first, secondary=None)
 
     @property
     def readings(self) -> Network:
@@ -240,7 +290,7 @@ class FittedModel:
     @property
     def positions(self) -> Floats:
         """Where the stations are on the surface."""
-        return self.process.anomalies.stations.xy
+        return self.process.anomalies.stations.xy[: len(self.network.stations)]
 
     @property
     def stations_xy(self) -> Floats:

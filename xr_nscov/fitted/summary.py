@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.fitted.parameters import covariance_parameters, drift_parameters
 from xr_nscov.fitted.screening import describe_screening
+from xr_nscov.fitted.secondary import describe_sources
 from xr_nscov.fitted.state import FittedModel, as_method
 from xr_nscov.geo.projection import Sphere
 from xr_nscov.kriging.ar1 import Shares
@@ -39,6 +40,10 @@ _CELL = "text-align:left;vertical-align:top;padding:0.3em 1em 0.3em 0;border-top
 
 def describe(fitted: FittedModel) -> dict[str, str]:
     """Return a line for each topic, marking what was chosen from the data."""
+    if fitted.secondary is not None:
+        joint, lines = fitted.process, describe(fitted.alone)
+        lines["solver"] = _SOLVERS[joint.anomalies.solver_name] + AUTOMATIC * (fitted.options.solver == "auto")
+        return lines | describe_sources(fitted.secondary)
     process, options = fitted.process, fitted.options
     lines = _covariance(fitted) | {topic: note for topic, note in fitted.notes.items() if topic not in _LATER_TOPICS}
     if options.covariance is None:

@@ -15,6 +15,7 @@ error at the other cells. A tile that does not reach its tolerance is quartered,
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -71,7 +72,8 @@ class Coordinates(NamedTuple):
 def covariate_lengths(covariance: Covariance, stations: Sites) -> Floats:
     """Return the metres over which the field typically varies as much as over a unit of each covariate."""
     some = np.linspace(0, len(stations) - 1, _STATIONS_FOR_LENGTHS).astype(int)
-    return np.median([_lengths_at(covariance, stations[each : each + 1].nodes[:1]) for each in some], axis=0)
+    sites = [replace(stations[each : each + 1].nodes[:1], sources=None) for each in some]
+    return np.median([_lengths_at(covariance, site) for site in sites], axis=0)
 
 
 def _lengths_at(covariance: Covariance, site: Sites) -> Floats:

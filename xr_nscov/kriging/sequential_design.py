@@ -42,12 +42,15 @@ class _Term(NamedTuple):
 class AverageKrigingVariance:
     """A process at some times, with the stations that are open then, judged at nodes whose weights add up to one.
 
-    The open stations are taken to report at all of the times. The others still inform the mean.
+    The open stations are taken to report at all of the times, and so are those of any secondary network. The others
+    still inform the mean.
     """
 
     def __init__(self, process: Process, times: Integers, stations: Integers, nodes: Sites, weights: Floats) -> None:
         self._nodes, self._weights = nodes, weights
-        anomalies, self.scale = process.anomalies.of_stations(stations), float(process.anomalies.scales[times].mean())
+        field, self.scale = process.anomalies, float(process.anomalies.scales[times].mean())
+        secondary = np.flatnonzero((field.stations.variables > 0) & np.isfinite(field.values[times]).any(axis=0))
+        anomalies = field.of_stations(np.r_[stations, secondary])
         self._terms = [_Term(anomalies.system, self.scale, np.arange(len(stations)), process.measurement_variance)]
         for field, loadings in process.mean_loadings(times):
             self._terms.append(_Term(field.system, float(np.mean(loadings**2, axis=0) @ field.scales), stations, 0.0))

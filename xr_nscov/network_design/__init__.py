@@ -121,7 +121,7 @@ def rank_stations(fitted: FittedModel, criterion: DesignCriterion) -> gpd.GeoDat
 
 def _check_size(fitted: FittedModel) -> None:
     remedy = "Fit the stations in and around one region, and plan the network region by region."
-    check_dense_size(len(fitted.network.stations), "Network design", remedy)
+    check_dense_size(len(fitted.process.anomalies.stations), "Network design", remedy)
 
 
 def _with_fixed_covariates(fitted: FittedModel, criterion: DesignCriterion) -> DesignCriterion:
@@ -144,7 +144,7 @@ def _open_stations(fitted: FittedModel, selection: TimeSelection) -> Integers:
     """Find the stations that report at any of the selected times."""
     observed = np.isfinite(fitted.network.values[np.unique(selection.rows)])
     reporting = np.asarray(observed.any(axis=0))
-    if not reporting.any() or not determines_drift(reporting[None], fitted.process.anomalies.drift())[0]:
+    if not reporting.any() or not determines_drift(reporting[None], fitted.alone.process.anomalies.drift())[0]:
         raise ValueError(
             f"The selected times have readings from {counted(int(reporting.sum()), 'station')}, which is too few "
             "to make a network. Select more times with time=."

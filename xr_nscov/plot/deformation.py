@@ -104,7 +104,7 @@ def biorthogonal_grid_on(shown: DeformedMap, ax: Axes | None) -> Axes:
 
 def draw_dispersions(fitted: FittedModel, ax: Any) -> np.ndarray:
     """Draw the dispersions of the standardised anomalies against both distances."""
-    anomalies, deform = fitted.process.anomalies, _deformation(fitted)
+    anomalies, deform = fitted.alone.process.anomalies, _deformation(fitted)
     sample = np.random.default_rng(0).permutation(len(anomalies.stations))[:_MOST_STATIONS]
     anomalies = anomalies.of_stations(np.sort(sample))
     first, second = overlapping_pairs(anomalies.values)
@@ -134,7 +134,7 @@ def draw_dispersions(fitted: FittedModel, ax: Any) -> np.ndarray:
 
 
 def _deformation(fitted: FittedModel) -> Callable[[Sites], Floats]:
-    deform = getattr(fitted.process.anomalies.covariance, "deform", None)
+    deform = getattr(fitted.alone.process.anomalies.covariance, "deform", None)
     if deform is None:
         raise ValueError(
             "This model's covariance has no deformed plane. Fit with 'adaptive' or a deformation method to get "

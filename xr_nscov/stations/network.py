@@ -65,6 +65,8 @@ class Network:
         Where some readings are averages: each one's polygon in `crs` as hexadecimal WKB, or "" for a station.
     detection_limit
         (time, station), with NaN where there is none. A reading at or below its limit is censored there.
+    secondary
+        Further networks to cokrige with, by name, at the same times.
     """
 
     values: Floats
@@ -79,6 +81,7 @@ class Network:
     attrs: dict[str, str] = field(default_factory=dict)
     outlines: tuple[str, ...] | None = None
     detection_limit: Floats | None = None
+    secondary: dict[str, "Network"] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         copies = {

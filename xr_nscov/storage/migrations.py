@@ -68,10 +68,10 @@ def _to_format_3(model: Node) -> None:
     comparison = re.search(r"\((leave-one-out CRPS .*)\)", notes["transform"])
     kept = [[topic, note] for topic, note in notes.items() if topic not in _DERIVED_SINCE_3]
     model["fields"]["notes"] = {"mapping": kept + ([["transform", comparison[1]]] if comparison else [])}
-    model["fields"] |= {"screening": None, "history": None}
+    model["fields"] |= {"screening": None, "history": None, "secondary": None}
     for node in _objects(model):
         if node["kind"] == "network":
-            node["fields"]["detection_limit"] = None
+            node["fields"] |= {"detection_limit": None, "secondary": {"mapping": []}}
         if node["kind"] == "sites":
             node["fields"]["sources"] = None
         if node["kind"] == "options":

@@ -11,6 +11,7 @@ from xr_nscov import methods
 from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Footprints, Sites, WeightedSum
 from xr_nscov.covariance.convolution import KernelConvolution, NodeGrid
+from xr_nscov.covariance.coregionalisation import Component, Coregionalisation, RandomDrift, SiteEffect
 from xr_nscov.covariance.deformation import (
     DeformedCovariance,
     DeformedMatern,
@@ -21,7 +22,7 @@ from xr_nscov.covariance.deformation import (
 from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture, StationMixture
-from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening
+from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, Secondary, Source
 from xr_nscov.geo.projection import Plane, Sphere
 from xr_nscov.kriging.ar1 import Autoregression, GapSmoother, Shares
 from xr_nscov.kriging.distribution import CensoredIdentity, Identity, Log, PredictiveDistribution, SquareRoot
@@ -50,13 +51,16 @@ def _kind(build: type, fields: str = "") -> Kind:
 
 KINDS: dict[str, Kind] = {
     # The model, with its labels.
-    "model": _kind(FittedModel, "process network frame notes seed options options_known screening history"),
+    "model": _kind(FittedModel, "process network frame notes seed options options_known screening history secondary"),
     "options": _kind(
         FitOptions, "method covariance mean transform crs seed autoregressive limits detection_limit outliers solver"
     ),
+    "secondary": _kind(Secondary, "sources first scale_exponents"),
+    "source": _kind(Source, "model:fitted gain std_error used"),
     "screening": _kind(Screening, "readings reasons"),
     "network": _kind(
-        Network, "values times stations x y crs covariates measurement_error name attrs outlines detection_limit"
+        Network,
+        "values times stations x y crs covariates measurement_error name attrs outlines detection_limit secondary",
     ),
     "frame": _kind(Frame, "plane:surface fixed varying centres spreads step mixed_support"),
     "plane": _kind(Plane, "crs"),
@@ -96,6 +100,10 @@ KINDS: dict[str, Kind] = {
     # Covariances and their parts.
     "matern": _kind(Matern, "sill range smoothness nugget"),
     "weighted_sum": _kind(WeightedSum, "parts weights"),
+    "coregionalisation": _kind(Coregionalisation, "structures loadings first nugget_factor"),
+    "component": _kind(Component, "whole term"),
+    "site_effect": _kind(SiteEffect, "networks"),
+    "random_drift": _kind(RandomDrift),
     "adaptive_covariance": _kind(
         AdaptiveCovariance, "basis smoothness displacement stretch covariate_stretch levels variation slopes"
     ),

@@ -1,5 +1,7 @@
 """The section on where the covariance varies."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xr_nscov.arrays import Floats
@@ -23,6 +25,7 @@ _UNIFORM_WITHIN = 0.01
 
 def covariance_section(subject: Subject) -> Section:
     """Show the local parameters, and test the readings themselves for stationarity."""
+    subject = replace(subject, fitted=subject.fitted.alone) if subject.fitted.secondary else subject
     parameters = _at_stations(subject)
     levels = {"Lowest": 0, "Median": 0.5, "Highest": 1}
     columns = {name: [number(np.quantile(each, at)) for each in parameters.values()] for name, at in levels.items()}

@@ -69,6 +69,8 @@ def _call(fitted: FittedModel) -> str:
         lines.append("    # and measurement_error=, as it was given")
     if network.areal.any():
         lines.append("    # and any support= or areas=, as they were given")
+    if network.secondary:
+        lines.append("    # and secondary=, as it was given")
     return "\n".join(["model = data.nscov.fit(", *lines, ")"])
 
 

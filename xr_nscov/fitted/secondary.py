@@ -1,0 +1,202 @@
+"""``fit(secondary=)``: fitting each further network, judging what it is worth, and cokriging with those that help.
+
+The statistics are in `estimation.cokriging`.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xr_nscov.arrays import Booleans
+from xr_nscov.estimation.cokriging import JointFit, Variable, condition_jointly
+from xr_nscov.estimation.screening import Reason
+from xr_nscov.fitted.footprints import footprints
+from xr_nscov.fitted.screening import describe_screening, screening_dataset, screening_of
+from xr_nscov.fitted.state import FitOptions, FittedModel, Likeness, Screening, Secondary, Source, as_method
+from xr_nscov.kriging.predictor import Predictor
+from xr_nscov.messages import counted, held_warnings, listed, warn
+from xr_nscov.methods import Adaptive, Stationary
+from xr_nscov.stations import Network, check_fittable
+from xr_nscov.stations.secondary import about_source
+
+# Screens and fits one network, with its means and covariates laid out like another's.
+FitLike: TypeAlias = Callable[[Network, FitOptions, Likeness], FittedModel]
+
+# A source is used if it lowers the held-out CRPS by this share and by its standard error,
+_LEAST_GAIN = 0.005
+# or by so much that no source without information has been seen to.
+_CLEAR_GAIN = 0.03
+# More areas than this are each small beside the region, and stand at their centres, which costs a ninth as much.
+_MOST_AREAS = 1000
+# What another network can show to be real. A stuck sensor or a missing code is wrong whatever the others read.
+_OPEN_TO_APPEAL = (Reason.SPIKE, Reason.RUN, Reason.WRONG_LEVEL, Reason.WRONG_SCALE, Reason.UNRELATED)
+# It does so if cokriging halves a reading's error, and leaves it within so many standard deviations.
+_HALVED, _PLAUSIBLE = 0.5, 3.0
+
+
+def cokriged(first: FittedModel, fit: FitLike, solver_name: str) -> FittedModel:
+    """Return the model with each of its secondary networks fitted and judged, and those that help in use."""
+    own, sources, joints = _variable(first), {}, {}
+    keeps_first = first.options.covariance is not None or not isinstance(
+        as_method(first.options.method), Adaptive | Stationary
+    )
+
+    def join(*others: Variable) -> JointFit:
+        return JointFit([own, *others], keeps_first, solver_name, first.seed)
+
+    for name, network in first.network.secondary.items():
+        with about_source(name):
+            fits = _fits_of_source(first, network, fit)
+            trials = [(each, join(_variable(each, network))) for each in fits]
+        fitted, joints[name] = max(trials, key=lambda trial: trial[1].worth.gain)
+        gain, std_error = joints[name].worth
+        sources[name] = Source(fitted, gain, std_error, gain > min(max(std_error, _LEAST_GAIN), _CLEAR_GAIN))
+    if not (used := [name for name, source in sources.items() if source.used]):
+        return replace(first, secondary=Secondary(sources, first.process, np.empty(0)))
+    others = [_variable(sources[name].fitted, first.network.secondary[name]) for name in used]
+    process, exponents = (joints[used[0]] if len(used) == 1 else join(*others)).cokriging(first.options.screens)
+    return replace(first, process=process, secondary=Secondary(sources, first.process, exponents))
+
+
+def _fits_of_source(first: FittedModel, network: Network, fit: FitLike) -> list[FittedModel]:
+    """Fit a source on the scale that suits it, and on the first network's kind, on which the two may be linear."""
+    frame, process, options = first.frame.without_varying(), first.process, first.options
+    xy = frame.surface.project(network.x, network.y, network.crs)
+    columns = frame.targets(xy, network.covariates, 1).sites.covariates.T
+    # A cell's reading has noise of its own, and a transform, as a station's does.
+    network = replace(network, covariates={f"covariate {k + 1}": each for k, each in enumerate(columns)}, outlines=None)
+    check_fittable(network)
+    own = FitOptions(
+        "adaptive" if isinstance(as_method(options.method), Adaptive) and options.covariance is None else "stationary",
+        mean=options.mean if process.mean_fields else "constant",
+        crs=frame.surface,
+        seed=options.seed,
+        outliers="auto" if options.screens else "keep",
+    )
+    fits, power = [fit(network, own, Likeness(process.seasons))], process.distribution.transform.power
+    if process.mean_fields and not fits[0].process.mean_fields:
+        raise ValueError(
+            "The typical station has too few readings to tell its level from its anomalies. Give more times, or fit "
+            "with mean='constant', which takes each time on its own."
+        )
+    if fits[0].process.distribution.transform.power != power:
+        with held_warnings():
+            alike = fit(network, own, Likeness(process.seasons, power))
+        fits += [alike] * (alike.process.distribution.transform.power == power)
+    return fits
+
+
+def _variable(fitted: FittedModel, given: Network | None = None) -> Variable:
+    """Return a network as arrays. A source was fitted at its centres, and gets back any areas that it was ``given``."""
+    record = replace(fitted.frame.record(fitted.network, fine=True), phases=fitted.process.phases)
+    if given is not None and 0 < given.areal.sum() <= _MOST_AREAS:
+        areas = given.take(given.stations.get_indexer(fitted.network.stations))
+        nodes = footprints(areas, fitted.frame.surface, record.stations.xy, False) if areas.areal.any() else None
+        record = replace(record, stations=replace(record.stations, footprints=nodes))
+    return Variable(record, fitted.process)
+
+
+def with_new_sources(
+    fitted: FittedModel, new: Network, condition: Callable[[FittedModel, Network], FittedModel]
+) -> Secondary:
+    """Return the model's sources, each conditioned on its new readings. One without any has an empty record."""
+    if unknown := [name for name in new.secondary if fitted.secondary is None or name not in fitted.secondary.sources]:
+        raise ValueError(f"The model was fitted without the secondary source {listed(unknown)}. Fit again with it.")
+    assert fitted.secondary is not None
+    sources = dict(fitted.secondary.sources)
+    for name, source in fitted.secondary.used.items():
+        with about_source(name):
+            if (own := new.secondary.get(name)) is None:
+                warn("No readings were given, so only its lasting pattern is used. Pass them in secondary=.")
+                own = new.take(np.empty(0, dtype=int))
+            known = own.stations.astype(str).isin(source.fitted.readings.stations.astype(str))
+            if len(strangers := own.stations[~known]):
+                warn(f"Left out {counted(len(strangers), 'station')} that the fit did not have: {listed(strangers)}.")
+            own = replace(own.take(np.flatnonzero(known)), outlines=None)
+            sources[name] = replace(source, fitted=condition(source.fitted, own))
+    return replace(fitted.secondary, sources=sources)
+
+
+def joined_again(fitted: FittedModel, first: FittedModel, secondary: Secondary) -> FittedModel:
+    """Return a model's cokriging for other readings, on which the ``first`` network and the sources are conditioned."""
+    secondary = replace(secondary, first=first.process)
+    if not secondary.used:
+        return replace(first, secondary=secondary)
+    variables = [_variable(first), *(_variable(source.fitted) for source in secondary.used.values())]
+    process = condition_jointly(fitted.process, secondary.scale_exponents, variables, fitted.seed)
+    return replace(first, process=process, secondary=secondary)
+
+
+def after_appeal(fitted: FittedModel) -> Screening | None:
+    """Return the screening without the readings that the secondary networks bear out, or None if there are none.
+
+    A plume that one monitor sees is a spike to the other monitors, but not to the sensors round it.
+    """
+    screening = screening_of(fitted)
+    appealing = np.isin(screening.reasons, _OPEN_TO_APPEAL)
+    if fitted.secondary is None or not fitted.secondary.used or not appealing.any():
+        return None
+    rows, stations = (np.flatnonzero(appealing.any(axis=axis)) for axis in (1, 0))
+    record, cells = fitted.frame.record(screening.readings.take(stations)), np.ix_(rows, stations)
+    targets = record.targets._replace(varying=record.varying[:, rows])
+    (alone, _), (joint, deviation) = (
+        Predictor(each, rows).at_points(targets, measurement=True, latent=True)
+        for each in (fitted.alone.process, fitted.process)
+    )
+    with np.errstate(invalid="ignore", divide="ignore"):
+        latent = fitted.process.distribution.transform.forward(record.values[rows])
+    squares = np.array([latent - joint, _HALVED * (latent - alone), _PLAUSIBLE * deviation]) ** 2
+    upheld: Booleans = np.zeros_like(appealing)
+    # A spike is judged alone. Anything else is a spell, which stands or falls as a whole.
+    spikes = screening.reasons[cells] == Reason.SPIKE
+    squares = np.where(spikes, squares, np.sum(squares, axis=1, where=appealing[cells] & ~spikes, keepdims=True))
+    upheld[cells] = appealing[cells] & (squares[0] < squares[1:].min(axis=0))
+    return Screening(screening.readings, screening.reasons * ~upheld) if upheld.any() else None
+
+
+def warn_of_sources(secondary: Secondary) -> None:
+    """Name the sources that a fit does not use, and what it set aside of the others."""
+    for name, source in secondary.sources.items():
+        if not source.used:
+            warn(
+                f"The secondary source {name!r} is not used: {_worth(source)}. A source helps where it follows the "
+                "quantity, at places that the first network lacks. Check its places and times, or leave it out."
+            )
+        elif source.fitted.screening is not None:
+            warn(
+                f"In the secondary source {name!r}: Set aside {describe_screening(source.fitted.screening)}. "
+                f"model.secondary[{name!r}] lists them; if they are real, fit with outliers='keep'."
+            )
+
+
+def describe_sources(secondary: Secondary) -> dict[str, str]:
+    """Return a line of the model's summary for each source."""
+    lines = {}
+    for number, (name, source) in enumerate(secondary.sources.items(), 1):
+        fitted, use = source.fitted, "cokriged" if source.used else "not used"
+        lines[f"source {number}"] = (
+            f"{name}, {use}: {_worth(source)}; {counted(len(fitted.network.stations), 'place')}, "
+            f"{np.isnan(fitted.network.values).mean():.0%} gaps, transform {fitted.process.distribution.transform.name}"
+        )
+    return lines
+
+
+def _worth(source: Source) -> str:
+    change = "lowers" if source.gain > 0 else "raises"
+    return f"it {change} the CRPS at held-out stations by {abs(source.gain):.1%} ± {source.std_error:.1%}"
+
+
+def source_datasets(fitted: FittedModel) -> dict[str, xr.Dataset]:
+    """Return each source's screening, what it is worth, and whether it is used."""
+    name = "share by which the source lowers the CRPS at held-out stations, on the transformed scale"
+    return {
+        key: screening_dataset(source.fitted).assign(
+            worth=((), source.gain, {"long_name": name, "units": "1"}),
+            worth_std_error=((), source.std_error, {"long_name": "standard error of the worth", "units": "1"}),
+            used=((), source.used, {"long_name": "whether predictions draw on the source"}),
+        )
+        for key, source in (fitted.secondary.sources if fitted.secondary else {}).items()
+    }

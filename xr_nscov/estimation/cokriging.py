@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import ndtr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites, noise_at
@@ -23,7 +24,7 @@ from xr_nscov.estimation.autocorrelation import fit_autoregression
 from xr_nscov.estimation.calibration import fit_local_scale, fit_scale_prior, fit_tails, standardised_errors
 from xr_nscov.estimation.coregionalisation import CoregionalFit, same_site, side_by_side
 from xr_nscov.estimation.inputs import StationArrays
-from xr_nscov.estimation.selection import gaussian_crps, random_folds
+from xr_nscov.estimation.selection import random_folds
 from xr_nscov.kriging.field import FieldKriging, LatentField
 from xr_nscov.kriging.process import Draw, Posterior, Process
 from xr_nscov.performance import single_threaded
@@ -95,7 +96,7 @@ class JointFit:
         for _ in range(_CENSORED_ROUNDS * self._censoring.cells.any()):
             draws = fit.joint().impute_censored(self._censoring, _SWEEPS_IN_A_ROUND, rng)[0]
             fit = CoregionalFit.of(replace(fit.field, values=draws, noise=anomalies.noise), own, gains, keeps_first)
-        self._fits, gains = [fit], fit.optimum.checked()["gains"]
+        self._fits, gains = [fit], fit.optimum.parameters["gains"]
         for position in range(len(self._first.mean_fields)):
             own = [each.process.mean_fields[position] for each in variables]
             self._fits.append(CoregionalFit.of(_joined(own, stations, solver_name), own, gains, keeps_first))
@@ -122,9 +123,9 @@ class JointFit:
         first, held_out, record = self._first, self._held_out, self._variables[0].record
         scaled, rng = self._scaled, np.random.default_rng([self._seed, 1])
         fields = [scaled.process.anomalies, *(fit.joint() for fit in self._fits[1:])]
-        fields = [replace(each, scales=own.inflation * each.scales) for each, own in zip(fields, held_out, strict=True)]
-        scale_prior = replace(scaled.process.scale_prior, variance_inflation=held_out[0].inflation)
-        held_out = [each._replace(variances=each.inflation * each.variances) for each in held_out]
+        inflations = [1.0 if self._is_fixed else held_out[0].inflation, *(each.inflation for each in held_out[1:])]
+        fields = [replace(each, scales=factor * each.scales) for each, factor in zip(fields, inflations, strict=True)]
+        held_out = [HeldOut(e, factor * v) for (e, v), factor in zip(held_out, inflations, strict=True)]
         anomalies, count, autoregression = fields[0], len(record.stations), None
         censored = self._censoring.cells
         if len(record.values) > 1:
@@ -139,19 +140,27 @@ class JointFit:
         errors, deviations = _total(first, held_out)
         process = replace(
             first,
-            distribution=replace(first.distribution, tails=fit_tails(errors / deviations)),
+            distribution=replace(first.distribution, tails=0.0 if self._is_fixed else fit_tails(errors / deviations)),
             anomalies=replace(anomalies, values=anomalies.impute_censored(self._censoring, _FINAL_SWEEPS, rng)[1]),
             mean_fields=tuple(fields[1:]),
-            scale_prior=scale_prior,
+            scale_prior=replace(scaled.process.scale_prior, variance_inflation=inflations[0]),
             autoregression=autoregression,
             posterior=first.posterior and _joint_posterior(first, anomalies),
         )
         return scaled._replace(process=process)
 
+    @property
+    def _is_fixed(self) -> bool:
+        """Whether the first network's covariance was given, and so has neither scales nor heavy tails."""
+        return bool(np.isinf(self._first.scale_prior.degrees_of_freedom))
+
     @cached_property
     def _scaled(self) -> Cokriging:
         """The anomalies under the fitted coregionalisation, with a scale for each time."""
         anomalies, others = self._fits[0].joint(), _relative_scales(self._variables)
+        if self._is_fixed:
+            anomalies = replace(anomalies, scales=self._first.anomalies.scales)
+            return Cokriging(replace(self._first, anomalies=anomalies), np.zeros(others.shape[1]))
         distances, counts = _conditional_mahalanobis(anomalies)
         exponents = _scale_exponents(others, distances, counts)
         expected = _expected_scales(others, exponents)
@@ -268,6 +277,12 @@ def _held_out(folds: Sequence[tuple[LatentField, Integers]], known_noise: Floats
         errors[:, held] = field.values[:, held] - kriging.mean(targets)
         variances[:, held] = kriging.variance(targets, noise_at(field.covariance, sites) + known_noise[held])
     return HeldOut(errors, variances)
+
+
+def gaussian_crps(error: Floats, deviation: Floats) -> Floats:
+    """Return the score of Gaussian predictions, in its closed form."""
+    z = error / deviation
+    return deviation * (z * (2 * ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi))
 
 
 def _total(first: Process, held_out: Sequence[HeldOut]) -> tuple[Floats, Floats]:

@@ -200,6 +200,8 @@ def least_squares_covariances(observed: Booleans, design: Floats) -> Floats:
 
 def seasonal_basis(record: StationArrays, values: Floats) -> SeasonalBasis:
     """Return the harmonics that some values need, of which a record shorter than a year has none, and any splines."""
+    if record.seasons is not None:
+        return record.seasons
     seasons = choose_seasons(values, record.phases) if record.spans_a_year else SeasonalBasis.over(record.phases, 0)
     return choose_splines(values, record.phases, seasons) if record.splines else seasons
 

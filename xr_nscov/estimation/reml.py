@@ -108,7 +108,7 @@ def _factorise(
 def independent_columns(drift: Floats) -> Floats:
     """Drop what some stations cannot tell apart, such as a covariate they all share."""
     if drift.shape[1] < 2:
-        return drift if drift.any() else drift[:, :0]
+        return drift
     axes, sizes, _ = np.linalg.svd(drift, full_matrices=False)
     return axes[:, sizes > 1e-6 * sizes[0]]
 

@@ -48,9 +48,9 @@ def cokriged(first: FittedModel, fit: FitLike, solver_name: str) -> FittedModel:
         return JointFit([own, *others], keeps_first, solver_name, first.seed)
 
     for name, network in first.network.secondary.items():
-        with about_source(name):
-            fits = _fits_of_source(first, network, fit)
-            trials = [(each, join(_variable(each, network))) for each in fits]
+        # Warnings about a source's own maps do not matter, as it is judged by what it does for the first network's.
+        with about_source(name), held_warnings():
+            trials = [(each, join(_variable(each, network))) for each in _fits_of_source(first, network, fit)]
         fitted, joints[name] = max(trials, key=lambda trial: trial[1].worth.gain)
         gain, std_error = joints[name].worth
         sources[name] = Source(fitted, gain, std_error, gain > min(max(std_error, _LEAST_GAIN), _CLEAR_GAIN))
@@ -83,8 +83,7 @@ def _fits_of_source(first: FittedModel, network: Network, fit: FitLike) -> list[
             "with mean='constant', which takes each time on its own."
         )
     if fits[0].process.distribution.transform.power != power:
-        with held_warnings():
-            alike = fit(network, own, Likeness(process.seasons, power))
+        alike = fit(network, own, Likeness(process.seasons, power))
         fits += [alike] * (alike.process.distribution.transform.power == power)
     return fits
 

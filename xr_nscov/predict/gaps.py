@@ -22,7 +22,7 @@ def fill_gaps(fitted: FittedModel) -> xr.Dataset:
         warn_of_gaps(name, np.where(sound, 0, readings.covariates[name]), readings.stations, "station")
 
     moments, in_fit = np.empty((2, *sound.shape)), readings.stations.get_indexer(fitted.network.stations)
-    mean = process.station_mean(process.phases, targets.varying[..., in_fit])
+    mean = fitted.alone.process.station_mean(process.phases, targets.varying[..., in_fit])
     kept = fitted.network.with_non_detects_at_limits().values
     moments[..., in_fit] = fill_readings(process, kept, mean, fitted.seed)
     if len(left_out := np.setdiff1d(np.arange(len(places)), in_fit)):

@@ -190,10 +190,13 @@ def test_an_unrelated_source_is_named_and_changes_nothing(networks, alone):
 
 def test_sensors_vouch_for_a_plume_and_their_own_faults_are_set_aside(networks):
     first, second = networks[0].copy(), networks[1].copy()
-    centre = np.array([[first.x[12], first.y[12]]])
+    monitors = np.c_[first.x, first.y]
+    to_monitors, to_sensors = (np.sort(cdist(monitors, np.c_[each.x, each.y])) for each in (first, second))
+    lonely = int(np.argmax(to_monitors[:, 1] / to_sensors[:, 3]))
+    centre, width = monitors[[lonely]], to_monitors[lonely, 1] / 2
     for network, gain in ((first, 1), (second, 1.5)):
         network[7] = network[7].fillna(network.mean("time")) + gain * 25 * np.exp(
-            -((cdist(np.c_[network.x, network.y], centre)[:, 0] / 30_000) ** 2)
+            -((cdist(np.c_[network.x, network.y], centre)[:, 0] / width) ** 2)
         )
     first[20, 3], second[30, 40] = 40, 200
     with pytest.warns(ns.NscovWarning, match="Set aside 2 of"):
@@ -205,12 +208,12 @@ def test_sensors_vouch_for_a_plume_and_their_own_faults_are_set_aside(networks):
         "In the secondary source 'senso",
     ]
     weight = model.screening["weight"].sel(station=first.station)
-    assert (weight[7, 12], weight[20, 3]) == (1, 0)
+    assert (weight[7, lonely], weight[20, 3]) == (1, 0)
     assert model.secondary["sensors"]["reason"].sel(station="S040")[30] == "spike"
 
 
 def errors_beside_a_cloudy_raster(times, seed):
-    """Return the errors and standard errors on a fine grid, whose western two fifths are under cloud every other day."""
+    """Return the errors and standard errors on a fine grid, whose west is under cloud every other day."""
     rng, steps = np.random.default_rng(seed), np.linspace(0, 1, 21)[:-1] + 1 / 40
     fine = synthetic.ORIGIN + synthetic.SIDE * np.stack(np.meshgrid(steps, steps[::-1]), -1).reshape(-1, 2)
     xy = np.vstack([fine, synthetic.places(40 if times == 1 else 20, seed)])

@@ -93,7 +93,7 @@ def _variance_attributes(fitted: FittedModel) -> dict[str, str]:
 
 def _chunk(chunk: Chunk[_LocalModel]) -> Floats:
     """Return the (parameter, 1, y, x) values."""
-    (correlation, scale), (rows, columns) = chunk.model, np.argwhere(chunk.wanted).T.astype(float)
+    (correlation, scale, _), (rows, columns) = chunk.model, np.argwhere(chunk.wanted).T.astype(float)
     targets, values = chunk.targets(rows, columns), np.full((len(_DESCRIPTIONS), len(rows)), np.nan)
     for tile in targets.tiles(_NUMBERS_FOR_A_PLACE):
         sites = targets.sites[tile]

@@ -33,11 +33,12 @@ def large(seed: int) -> bool:
 
 
 def laplace(seed: int) -> bool:
-    """Compare the two posteriors of 12 × 12 cells, and their predictions."""
-    snapshot, method = simulated_snapshot(12, 12, seed), ns.BayesianConvolution(nodes=2, chains=2, progress=False)
+    """Compare the two posteriors of 14 × 14 cells, which make one block, and their predictions."""
+    snapshot, method = simulated_snapshot(14, 14, seed, 200), ns.BayesianConvolution(nodes=2, chains=2, progress=False)
     models = [snapshot.cells.nscov.fit(method, support="cell", transform=None)]
     with mock.patch.object(likelihood, "can_be_sampled", return_value=False):
         models.append(snapshot.cells.nscov.fit(method, support="cell", transform=None))
+    assert ["Laplace" in repr(each) for each in models] == [False, True]
     logs = np.log(xr.concat([each.posterior["posterior"].to_dataset() for each in models], "fit", join="outer"))
     means, deviations = logs.mean(["chain", "draw"]), logs.std(["chain", "draw"])
     shifts, widths = (

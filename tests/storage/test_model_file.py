@@ -61,9 +61,14 @@ def test_any_times_and_ids_survive(data, tmp_path, times):
 def test_files_of_every_released_format_still_predict_the_same(path):
     expected = pd.read_csv(str(path).replace("_model.nc", "_predictions.csv"), keep_default_na=False)
     points = synthetic.points(expected[["x", "y"]].values, height=expected["height"], forecast=expected["forecast"])
-    result = ns.load_model(path).predict(
-        points, time=expected["time"][0] or None, target="measurement", quantiles=[0.9]
-    )
+    model, asked = ns.load_model(path), {"time": expected["time"][0] or None, "target": "measurement"}
+    result, fitted = model.predict(points, **asked, quantiles=[0.9]), model._fitted
+    if fitted.process.posterior is not None:
+        # The file's quantiles came from the mixture's moments. Now the draws leave a tenth above them, on average.
+        quantiles, result = result["quantiles"].values.ravel(), result.drop_vars("quantiles")
+        draws = [ns.Model(replace(fitted, process=each)) for each in fitted.process.members()]
+        above = np.mean([each.predict(points, **asked, exceed=quantiles)["exceedance"].squeeze() for each in draws], 0)
+        np.testing.assert_allclose(above.diagonal(), 0.1, atol=1e-5)
     for name in result:
         np.testing.assert_allclose(result[name].squeeze(), expected[name], rtol=1e-8)
 

@@ -162,7 +162,7 @@ class Plots:
         """
         from xr_nscov.plot.posterior import draw_principal_axes
 
-        return draw_principal_axes(self._fitted, site, ax)
+        return draw_principal_axes(self._fitted.alone, site, ax)
 
     @documented(PLOTTING)
     def posterior_dispersions(self, station: Any, *, ax: "Axes | None" = None) -> "Axes":
@@ -180,7 +180,7 @@ class Plots:
         """
         from xr_nscov.plot.posterior import draw_posterior_dispersions
 
-        return draw_posterior_dispersions(self._fitted, station, ax)
+        return draw_posterior_dispersions(self._fitted.alone, station, ax)
 
     @documented(PLOTTING)
     def posterior_parameters(self, sites: Any, *, outlines: Features | None = None, ax: Any = None) -> np.ndarray:
@@ -200,7 +200,7 @@ class Plots:
         """
         from xr_nscov.plot.posterior import draw_posterior_parameters
 
-        return draw_posterior_parameters(self._fitted, sites, outlines, ax)
+        return draw_posterior_parameters(self._fitted.alone, sites, outlines, ax)
 
     @documented(PLOTTING)
     def point_variograms(self, variograms: xr.Dataset, *, stations: Any = None, ax: Any = None) -> np.ndarray:

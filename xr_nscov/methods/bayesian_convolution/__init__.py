@@ -91,7 +91,7 @@ class BayesianConvolution:
 
         estimates = (family.estimate(density.parameters(each)) for each in chains.thinned(KEPT_DRAWS))
         draws = tuple(Draw(each.covariance, each.station_noise) for each in estimates)
-        central = density.parameters(chains.values.mean(axis=(0, 1)))
+        central = density.central(np.vstack(list(chains.values)))
         notes = {"nodes": grid_note} | autocorrelation_note(family) | {"sampler": chains.checked_summary()}
         posterior = Posterior(draws, chains.traces, chains.statistics)
         return replace(family.estimate(central), posterior=posterior, notes=notes | likelihood_notes)

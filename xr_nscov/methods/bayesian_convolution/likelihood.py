@@ -50,7 +50,7 @@ def likelihood_for(fit: PenalisedFit) -> ChosenLikelihood:
     """Choose the likelihood on a penalised fit's grid."""
     family, sample = replace(fit.family, basis=effects_basis(fit.family.grid)), fit.family.sample
     if not can_be_sampled(sample):
-        note = "Laplace's approximation, as the data are too many for the exact one at each draw"
+        note = "Laplace's approximation, as the data are too many for the exact one; limits may be narrow"
         return ChosenLikelihood(family, _Quadratic.about(fit_penalised(family, None, fit)), {"likelihood": note})
     if len(sample.values) >= _TIMES_FOR_NUGGET_FACTORS and sample.stations.are_points.all():
         family = FamilyWithNuggetFactors(sample, family.grid, family.basis, family.smoothness, family.weight)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 from xr_nscov.arrays import Floats
@@ -116,6 +117,17 @@ class HierarchicalPosterior:
     def parameters(self, vector: Floats) -> Parameters:
         """Return the family's parameters."""
         return self._prior.unpack(self._centre + self._softplus(vector[: self._size] * self._units(vector))[0])
+
+    def central(self, vectors: Floats) -> Parameters:
+        """Return the mean of some (draw, element) vectors, with all its variances multiplied by the likeliest factor.
+
+        The draws may lie along a curved ridge, and their mean off it. The errors' scale is fitted under these
+        parameters and serves every draw, so it would take up that misfit.
+        """
+        mean = self._prior.pack(self.parameters(vectors.mean(axis=0)))
+        variances = _members(self._prior, ("sill", *_MAY_VANISH)).sum(axis=0)
+        best = minimize_scalar(lambda shift: self._likelihood(mean + shift * variances)[0], bounds=(-1, 1))
+        return self._prior.unpack(mean + best.x * variances)
 
     def spreads(self, vectors: Floats) -> Floats:
         """Return the spread of each varying field, along the last axis."""

@@ -84,6 +84,42 @@ def test_it_works_with_the_methods(options):
     assert 0.85 < coverage(DATA.nscov.fit(mean="spline", **options).predict(NEW), FIELD[:, 20:]) < 0.95
 
 
+@pytest.mark.slow
+def test_long_gaps_are_filled_within_their_errors():
+    covered = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        waves, slopes = synthetic.draw(synthetic.exponential(XY, XY, 300_000), 2, rng)
+        truth = FIELD + waves * np.sin(YEARS / 2) + 0.15 * slopes * YEARS + rng.normal(0, 0.1, FIELD.shape)
+        data = synthetic.series(truth[:, :30].copy(), XY[:30], freq="MS")
+        data[:60, :6] = data[70:, 6:12] = np.nan
+        filled = data.nscov.fit("stationary", mean="spline").fill_gaps().sel(station=data.station)
+        inside = abs(filled["prediction"] - truth[:, :30]) < 1.645 * filled["std_error"]
+        covered.append(inside.values[data.isnull()].mean())
+    assert 0.85 < np.mean(covered) < 0.95
+
+
+@pytest.mark.slow
+def test_it_works_with_a_secondary_network():
+    noise = np.random.default_rng(3).normal(0, 0.2, (144, 25))
+    sensors = {"secondary": {"sensors": synthetic.series(2 * FIELD[:, 15:40] + noise, XY[15:40], freq="MS")}}
+    model = DATA.nscov.fit("stationary", mean="spline", **sensors)
+    assert 0.85 < coverage(model.predict(NEW[20:]), FIELD[:, 40:]) < 0.95
+    assert (
+        0.85
+        < np.mean(
+            (
+                abs(model.fill_gaps()["prediction"].sel(station=DATA.station) - READINGS)
+                < 1.645 * model.fill_gaps()["std_error"]
+            ).values[DATA.isnull()]
+        )
+        < 0.95
+    )
+    assert_allclose(
+        model.with_data(DATA, **sensors).predict(NEW)["prediction"], model.predict(NEW)["prediction"], atol=1e-6
+    )
+
+
 def test_a_short_record_is_refused():
     with pytest.raises(ValueError, match="mean='spline' needs 8 readings"):
         DATA[:5].nscov.fit(mean="spline")

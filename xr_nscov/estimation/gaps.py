@@ -18,6 +18,7 @@ from scipy.optimize import lsq_linear
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.estimation.autocorrelation import fit_series
+from xr_nscov.estimation.splines import spline_in_gaps
 from xr_nscov.kriging.ar1 import Series
 from xr_nscov.kriging.field import FieldKriging, LatentField
 from xr_nscov.kriging.process import Process
@@ -49,7 +50,7 @@ def fill_readings(process: Process, readings: Floats, mean: Floats, seed: int) -
 
 
 def _by_model(process: Process, mean: Floats) -> Floats:
-    anomalies, variances = _fill_anomalies(process)
+    anomalies, variances = np.add(_fill_anomalies(process), spline_in_gaps(process))
     anomalies, variances = anomalies[:, : mean.shape[1]], variances[:, : mean.shape[1]]
     result, gaps = np.full((2, *mean.shape), np.nan), np.isnan(process.anomalies.values[:, : mean.shape[1]])
     result[:, gaps] = process.distribution.moments((mean + anomalies)[gaps], np.sqrt(variances[gaps]))

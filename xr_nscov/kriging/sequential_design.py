@@ -207,7 +207,7 @@ def _greatest_pivots(matrices: DesignMatrices) -> tuple[Integers, Floats]:
 
 def _gaussian_entropy(variance: Floats) -> Floats:
     with np.errstate(divide="ignore"):
-        return np.log(2 * np.pi * np.e * variance) / 2
+        return (1 + np.log(2 * np.pi * variance)) / 2
 
 
 def _exchanged(matrices: list[DesignMatrices], chosen: list[int]) -> Integers:

@@ -86,6 +86,8 @@ class JointFit:
     @single_threaded()
     def __init__(self, variables: Sequence[Variable], keeps_first: bool, solver_name: str, seed: int) -> None:
         self._variables, self._first, self._seed = variables, variables[0].process, seed
+        # A covariance that is kept has seen the folds' readings, so they cannot show what its own refits did.
+        self._least_inflation = self._first.scale_prior.variance_inflation if keeps_first else 1.0
         stations, rng = (
             side_by_side([each.record.stations for each in variables]),
             np.random.default_rng(seed),
@@ -123,7 +125,8 @@ class JointFit:
         first, held_out, record = self._first, self._held_out, self._variables[0].record
         scaled, rng = self._scaled, np.random.default_rng([self._seed, 1])
         fields = [scaled.process.anomalies, *(fit.joint() for fit in self._fits[1:])]
-        inflations = [1.0 if self._is_fixed else held_out[0].inflation, *(each.inflation for each in held_out[1:])]
+        of_anomalies = 1.0 if self._is_fixed else max(held_out[0].inflation, self._least_inflation)
+        inflations = [of_anomalies, *(each.inflation for each in held_out[1:])]
         fields = [replace(each, scales=factor * each.scales) for each, factor in zip(fields, inflations, strict=True)]
         held_out = [HeldOut(e, factor * v) for (e, v), factor in zip(held_out, inflations, strict=True)]
         anomalies, count, autoregression = fields[0], len(record.stations), None

@@ -48,6 +48,7 @@ def test_the_matrix_is_reproduced_and_extended_from_the_given_centres(model):
     assert 0.85 < np.mean(abs(result["prediction"] - FIELD[:, 24:]) < 1.645 * result["std_error"]) < 0.95
 
 
+@pytest.mark.slow
 def test_it_survives_screening_saving_and_folds(tmp_path):
     spoilt = DATA.copy()
     spoilt[:, 3] = 500 + 100 * np.random.default_rng(0).standard_normal(80)

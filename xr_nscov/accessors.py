@@ -47,6 +47,7 @@ MethodName: TypeAlias = Literal[
     "bayesian-deformation",
     "bayesian-convolution",
 ]
+FitCovariates: TypeAlias = str | Sequence[str] | Mapping[Any, xr.DataArray | None]
 Outliers: TypeAlias = Literal["auto", "keep"]
 SolverName: TypeAlias = Literal["auto", "dense", "vecchia"]
 Mean: TypeAlias = Literal["auto", "constant", "spline"]
@@ -54,7 +55,7 @@ Transform: TypeAlias = Literal["auto", "none", "sqrt", "log"] | None
 
 # Arguments are passed on by name. A new option of `fit` needs a field in FitOptions, an entry in docstrings.py,
 # and a line in the signatures of fit, krige, cross_validate and compare.
-_ABOUT_DATA = (*LAYOUT, "covariates", "measurement_error", "detection_limit")
+_ABOUT_DATA = (*LAYOUT, "covariates", "categorical", "measurement_error", "detection_limit")
 _ABOUT_MODEL = tuple(field.name for field in fields(FitOptions))
 
 _SUFFIX = "_nscov"
@@ -80,7 +81,8 @@ class StationAccessor:
         outliers: Outliers = "auto",
         solver: SolverName = "auto",
         limits: Limits | None = None,
-        covariates: str | Sequence[str] = (),
+        covariates: FitCovariates = (),
+        categorical: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
         detection_limit: float | str | None = None,
         support: Support = "point",
@@ -134,6 +136,7 @@ class StationAccessor:
         quantiles: ArrayLike | None = None,
         exceed: ArrayLike | None = None,
         covariates: Covariates = None,
+        categorical: str | Sequence[str] = (),
         method: MethodName | Method = "adaptive",
         covariance: Matern | None = None,
         mean: Mean = "auto",
@@ -162,7 +165,8 @@ class StationAccessor:
         time
             Selects times as ``.sel(time=...)`` does, unless it is the name of the data's dimension or column of times.
         covariates
-            Maps names of coordinates, variables or columns in the data to rasters of them, in any CRS.
+            Maps names to rasters, in any CRS. The stations' values are sampled from those, unless the data have a
+            coordinate, variable or column of that name.
         progress
             Whether to show the fit's progress bar.
 
@@ -180,12 +184,14 @@ class StationAccessor:
         (['prediction', 'std_error'], 89)
         """
         if not isinstance(covariates, Mapping | None):
-            raise TypeError("covariates must map names in the data to rasters, such as {'elevation': raster}.")
+            raise TypeError("covariates must map names to rasters, such as {'elevation': raster}.")
         for_map = among(locals(), _arguments_of(Model.krige))
         for_fit = among(locals(), _arguments_of(StationAccessor.fit) - for_map.keys())
         if isinstance(time, str) and time in getattr(self._data, "coords", self._data):
             for_fit["time"] = for_map.pop("time")
-        return self.fit(covariates=[str(name) for name in covariates or ()], **for_fit).krige(**for_map)
+        return self.fit(covariates={str(name): each for name, each in (covariates or {}).items()}, **for_fit).krige(
+            **for_map
+        )
 
     @documented(VALIDATION, FITTING, STATION_DATA)
     def cross_validate(
@@ -204,7 +210,8 @@ class StationAccessor:
         outliers: Outliers = "auto",
         solver: SolverName = "auto",
         limits: Limits | None = None,
-        covariates: str | Sequence[str] = (),
+        covariates: FitCovariates = (),
+        categorical: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
         detection_limit: float | str | None = None,
         support: Support = "point",
@@ -260,7 +267,8 @@ class StationAccessor:
         outliers: Outliers = "auto",
         solver: SolverName = "auto",
         limits: Limits | None = None,
-        covariates: str | Sequence[str] = (),
+        covariates: FitCovariates = (),
+        categorical: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
         detection_limit: float | str | None = None,
         support: Support = "point",
@@ -297,7 +305,8 @@ class StationAccessor:
         *,
         level: float = 0.95,
         crs: Any = None,
-        covariates: str | Sequence[str] = (),
+        covariates: FitCovariates = (),
+        categorical: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
         detection_limit: float | str | None = None,
         support: Support = "point",
@@ -336,7 +345,8 @@ class StationAccessor:
         block: int | None = None,
         crs: Any = None,
         seed: int = 0,
-        covariates: str | Sequence[str] = (),
+        covariates: FitCovariates = (),
+        categorical: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
         detection_limit: float | str | None = None,
         support: Support = "point",
@@ -366,7 +376,8 @@ class StationAccessor:
         block: int | None = None,
         crs: Any = None,
         seed: int = 0,
-        covariates: str | Sequence[str] = (),
+        covariates: FitCovariates = (),
+        categorical: str | Sequence[str] = (),
         measurement_error: MeasurementError = None,
         detection_limit: float | str | None = None,
         support: Support = "point",

@@ -44,7 +44,11 @@ limits
 
 STATION_DATA = """
 covariates
-    Names of coordinates, variables or columns for the drift, fixed or varying in time.
+    Names of coordinates, variables or columns that may help to predict: quantities or classes, fixed or varying in
+    time, with or without gaps. Or a mapping of names to rasters (None for a column alone), which are sampled where the
+    data have no value, and kept for the model's maps. Each counts as far as the stations bear it out.
+categorical
+    Names of covariates whose numbers stand for classes. Words and pandas categoricals are classes anyway.
 measurement_error
     Known standard deviations, in the data's units, on top of the nugget: a number, a name, or a Series or
     DataArray indexed by station.
@@ -112,7 +116,7 @@ exceed
     Thresholds, which add ``exceedance``, the probability of a higher value, along ``threshold``.
 covariates
     Maps the names of the model's covariates to rasters in any CRS, with a time dimension if they vary in time.
-    Points and polygons may carry them as columns instead.
+    Points and polygons may carry them as columns instead. Rasters that the fit was given need not be given again.
 weights
     Weighs each polygon's mean by a raster in any CRS, such as one of population. It is a density, per m² unless its
     ``units`` name another area, as ``"people/km2"`` does. For counts per cell, pass ``ns.PerCell(raster)``.

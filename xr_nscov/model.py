@@ -31,7 +31,7 @@ from xr_nscov.messages import check_whole_number
 from xr_nscov.network_design import DesignCriterion, Weights, propose_stations, rank_stations
 from xr_nscov.performance import single_threaded
 from xr_nscov.plot.plots import Plots
-from xr_nscov.predict.covariates import Covariates
+from xr_nscov.predict.covariates import Covariates, as_fitted
 from xr_nscov.predict.dask_graph import Chunks
 from xr_nscov.predict.gaps import fill_gaps
 from xr_nscov.predict.local_parameters import local_parameters
@@ -467,6 +467,7 @@ class Model:
         self,
         data: StationData,
         *,
+        covariates: Covariates = None,
         detection_limit: float | str | None = None,
         support: Support | None = None,
         areas: StationData | None = None,
@@ -485,6 +486,9 @@ class Model:
         data
             Readings in any form that ``fit`` takes. They replace the model's record, and are matched to its
             stations by id.
+        covariates
+            Rasters of the covariates that vary in time, at the new times. They are sampled where the data have no
+            value, and kept for the maps.
         detection_limit
             A number or a name, as in ``fit``; by default, the one that the fit was given.
         support
@@ -511,7 +515,7 @@ class Model:
         if detection_limit is None:
             detection_limit = self._fitted.options.detection_limit
         layout = among(locals(), (*LAYOUT, "detection_limit"))
-        network = as_readings(data, covariates=self._fitted.frame.varying, **layout)
+        network = as_readings(data, **as_fitted(self._fitted, self._fitted.frame.varying, covariates), **layout)
         return Model(with_network(self._fitted, with_secondary(network, secondary or {}, layout)))
 
     @documented(STATION_DATA)
@@ -547,7 +551,7 @@ class Model:
             with the model.
         """
         layout = among(locals(), (*LAYOUT, "measurement_error", "detection_limit"))
-        network = as_readings(monitors, covariates=self._fitted.frame.covariates, **layout)
+        network = as_readings(monitors, **as_fitted(self._fitted, self._fitted.frame.covariates), **layout)
         return check_monitors(self._fitted, network, level)
 
     @documented(NETWORK_DESIGN, PREDICTION)

@@ -183,16 +183,12 @@ def test_a_passing_gap_in_a_raster_costs_only_its_own_time(model, rasters):
 
 
 @pytest.mark.parametrize("as_table", [False, True])
-def test_the_advice_for_classes_gives_their_effects(data, as_table):
+def test_words_and_categoricals_are_classes(data, as_table):
     kind = np.resize(["urban", "rural", "forest"], 30)
     data = (data + np.resize([8, 0, 4], 30)).assign_coords(kind=("station", kind))
     if as_table:
         table = data.to_dataframe().reset_index().astype({"kind": "category"})
         data = synthetic.points(table[["x", "y"]].values, **table[["time", "station", "level", "kind"]])
-    with pytest.raises(ValueError, match=r"holds classes .* 0 or 1 for each class but"):
-        data.nscov.fit("stationary", covariates=["kind"])
-    indicators = {name: data["kind"] == name for name in ("urban", "forest")}
-    data = data.assign(**indicators) if as_table else data.assign_coords(indicators)
-    model = data.nscov.fit("stationary", covariates=["urban", "forest"])
-    means = model.predict(synthetic.points(XY[[0, 0, 0]], urban=[1, 0, 0], forest=[0, 0, 1]), period="all")
+    model = data.nscov.fit("stationary", covariates=["kind"])
+    means = model.predict(synthetic.points(XY[[0, 0, 0]], kind=["urban", "rural", "forest"]), period="all")
     assert_allclose(means["prediction"] - means["prediction"][1], [8, 0, 4], atol=0.6)

@@ -3,6 +3,7 @@ import pytest
 import synthetic
 from numpy.testing import assert_array_equal
 
+from xr_nscov import Matern
 from xr_nscov.messages import NscovWarning
 from xr_nscov.stations import as_network, usable_stations
 
@@ -45,7 +46,7 @@ def test_useless_covariates(array):
     with pytest.raises(ValueError, match="'flat' is 3 at every station"):
         usable_stations(as_network(array, covariates="flat"))
     with pytest.raises(ValueError, match="'feet' is collinear with 'height'"):
-        usable_stations(as_network(array, covariates=["height", "feet"]))
+        array.nscov.fit(covariates=["height", "feet"], covariance=Matern(sill=1, range=1e5))
 
 
 def moved(array, lon, lat):

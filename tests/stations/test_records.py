@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from xr_nscov.messages import NscovWarning
-from xr_nscov.stations import as_network
+from xr_nscov.stations import as_network, as_readings
 
 
 def test_duplicates(array, table):
@@ -60,11 +60,10 @@ def test_covariates_are_fixed_unless_they_vary(array, table):
 
 def test_bad_covariates(array):
     holed = array.assign_coords(height=array.height.where(array.station != "z"))
-    with pytest.raises(ValueError, match=r"'height' is missing.*'z'"):
-        as_network(holed, covariates="height")
-    as_network(holed.where(holed.station != "z"), covariates="height")
-    with pytest.raises(ValueError, match="'station' holds classes"):
-        as_network(array, covariates="station")
+    assert as_readings(holed, covariates="height").gappy == ("height",)
+    assert as_readings(holed.where(holed.station != "z"), covariates="height").gappy == ()
+    with pytest.raises(ValueError, match="must then be in covariates= too"):
+        as_readings(array, categorical="height")
     with pytest.raises(TypeError, match="takes names"):
         as_network(array, covariates=[array.height])
 

@@ -91,7 +91,8 @@ def test_files_tell_what_their_fit_was_asked_for(name, expected, tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_the_schema_stores_every_field(kind):
-    assert set(kind.attributes.values()) == {field.name for field in dataclasses.fields(kind.build) if field.init}
+    fields = [field for field in dataclasses.fields(kind.build) if field.init and field.metadata.get("saved", True)]
+    assert set(kind.attributes.values()) == {field.name for field in fields}
 
 
 def test_the_current_format_has_a_fixture():

@@ -17,7 +17,7 @@ from xr_nscov.messages import NscovWarning
 _SAME_NAME = (
     "value station x y sites date_order decimal encoding missing sheet duplicates where stamps flagged method mean "
     "transform crs seed autoregressive time period target resolution like bounds mask exceed folds label level "
-    "limits detection_limit outliers solver statistic weights"
+    "limits detection_limit outliers solver statistic weights categorical"
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()}
 FLAGS |= {"covariates": "--covariate", "quantiles": "--quantile"}

@@ -132,9 +132,10 @@ _shared = _together(
         "covariates",
         metavar="NAME[=RASTER]",
         multiple=True,
-        help="A column that helps to predict, and for maps its raster, as in elevation=dem.tif; repeatable. "
-        "With a saved model, it only supplies the raster.",
+        help="A column that helps to predict, and for maps its raster, as in elevation=dem.tif; repeatable. Without "
+        "such a column, the stations' values come from the raster. With a saved model, it only supplies the raster.",
     ),
+    _fitting("--categorical", metavar="NAME", multiple=True, help="A covariate whose numbers are classes; repeatable."),
     _fitting("--transform", type=click.Choice(["auto", "none", "sqrt", "log"]), help="By default, cross-validated."),
     _fitting(
         "--limits",

@@ -31,6 +31,7 @@ from xr_nscov.predict.results import Request
 from xr_nscov.predict.statistics import check_statistic
 from xr_nscov.readers import read_stations
 from xr_nscov.readers.account import as_lines
+from xr_nscov.readers.assembly import AbsentColumnsError
 from xr_nscov.stations import Network, as_readings, usable_stations
 from xr_nscov.storage.model_file import is_model_file, read_model
 
@@ -59,6 +60,7 @@ class Source:
         self._covariates = dict(each.partition("=")[::2] for each in covariates)
         given = {name: value for name, value in given.items() if value not in (None, ())}
         self._screening_file: Path | None = given.pop("screening").expanduser() if "screening" in given else None
+        self._categorical = given.pop("categorical", ())
         self._fitting = {name: given.pop(name) for name in _FITTING if name in given}
         self._reading = {_READING_NAMES.get(name, name): value for name, value in given.items()}
         self._inputs = [*paths, *self._reading.get("sites", ()), *filter(None, self._covariates.values())]
@@ -110,6 +112,8 @@ class Source:
             flags = ", ".join(READING_FLAGS[name] for name in self._reading)
             raise click.UsageError(f"{models[0]!r} is a saved model, which holds its readings. Leave out {flags}.")
         fitted = read_model(models[0])
+        if quantities := [name for name in self._categorical if name not in fitted.frame.classes]:
+            raise ValueError(f"The model has no classes of {listed(quantities)}. Fit again from the station files.")
         if unknown := [name for name in self._covariates if name not in fitted.frame.covariates]:
             raise ValueError(
                 f"The model has no covariate {listed(unknown)}; it has {listed(fitted.frame.covariates) or 'none'}. "
@@ -123,9 +127,10 @@ class Source:
         limit = self._fitting.get("detection_limit")
         if self._saved is not None:
             return usable_stations(_with_detection_limit(self._saved, limit)) if self._fitting else self._saved.readings
-        data = self.readings()
+        data, covariates = self.readings(), dict.fromkeys(self._covariates) | self._rasters
         with in_one_line(READING_FLAGS):
-            return usable_stations(as_readings(data, covariates=[*self._covariates], detection_limit=limit))
+            network = as_readings(data, covariates=covariates, categorical=self._categorical, detection_limit=limit)
+            return usable_stations(network)
 
     def tell_reading(self) -> None:
         """Say what was understood of the files, before the wait for a fit."""
@@ -139,7 +144,13 @@ class Source:
         limit = self._fitting.get("detection_limit")
         columns = [*self._covariates, limit] if isinstance(limit, str) else [*self._covariates]
         with in_one_line(READING_FLAGS):
-            return read_stations(self._paths, covariates=columns, **self._reading)
+            try:
+                return read_stations(self._paths, covariates=columns, **self._reading)
+            except AbsentColumnsError as error:
+                error.names = [name for name in error.names if not self._covariates.get(name)]
+                if error.names:
+                    raise
+                return error.readings
 
     @cached_property
     def options(self) -> FitOptions:
@@ -188,7 +199,11 @@ class Source:
         absent = [name for name in self.network.covariates if not self._covariates.get(name)]
         if required and absent:
             raise ValueError(f"A map needs a raster of {listed(absent)}. Pass --covariate {absent[0]}=FILE.")
-        return {name: read_raster(Path(file), name) for name, file in self._covariates.items() if file} or None
+        return self._rasters or None
+
+    @cached_property
+    def _rasters(self) -> dict[str, xr.DataArray]:
+        return {name: read_raster(Path(file), name) for name, file in self._covariates.items() if file}
 
     def time(self, text: str | None, period: str | None = None, request: Request | None = None) -> Any:
         """Turn ``WHEN`` or ``START/END`` into a selection, and check it against the record and any statistic."""

@@ -11,6 +11,7 @@ import xarray as xr
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.estimation.selection import CRPS_LEVELS, crps
 from xr_nscov.fitted.fit import within_limits
+from xr_nscov.fitted.roles import check_covariates_of
 from xr_nscov.fitted.screening import reason_names
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import are_dates
@@ -78,6 +79,7 @@ def check_monitors(fitted: FittedModel, monitors: Network, level: float) -> xr.D
             detection_limit=limits,
         )
         rows = times.get_indexer(monitors.times)
+    check_covariates_of(monitors, fitted.frame)
     monitors = within_limits(monitors, replace(fitted.options, transform=None), fitted.network.values)
     return scored(monitors, predict_readings(fitted, monitors, rows, level), level)
 

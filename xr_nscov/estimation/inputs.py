@@ -54,6 +54,8 @@ class StationArrays:
         Whether the stations' means have B-splines in time. The ``phases`` then count the years too.
     seasons
         The functions of time in the stations' means, if they must be another network's.
+    slopes
+        Of ``varying``, if they are known and not to be fitted.
     """
 
     stations: Sites
@@ -68,6 +70,7 @@ class StationArrays:
     day: float = 0.0
     splines: bool = False
     seasons: SeasonalBasis | None = None
+    slopes: Floats | None = None
 
     @property
     def targets(self) -> Targets:

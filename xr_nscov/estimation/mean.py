@@ -73,6 +73,10 @@ def fit_means(
 
     Without ``seasons``, the stations get no means of their own.
     """
+    if record.slopes is not None:
+        left, bare = latent - np.tensordot(record.slopes, record.varying, 1), record.varying[:0]
+        means = fit_means(replace(record, varying=bare, slopes=None), left, seasons, anomalies)
+        return means._replace(slopes=record.slopes)
     if isinstance(seasons, SplineBasis):
         return _fit_with_splines(record, latent, seasons, anomalies)
     apply_precision = exchangeable_precision(latent) if anomalies is None else anomalies.solver().apply_precision

@@ -147,6 +147,12 @@ def fit_process(
     return Fit(replace(process, anomalies=replace(process.anomalies, local_scale=local)), estimate.notes | notes)
 
 
+def fit_roughly(record: StationArrays, transforms: list[Transform], station_means: bool, seed: int) -> Fit:
+    """Fit only the transform, the mean and a stationary covariance, to judge covariates by."""
+    pilot, notes = _best_pilot(record, transforms, partial(fit_pilot, station_means=station_means, fixed=None), seed)
+    return Fit(_assemble(record, pilot, pilot.estimate), notes)
+
+
 @single_threaded()
 def condition(process: Process, record: StationArrays, seed: int) -> Process:
     """Return the process conditioned on other readings from its stations, with nothing refitted."""

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import dask
 import numpy as np
@@ -14,10 +15,11 @@ from tqdm.auto import tqdm
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Sites, noise_at
 from xr_nscov.estimation.inputs import CovarianceEstimate, Method
-from xr_nscov.estimation.pipeline import STAGES, fit_process, with_gap_smoother
+from xr_nscov.estimation.pipeline import STAGES, fit_process, fit_roughly, with_gap_smoother
 from xr_nscov.estimation.selection import candidate_transforms, floor_pile
 from xr_nscov.fitted.cluster import DaskCluster
 from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, note_on_pile, without_noise_beyond
+from xr_nscov.fitted.roles import fit_with_roles, warn_of_fixed_gaps
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.secondary import after_appeal, cokriged, warn_of_sources
 from xr_nscov.fitted.spline_mean import with_spline_mean
@@ -29,7 +31,7 @@ from xr_nscov.methods import SPARSE_METHODS, Extension
 from xr_nscov.performance import Workers, using
 from xr_nscov.solvers.missing import determines_drift, gap_patterns
 from xr_nscov.stations import Network, check_dense_size, check_fittable
-from xr_nscov.stations.network import MAX_DENSE_STATIONS
+from xr_nscov.stations.network import MAX_DENSE_STATIONS, check_not_collinear
 
 # With fewer readings than this at the typical station, stations get no means of their own.
 FEWEST_READINGS_FOR_MEANS = 8
@@ -89,6 +91,8 @@ def _warn_of_readings(screening: Screening, options: FitOptions, quiet: bool) ->
         warn_of_screening(screening)
     if options.screens and not quiet:
         warn_of_outlying_times(screening.kept())
+    if screening.readings.gappy and not quiet:
+        warn_of_fixed_gaps(screening.readings)
 
 
 def _fit_screened(
@@ -103,9 +107,10 @@ def _fit_screened(
     record = replace(frame.record(network), solver_name=solver_name, seasons=like and like.seasons)
     observed = np.isfinite(network.values)
     station_means = options.mean != "constant" and bool(np.median(observed.sum(axis=0)) >= FEWEST_READINGS_FOR_MEANS)
+    # A fixed covariance asks for textbook kriging, and a secondary network has the first one's drift.
+    shrinks = bool(network.covariates) and options.covariance is None and like is None
     if not station_means:
-        _check_enough_at_once(network, record.stations.drift(1 + record.stations.covariates.shape[1]))
-
+        _check_enough_at_once(network, record.stations.drift(1 if shrinks else 1 + record.stations.covariates.shape[1]))
     _check_options(network, options, station_means)
     _check_uncensored(network, options)
 
@@ -114,7 +119,19 @@ def _fit_screened(
     transforms, on_limits = _transforms_to_try(network, options, quiet)
     transforms = [each for each in transforms if like and each.power == like.power] or transforms
     with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
-        fit = fit_process(record, method, transforms, station_means, options.seed, options.screens, bar.update)
+        run = partial(
+            fit_process,
+            method=method,
+            local_scale=options.screens,
+            advance=bar.update,
+            station_means=station_means,
+            seed=options.seed,
+        )
+        if shrinks:
+            rough = partial(fit_roughly, station_means=station_means, seed=options.seed)
+            frame, fit = fit_with_roles(frame, network, record, transforms, rough, run)
+        else:
+            fit = run(record, transforms=transforms)
     process = fit.process.on(frame.record(network, fine=True).stations)
     process = with_gap_smoother(process) if options.autoregressive else process
     # A CRS may be given in forms that a file cannot hold.
@@ -264,6 +281,8 @@ def _check_options(network: Network, options: FitOptions, station_means: bool) -
             f"autoregressive=True needs mean='auto', a fitted covariance and {FEWEST_READINGS_FOR_MEANS} readings at "
             "the typical station. Leave it out, or leave out mean= and covariance=."
         )
+    if options.covariance is not None:
+        check_not_collinear(network)
     for name, values in network.covariates.items():
         if not station_means and values.ndim == 2 and not np.any(np.fmax.reduce(values.T) > np.fmin.reduce(values.T)):
             raise ValueError(

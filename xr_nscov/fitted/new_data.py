@@ -11,6 +11,7 @@ from xr_nscov.estimation.pipeline import condition
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.fit import check_non_negative, within_limits
 from xr_nscov.fitted.limits import censored_for_logarithm, check_within_learnt_limits
+from xr_nscov.fitted.roles import check_covariates_of
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.secondary import after_appeal, joined_again, with_new_sources
 from xr_nscov.fitted.spline_mean import within_span
@@ -19,6 +20,7 @@ from xr_nscov.fitted.times import are_dates
 from xr_nscov.kriging.spline_basis import SplineBasis
 from xr_nscov.messages import counted, held_warnings, listed
 from xr_nscov.stations import Network, working_stations
+from xr_nscov.stations.classes import in_classes
 
 # A station further than this from where it was, in metres, is another station.
 _SAME_PLACE = 100.0
@@ -43,7 +45,8 @@ def with_network(fitted: FittedModel, new: Network) -> FittedModel:
 
 def _screened(fitted: FittedModel, new: Network) -> Screening:
     _check_labels(fitted, new)
-    readings = _at_known_stations(fitted, working_stations(new))
+    check_covariates_of(new, fitted.frame)
+    readings = _at_known_stations(fitted, working_stations(in_classes(new, fitted.frame.classes)))
     in_fit = readings.stations.get_indexer(fitted.network.stations)
     reasons = np.where(np.isfinite(readings.values), Reason.LEFT_OUT_OF_FIT, Reason.KEPT).astype(np.int8)
     reasons[:, in_fit] = screened(readings.take(in_fit), fitted.options, _history(fitted)).reasons
@@ -75,6 +78,8 @@ def _conditioned(fitted: FittedModel, screening: Screening) -> FittedModel:
         warn_of_outlying_times(network, history)
     network = _within_model_limits(fitted, network)
     _check_values(fitted, network, history)
+    if (effects := fitted.frame.effects) is not None:
+        fitted = replace(fitted, frame=replace(fitted.frame, effects=effects.given(network, fitted.positions)))
     record, basis = fitted.frame.record(network), fitted.process.seasons
     record = within_span(record, network.times, basis) if isinstance(basis, SplineBasis) else record
     process = condition(fitted.process, record, fitted.seed)
@@ -104,6 +109,7 @@ def _at_known_stations(fitted: FittedModel, new: Network) -> Network:
         old,
         values=placed(new.values),
         times=new.times,
+        rasters=old.rasters | new.rasters,
         covariates=old.covariates | {name: placed(new.covariates[name]) for name in fitted.frame.varying},
         detection_limit=None if new.detection_limit is None else placed(new.detection_limit),
         secondary=new.secondary,

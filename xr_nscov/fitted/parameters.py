@@ -10,7 +10,6 @@ from xr_nscov.arrays import Floats
 from xr_nscov.covariance.base import Sites, on_sphere
 from xr_nscov.covariance.structures import Nested, NestedModel
 from xr_nscov.fitted.state import FittedModel
-from xr_nscov.kriging.field import LatentField
 from xr_nscov.performance import single_threaded
 from xr_nscov.solvers.missing import determines_drift
 
@@ -83,7 +82,7 @@ def _covariates_in_covariance(fitted: FittedModel, model: NestedModel) -> dict[s
     ranges = [each.covariate_ranges for each in model.structures.values() if each.covariate_ranges is not None]
     if model.slope_variances is None:
         return {}
-    for column, (name, spread) in enumerate(zip(frame.fixed, frame.spreads, strict=False)):
+    for column, (name, spread) in enumerate(frame.leaders.items()):
         variables[f"range_{name}"] = _variable(
             _BY_STRUCTURE, spread * np.array(ranges)[..., column], f"range along {name}", f"unit of {name}"
         )
@@ -98,24 +97,37 @@ def _covariates_in_covariance(fitted: FittedModel, model: NestedModel) -> dict[s
 
 def drift_parameters(fitted: FittedModel) -> dict[str, xr.Variable]:
     """Return the intercept and the slopes, undoing the standardisation of the covariates."""
-    process, frame, units = fitted.process, fitted.frame, _units(fitted).value
-    # The first mean field holds the stations' means over time. Without one, each time has a drift of its own.
-    constant, *fixed = _generalised_least_squares((*process.mean_fields, process.anomalies)[0])
-    slopes = np.r_[fixed[: len(frame.fixed)], process.slopes] / frame.spreads
-    intercept = constant - slopes @ frame.centres
+    frame, units, coefficients = fitted.frame, _units(fitted).value, drift_coefficients(fitted)
+    constant, fixed = coefficients[0], coefficients[1:]
+    level, slopes, classes = covariate_slopes(fitted, fixed)
+    intercept = (
+        constant + level - sum(slope * frame.centres[frame.covariates.index(name)] for name, slope in slopes.items())
+    )
     variables = {"intercept": _variable((), intercept, "drift where every covariate is zero", units)}
-    for name, slope in zip(frame.covariates, slopes, strict=True):
+    for name, slope in slopes.items():
         variables[f"slope_{name}"] = _variable(
             (), slope, f"slope of the drift on {name}", f"{units} per unit of {name}"
         )
+    for name, effect in classes.items():
+        variables[f"effect_{name}"] = _variable((), effect, "drift in this class less that in the stations' mix", units)
     if frame.mixed_support:
         variables["area_offset"] = _variable((), fixed[-1], "drift of the areas less that of the stations", units)
     return variables
 
 
+def covariate_slopes(fitted: FittedModel, of_drift: Floats) -> tuple[float, dict[str, float], dict[str, float]]:
+    """Return any offset's mean, each quantity's slope in its own unit, and each class's effect."""
+    frame, of_drift, of_process = fitted.frame, of_drift[: len(fitted.frame.leaders)], fitted.process.slopes
+    if frame.effects is not None:
+        return frame.effects.level, *frame.effects.slopes(of_drift, of_process)
+    return 0.0, dict(zip(frame.covariates, np.r_[of_drift, of_process] / frame.spreads, strict=True)), {}
+
+
 @single_threaded()
-def _generalised_least_squares(field: LatentField) -> Floats:
-    """Return the drift's coefficients, averaged over the rows that have the stations to estimate them."""
+def drift_coefficients(fitted: FittedModel) -> Floats:
+    """Return the generalised least squares estimates, averaged over the rows that have the stations for them."""
+    # The first mean field holds the stations' means over time. Without one, each time has a drift of its own.
+    field = (*fitted.process.mean_fields, fitted.process.anomalies)[0]
     rows = np.flatnonzero(determines_drift(np.isfinite(field.values), field.drift()))
     if not len(rows):
         return np.full(field.drift_terms, np.nan)

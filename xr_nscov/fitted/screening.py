@@ -3,6 +3,8 @@
 The statistics are in `estimation.screening`.
 """
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -56,7 +58,7 @@ def screened(network: Network, options: FitOptions, history: Floats | None = Non
     if impossible.sum() > _MOST_BEYOND_LIMITS * np.isfinite(values).sum():
         return Screening(network, reasons)
     values = np.where(impossible, np.nan, values)
-    varying = [each for each in network.covariates.values() if each.ndim == 2]
+    varying = [each for name, each in network.covariates.items() if each.ndim == 2 and name not in network.classes]
     padded = np.full((len(varying), *values.shape), np.nan)
     padded[:, new] = np.reshape(varying, (len(varying), *reasons.shape))
     reasons[:] = screen(values, _places(network), _covariates(network), network.measurement_error, padded)[new]
@@ -77,7 +79,13 @@ def _places(network: Network) -> Floats:
 def _covariates(network: Network) -> Floats:
     """Return the standardised (station, covariate) values that are fixed in time, and whether each is an area."""
     with_readings = np.isfinite(network.values).any(axis=0)
-    columns = [each for each in [*network.covariates.values(), network.areal] if each.ndim == 1]
+    columns: list[Any] = []
+    for name, values in network.covariates.items():
+        if values.ndim == 1 and name in network.classes:
+            columns += [values == code for code in range(1, len(network.classes[name]))]
+        elif values.ndim == 1:
+            columns.append(np.where(np.isnan(values), np.nanmean(values), values))
+    columns.append(network.areal)
     varying = [each for each in columns if len(np.unique(each[with_readings])) > 1]
     return np.reshape([(each - each.mean()) / each.std() for each in varying], (len(varying), len(network.x))).T
 

@@ -14,12 +14,15 @@ from xr_nscov.arrays import Booleans
 from xr_nscov.estimation.cokriging import JointFit, Variable, condition_jointly
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.footprints import footprints
+from xr_nscov.fitted.roles import check_covariates_of
 from xr_nscov.fitted.screening import describe_screening, screening_dataset, screening_of
 from xr_nscov.fitted.state import FitOptions, FittedModel, Likeness, Screening, Secondary, Source, as_method
 from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.messages import counted, held_warnings, listed, warn
 from xr_nscov.methods import Adaptive, Stationary
 from xr_nscov.stations import Network, check_fittable
+from xr_nscov.stations.classes import in_classes
+from xr_nscov.stations.network import check_not_collinear
 from xr_nscov.stations.secondary import about_source
 
 # Screens and fits one network, with its means and covariates laid out like another's.
@@ -65,10 +68,13 @@ def _fits_of_source(first: FittedModel, network: Network, fit: FitLike) -> list[
     """Fit a source on the scale that suits it, and on the first network's kind, on which the two may be linear."""
     frame, process, options = first.frame.without_varying(), first.process, first.options
     xy = frame.surface.project(network.x, network.y, network.crs)
-    columns = frame.targets(xy, network.covariates, 1).sites.covariates.T
+    check_covariates_of(network, frame)
+    columns = frame.targets(xy, in_classes(network, frame.classes).covariates, 1).sites.covariates.T
+    leaders = {f"{name} (standardised)": each for name, each in zip(frame.leaders, columns, strict=True)}
     # A cell's reading has noise of its own, and a transform, as a station's does.
-    network = replace(network, covariates={f"covariate {k + 1}": each for k, each in enumerate(columns)}, outlines=None)
+    network = replace(network, covariates=leaders, classes={}, gappy=(), rasters={}, outlines=None)
     check_fittable(network)
+    check_not_collinear(network)
     own = FitOptions(
         "adaptive" if isinstance(as_method(options.method), Adaptive) and options.covariance is None else "stationary",
         mean=options.mean if process.mean_fields else "constant",

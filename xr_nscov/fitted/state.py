@@ -12,6 +12,7 @@ from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.estimation.inputs import Method, StationArrays
+from xr_nscov.fitted.covariates import Effects
 from xr_nscov.fitted.footprints import footprints
 from xr_nscov.fitted.times import are_dates, elapsed, spans_a_year, usual_step, year_phases
 from xr_nscov.geo.projection import Plane, Surface, choose_plane, choose_surface
@@ -19,6 +20,7 @@ from xr_nscov.kriging.process import Process, SeasonalBasis, Targets
 from xr_nscov.messages import check_choice, check_whole_number
 from xr_nscov.methods import METHODS, Adaptive, Stationary
 from xr_nscov.stations import Network
+from xr_nscov.stations.classes import in_classes
 
 # The arguments of ``fit`` that say how the data are laid out.
 LAYOUT = ("value", "time", "station", "x", "y", "duplicates", "support", "areas")
@@ -120,6 +122,8 @@ class Frame:
     mixed_support
         Whether stations were fitted together with areas. The areas may then be biased, as a numerical model's cells
         are. Being an area is one more covariate, which maps set to zero: they predict what a station would read.
+    effects
+        None if each fixed covariate is simply a column of the drift, and each of the others has a slope.
     """
 
     surface: Surface
@@ -129,6 +133,7 @@ class Frame:
     spreads: Floats
     step: float
     mixed_support: bool
+    effects: Effects | None = None
 
     @classmethod
     def of(cls, network: Network, crs: Any, flat: bool = False) -> Self:
@@ -139,7 +144,10 @@ class Frame:
         varying = tuple(name for name in network.covariates if name not in fixed)
         values = [network.covariates[name] for name in fixed + varying]
         centres, spreads = (np.array([summary(each) for each in values]) for summary in (np.nanmean, np.nanstd))
-        return cls(surface, fixed, varying, centres, spreads, usual_step(network.times), len(set(network.areal)) > 1)
+        frame = cls(surface, fixed, varying, centres, spreads, usual_step(network.times), len(set(network.areal)) > 1)
+        if not (network.classes or network.gappy):
+            return frame
+        return replace(frame, effects=Effects.of(network, surface.project(network.x, network.y, network.crs)))
 
     @property
     def plane(self) -> Plane:
@@ -151,24 +159,55 @@ class Frame:
         """The names of all the covariates."""
         return self.fixed + self.varying
 
-    def without_varying(self) -> "Frame":
-        """Return the frame of the fixed covariates alone."""
-        count = len(self.fixed)
-        return replace(self, varying=(), centres=self.centres[:count], spreads=self.spreads[:count])
+    @property
+    def classes(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each covariate that has classes."""
+        return {} if self.effects is None else self.effects.classes
 
-    def targets(self, xy: Floats, covariates: Mapping[str, Floats], times: int) -> Targets:
-        """Standardise the covariates at some positions on the surface, each given as (place,) or (time, place)."""
-        fixed, varying = np.empty((len(xy), len(self.fixed))), np.empty((len(self.varying), times, len(xy)))
-        for name, slot, centre, spread in zip(
-            self.covariates, [*fixed.T, *varying], self.centres, self.spreads, strict=True
-        ):
-            slot[...] = (covariates[name] - centre) / spread
+    @property
+    def gappy(self) -> set[str]:
+        """The covariates whose gaps are filled, where any other's leave a result empty."""
+        return set() if self.effects is None else self.effects.gappy
+
+    @property
+    def leaders(self) -> dict[str, float]:
+        """The name and the spread of each covariate's column in the drift, in order."""
+        if self.effects is None:
+            return dict(zip(self.fixed, self.spreads, strict=False))
+        columns = [self.effects.columns[each] for each in self.effects.leading]
+        return {self.effects.name_of(each): each.spread for each in columns}
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether targets have values at each time, which add to the mean."""
+        return bool(self.varying) or (self.effects is not None and self.effects.terms is not None)
+
+    def without_varying(self) -> "Frame":
+        """Return the frame of the fixed covariates alone, with no offset."""
+        count, effects = len(self.fixed), self.effects and self.effects.leaders_alone()
+        return replace(self, varying=(), centres=self.centres[:count], spreads=self.spreads[:count], effects=effects)
+
+    def targets(self, xy: Floats, covariates: Mapping[str, Floats], times: int | Integers) -> Targets:
+        """Standardise the covariates at some positions on the surface, each given as (place,) or (time, place).
+
+        ``times`` are positions in the model's record, or how many of its first.
+        """
+        rows = np.arange(times) if isinstance(times, int) else times
+        if self.effects is not None:
+            fixed, varying = self.effects(xy, covariates, rows)
+        else:
+            fixed, varying = np.empty((len(xy), len(self.fixed))), np.empty((len(self.varying), len(rows), len(xy)))
+            slots = zip(self.covariates, [*fixed.T, *varying], self.centres, self.spreads, strict=True)
+            for name, slot, centre, spread in slots:
+                slot[...] = (covariates[name] - centre) / spread
         return Targets(Sites(xy, np.pad(fixed, [(0, 0), (0, 1)]) if self.mixed_support else fixed), varying)
 
     def record(self, network: Network, fine: bool = False) -> StationArrays:
         """Return a network as plain arrays. Any areas get enough nodes for fitting, or with ``fine`` for kriging."""
         xy, times = self.surface.project(network.x, network.y, network.crs), network.times
-        sites, varying = self.targets(xy, network.covariates, len(network.values))
+        frame = self if self.effects is None else replace(self, effects=self.effects.at(times))
+        covariates = (in_classes(network, self.classes) if self.classes else network).covariates
+        sites, varying = frame.targets(xy, covariates, len(network.values))
         if self.mixed_support:
             sites.covariates[:, -1] = network.areal
         return StationArrays(
@@ -177,6 +216,7 @@ class Frame:
             else sites,
             values=network.with_non_detects_at_limits().values,
             varying=np.nan_to_num(varying),
+            slopes=None if self.effects is None or self.effects.terms is None else np.ones(1),
             phases=year_phases(times),
             clock=elapsed(times) / self.step,
             day=pd.Timedelta(days=1).total_seconds() / self.step if are_dates(times) else 0.0,

@@ -9,6 +9,7 @@ from xr_nscov.arrays import Booleans
 from xr_nscov.column_names import with_columns
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.stations import Network
+from xr_nscov.stations.classes import decoded
 
 
 def station_table(fitted: FittedModel) -> gpd.GeoDataFrame:
@@ -23,7 +24,9 @@ def station_table(fitted: FittedModel) -> gpd.GeoDataFrame:
         geometry=_shapes(network),
         crs=network.crs,
     ).set_axis(network.stations.rename("station"))
-    return with_columns(table, {name: network.covariates[name] for name in fitted.frame.fixed}, "_covariate")
+    columns = {name: network.covariates[name] for name in fitted.frame.fixed}
+    columns |= {name: decoded(columns[name], labels) for name, labels in network.classes.items() if name in columns}
+    return with_columns(table, columns, "_covariate")
 
 
 def _first_and_last(times: pd.Index | None, observed: Booleans) -> list[pd.Series]:

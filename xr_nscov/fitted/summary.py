@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_nscov.fitted.parameters import covariance_parameters, drift_parameters
+from xr_nscov.fitted.parameters import covariance_parameters, covariate_slopes, drift_coefficients
 from xr_nscov.fitted.screening import describe_screening
 from xr_nscov.fitted.secondary import describe_sources
 from xr_nscov.fitted.state import FittedModel, as_method
@@ -181,14 +181,19 @@ def _mean(fitted: FittedModel) -> str:
         text = "kriged station means" + f" and {counted(harmonics, 'annual harmonic')}" * (harmonics > 0)
         if isinstance(process.seasons, SplineBasis):
             text += f", plus {process.seasons.size} B-splines in time, a number chosen by AIC"
-    terms = [f"a slope on {name}" for name in frame.fixed]
-    if terms and len(process.anomalies.stations.nodes) <= _MOST_STATIONS_FOR_SLOPES:
-        drift = drift_parameters(fitted)
-        terms = [f"{float(drift[f'slope_{name}']):.3g} × {name}" for name in frame.fixed]
-    slopes = process.slopes / frame.spreads[len(frame.fixed) :]
-    terms += [f"{slope:.3g} × {name}" for slope, name in zip(slopes, frame.varying, strict=True)]
+    terms = _covariate_terms(fitted)
     terms += ["an offset for the areas"] * frame.mixed_support
     return text + (f", with {', '.join(terms)}" if terms else "")
+
+
+def _covariate_terms(fitted: FittedModel) -> list[str]:
+    """Give each quantity's slope, unless it has none, and count each covariate's classes."""
+    frame, terms = fitted.frame, []
+    is_quick = len(fitted.process.anomalies.stations.nodes) <= _MOST_STATIONS_FOR_SLOPES
+    of_drift = drift_coefficients(fitted)[1:] if frame.leaders and is_quick else np.full(len(frame.leaders), np.nan)
+    for name, slope in covariate_slopes(fitted, of_drift)[1].items():
+        terms += [f"a slope on {name}" if np.isnan(slope) else f"{slope:.3g} × {name}"] * bool(slope != 0)
+    return terms + [f"classes of {name}" for name in frame.classes]
 
 
 def _censoring(fitted: FittedModel) -> dict[str, str]:

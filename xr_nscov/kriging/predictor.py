@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.base import Sites, noise_at
+from xr_nscov.covariance.base import noise_at
 from xr_nscov.kriging.block import as_correlation, block_means, block_moments, error_covariance
 from xr_nscov.kriging.field import FieldKriging, GaussianPrediction, right_hand_sides, sum_of_fields
 from xr_nscov.kriging.periods import AtEachTime, PeriodMeans, Periods
@@ -92,7 +92,7 @@ class Predictor:
     def over_blocks(self, nodes: Targets, weights: Floats) -> Floats:
         """Predict means with (block, node) weights, on the data's scale."""
         distribution, offset = self.process.distribution, self.process.covariate_effect(nodes.varying)
-        local_scale, gaussians, moments = self._local_scale(nodes.sites), [], []
+        local_scale, gaussians, moments = self.local_scale(nodes), [], []
         for fields in self.draws:
             joint = right_hand_sides(fields, nodes.sites, joint=True)
             if distribution.is_linear or self._periods is not None:
@@ -120,7 +120,7 @@ class Predictor:
         errors = np.hstack([self.over_blocks(nodes, weights[None])[1] for nodes, weights in blocks])
         offset = np.column_stack([self.process.covariate_effect(nodes.varying) @ weights for nodes, weights in blocks])
         covariances, means = np.zeros((len(errors), len(blocks), len(blocks))), []
-        local_scale = None if self.process.anomalies.local_scale is None else self._mean_local_scale(blocks)
+        local_scale = self._mean_local_scale(blocks)
         for fields in self.draws:
             joint = [each.solver.block_right_hand_side([(nodes.sites, on) for nodes, on in blocks]) for each in fields]
             covariances += [error_covariance(fields, joint, time, local_scale) for time in range(len(errors))]
@@ -130,7 +130,7 @@ class Predictor:
         return np.array([as_correlation(each) for each in covariances]) * errors[:, :, None] * errors[:, None]
 
     def _mean_local_scale(self, blocks: Blocks) -> Floats:
-        scales = [(self._local_scale(nodes.sites), weights) for nodes, weights in blocks]
+        scales = [(self.local_scale(nodes), weights) for nodes, weights in blocks]
         return np.column_stack([np.ones(len(self.times)) if each is None else each @ on for each, on in scales])
 
     def tiles(self, targets: Targets, exact: bool) -> Sequence[slice | Integers]:
@@ -146,7 +146,7 @@ class Predictor:
 
     def _on_gaussian_scale(self, targets: Targets, measurement: bool, exact: bool) -> list[GaussianPrediction]:
         sites, offset, predictions = targets.sites, self.process.covariate_effect(targets.varying), []
-        local_scale = self._local_scale(sites)
+        local_scale = self.local_scale(targets)
         for fields in self.draws:
             noises = [noise_at(each.field.covariance, sites) if measurement else 0.0 for each in fields]
             noises[0] = noises[0] + measurement * self.process.measurement_variance
@@ -154,8 +154,10 @@ class Predictor:
             predictions.append(prediction.scaled(local_scale))
         return predictions
 
-    def _local_scale(self, sites: Sites) -> Floats | None:
-        return self.draws[0][0].local_scale(sites)
+    def local_scale(self, targets: Targets) -> Floats | None:
+        """Return the (time, target) factors on the anomalies' errors, or None if all are one."""
+        rough, in_gaps = self.draws[0][0].local_scale(targets.sites), self.process.gap_scale(targets.varying)
+        return rough if in_gaps is None else in_gaps if rough is None else rough * in_gaps
 
 
 def _mixed(draws: list[GaussianPrediction]) -> GaussianPrediction:

@@ -110,7 +110,10 @@ class Posterior:
 
 
 class Targets(NamedTuple):
-    """Places to predict, with the (covariate, time, site) values of covariates that vary in time."""
+    """Places to predict, with the (covariate, time, site) values of covariates that vary in time.
+
+    One more row than the process has slopes holds factors on the anomalies' variance, as under a satellite's clouds.
+    """
 
     sites: Sites
     varying: Floats
@@ -248,7 +251,11 @@ class Process:
 
     def covariate_effect(self, varying: Floats) -> Floats:
         """Return the (time, site) share of ``μ`` that (covariate, time, site) covariates explain."""
-        return np.tensordot(self.slopes, varying, 1)
+        return np.tensordot(self.slopes, varying[: len(self.slopes)], 1)
+
+    def gap_scale(self, varying: Floats) -> Floats | None:
+        """Return the (time, site) factors on the anomalies' errors that covariates' gaps bring, if they bring any."""
+        return np.sqrt(varying[-1]) if len(varying) > len(self.slopes) else None
 
     def members(self, most: int = _PREDICTIVE_DRAWS) -> list["Process"]:
         """Return the process under each of some evenly spread draws from the posterior, or else alone."""

@@ -64,13 +64,16 @@ class Realisations:
         result = np.full((len(self._each), len(self._predictor.times), len(targets.sites)), np.nan)
         for tile in self._predictor.tiles(targets, exact=True):
             some = targets.take(tile)
-            latent = process.covariate_effect(some.varying) + self._sum_of_fields(some.sites)
+            latent = process.covariate_effect(some.varying) + self._sum_of_fields(some)
             result[..., tile] = process.distribution.transform.inverse(latent)
         return result
 
-    def _sum_of_fields(self, sites: Sites) -> Floats:
+    def _sum_of_fields(self, targets: Targets) -> Floats:
+        sites, local_scale = targets.sites, self._predictor.local_scale(targets)
         total = np.empty((len(self._each), len(self._predictor.times), len(sites)))
-        deviations = [_deviation(field, sites) for field in self._predictor.draws[0]]
+        deviations = [np.sqrt(field.scales) for field in self._predictor.draws[0]]
+        if local_scale is not None:
+            deviations[0] = deviations[0] * local_scale
         for member in {each.member for each in self._each}:
             fields = self._predictor.draws[member]
             sides = right_hand_sides(fields, sites)
@@ -79,12 +82,6 @@ class Realisations:
                 if each.member == member:
                     values[:] = mean + each.error(sites, sides, deviations)
         return total
-
-
-def _deviation(field: FieldKriging, sites: Sites) -> Floats:
-    """Return the factors on a field's errors in each row, which may differ from site to site."""
-    local_scale = field.local_scale(sites)
-    return np.sqrt(field.scales) * (1.0 if local_scale is None else local_scale)
 
 
 def group_size(process: Process, times: int) -> int:

@@ -130,7 +130,7 @@ def _with_fixed_covariates(fitted: FittedModel, criterion: DesignCriterion) -> D
     if not isinstance(given, Mapping):
         return criterion
     columns = getattr(criterion.region, "columns", ())
-    if absent := [name for name in frame.fixed if name not in given and name not in columns]:
+    if absent := [name for name in frame.fixed if name not in (*given, *columns, *fitted.network.rasters)]:
         raise ValueError(
             f"The model was fitted with {listed(absent)}, so the variance over the region depends on each. "
             f"Pass covariates={{{absent[0]!r}: raster}}, or a region= whose polygons have such a column."

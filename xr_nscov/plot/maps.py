@@ -136,7 +136,7 @@ def local_correlation(fitted: FittedModel) -> LocalCorrelation:
 
 def covariate_caveat(fitted: FittedModel) -> str:
     """Return a second line for a title, if the picture holds covariates constant."""
-    return f"\nwith {', '.join(fitted.frame.fixed)} at the stations' mean" if fitted.frame.fixed else ""
+    return f"\nwith {', '.join(fitted.frame.leaders)} at the stations' mean" if fitted.frame.leaders else ""
 
 
 def locate_site(fitted: FittedModel, site: Any) -> tuple[Floats, str]:

@@ -65,7 +65,7 @@ class CellMeans:
         """Return the (2, time, cell) means and standard errors of some cells."""
         predictor, rows, columns = chunk.model, rows.ravel(), columns.ravel()
         result = np.full((predictor.quantities, predictor.rows, len(rows)), np.nan)
-        times = chunk.times if chunk.frame.varying else 1
+        times = len(chunk.times) if chunk.frame.has_offset else 1
         size = max(_SAMPLES_AT_ONCE // (times * (self.pieces * self.samples) ** 2), 1)
         for start in range(0, len(rows), size):
             run = slice(start, start + size)

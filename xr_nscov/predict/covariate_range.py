@@ -42,7 +42,7 @@ _SLIPS = {
 }
 
 # The warnings that this process has given, so that the chunks of a lazy map do not repeat them.
-_given: set[tuple[str, str]] = set()
+_given: set[str] = set()
 _giving = threading.Lock()
 
 
@@ -123,10 +123,15 @@ class CovariateRange:
         return codes
 
     def _warn_once(self, kind: str, message: str) -> None:
-        with _giving:
-            if (self.token, kind) not in _given:
-                _warn_the_caller(message)
-                _given.add((self.token, kind))
+        warn_once(self.token + kind, message)
+
+
+def warn_once(token: str, message: str) -> None:
+    """Warn, unless this process has done so under the same token."""
+    with _giving:
+        if token not in _given:
+            _warn_the_caller(message)
+            _given.add(token)
 
 
 def _warn_the_caller(message: str) -> None:

@@ -1,13 +1,14 @@
 """Finding a model's covariates at the places to be predicted."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from xr_nscov import cf
 from xr_nscov.arrays import Floats
@@ -17,9 +18,12 @@ from xr_nscov.geo.features import Features
 from xr_nscov.geo.rasters import check_raster
 from xr_nscov.geo.resample import sample_on_surface
 from xr_nscov.messages import listed, warn
+from xr_nscov.predict.classes import KnownClasses
 from xr_nscov.predict.covariate_range import CovariateRange
 
 Covariates: TypeAlias = Mapping[str, xr.DataArray] | xr.Dataset | None
+# What a covariate was at the stations, to hold its values elsewhere against.
+AtStations: TypeAlias = CovariateRange | KnownClasses
 
 _DAY = 86_400
 # How two dates are compared, by the least step of the record in seconds: a daily value may be stamped at any hour.
@@ -27,10 +31,23 @@ _DATE_FORMATS = {360 * _DAY: "%Y", 28 * _DAY: "%Y-%m", 0.95 * _DAY: "%Y-%m-%d", 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+(Z|[-+][\d:]+)?)?")
 
 
+def at_stations(fitted: FittedModel, name: str) -> AtStations:
+    """Return a covariate's classes at the stations, or its range."""
+    return KnownClasses.of(fitted.frame, name) if name in fitted.frame.classes else CovariateRange.of(fitted, name)
+
+
+def as_fitted(fitted: FittedModel, names: Sequence[str], given: Covariates = None) -> dict[str, Any]:
+    """Return the arguments with which to find some of a model's covariates in other readings."""
+    rasters = fitted.network.rasters | _named(fitted.frame, given)
+    categorical = [name for name in names if name in fitted.frame.classes]
+    return {"covariates": {name: rasters.get(name) for name in names}, "categorical": categorical}
+
+
 def covariate_rasters(fitted: FittedModel, given: Covariates, selection: TimeSelection) -> dict[str, xr.DataArray]:
     """Return a checked raster for every covariate, at the selected times if it varies."""
     frame = fitted.frame
-    arrays = _named(frame, given)
+    arrays = {name: raster for name, raster in fitted.network.rasters.items() if name in frame.covariates}
+    arrays |= _named(frame, given)
     if absent := [name for name in frame.covariates if name not in arrays]:
         raise ValueError(
             f"The model was fitted with {listed(absent)}, so a map needs a raster of each. "
@@ -46,6 +63,9 @@ def feature_covariates(
     frame = fitted.frame
     arrays, values, rasters = _named(frame, given), {}, {}
     for name in frame.covariates:
+        is_column = name in getattr(features, "columns", ()) and (name in frame.fixed or len(selection.rows) == 1)
+        if name not in arrays and not is_column and name in fitted.network.rasters:
+            arrays[name] = fitted.network.rasters[name]
         if name not in arrays:
             values[name] = _column(frame, name, selection, features, dimension)
         elif isinstance(arrays[name], xr.DataArray) and dimension in arrays[name].dims:
@@ -54,36 +74,41 @@ def feature_covariates(
         else:
             rasters[name] = _raster(fitted, name, arrays[name], selection)
     for name, column in values.items():
-        at_stations = CovariateRange.of(fitted, name)
-        values[name] = at_stations.without_codes(column)
-        at_stations.warn_if_far(values[name])
+        if isinstance(known := at_stations(fitted, name), KnownClasses):
+            values[name] = known.of_column(column)
+        else:
+            values[name] = known.without_codes(_as_numbers(column, name))
+            known.warn_if_far(values[name])
     return values, rasters
 
 
 def sample_covariates(fitted: FittedModel, rasters: dict[str, xr.DataArray], xy: Floats) -> dict[str, Floats]:
     """Return checked rasters' ([time,] place) values at positions on the surface."""
-    values = {name: sample_on_surface(raster, xy, fitted.frame.surface) for name, raster in rasters.items()}
+    frame = fitted.frame
+    values = {name: sample_on_surface(each, xy, frame.surface, name in frame.classes) for name, each in rasters.items()}
     for name, sampled in values.items():
-        CovariateRange.of(fitted, name).warn_if_far(sampled)
+        at_stations(fitted, name).warn_if_far(sampled)
     return values
 
 
 def _raster(fitted: FittedModel, name: str, given: xr.DataArray, selection: TimeSelection) -> xr.DataArray:
-    at_stations = CovariateRange.of(fitted, name)
-    raster = check_raster(name, _without_stale_range(given, at_stations))
+    if isinstance(known := at_stations(fitted, name), KnownClasses):
+        raster = known.of_raster(given)
+    else:
+        raster = check_raster(name, _without_stale_range(given, known))
+        # Codes must go before interpolation blends them with their neighbours.
+        meta = np.empty((0,) * raster.ndim, raster.dtype)
+        raster = raster.copy(data=raster.data.map_blocks(known.without_codes, meta=meta))
     _check_date(fitted.frame, name, given, selection)
-    raster = _at_times(fitted.frame, name, raster, selection)
-    # Codes must go before interpolation blends them with their neighbours.
-    meta = np.empty((0,) * raster.ndim, raster.dtype)
-    return raster.copy(data=raster.data.map_blocks(at_stations.without_codes, meta=meta))
+    return _at_times(fitted.frame, name, raster, selection)
 
 
-def _without_stale_range(raster: xr.DataArray, at_stations: CovariateRange) -> xr.DataArray:
+def _without_stale_range(raster: xr.DataArray, known: CovariateRange) -> xr.DataArray:
     """Drop a valid range that the stations' own values lie outside, as one in kelvin that arithmetic left on °C."""
-    middle = np.array([(at_stations.low + at_stations.high) / 2])
+    middle = np.array([(known.low + known.high) / 2])
     if not isinstance(raster, xr.DataArray) or not cf.outside_range(middle, raster).any():
         return raster
-    warn(f"The stations' {at_stations.name!r} is outside the valid range of its raster, so that range was ignored.")
+    warn(f"The stations' {known.name!r} is outside the valid range of its raster, so that range was ignored.")
     raster = raster.copy(deep=False)
     raster.attrs = {key: value for key, value in raster.attrs.items() if not str(key).startswith("valid_")}
     return raster
@@ -116,12 +141,17 @@ def _at_times(frame: Frame, name: str, array: xr.DataArray, selection: TimeSelec
             raise ValueError(f"{name!r} was fixed in time when fitted, but has {array.sizes['time']} times. Pick one.")
         return array.isel(time=0, drop=True)
     positions = array.get_index("time").get_indexer(selection.labels)
-    if (positions < 0).any():
+    absent = positions < 0
+    if frame.effects is not None and name in frame.gappy:
+        # A satellite's product may lack whole days, which the stations then lacked too.
+        absent &= frame.effects.times_seen(name)[selection.rows]
+    if absent.any():
         raise ValueError(
-            f"{name!r} has no values for {listed(selection.labels[positions < 0], 3)}. Label its times as "
+            f"{name!r} has no values for {listed(selection.labels[absent], 3)}. Label its times as "
             "the stations' are, or choose those that it has with time=."
         )
-    return array.isel(time=positions)
+    array = array.isel(time=positions)
+    return array.where(xr.Variable("time", positions >= 0)) if (positions < 0).any() else array
 
 
 def _check_date(frame: Frame, name: str, array: xr.DataArray, selection: TimeSelection) -> None:
@@ -166,7 +196,7 @@ def _same_date(label: Any, wanted: Any, step: float) -> bool:
     return bool(readings(label) & readings(wanted))
 
 
-def _column(frame: Frame, name: str, selection: TimeSelection, features: Features, dimension: str) -> Floats:
+def _column(frame: Frame, name: str, selection: TimeSelection, features: Features, dimension: str) -> NDArray[Any]:
     if name in frame.varying and len(selection.rows) > 1:
         raise ValueError(
             f"{name!r} varies in time. Pass covariates={{{name!r}: array}} with a (time, y, x) raster or a "
@@ -177,13 +207,17 @@ def _column(frame: Frame, name: str, selection: TimeSelection, features: Feature
             f"The model was fitted with {name!r}. Give the {dimension}s a column of that name, "
             f"or pass covariates={{{name!r}: raster}}."
         )
+    return features[name].to_numpy()
+
+
+def _as_numbers(values: NDArray[Any], name: str) -> Floats:
     try:
-        return pd.to_numeric(features[name]).to_numpy(dtype=float, na_value=np.nan)
+        return pd.to_numeric(pd.Series(values.ravel())).to_numpy(dtype=float, na_value=np.nan).reshape(values.shape)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The column {name!r} must hold numbers: {error}") from error
 
 
-def _series(array: xr.DataArray, name: str, features: Features, dimension: str) -> Floats:
+def _series(array: xr.DataArray, name: str, features: Features, dimension: str) -> NDArray[Any]:
     labels = array.indexes.get(dimension, features.index)
     if (
         array.sizes[dimension] != len(features)
@@ -194,4 +228,4 @@ def _series(array: xr.DataArray, name: str, features: Features, dimension: str) 
             f"{name!r} must have the dimensions ([time,] {dimension}), with the {len(features)} {dimension}s in "
             f"their own order. It has {dict(array.sizes)}; use .sel({dimension}=...) to match them."
         )
-    return array.transpose(..., dimension).to_numpy().astype(float)
+    return array.transpose(..., dimension).to_numpy()

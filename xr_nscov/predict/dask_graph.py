@@ -34,7 +34,7 @@ from xr_nscov.geo.projection import in_degrees
 from xr_nscov.geo.resample import resample_raster
 from xr_nscov.kriging.process import Process, Targets
 from xr_nscov.performance import current_workers, large_empty, on_threads, single_threaded
-from xr_nscov.predict.covariate_range import CovariateRange
+from xr_nscov.predict.covariates import AtStations
 
 Chunks: TypeAlias = int | Mapping[str, int] | None
 # What a process becomes, once for each run of times, before any chunk is computed: as a rule a `Predictor`.
@@ -62,11 +62,11 @@ _MOST_SAMPLED_VALUES = 2**21
 
 @dataclass(frozen=True)
 class Chunk(Generic[Prepared]):
-    """A window of a map at a run of ``times``, with the cells inside the mask and the ([time,] y, x) covariates."""
+    """A window of a map at some of the record's ``times``, with the cells in the mask and ([time,] y, x) covariates."""
 
     model: Prepared
     frame: Frame
-    times: int
+    times: Integers
     window: Grid
     wanted: Booleans
     covariates: dict[str, Floats]
@@ -105,7 +105,7 @@ class _Scene(NamedTuple):
     frame: Frame
     grid: Grid
     mask: shapely.Geometry | None
-    ranges: tuple[CovariateRange, ...]
+    ranges: tuple[AtStations, ...]
 
 
 def _unique_token() -> str:
@@ -129,7 +129,7 @@ class MapPlan(Generic[Prepared]):
     samples_a_side
         Chunks get their covariates at a lattice of so many points a side in each cell.
     nearest
-        The covariates that are read from the cell that holds a point, without interpolation.
+        The covariates that are read from the cell that holds a point, without interpolation, as classes always are.
     process_token, token
         Name the task that holds the process, and the others. Plans that were narrowed alike share their tasks.
     """
@@ -141,7 +141,7 @@ class MapPlan(Generic[Prepared]):
     grid: Grid
     mask: shapely.Geometry | None
     covariates: dict[str, xr.DataArray]
-    ranges: tuple[CovariateRange, ...]
+    ranges: tuple[AtStations, ...]
     chunking: Chunks
     cell_means: bool = False
     samples_a_side: int = 1
@@ -215,7 +215,7 @@ class MapPlan(Generic[Prepared]):
         run, (rows, columns) = self._runs[t], self._windows
         inputs = [TaskRef(model or (f"factorise-{self.token}", t)), TaskRef(f"scene-{self.token}")]
         inputs += [TaskRef((array.name, *(t, i, j)[-array.ndim :])) for array in self._resampled]
-        return Task(key, _compute_chunk, work, run.stop - run.start, rows[i], columns[j], *inputs)
+        return Task(key, _compute_chunk, work, self.selection.rows[run], rows[i], columns[j], *inputs)
 
     def _graph(self, name: str, chunk_tasks: list[Task]) -> HighLevelGraph:
         process, scene = (
@@ -234,7 +234,7 @@ class MapPlan(Generic[Prepared]):
         chunks = _chunk_sizes(self.chunking, (len(self.selection), *self.grid.shape), self._default_side)
         if self.samples_a_side == 1:
             return chunks
-        times = max(run.stop - run.start for run in self.selection.runs(chunks[0][0])) if self.frame.varying else 1
+        times = max(run.stop - run.start for run in self.selection.runs(chunks[0][0])) if self.frame.has_offset else 1
         side = max(isqrt(min(_MOST_SAMPLES, _MOST_SAMPLED_VALUES // times)) // self.samples_a_side, 1)
         sizes = {"time": chunks[0][0], "y": min(chunks[1][0], side), "x": min(chunks[2][0], side)}
         return _chunk_sizes(sizes, (len(self.selection), *self.grid.shape), side)
@@ -260,8 +260,9 @@ class MapPlan(Generic[Prepared]):
     @cached_property
     def _resampled(self) -> list[da.Array]:
         chunks = (tuple(run.stop - run.start for run in self._runs), *self._chunks[1:])
+        nearest = {*self.nearest, *self.frame.classes}
         return [
-            resample_raster(raster, self.grid, chunks[-raster.ndim :], self.samples_a_side, name in self.nearest)
+            resample_raster(raster, self.grid, chunks[-raster.ndim :], self.samples_a_side, name in nearest)
             for name, raster in self.covariates.items()
         ]
 
@@ -278,7 +279,7 @@ def _prepare(prepare: Callable[..., Prepared], *arguments: Any) -> Prepared:
 @single_threaded()
 def _compute_chunk(
     work: Callable[[Chunk[Prepared]], Floats],
-    times: int,
+    times: Integers,
     rows: slice,
     columns: slice,
     model: Prepared,

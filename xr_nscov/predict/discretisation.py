@@ -30,8 +30,7 @@ from xr_nscov.geo.weights import WeightRaster
 from xr_nscov.kriging.block import MOST_JOINT_NODES
 from xr_nscov.kriging.process import Targets
 from xr_nscov.messages import counted, listed, warn
-from xr_nscov.predict.covariate_range import CovariateRange
-from xr_nscov.predict.covariates import Covariates, feature_covariates
+from xr_nscov.predict.covariates import Covariates, at_stations, feature_covariates
 from xr_nscov.predict.parallel import map_items
 from xr_nscov.predict.points import warn_of_gaps
 from xr_nscov.predict.strata import UNCOVERED_SHARE, Samples, is_fine, samples_a_side, stratified_nodes
@@ -100,12 +99,11 @@ class _Cut(NamedTuple):
 class _Terrain:
     """The covariates' rasters, to be read at samples of polygons, ``at_once`` in a pass."""
 
-    def __init__(self, fitted: FittedModel, rasters: dict[str, xr.DataArray]) -> None:
-        self._surface, self._rasters = fitted.frame.surface, rasters
-        self._ranges = {name: CovariateRange.of(fitted, name) for name in rasters}
+    def __init__(self, fitted: FittedModel, rasters: dict[str, xr.DataArray], times: int) -> None:
+        self._surface, self.rasters, self._classes = fitted.frame.surface, rasters, fitted.frame.classes
+        self._ranges = {name: at_stations(fitted, name) for name in rasters}
         self._cells = {name: cell_side(raster, self._surface, fitted.positions) for name, raster in rasters.items()}
-        times = max((raster.sizes.get("time", 1) for raster in rasters.values()), default=1)
-        self.at_once = min(_SAMPLES_AT_ONCE, _VALUES_AT_ONCE // times)
+        self.at_once = min(_SAMPLES_AT_ONCE, _VALUES_AT_ONCE // (times if rasters and fitted.frame.has_offset else 1))
 
     def samples_a_side(self, piece_area: float, pieces: int) -> int:
         """Return how finely to sample each of a polygon's pieces."""
@@ -114,8 +112,8 @@ class _Terrain:
     def read(self, layouts: list[_Layout], areas: Floats) -> Iterator[_Layout]:
         """Add the rasters' values to the samples of polygons with these areas."""
         places, sizes, values = np.vstack([each.xy for each in layouts]), [len(each.xy) for each in layouts], {}
-        for name, raster in self._rasters.items():
-            fine = [is_fine(area**0.5, self._cells[name]) for area in areas]
+        for name, raster in self.rasters.items():
+            fine = [name in self._classes or is_fine(area**0.5, self._cells[name]) for area in areas]
             sampled = sample_on_surface(raster, places, self._surface, np.repeat(fine, sizes))
             self._ranges[name].warn_if_far(sampled)
             values[name] = np.split(sampled, np.cumsum(sizes), axis=-1)
@@ -132,21 +130,22 @@ def discretise_polygons(
     progress: bool = False,
 ) -> list[Block]:
     """Lay nodes over every polygon that has an area, and find the covariates there."""
-    frame, times = fitted.frame, len(selection.rows)
+    frame, times = fitted.frame, selection.rows
     shapes = project_polygons(polygons, frame.surface)
     columns, rasters = feature_covariates(fitted, covariates, selection, polygons, "polygon")
     for name, column in columns.items():
-        warn_of_gaps(name, column, polygons.index, "polygon")
+        warn_of_gaps(frame, name, column, polygons.index, "polygon")
     positions = np.flatnonzero(~shapely.is_empty(shapes))
     counts = _piece_counts(polygons, shapes, fitted, bool(rasters), weights is not None)
     jobs = [(shapes[some], counts[some]) for some in _runs(positions, counts[positions], _NODES_LAID_IN_A_TASK)]
     keep_pieces = bool(rasters) and weights is None
     cuts = [*chain(*map_items(_cut, (frame.surface, keep_pieces), jobs, 1, "Cutting" if progress else None))]
     areas = np.array([each.centroids.weights.sum() for each in cuts])
+    terrain = _Terrain(fitted, rasters, len(times))
     if weights is not None:
-        layouts = _weighted(fitted, rasters, weights, polygons.iloc[positions], counts[positions], areas)
+        layouts = _weighted(fitted, terrain, weights, polygons.iloc[positions], counts[positions], areas)
     else:
-        layouts = _samples(fitted, rasters, cuts) if rasters else (each.centroids for each in cuts)
+        layouts = _samples(fitted, terrain, cuts) if rasters else (each.centroids for each in cuts)
 
     blocks, uncovered = [], np.zeros(len(shapes))
     for position, area, (xy, masses, piece, sampled) in zip(positions.tolist(), areas.tolist(), layouts, strict=True):
@@ -155,7 +154,8 @@ def discretise_polygons(
         if not masses.any():
             nodes, shares = _unknown(nodes), np.ones(1)
         elif sampled:
-            uncovered[position] = np.max(np.isnan(sum(sampled.values())) @ shares)
+            needed = [each for name, each in sampled.items() if name not in frame.gappy]
+            uncovered[position] = np.max(np.isnan(sum(needed, np.zeros(len(xy)))) @ shares)
             reduced = stratified_nodes(Samples(nodes, masses, piece, np.zeros_like(piece)), counts[position])
             nodes, shares = reduced[:2] if len(reduced.weights) else (_unknown(nodes), np.ones(1))
         if len(shares) > MOST_JOINT_NODES:
@@ -202,9 +202,9 @@ def _cut(shared: tuple[Surface, bool], job: tuple[Geometries, Integers]) -> list
     return cuts
 
 
-def _samples(fitted: FittedModel, rasters: dict[str, xr.DataArray], cuts: list[_Cut]) -> Iterator[_Layout]:
+def _samples(fitted: FittedModel, terrain: _Terrain, cuts: list[_Cut]) -> Iterator[_Layout]:
     """Sample the rasters within each polygon's pieces, a run of polygons at a time."""
-    terrain, rules = _Terrain(fitted, rasters), [each.rule for each in cuts if each.rule is not None]
+    rules = [each.rule for each in cuts if each.rule is not None]
     sides = [terrain.samples_a_side(rule.area.max(), len(rule.pieces)) for rule in rules]
     for run in _runs(np.arange(len(rules)), np.square(sides) * [len(rule.pieces) for rule in rules], terrain.at_once):
         layouts = []
@@ -217,14 +217,14 @@ def _samples(fitted: FittedModel, rasters: dict[str, xr.DataArray], cuts: list[_
 
 def _weighted(
     fitted: FittedModel,
-    rasters: dict[str, xr.DataArray],
+    terrain: _Terrain,
     weights: WeightRaster,
     polygons: Features,
     counts: Integers,
     areas: Floats,
 ) -> Iterator[_Layout]:
     """Sample each polygon where its weight is, a run of polygons at a time, and group the samples into pieces."""
-    surface, terrain, series = fitted.frame.surface, _Terrain(fitted, rasters), polygons.geometry
+    surface, rasters, series = fitted.frame.surface, terrain.rasters, polygons.geometry
     sizes = np.minimum(_SAMPLES_FOR_A_NODE * counts, _MOST_WEIGHTED_SAMPLES)
     if rasters:
         sides = [terrain.samples_a_side(area / count, count) for area, count in zip(areas, counts, strict=True)]

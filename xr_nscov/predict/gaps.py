@@ -19,7 +19,7 @@ def fill_gaps(fitted: FittedModel) -> xr.Dataset:
     places = frame.surface.project(readings.x, readings.y, readings.crs)
     targets = frame.targets(places, readings.covariates, len(sound))
     for name in frame.covariates:
-        warn_of_gaps(name, np.where(sound, 0, readings.covariates[name]), readings.stations, "station")
+        warn_of_gaps(frame, name, np.where(sound, 0, readings.covariates[name]), readings.stations, "station")
 
     moments, in_fit = np.empty((2, *sound.shape)), readings.stations.get_indexer(fitted.network.stations)
     mean = fitted.alone.process.station_mean(process.phases, targets.varying[..., in_fit])

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.column_names import free_name
-from xr_nscov.fitted.state import FittedModel
+from xr_nscov.fitted.state import FittedModel, Frame
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.geo.features import Features, project_points
 from xr_nscov.geo.projection import transform
@@ -112,14 +112,14 @@ def point_targets(fitted: FittedModel, points: Features, covariates: Covariates,
     values, rasters = feature_covariates(fitted, covariates, selection, points, "point")
     values |= sample_covariates(fitted, rasters, xy)
     for name, known in values.items():
-        warn_of_gaps(name, np.where(np.isnan(xy[:, 0]), 0, known), points.index, "point")
-    return fitted.frame.targets(xy, values, len(selection.rows))
+        warn_of_gaps(fitted.frame, name, np.where(np.isnan(xy[:, 0]), 0, known), points.index, "point")
+    return fitted.frame.targets(xy, values, selection.rows)
 
 
-def warn_of_gaps(name: str, values: Floats, index: pd.Index, noun: str) -> None:
-    """Name the features whose ([time,] feature) covariate is missing."""
+def warn_of_gaps(frame: Frame, name: str, values: Floats, index: pd.Index, noun: str) -> None:
+    """Name the features whose ([time,] feature) covariate is missing, unless the model fills its gaps."""
     lacking = np.isnan(np.atleast_2d(values)).any(axis=0)
-    if lacking.any():
+    if lacking.any() and name not in frame.gappy:
         which = f"{counted(int(lacking.sum()), noun)}: {listed(index[lacking])}"
         warn(f"The result is NaN where {name!r} has no value, for {which}.")
 

@@ -29,8 +29,7 @@ from xr_nscov.kriging.predictor import Predictor
 from xr_nscov.kriging.process import Process, Targets
 from xr_nscov.messages import check_choice
 from xr_nscov.predict.cells import CellMeans
-from xr_nscov.predict.covariate_range import CovariateRange
-from xr_nscov.predict.covariates import Covariates, covariate_rasters
+from xr_nscov.predict.covariates import Covariates, at_stations, covariate_rasters
 from xr_nscov.predict.dask_graph import DIMS, Chunk, Chunks, MapPlan, Prepared
 from xr_nscov.predict.mixtures import MIXED_VALUES, is_mixed, mixed, mixture_dataset
 from xr_nscov.predict.results import RangeCheck, Request, result_dataset
@@ -83,7 +82,7 @@ class MapLayout:
         needed = covariates is not None or fitted.frame.covariates
         rasters, grid = covariate_rasters(fitted, covariates, selection) if needed else {}, self.grid(fitted)
         mask = None if self.mask is None else mask_geometry(self.mask, grid)
-        ranges = tuple(CovariateRange.of(fitted, name) for name in rasters)
+        ranges = tuple(at_stations(fitted, name) for name in rasters)
         return MapPlan(fitted.process, prepare, fitted.frame, selection, grid, mask, rasters, ranges, self.chunks)
 
 
@@ -176,10 +175,10 @@ def _point_values(chunk: Chunk[Predictor], measurement: bool, latent: bool) -> F
     if not chunk.covariates:
         return _plain(chunk, measurement, latent, MAP_TOLERANCE)
     targets = chunk.targets(*np.indices(chunk.wanted.shape))
-    if not chunk.frame.varying:
+    if not chunk.frame.has_offset:
         return _within_limits(_emulated(chunk, targets, measurement, latent, MAP_TOLERANCE), chunk, latent)
-    if chunk.model.periods is not None:
-        # Each time is transformed back before the mean is taken, so a covariate's effect cannot be added afterwards.
+    if chunk.model.periods is not None or len(targets.varying) > len(chunk.model.process.slopes):
+        # Neither a mean of times that were transformed back, nor errors that widen in gaps, can be mended afterwards.
         return chunk.scatter(_at_centres(chunk, measurement, latent, *np.nonzero(chunk.wanted)))
     return _with_varying(chunk, targets, measurement, latent)
 
@@ -230,7 +229,7 @@ def _emulated(chunk: Chunk[Predictor], cells: Targets, measurement: bool, latent
 
 
 def _with_varying(chunk: Chunk[Predictor], cells: Targets, measurement: bool, latent: bool) -> Floats:
-    """Emulate without the covariates that vary in time, which on the Gaussian scale only add to the mean."""
+    """Emulate without the covariates that on the Gaussian scale only add to the mean, as those that vary in time do."""
     process = chunk.model.process
     is_final, without = latent or process.distribution.is_linear, np.broadcast_to(0.0, cells.varying.shape)
     tolerance = MAP_TOLERANCE if is_final else _LATENT_TOLERANCE

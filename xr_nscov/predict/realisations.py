@@ -42,5 +42,5 @@ def simulate_raster(
 def _simulate_chunk(chunk: Chunk[Realisations]) -> Floats:
     """Return the (realisation, time, y, x) values."""
     if not chunk.wanted.any():
-        return chunk.scatter(np.empty((len(chunk.model), chunk.times, 0)))
+        return chunk.scatter(np.empty((len(chunk.model), len(chunk.times), 0)))
     return chunk.scatter(chunk.model(chunk.targets(*np.argwhere(chunk.wanted).T)))

@@ -9,12 +9,13 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.geo.grid import with_crs
-from xr_nscov.messages import counted, warn
+from xr_nscov.messages import counted, listed, warn
 from xr_nscov.readers.records import COVARIATE, Records
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.sampling_times import record_times
 from xr_nscov.readers.table import POINT
 from xr_nscov.readers.validity import units_of, warn_of_codes
+from xr_nscov.stations.classes import clean_classes, decoded
 from xr_nscov.stations.names import DETECTION_LIMIT
 from xr_nscov.stations.network import Remedies, named
 from xr_nscov.stations.records import Layout, Source, clean_covariate, clean_places, clean_values, without_codes
@@ -24,6 +25,17 @@ _LOWEST_ELEVATION = -900
 # In metres.
 _SLIGHT_SHIFT = 100
 _EARTH_RADIUS = 6_371_000
+
+
+class AbsentColumnsError(ValueError):
+    """The files lack the columns of some covariates. One who has rasters of those can go on with the ``readings``."""
+
+    def __init__(self, names: list[str], readings: xr.DataArray) -> None:
+        super().__init__(names, readings)
+        self.names, self.readings = names, readings
+
+    def __str__(self) -> str:
+        return f"The files have no column {listed(self.names)}. Correct it in covariates=, or pass sites= that has it."
 
 
 def as_array(records: Records, request: Request) -> xr.DataArray:
@@ -37,12 +49,8 @@ def as_array(records: Records, request: Request) -> xr.DataArray:
     values = _values(rows["value"].to_numpy()[None], name, layout, request)
     for given in request.covariates:
         if COVARIATE + given in rows:
-            covariate = clean_covariate(rows[COVARIATE + given].to_numpy()[None], given, layout, values)
-            _add_covariate(coords, given, covariate)
-        elif given not in coords or given == "station_name":
-            raise ValueError(
-                f"The files have no column {given!r}. Correct it in covariates=, or pass sites= that has it."
-            )
+            _add_covariate(coords, given, rows[COVARIATE + given], layout)
+    absent = [name for name in request.covariates if name not in coords.keys() - {"station_name"}]
     coords |= _censoring(rows, layout, values, name)
     attrs: dict[str, Any] = {key: text for key, text in (("units", units), ("long_name", records.long_name)) if text}
     request.account.note("crs", f"{':'.join(code)} ({crs.name})" if (code := crs.to_authority()) else crs.name)
@@ -56,7 +64,10 @@ def as_array(records: Records, request: Request) -> xr.DataArray:
         array = xr.DataArray(values, {"time": layout.times} | coords, ("time", "station"), name, attrs)
     if name in array.coords:
         array = array.drop_vars(name) if name == "elevation" else array.rename("value")
-    return array if crs.equals("EPSG:4326", ignore_axis_order=True) else with_crs(array, crs)
+    array = array if crs.equals("EPSG:4326", ignore_axis_order=True) else with_crs(array, crs)
+    if absent:
+        raise AbsentColumnsError(absent, array)
+    return array
 
 
 def _values(numbers: Floats, name: str, layout: Layout, request: Request) -> Floats:
@@ -135,7 +146,12 @@ def _censoring(rows: pd.DataFrame, layout: Layout, values: Floats, name: str) ->
     return {DETECTION_LIMIT: ("station", limits[0]) if layout.times is None else (("time", "station"), limits)}
 
 
-def _add_covariate(coords: dict[str, Any], name: str, covariate: Floats) -> None:
+def _add_covariate(coords: dict[str, Any], name: str, column: pd.Series, layout: Layout) -> None:
+    records = column.to_numpy()[None]
+    if column.dtype == "category":
+        covariate = decoded(*clean_classes(records, name, layout))
+    else:
+        covariate = clean_covariate(records, name, layout)
     if name not in ("lon", "lat", "x", "y") or name not in coords:
         coords[name] = (("time", "station")[-covariate.ndim :], covariate)
     elif not np.array_equal(coords[name][1], covariate):

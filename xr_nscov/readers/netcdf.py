@@ -21,6 +21,7 @@ from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import no_crs
 from xr_nscov.readers.table import check_rows, repeated
 from xr_nscov.stations import names
+from xr_nscov.stations.classes import decoded, encoded, holds_words
 from xr_nscov.stations.from_xarray import GridError, MissingCRSError, dataset_source, flag_variables, latitudes
 from xr_nscov.stations.names import DETECTION_LIMIT, Roles, among
 from xr_nscov.stations.ragged import as_long
@@ -172,7 +173,11 @@ def _rows(data: xr.Dataset, source: Source, roles: Roles, request: Request) -> p
         "units": repeated(str(source.attrs.get("units", "")), int(np.prod(shape))),
     }
     for extra in roles.extras:
-        columns[extra if extra == DETECTION_LIMIT else COVARIATE + extra] = numbers(source.read(extra), repr(extra))
+        if extra != DETECTION_LIMIT and holds_words(records := source.read(extra)):
+            numbered, words = encoded(records)
+            columns[COVARIATE + extra] = pd.Categorical(decoded(flat(numbered), words))
+        else:
+            columns[extra if extra == DETECTION_LIMIT else COVARIATE + extra] = numbers(source.read(extra), repr(extra))
     if layout.times is not None:
         columns["time"] = pd.Categorical.from_codes(flat(layout.rows), pd.Index(layout.times.to_numpy()))
     listings = [

@@ -16,11 +16,13 @@ from xr_nscov.readers.numbers import parse_degrees, parse_numbers
 from xr_nscov.readers.request import Request
 from xr_nscov.readers.roles import Description
 from xr_nscov.readers.table import Table, repeated, stacked
+from xr_nscov.stations.classes import holds_words, label_of
 from xr_nscov.stations.names import DETECTION_LIMIT, plain
-from xr_nscov.stations.records import refuse_classes
 
 # Keeps the caller's names for covariates apart from ours.
 COVARIATE = "covariate "
+# What files write where a station has no class. "None" is too often a class of its own.
+_NO_CLASS = ("NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "-")
 _OPTIONAL = (
     "station_name",
     "elevation",
@@ -101,8 +103,11 @@ def described(cells: pd.DataFrame, about: Description, table: Table, request: Re
         try:
             columns[COVARIATE + given] = parse_numbers(cells[[name]], table, request)
         except ValueError:
-            refuse_classes(cells[name].to_numpy(), given)
-            raise
+            labels = cells[name].astype(str).str.strip()
+            labels = labels.mask(labels.isin([*_NO_CLASS, *request.missing]), "")
+            if not holds_words(labels.to_numpy()):
+                raise
+            columns[COVARIATE + given] = pd.Categorical(labels)
     if about.elevation:
         # Nobody asked for it, so it must not stand in the way.
         with suppress(ValueError):
@@ -125,10 +130,11 @@ def joined(files: Sequence[Records]) -> Records:
     if len(files) == 1:
         return first
     examples = {name: column for each in files for name, column in each.rows.items()}
+    examples |= {name: column for each in files for name, column in each.rows.select_dtypes("category").items()}
     columns = {}
     for name, example in examples.items():
         if example.dtype == "category":
-            columns[name] = stacked([each.rows.get(name, pd.Series(repeated("", len(each.rows)))) for each in files])
+            columns[name] = stacked([_as_labels(each.rows, name) for each in files])
         else:
             columns[name] = np.concatenate([each.rows.get(name, np.full(len(each.rows), np.nan)) for each in files])
     name = next((each.name for each in files if each.name), None)
@@ -140,6 +146,13 @@ def joined(files: Sequence[Records]) -> Records:
         roles={part: column for each in reversed(files) for part, column in each.roles.items()},
         origins=tuple(origin for each in files for origin in each.origins),
     )
+
+
+def _as_labels(rows: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column of labels. A file that has no word for a covariate's classes has read them as numbers."""
+    if name not in rows:
+        return pd.Series(repeated("", len(rows)))
+    return rows[name] if rows[name].dtype == "category" else rows[name].map(label_of).astype("category")
 
 
 def _check_alike(one: Records, other: Records) -> None:

@@ -56,6 +56,8 @@ def units_of(records: Records) -> str:
 def warn_of_codes(records: Records) -> None:
     """Point out numbers such as -99.9 that lie far from all the others."""
     for name in [name for name in records.rows if name == "value" or name.startswith(COVARIATE)]:
+        if records.rows[name].dtype == "category":
+            continue
         numbers = records.rows[name].to_numpy()
         found = np.unique(numbers[np.isin(numbers, _POSSIBLE_CODES)])
         rest = numbers[~np.isin(numbers, [*found, *MISSING_CODES]) & ~np.isnan(numbers)] if len(found) else found

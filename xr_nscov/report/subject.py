@@ -193,4 +193,4 @@ def _rasters(fitted: FittedModel, covariates: Covariates) -> dict[str, Any]:
     given: Mapping[Any, Any] = {} if covariates is None else covariates
     if not isinstance(given, xr.Dataset) and (unknown := [name for name in given if name not in known]):
         raise ValueError(f"The model has no covariate {listed(unknown)}. Give rasters of {listed(known) or 'none'}.")
-    return {name: given[name] for name in known if name in given}
+    return fitted.network.rasters | {name: given[name] for name in known if name in given}

@@ -1,6 +1,6 @@
 """From any supported object to a `Network`: stations, averages over polygons or cells, or both."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal
@@ -17,6 +17,7 @@ from xr_nscov.geo.polygons import centroids
 from xr_nscov.geo.projection import transform
 from xr_nscov.geo.rasters import raster_grid, regularised, spatial_dimensions
 from xr_nscov.messages import counted, listed
+from xr_nscov.stations.classes import clean_classes, holds_words, in_classes
 from xr_nscov.stations.from_table import table_source
 from xr_nscov.stations.from_xarray import UNNAMED, array_source, dataset_source, station_ids
 from xr_nscov.stations.names import ACCOUNT, DETECTION_LIMIT, Roles
@@ -32,6 +33,7 @@ from xr_nscov.stations.records import (
     clean_values,
     encode_stations,
 )
+from xr_nscov.stations.sampling import with_rasters
 
 
 def as_network(
@@ -43,6 +45,7 @@ def as_network(
     x: str | None = None,
     y: str | None = None,
     covariates: str | Iterable[str] = (),
+    categorical: str | Iterable[str] = (),
     measurement_error: float | str | pd.Series | xr.DataArray | None = None,
     detection_limit: float | str | None = None,
     duplicates: Literal["mean", "raise"] = "mean",
@@ -55,8 +58,8 @@ def as_network(
         An array over stations and perhaps time, a Dataset of such, or a long table of points.
     value, time, station, x, y
         The variables, dimensions, columns or index levels that play these parts, where it cannot be told.
-    covariates
-        Names of coordinates, variables or columns.
+    covariates, categorical
+        Names of coordinates, variables or columns; and of those among them whose numbers stand for classes.
     measurement_error
         A standard deviation: one number, a name, or one for each station id.
     detection_limit
@@ -66,7 +69,7 @@ def as_network(
         Whether to average or refuse several readings for one station and time.
     """
     check_duplicates_option(duplicates)
-    covariates = _covariate_names(covariates)
+    covariates, categorical = _covariate_names(covariates), _covariate_names(categorical)
     own = value != DETECTION_LIMIT and _has(obj, DETECTION_LIMIT) and str(detection_limit) != DETECTION_LIMIT
     limits = [each for each in (detection_limit, DETECTION_LIMIT if own else None) if each is not None]
     extras = (*covariates, *(name for name in (measurement_error, *limits) if isinstance(name, str)))
@@ -76,13 +79,15 @@ def as_network(
     layout, name = source.layout, None if source.value == UNNAMED else str(source.value)
     places = clean_places(source)
     values = clean_values(source.read(source.value), repr(name) if name else "The array", layout, duplicates)
+    found = {key: _covariate(obj, source, key, key in categorical) for key in covariates}
     return Network(
         values,
         layout.times,
         layout.stations,
         *places,
         source.crs,
-        covariates={key: clean_covariate(source.read(key), key, layout, values) for key in covariates},
+        covariates={key: each for key, (each, _) in found.items()},
+        classes={key: labels for key, (_, labels) in found.items() if labels is not None},
         measurement_error=None if measurement_error is None else _errors(measurement_error, source, station),
         name=name,
         attrs={str(key): str(text) for key, text in source.attrs.items() if _is_kept(str(key))},
@@ -92,12 +97,25 @@ def as_network(
 
 def _covariate_names(covariates: str | Iterable[str]) -> tuple[str, ...]:
     names = (covariates,) if isinstance(covariates, str) else tuple(covariates)
-    if isinstance(covariates, dict) or not all(isinstance(name, str) for name in names):
+    rasters = covariates.values() if isinstance(covariates, Mapping) else ()
+    if not all(isinstance(name, str) for name in names) or not all(map(_is_raster_or_none, rasters)):
         raise TypeError(
-            "covariates takes names. Add the values to the data first, as in "
+            "covariates takes names, or maps them to rasters. Add the stations' own values to the data first, as in "
             "data.assign_coords(elevation=('station', ...)), and pass covariates='elevation'."
         )
-    return names
+    return tuple(dict.fromkeys(names))
+
+
+def _is_raster_or_none(given: object) -> bool:
+    return given is None or (isinstance(given, xr.DataArray) and given.ndim >= 2)
+
+
+def _covariate(obj: Any, source: Source, name: str, is_declared: bool) -> tuple[Floats, tuple[str, ...] | None]:
+    """Return a covariate's values or, if it has classes, their codes and labels."""
+    records = source.read(name)
+    if is_declared or holds_words(records) or (_has(obj, name) and isinstance(obj[name].dtype, pd.CategoricalDtype)):
+        return clean_classes(records, name, source.layout)
+    return clean_covariate(records, name, source.layout), None
 
 
 def _is_kept(attribute: str) -> bool:
@@ -161,21 +179,39 @@ def as_readings(obj: Any, *, support: str = "point", areas: Any = None, **layout
 
     ``areas`` holds more readings, of polygons or cells, whose parts have the same names as ``obj``'s.
     ``detection_limit`` describes ``obj`` alone; the areas' own are found under that name.
+    ``covariates`` may map the names to rasters, which give whatever values the data lack.
     """
     if support not in ("point", "cell"):
         raise ValueError(f"support must be 'point' or 'cell', not {support!r}.")
-    if support == "cell":
-        network = _from_cells(obj, layout)
-    else:
-        network = _from_polygons(obj, layout) if _has_polygons(obj) else as_network(obj, **layout)
+    network = _one_source(obj, support == "cell", layout)
     if areas is None:
         return network
     if isinstance(areas, gpd.GeoDataFrame) and not _has_polygons(areas):
         raise ValueError("areas= takes polygons or a raster, and this table has no polygons. Pass points as the data.")
     common: dict[str, Any] = {
-        name: layout[name] for name in ("value", "time", "covariates", "duplicates") if name in layout
+        name: layout[name] for name in ("value", "time", "covariates", "categorical", "duplicates") if name in layout
     }
-    return _joined(network, _from_polygons(areas, common) if _has_polygons(areas) else _from_cells(areas, common))
+    return _joined(network, _one_source(areas, not _has_polygons(areas), common))
+
+
+def _one_source(obj: Any, are_cells: bool, layout: dict[str, Any]) -> Network:
+    given = layout.get("covariates", ())
+    names, categorical = _covariate_names(given), _covariate_names(layout.get("categorical", ()))
+    if strangers := [name for name in categorical if name not in names]:
+        raise ValueError(f"categorical= names {listed(strangers)}, which must then be in covariates= too.")
+    rasters = {name: given[name] for name in names if isinstance(given, Mapping) and given[name] is not None}
+    columns = [name for name in names if name not in rasters or _has(obj, name)]
+    layout = layout | {"covariates": columns, "categorical": categorical}
+    if are_cells:
+        network = _from_cells(obj, layout)
+    else:
+        network = _from_polygons(obj, layout) if _has_polygons(obj) else as_network(obj, **layout)
+    if not names:
+        return network
+    network, observed = with_rasters(network, rasters, categorical), np.isfinite(network.values)
+    covariates = {name: network.covariates[name] for name in names}
+    gappy = tuple(name for name, values in covariates.items() if (np.isnan(values) & observed).any())
+    return replace(network, covariates=covariates, gappy=gappy)
 
 
 def _has_polygons(obj: Any) -> bool:
@@ -234,7 +270,7 @@ def _joined(stations: Network, areas: Network) -> Network:
         raise ValueError(
             f"The stations are in {stations.attrs['units']!r}, the areas in {areas.attrs['units']!r}. Convert one."
         )
-    times = _all_times(stations.times, areas.times)
+    times, (stations, areas) = _all_times(stations.times, areas.times), _in_common_classes(stations, areas)
 
     def beside(one: Floats, other: Floats) -> Floats:
         if one.ndim == other.ndim == 1 or times is None:
@@ -263,7 +299,19 @@ def _joined(stations: Network, areas: Network) -> Network:
         areas.attrs | stations.attrs,
         ("",) * len(x) + (areas.outlines or ()),
         None if stations.detection_limit is None and areas.detection_limit is None else beside(*limits),
+        classes=stations.classes,
+        gappy=tuple(dict.fromkeys(stations.gappy + areas.gappy)),
+        rasters=stations.rasters,
     )
+
+
+def _in_common_classes(stations: Network, areas: Network) -> tuple[Network, Network]:
+    if differing := sorted(stations.classes.keys() ^ areas.classes.keys()):
+        raise ValueError(
+            f"{listed(differing)} has classes in only one of the data and areas=. Name it in categorical=."
+        )
+    classes = {name: tuple(dict.fromkeys(own + areas.classes[name])) for name, own in stations.classes.items()}
+    return in_classes(stations, classes), in_classes(areas, classes)
 
 
 def _all_times(one: pd.Index | None, other: pd.Index | None) -> pd.Index | None:

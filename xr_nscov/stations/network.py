@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 import pyproj
+import xarray as xr
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Booleans, Floats, Integers
@@ -56,7 +57,7 @@ class Network:
     x, y, crs
         Where the stations are. In a geographic CRS, `x` is the longitude.
     covariates
-        Each is (station,) if fixed, or (time, station) if it varies in time.
+        Each is (station,) if fixed, or (time, station) if it varies in time, with NaN for gaps.
     measurement_error
         The standard deviation of each station's instrument, where known.
     name, attrs
@@ -67,6 +68,12 @@ class Network:
         (time, station), with NaN where there is none. A reading at or below its limit is censored there.
     secondary
         Further networks to cokrige with, by name, at the same times.
+    classes
+        The labels of each covariate that has classes. Its values are their positions.
+    gappy
+        The covariates that are missing beside some reading, here or in the network that this is a part of.
+    rasters
+        Those that came with the covariates, for the maps. They are neither copied nor saved.
     """
 
     values: Floats
@@ -82,6 +89,9 @@ class Network:
     outlines: tuple[str, ...] | None = None
     detection_limit: Floats | None = None
     secondary: dict[str, "Network"] = field(default_factory=dict)
+    classes: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    gappy: tuple[str, ...] = ()
+    rasters: dict[str, xr.DataArray] = field(default_factory=dict, metadata={"saved": False})
 
     def __post_init__(self) -> None:
         copies = {
@@ -169,9 +179,10 @@ def working_stations(network: Network) -> Network:
 
 
 def check_fittable(network: Network) -> None:
-    """Refuse too few places, readings that are all alike, and covariates that cannot be told apart."""
+    """Refuse too few places, readings that are all alike, and covariates that are."""
     _check_spread(network)
-    _check_covariates({name: values for name, values in network.covariates.items() if values.ndim == 1})
+    for name in network.covariates:
+        _check_varies(network, name)
 
 
 def _stuck(values: Floats, counts: Integers) -> Booleans:
@@ -236,21 +247,35 @@ def _check_spread(network: Network) -> None:
         )
 
 
-def _check_covariates(covariates: dict[str, Floats]) -> None:
+def _check_varies(network: Network, name: str) -> None:
+    values = network.covariates[name]
+    values = values[np.isfinite(values if values.ndim == 1 else values + network.values)]
+    if not len(values):
+        raise ValueError(
+            f"The covariate {name!r} has no value where there is a reading. Check its times and places, or remove it "
+            "from covariates=."
+        )
+    if np.ptp(values) <= 1e-12 * np.abs(values).max():
+        shown = repr(network.classes[name][int(values[0])]) if name in network.classes else f"{values[0]:g}"
+        raise ValueError(
+            f"The covariate {name!r} is {shown} at every station, so its effect cannot be told from the mean. "
+            "Remove it from covariates=."
+        )
+
+
+def check_not_collinear(network: Network) -> None:
+    """Refuse fixed quantities that an unshrunk drift could not tell apart."""
     earlier: dict[str, Floats] = {}
-    for name, values in covariates.items():
-        if np.ptp(values) <= 1e-12 * np.abs(values).max():
-            raise ValueError(
-                f"The covariate {name!r} is {values[0]:g} at every station, so its effect cannot be told "
-                "from the mean. Remove it from covariates=."
-            )
+    for name, values in network.covariates.items():
+        if values.ndim == 2 or name in network.classes or name in network.gappy:
+            continue
         standard = (values - values.mean()) / values.std()
         if earlier:
             design = np.column_stack(list(earlier.values()))
             if np.std(standard - design @ np.linalg.lstsq(design, standard)[0]) < COLLINEAR_WITHIN:
                 raise ValueError(
                     f"The covariate {name!r} is collinear with {listed(earlier)}, so their effects cannot "
-                    "be told apart. Remove it from covariates=."
+                    "be told apart. Remove it from covariates=, or leave out covariance=, and the fit will weigh them."
                 )
         earlier[name] = standard
 

@@ -229,37 +229,15 @@ def clean_values(records: NDArray[Any], what: str, layout: Layout, duplicates: s
     return values
 
 
-def clean_covariate(records: NDArray[Any], name: str, layout: Layout, values: Floats) -> Floats:
-    """Give a covariate as (station,), or as (time, station) if it varies in time."""
+def clean_covariate(records: NDArray[Any], name: str, layout: Layout) -> Floats:
+    """Give a quantity as (station,), or as (time, station) if it varies in time."""
     what = f"The covariate {name!r}"
-    refuse_classes(records, name)
     numbers = without_codes(as_numbers(records, what, layout), what, layout)
-    table, _ = layout.tabulate(numbers)
-    lacking = (np.isnan(table) & ~np.isnan(values)).any(axis=0)
-    if lacking.any():
-        raise ValueError(
-            f"{what} is missing where there is a reading, at {named(layout.stations[lacking])}. "
-            "Fill it in, or drop those readings."
-        )
     fixed, varies = layout.by_station(numbers)
     if not varies.any():
         return fixed
+    table, _ = layout.tabulate(numbers)
     return table if len(table) > 1 else table[0]
-
-
-def refuse_classes(records: NDArray[Any], name: str) -> None:
-    """Refuse a covariate that is mostly words, of more than one kind."""
-    if records.dtype.kind in "biuf":
-        return
-    counts = pd.Series(records.ravel()).value_counts()
-    words = counts[[isinstance(each, str) and each.lstrip()[:1].isalpha() for each in counts.index]]
-    if len(words) > 1 and words.sum() > counts.sum() / 2:
-        commonest, *others = words.index
-        raise ValueError(
-            f"The covariate {name!r} holds classes ({listed(words.index)}), not a quantity. Use instead a covariate "
-            f"of 0 or 1 for each class but {commonest!r}: one that is 1 where {name!r} is "
-            f"{others[0]!r}, and 0 elsewhere, and so on. Do not number the classes, which would be taken for amounts."
-        )
 
 
 def clean_errors(records: NDArray[Any], layout: Layout) -> Floats:

@@ -43,12 +43,14 @@ def with_secondary(first: Network, given: Mapping[str, Any], layout: Mapping[str
     fixed, networks = [name for name, values in first.covariates.items() if values.ndim == 1], {}
     for name, data in given.items():
         with about_source(name):
-            if absent := [each for each in fixed if not _has(data, each)]:
-                raise ValueError(f"The covariate {listed(absent)} is missing. Add it there too, or leave it out.")
+            if absent := [each for each in fixed if not _has(data, each) and each not in first.rasters]:
+                raise ValueError(f"The covariate {listed(absent)} is missing. Add it there too, or pass its raster.")
             own = {key: layout[key] for key in ("value", "time", "station", "x", "y") if _has(data, layout.get(key))}
             own["duplicates"] = layout.get("duplicates", "mean")
+            own["covariates"] = {each: first.rasters.get(each) for each in fixed}
+            own["categorical"] = [each for each in fixed if each in first.classes]
             _check_one_quantity(data, own.get("value"), fixed)
-            network = as_readings(data, support="cell" if _is_raster(data) else "point", covariates=fixed, **own)
+            network = as_readings(data, support="cell" if _is_raster(data) else "point", **own)
             networks[name] = working_stations(_at_times(network, first.times))
     return replace(first, secondary=networks)
 

@@ -30,6 +30,16 @@ _RENAMED_IN_3: dict[str, tuple[str, dict[str, str]]] = {
     "predictive": ("distribution", {}),
     "warped_mixture": ("adaptive_covariance", {}),
 }
+# The fields that it added, with the values under which a model behaves as before.
+_ADDED_IN_3: dict[str, Node] = {
+    "network": {"detection_limit": None, "secondary": {"mapping": []}, "classes": {"mapping": []}, "gappy": []},
+    "frame": {"effects": None},
+    "options": {"outliers": "keep", "solver": "dense", "limits": None, "detection_limit": None},
+    "sites": {"sources": None},
+    "method extension": {"matrix": None},
+    "method point-variogram": {"mixture": "sills"},
+    "layer": {"local_scale": None, "solver": "dense"},
+}
 
 
 def migrate(model: Node, version: int) -> None:
@@ -70,18 +80,7 @@ def _to_format_3(model: Node) -> None:
     model["fields"]["notes"] = {"mapping": kept + ([["transform", comparison[1]]] if comparison else [])}
     model["fields"] |= {"screening": None, "history": None, "secondary": None}
     for node in _objects(model):
-        if node["kind"] == "network":
-            node["fields"] |= {"detection_limit": None, "secondary": {"mapping": []}}
-        if node["kind"] == "sites":
-            node["fields"]["sources"] = None
-        if node["kind"] == "options":
-            node["fields"] |= {"outliers": "keep", "solver": "dense", "limits": None, "detection_limit": None}
-        if node["kind"] == "method extension":
-            node["fields"]["matrix"] = None
-        if node["kind"] == "method point-variogram":
-            node["fields"]["mixture"] = "sills"
-        if node["kind"] == "layer":
-            node["fields"] |= {"local_scale": None, "solver": "dense"}
+        node["fields"] |= _ADDED_IN_3.get(node["kind"], {})
         if node["kind"] == "persistence":
             _divide_into_parts(node)
         if node["kind"] == "root":

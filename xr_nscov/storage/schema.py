@@ -22,6 +22,8 @@ from xr_nscov.covariance.deformation import (
 from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.covariance.matern import Matern
 from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture, StationMixture
+from xr_nscov.estimation.effects import Term
+from xr_nscov.fitted.covariates import Column, Effects, Infill
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, Secondary, Source
 from xr_nscov.geo.projection import Plane, Sphere
 from xr_nscov.kriging.ar1 import Autoregression, GapSmoother, Shares
@@ -60,9 +62,14 @@ KINDS: dict[str, Kind] = {
     "screening": _kind(Screening, "readings reasons"),
     "network": _kind(
         Network,
-        "values times stations x y crs covariates measurement_error name attrs outlines detection_limit secondary",
+        "values times stations x y crs covariates measurement_error name attrs outlines detection_limit secondary "
+        "classes gappy",
     ),
-    "frame": _kind(Frame, "plane:surface fixed varying centres spreads step mixed_support"),
+    "frame": _kind(Frame, "plane:surface fixed varying centres spreads step mixed_support effects"),
+    "effects": _kind(Effects, "columns classes times leading sloping terms level"),
+    "column": _kind(Column, "name varies code centre spread infill slope widening"),
+    "infill": _kind(Infill, "xy values present"),
+    "term": _kind(Term, "form:kind columns coefficients knots basis"),
     "plane": _kind(Plane, "crs"),
     "sphere": _kind(Sphere, "plane"),
     # The process.

@@ -14,12 +14,14 @@ from xr_nscov.geo.weights import PerCell
 from xr_nscov.kriging.statistics import CountAbove, Highest, Percentile
 from xr_nscov.messages import NscovWarning
 from xr_nscov.methods import (
+    EOF,
     Adaptive,
     BayesianConvolution,
     BayesianDeformation,
     Convolution,
     Deformation,
     Extension,
+    MovingWindow,
     PointVariogram,
     Stationary,
 )
@@ -27,6 +29,7 @@ from xr_nscov.model import Model, load_model
 from xr_nscov.readers import read_stations
 
 __all__ = [
+    "EOF",
     "Adaptive",
     "BayesianConvolution",
     "BayesianDeformation",
@@ -38,6 +41,7 @@ __all__ = [
     "Highest",
     "Matern",
     "Model",
+    "MovingWindow",
     "NscovWarning",
     "PerCell",
     "Percentile",

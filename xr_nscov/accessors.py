@@ -44,6 +44,8 @@ MethodName: TypeAlias = Literal[
     "extension",
     "point-variogram",
     "convolution",
+    "moving-window",
+    "eof",
     "bayesian-deformation",
     "bayesian-convolution",
 ]

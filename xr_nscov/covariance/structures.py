@@ -67,11 +67,14 @@ class NestedModel(NamedTuple):
         The variance that places share at any distance, which no variogram shows.
     slope_variances
         For each standardised covariate, the variance of its slope from time to time, where that is random.
+    eofs
+        The (site, mode) empirical orthogonal functions, times their amplitudes' standard deviations, if there are any.
     """
 
     structures: dict[str, Structure]
     common: Floats
     slope_variances: Floats | None = None
+    eofs: Floats | None = None
 
 
 class Nested(Protocol):

@@ -204,6 +204,12 @@ class HeldOutScores(NamedTuple):
         """Tell whether a rival's gain on these scores, at the same stations, is within its sampling error."""
         return within_one_standard_error(self.crps - rival.crps)
 
+    def against_stationary(self, stationary: "HeldOutScores") -> str:
+        """Say, for the model's summary, how these scores compare with a stationary fit's."""
+        if not stationary.total:
+            return "no held-out station could be scored"
+        return f"the anomalies' CRPS is {self.total / stationary.total:.1%} of a stationary fit's"
+
 
 def within_one_standard_error(gains: Floats) -> bool:
     """Tell whether the mean of each station's gain is no more than its standard error."""

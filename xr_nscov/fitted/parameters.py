@@ -72,6 +72,10 @@ def covariance_parameters(fitted: FittedModel) -> xr.Dataset:
         "station", scale * model.common, "variance common to all places", units.variance
     )
     coords = {"structure": list(model.structures), "station": fitted.network.stations.to_numpy()}
+    if model.eofs is not None:
+        text = "EOF, at one standard deviation of its amplitude"
+        variables["eof"] = _variable(("mode", "station"), np.sqrt(scale) * model.eofs.T, text, units.value)
+        coords["mode"] = np.arange(1, model.eofs.shape[1] + 1)
     attrs = {"transform": process.distribution.transform.name}
     return xr.Dataset(variables | _covariates_in_covariance(fitted, model), coords, attrs)
 

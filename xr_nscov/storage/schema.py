@@ -19,8 +19,10 @@ from xr_nscov.covariance.deformation import (
     GaussianMixture,
     ThinPlateSpline,
 )
+from xr_nscov.covariance.eof import EOFCovariance, KrigedEOFs
 from xr_nscov.covariance.extension import ExtendedCovariance
 from xr_nscov.covariance.matern import Matern
+from xr_nscov.covariance.moving_window import WindowCovariance
 from xr_nscov.covariance.point_variogram import CorrelationBasis, LocalMixture, StationMixture
 from xr_nscov.estimation.effects import Term
 from xr_nscov.fitted.covariates import Column, Effects, Infill
@@ -126,6 +128,9 @@ KINDS: dict[str, Kind] = {
     "local_shapes": _kind(CorrelationBasis, "ranges smoothness frequencies"),
     "convolved": _kind(KernelConvolution, "grid sills ranges smoothness nuggets stretch broad_sill broad_range common"),
     "node_grid": _kind(NodeGrid, "first spacing rows columns"),
+    "window_covariance": _kind(WindowCovariance, "stationary centres radii departures"),
+    "eof_covariance": _kind(EOFCovariance, "stationary eofs"),
+    "kriged_eofs": _kind(KrigedEOFs, "stations values covariance"),
     # The methods' options.
     "method adaptive": _kind(methods.Adaptive, "flexibility"),
     "method stationary": _kind(methods.Stationary),
@@ -134,6 +139,8 @@ KINDS: dict[str, Kind] = {
     "labelled_matrix": _kind(LabelledMatrix, "stations values"),
     "method point-variogram": _kind(methods.PointVariogram, "variogram smoothness spline_size bandwidth mixture"),
     "method convolution": _kind(methods.Convolution, "nodes criterion smoothness flexibility"),
+    "method moving-window": _kind(methods.MovingWindow, "window"),
+    "method eof": _kind(methods.EOF, "modes"),
     "method bayesian-deformation": _kind(
         methods.BayesianDeformation, "bending smoothness variation chains draws warmup progress"
     ),

@@ -10,6 +10,7 @@ import shapely
 from timing import CRS, DAY, ordinary_kriging, seconds, simulated_network, template
 
 import xr_nscov as ns
+from xr_nscov.methods import METHODS
 
 
 def growth() -> None:
@@ -67,7 +68,7 @@ def polygons() -> None:
 def methods() -> None:
     """Map a day of ozone on a million cells by each method that is not Bayesian."""
     ozone = ns.datasets.midwest_ozone()
-    for method in ("adaptive", "stationary", "deformation", "extension", "point-variogram", "convolution"):
+    for method in (each.name for each in METHODS if not each.name.startswith("bayesian")):
         maps = ozone.nscov.fit(method, transform=None, crs=CRS).krige(like=template(ozone, 1e6), time=DAY)
         print(f"  {method}: {seconds(maps.compute, runs=3):.1f} s")
 

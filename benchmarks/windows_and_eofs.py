@@ -15,7 +15,9 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-import xr_nscov  # noqa: F401 (registers the accessor)
+import xr_nscov as ns
+
+Method = str | ns.MovingWindow | ns.EOF
 
 CRS, ORIGIN, SIDE = "EPSG:5070", np.array([200e3, 1800e3]), 400e3
 LEVELS = (np.arange(50) + 0.5) / 50
@@ -51,7 +53,7 @@ def stationary(xy: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 class Case(NamedTuple):
     """A method, and a network on the unit square."""
 
-    method: str
+    method: Method
     covariance: Callable[[np.ndarray, np.random.Generator], np.ndarray]
     stations: int
     times: int
@@ -64,6 +66,8 @@ CASES = {
     "stationary-snapshot": Case("moving-window", stationary, 400, 1, 0.05),
     "recurring": Case("eof", recurring, 100, 150, 0.3, gaps=0.2),
     "stationary-series": Case("eof", stationary, 100, 150, 0.05, gaps=0.2),
+    "needless-windows": Case(ns.MovingWindow(window=48), stationary, 400, 1, 0.05),
+    "needless-eofs": Case(ns.EOF(modes=4), stationary, 100, 150, 0.05, gaps=0.2),
 }
 
 
@@ -85,7 +89,7 @@ def simulate(case: Case, seed: int) -> tuple[xr.DataArray, gpd.GeoDataFrame, dic
     return data, places, {"measurement": readings[:, count:], "field": field[:, count:]}
 
 
-def scores(method: str, data: xr.DataArray, places: gpd.GeoDataFrame, truths: dict[str, np.ndarray]) -> dict:
+def scores(method: Method, data: xr.DataArray, places: gpd.GeoDataFrame, truths: dict[str, np.ndarray]) -> dict:
     """Fit, and return the CRPS of the readings and the coverage of each target."""
     start = time.process_time()
     model = data.nscov.fit(method, transform=None, crs=CRS)

@@ -84,7 +84,7 @@ def test_each_result_is_nearly_the_dense_solvers(pair, use):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["adaptive", ns.Convolution(nodes=(2, 2))], ids=["adaptive", "convolution"])
+@pytest.mark.parametrize("method", ["adaptive", ns.Convolution(nodes=(2, 2)), ns.MovingWindow(window=24)], ids=str)
 def test_the_nonstationary_methods_agree_too(method):
     sparse, dense = (DATA.nscov.fit(method, solver=solver, transform=None) for solver in ("vecchia", "dense"))
     assert solvers_of(sparse) == {"vecchia"}

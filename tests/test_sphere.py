@@ -242,7 +242,9 @@ def test_folds_are_kriged_on_the_sphere():
     assert_allclose(result["prediction"][0, ::2], expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["deformation", "convolution", "extension", "point-variogram"])
+@pytest.mark.parametrize(
+    "method", ["deformation", "convolution", "extension", "point-variogram", "moving-window", "eof"]
+)
 def test_methods_that_need_a_plane_refuse(method):
     with pytest.raises(ValueError, match=r"ring the globe.*method='adaptive'"):
         network().nscov.fit(method=method)

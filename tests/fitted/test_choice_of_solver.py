@@ -29,6 +29,8 @@ def noise(stations, times=1):
         (10, {"solver": "vecchia"}, "vecchia"),
         (5000, {"solver": "dense"}, "dense"),
         (5000, {"method": "extension"}, "dense"),
+        (5001, {"method": "moving-window"}, "vecchia"),
+        (5000, {"method": "eof"}, "dense"),
         (5000, {"autoregressive": True}, "dense"),
     ],
 )
@@ -44,6 +46,7 @@ def test_the_solver_suits_the_size_and_the_method(stations, options, expected):
         (5001, {"method": "extension", "solver": "dense"}, "method='adaptive' .* and pass solver='vecchia'"),
         (5001, {"autoregressive": True}, "autoregressive=True .* Leave that out"),
         (10, {"method": "point-variogram", "solver": "vecchia"}, "pass solver='dense'"),
+        (10, {"method": "eof", "solver": "vecchia"}, "pass solver='dense'"),
         (10, {"autoregressive": True, "solver": "vecchia"}, "pass solver='dense'"),
     ],
 )

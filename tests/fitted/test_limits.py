@@ -69,6 +69,8 @@ def test_no_result_lies_outside_the_limits(transform):
         {"method": "deformation"},
         {"method": "extension"},
         {"method": "point-variogram"},
+        {"method": ns.MovingWindow(window=12)},
+        {"method": ns.EOF(modes=2)},
         {"method": "convolution"},
         {"method": "stationary", "autoregressive": True},
         {"method": "stationary", "covariates": "east", "mean": "constant"},

@@ -51,10 +51,14 @@ def test_a_stationary_fits_parameters_rebuild_its_covariance():
     assert local["direction"].sel(structure="rough") == pytest.approx(60, abs=10)
 
 
-@pytest.fixture(scope="module", params=[*SAVED, "shapiro-botha"], ids=lambda each: getattr(each, "stem", each))
+@pytest.fixture(
+    scope="module", params=[*SAVED, "shapiro-botha", "moving-window"], ids=lambda each: getattr(each, "stem", each)
+)
 def any_model(request, data):
     if request.param in SAVED:
         return ns.load_model(request.param)
+    if request.param == "moving-window":
+        return data.nscov.fit(ns.MovingWindow(window=12))
     return data[:, :15].nscov.fit(ns.PointVariogram(variogram=request.param, bandwidth=3e5))
 
 

@@ -58,6 +58,8 @@ def screened(dirty):
         {"method": "deformation"},
         {"method": "extension"},
         {"method": "point-variogram"},
+        {"method": ns.MovingWindow(window=12)},
+        {"method": ns.EOF(modes=2)},
         {"method": ns.Convolution(nodes=(2, 2))},
         {"mean": "constant"},
         {"autoregressive": True},

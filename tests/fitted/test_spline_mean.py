@@ -77,6 +77,7 @@ def test_any_times_will_do(times):
 @pytest.mark.parametrize(
     "options",
     [{"method": name} for name in ("adaptive", "deformation", "extension", "point-variogram", "convolution")]
+    + [{"method": method} for method in (ns.MovingWindow(window=12), ns.EOF(modes=2))]
     + [{"solver": "vecchia"}, {"autoregressive": True}],
     ids=str,
 )

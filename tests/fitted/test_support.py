@@ -115,7 +115,9 @@ def test_monitors_check_a_gridded_model(truth, gridded):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"), [({"transform": "log"}, "average"), ({"method": "extension"}, "stations only")]
+    ("options", "message"),
+    [({"transform": "log"}, "average")]
+    + [({"method": name}, "stations only") for name in ("extension", "moving-window", "eof")],
 )
 def test_what_areas_cannot_do_is_refused(coarse, options, message):
     with pytest.raises(ValueError, match=message):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import xr_nscov as ns
 
 METHODS = ["adaptive", "stationary", ns.Deformation(dimensions=2), "extension", "point-variogram"]
+METHODS += [ns.MovingWindow(window=12), ns.EOF(modes=2)]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: getattr(method, "name", method))

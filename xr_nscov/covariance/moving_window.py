@@ -7,7 +7,7 @@ stationary covariance takes this form, in its own coordinates, where the station
 varies is a `Departure` from the stationary fit: a smooth average of those that were fitted in the windows nearby.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -145,9 +145,7 @@ class ConvolvedTerm(NamedTuple):
         drawn = np.mean(squared_ranges * np.exp(-np.outer(np.sum(scaled**2, axis=1), squared_ranges)), axis=1)
         exponents = self.kernels.reshape(-1, 4) @ np.einsum("wi,wj->ijw", scaled, scaled).reshape(4, -1)
         heights = (amplitude * np.linalg.det(self.kernels) ** 0.25)[:, None] * np.exp(-exponents / 2)
-        return heights * replace(waves, frequencies=frequencies, heights=waves.heights / drawn**0.5).features(
-            coordinates
-        )
+        return heights * Waves(frequencies, waves.phases, waves.heights / np.sqrt(drawn)).features(coordinates)
 
     def _by_rows(self) -> Floats:
         """Return as rows ``σ |Σ|^¼``, the three entries of ``Σ / 2``, and the coordinates."""

@@ -101,6 +101,15 @@ def test_cross_validation_and_the_report(fitted, method, uneven, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_secondary_network_lowers_the_errors(method):
+    whole = synthetic.network(80, 30, gaps=0)
+    first, sensors, held = whole[:, :20], 3 + 0.5 * whole[:, 20:65], whole[:, 65:]
+    where = synthetic.points(np.column_stack([held["x"], held["y"]]))
+    alone, joint = (first.nscov.fit(method, secondary=each, **PLAIN) for each in (None, {"sensors": sensors}))
+    assert synthetic.held_out_crps(joint, where, held.values) < 0.9 * synthetic.held_out_crps(alone, where, held.values)
+
+
+@pytest.mark.slow
 def test_the_command(method, uneven, tmp_path):
     uneven.to_dataframe("level").drop(columns="spatial_ref").to_csv(tmp_path / "readings.csv")
     line = ["fit", tmp_path / "readings.csv", "--method", method.name, "--data-crs", synthetic.CRS]

@@ -36,7 +36,7 @@ outliers
 solver
     ``"dense"`` is exact, and takes time with the cube of the stations. ``"vecchia"`` conditions on neighbours, and
     takes time in proportion to them. ``"auto"`` is dense up to 2,000 stations, and for what works only densely:
-    ``autoregressive=True``, and the deformation, extension and point-variogram methods. Dense stops at 5,000.
+    ``autoregressive=True``, and the deformation, extension, point-variogram and eof methods. Dense stops at 5,000.
 limits
     The quantity's physical range, such as ``(0, 100)``, with None for an open end. Readings at a limit are censored
     there, and no result lies outside it.

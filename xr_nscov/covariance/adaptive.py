@@ -27,6 +27,8 @@ _LEAST_EIGENVALUE = 1e-6
 # A covariate's effect levels off beyond this many standard deviations, so that a summit far above every
 # station does not get an absurd variance.
 _COVARIATE_SATURATION = 2
+# So this is a covariate's function in the basis where the covariate is one.
+BASIS_AT_ONE = float(np.tanh(1 / _COVARIATE_SATURATION))
 # The functions at so many sites stay in the processor's cache.
 _SITES_AT_ONCE = 4096
 

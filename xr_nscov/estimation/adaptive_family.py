@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
+from xr_nscov.covariance.adaptive import BASIS_AT_ONE, AdaptiveCovariance, RadialBasis
 from xr_nscov.covariance.base import Sites, noise_at, on_sphere
 from xr_nscov.covariance.matern import MaternTerm, anisotropy_matrix, matern, matern_decay, shear_gradient
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Replicates
@@ -68,6 +68,8 @@ _NOISE_SHARE = 0.3
 _SLOPE_SHARE = 0.2
 # As a coordinate, one standard deviation of a covariate starts as this many network radii: a slight effect.
 _COVARIATE_STRETCH = 0.1
+# Areas beside stations, such as a numerical model's cells, may swing by a fraction or a multiple of what they do.
+_LOG_GAIN_SPREAD = 1.0
 # With a range under this share of the stations' spacing, a term leaves neighbours all but uncorrelated, as noise does.
 _HIDDEN_RANGE = 0.5
 # The second start need only beat the first, so it stops after so many steps, or at this gain in log likelihood.
@@ -112,6 +114,7 @@ class AdaptiveFamily:
             "levels": (np.log([common, *contrast * shares, noise]), _LOG_DEVIATION_SPREAD),
             "log_slopes": (np.full(covariates, np.log(_SLOPE_SHARE * contrast)), _LOG_DEVIATION_SPREAD),
             "log_covariate_stretch": (np.full((terms, covariates), np.log(_COVARIATE_STRETCH)), _LOG_DEVIATION_SPREAD),
+            "log_gain": (np.zeros(1), _LOG_GAIN_SPREAD * self._is_mixed),
             "anisotropy": (np.zeros(shears), _ANISOTROPY_SPREAD),
             "term_anisotropy": (np.zeros((terms, shears)), _TERM_ANISOTROPY_SPREAD),
             "displacement": (np.zeros((functions, axes)), flexibility / 2),
@@ -122,13 +125,20 @@ class AdaptiveFamily:
         return Prior({name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()})
 
     @cached_property
+    def _is_mixed(self) -> bool:
+        """Whether areas stand beside stations. The last covariate then tells them apart."""
+        points = self.sample.stations.are_points
+        return bool(points.any() and not points.all() and self.sample.stations.covariates.size)
+
+    @cached_property
     def _contrast(self) -> float:
         return self.sample.contrast()
 
     def covariance(self, parameters: Parameters) -> AdaptiveCovariance:
         """Return the covariance that some parameters stand for."""
         shape = anisotropy_matrix(parameters["anisotropy"] + parameters["term_anisotropy"])
-        ranges = np.exp(parameters["log_range"])
+        ranges, variation = np.exp(parameters["log_range"]), parameters["deviation"][:, None] + parameters["variation"]
+        variation[-1:] += parameters["log_gain"] / BASIS_AT_ONE
         return AdaptiveCovariance(
             basis=self.basis,
             smoothness=np.array(self.terms)[:, 0],
@@ -136,7 +146,7 @@ class AdaptiveFamily:
             stretch=shape / ranges[:, None, None],
             covariate_stretch=np.exp(parameters["log_covariate_stretch"]) / ranges[:, None],
             levels=parameters["levels"],
-            variation=parameters["deviation"][:, None] + parameters["variation"],
+            variation=variation,
             slopes=np.exp(parameters["log_slopes"]),
         )
 
@@ -172,6 +182,7 @@ class AdaptiveFamily:
             return self._deformation_gradient(parameters, covariance, stations, terms, np.array(by_coordinates)) | {
                 "levels": by_deviation.sum(axis=0),
                 "log_slopes": by_loading[:, 1:].sum(axis=0),
+                "log_gain": np.sum(by_variation[-1:]).reshape(1) / BASIS_AT_ONE,
                 "deviation": by_variation.sum(axis=1),
                 "variation": by_variation,
                 "station_noise": np.bincount(stations, by_noise, len(self.sample.stations)),

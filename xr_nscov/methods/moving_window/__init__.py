@@ -50,7 +50,7 @@ class MovingWindow:
     Examples
     --------
     >>> import xr_nscov as ns
-    >>> ozone = ns.datasets.midwest_ozone().sel(time="1987-06-18")
+    >>> ozone = ns.datasets.midwest_ozone().sel(time="1987-06-18").dropna("station")
     >>> model = ozone.nscov.fit(ns.MovingWindow(window=50), transform=None)
     >>> model.local_parameters(resolution=50_000)["range"].dims
     ('y', 'x')

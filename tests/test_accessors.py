@@ -31,10 +31,14 @@ ABOUT_MODEL = [field.name for field in fields(FitOptions)]
         (StationAccessor.compare, StationAccessor.fit, ["method"]),
         (StationAccessor.krige, StationAccessor.fit, ["covariates", "time"]),
         (StationAccessor.krige, ns.Model.krige, []),
-        (StationAccessor.dispersions, StationAccessor.fit, [*ABOUT_MODEL, "progress"]),
+        (StationAccessor.dispersions, StationAccessor.fit, [*ABOUT_MODEL, "progress", "secondary"]),
         (StationAccessor.test_stationarity, StationAccessor.dispersions, []),
         (StationAccessor.point_variogram, StationAccessor.dispersions, ["resamples", "block", "seed"]),
-        (ns.Model.check_monitors, StationAccessor.fit, [*ABOUT_MODEL, "progress", "covariates"]),
+        (
+            ns.Model.check_monitors,
+            StationAccessor.fit,
+            [*ABOUT_MODEL, "progress", "covariates", "categorical", "secondary"],
+        ),
         (ns.Model.with_data, ns.Model.check_monitors, ["monitors", "level", "measurement_error", "support"]),
         (GeoDataFrameAccessor.predict, ns.Model.predict, ["points"]),
         (GeoDataFrameAccessor.block_average, ns.Model.block_average, ["polygons"]),
@@ -46,7 +50,7 @@ def test_repeated_options_have_the_same_types_and_defaults(call, original, witho
 
 
 def test_every_option_of_fit_is_passed_on():
-    assert set(FIT) == {"self", "progress", *accessors._ABOUT_DATA, *ABOUT_MODEL}
+    assert set(FIT) == {"self", "progress", "secondary", *accessors._ABOUT_DATA, *ABOUT_MODEL}
     assert {name: FIT[name][1] for name in ABOUT_MODEL} == vars(FitOptions())
 
 

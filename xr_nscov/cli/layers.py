@@ -100,6 +100,14 @@ def read_raster(path: Path, name: str | None = None) -> xr.DataArray:
     return with_crs(raster, "EPSG:4326")
 
 
+def is_raster_file(path: Path) -> bool:
+    """Tell a GeoTIFF or a NetCDF file of grids from a file of stations."""
+    if path.suffix.lower() not in (".nc", ".nc4") or not path.is_file():
+        return path.suffix.lower() in (".tif", ".tiff", ".vrt")
+    with readable_netcdf(path) as readable, xr.open_dataset(readable, engine="netcdf4", decode_cf=False) as dataset:
+        return any(map(_axes, dataset.data_vars.values()))
+
+
 def read_weights(path: Path | None, per: str | None) -> RasterWeights | None:
     """Open the raster of ``--weights``, if it was given, as counts per cell or as a density per some area."""
     if path is None:

@@ -17,12 +17,17 @@ from xr_nscov.messages import NscovWarning
 _SAME_NAME = (
     "value station x y sites date_order decimal encoding missing sheet duplicates where stamps flagged method mean "
     "transform crs seed autoregressive time period target resolution like bounds mask exceed folds label level "
-    "limits detection_limit outliers solver statistic weights categorical"
+    "limits detection_limit outliers solver statistic weights categorical secondary"
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()}
 FLAGS |= {"covariates": "--covariate", "quantiles": "--quantile"}
 # While a file is read, these two describe it.
 READING_FLAGS = FLAGS | {"time": "--time-column", "crs": "--data-crs"}
+# Each flag that describes a file has a twin for the files of --secondary.
+_OF_A_FILE = (
+    "value station time x y crs sites date_order decimal encoding missing sheet duplicates where stamps flagged"
+)
+SECONDARY_FLAGS = FLAGS | {name: READING_FLAGS[name].replace("--", "--secondary-") for name in _OF_A_FILE.split()}
 
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _LITERAL = rf"{_TEXT}|\[[^\]]*\]|None|True|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
@@ -56,6 +61,7 @@ def in_flags(message: str, flags: Mapping[str, str] = FLAGS) -> str:
         return " ".join(f"{name} {shlex.quote(str(each))}" for each in values)
 
     message = message.replace(". model.screening lists", ". --screening FILE.csv lists")
+    message = re.sub(r"\. model\.secondary(\[.*\])? lists", ". --screening FILE.csv lists", message)
     message = message.replace("ns.PerCell", "--weights-per cell")
     message = _LIMITS.sub(lambda match: f"--limits {match[1]},{match[2]}".replace("None", ""), message)
     message = _RASTER_BY_NAME.sub(lambda match: f"--covariate {shlex.quote(match[1] + '=FILE')}", message)

@@ -78,38 +78,44 @@ def _together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def _reading(*names: str, **settings: Any) -> Decorator:
-    return click.option(*names, cls=_Option, section="Reading (only where a file is ambiguous)", **settings)
-
-
 def _fitting(*names: str, **settings: Any) -> Decorator:
     return click.option(*names, cls=_Option, section="Fitting (these refit a saved model)", **settings)
 
 
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary of the model.")
 
-_reading_options = _together(
-    _reading("--value", metavar="NAME", help="The column of readings, or the pollutant to keep."),
-    _reading("--station", metavar="NAME", multiple=True, help="The column of ids; repeat for an id in parts."),
-    _reading("--time-column", metavar="NAME", multiple=True, help="The column of times; repeat for a time in parts."),
-    _reading("--x", metavar="NAME", help="The column of longitudes or eastings."),
-    _reading("--y", metavar="NAME", help="The column of latitudes or northings."),
-    _reading("--data-crs", metavar="CRS", help="The CRS of the coordinates, such as EPSG:25832, unless degrees."),
-    _reading("--sites", metavar="FILE", multiple=True, help="A table of the stations' ids and coordinates."),
-    _reading("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 01/02/03."),
-    _reading("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-    _reading("--encoding", metavar="NAME", help="Of text that is neither Unicode nor Windows-1252."),
-    _reading("--missing", metavar="MARK", multiple=True, help="A further mark for a missing value; repeatable."),
-    _reading("--sheet", metavar="NAME", help="The sheet of a workbook, or the layer of a GeoPackage."),
-    _reading("--duplicates", type=click.Choice(["mean", "raise"]), help="Average all repeats, or refuse them."),
-    _reading("--where", metavar="NAME=LABEL", multiple=True, help="Keep only the rows with this label; repeatable."),
-    _reading("--stamps", type=click.Choice(["start", "end"]), help="Which end of its interval each time marks."),
-    _reading("--flagged", type=click.Choice(["drop", "keep"]), help="Readings marked as bad; by default, dropped."),
-)
+
+def _reading_options(prefix: str = "") -> Decorator:
+    """Return the options that describe a file or, with a prefix, their twins, which the help only mentions."""
+
+    def option(name: str, **settings: Any) -> Decorator:
+        section = "Reading (only where a file is ambiguous)"
+        return click.option(f"--{prefix}{name[2:]}", cls=_Option, section=section, hidden=bool(prefix), **settings)
+
+    return _together(
+        option("--value", metavar="NAME", help="The column of readings, or the pollutant to keep."),
+        option("--station", metavar="NAME", multiple=True, help="The column of ids; repeat for an id in parts."),
+        option("--time-column", metavar="NAME", multiple=True, help="The column of times; repeat for a time in parts."),
+        option("--x", metavar="NAME", help="The column of longitudes or eastings."),
+        option("--y", metavar="NAME", help="The column of latitudes or northings."),
+        option("--data-crs", metavar="CRS", help="The CRS of the coordinates, such as EPSG:25832, unless degrees."),
+        option("--sites", metavar="FILE", multiple=True, help="A table of the stations' ids and coordinates."),
+        option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 01/02/03."),
+        option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+        option("--encoding", metavar="NAME", help="Of text that is neither Unicode nor Windows-1252."),
+        option("--missing", metavar="MARK", multiple=True, help="A further mark for a missing value; repeatable."),
+        option("--sheet", metavar="NAME", help="The sheet of a workbook, or the layer of a GeoPackage."),
+        option("--duplicates", type=click.Choice(["mean", "raise"]), help="Average all repeats, or refuse them."),
+        option("--where", metavar="NAME=LABEL", multiple=True, help="Keep only the rows with this label; repeatable."),
+        option("--stamps", type=click.Choice(["start", "end"]), help="Which end of its interval each time marks."),
+        option("--flagged", type=click.Choice(["drop", "keep"]), help="Readings marked as bad; by default, dropped."),
+    )
+
+
 files = _together(
     click.argument("paths", metavar="FILE...", nargs=-1, required=True),
     click.option("--covariate", "covariates", metavar="NAME", multiple=True, help="A further column; repeatable."),
-    _reading_options,
+    _reading_options(),
 )
 _shared = _together(
     click.option(
@@ -120,7 +126,7 @@ _shared = _together(
     ),
     click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
     quiet,
-    _reading_options,
+    _reading_options(),
     _fitting(
         "--method",
         type=click.Choice([method.name for method in METHODS]),
@@ -136,6 +142,14 @@ _shared = _together(
         "such a column, the stations' values come from the raster. With a saved model, it only supplies the raster.",
     ),
     _fitting("--categorical", metavar="NAME", multiple=True, help="A covariate whose numbers are classes; repeatable."),
+    _fitting(
+        "--secondary",
+        metavar="[NAME=]FILE",
+        multiple=True,
+        help="A further network to cokrige with, as a station file or a raster; repeatable. Each reading option has a "
+        "twin for these files, such as --secondary-value.",
+    ),
+    _reading_options("secondary-"),
     _fitting("--transform", type=click.Choice(["auto", "none", "sqrt", "log"]), help="By default, cross-validated."),
     _fitting(
         "--limits",

@@ -18,10 +18,10 @@ from xr_nscov.atomic import atomic_path
 from xr_nscov.cli.layers import read_raster
 from xr_nscov.cli.messages import READING_FLAGS, in_one_line, warnings_so_far
 from xr_nscov.cli.outputs import check_apart, check_free, default_name, prepare_folder
-from xr_nscov.diagnostics.set_aside import readings_set_aside
+from xr_nscov.cli.secondary import named_files, with_secondary_files
+from xr_nscov.diagnostics.set_aside import all_set_aside, readings_set_aside
 from xr_nscov.export import write_csv
 from xr_nscov.fitted.fit import fit_network
-from xr_nscov.fitted.screening import screening_of
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Screening, as_method
 from xr_nscov.fitted.times import TimeSelection, are_dates
 from xr_nscov.geo.projection import Plane
@@ -61,9 +61,13 @@ class Source:
         given = {name: value for name, value in given.items() if value not in (None, ())}
         self._screening_file: Path | None = given.pop("screening").expanduser() if "screening" in given else None
         self._categorical = given.pop("categorical", ())
+        self._secondary = named_files(given.pop("secondary", ()))
+        twins = {name.removeprefix("secondary_"): given.pop(name) for name in [*given] if name.startswith("secondary_")}
+        self._secondary_reading = {_READING_NAMES.get(name, name): value for name, value in twins.items()}
         self._fitting = {name: given.pop(name) for name in _FITTING if name in given}
         self._reading = {_READING_NAMES.get(name, name): value for name, value in given.items()}
         self._inputs = [*paths, *self._reading.get("sites", ()), *filter(None, self._covariates.values())]
+        self._inputs += [*self._secondary.values(), *twins.get("sites", ())]
         if self._screening_file is not None:
             self._check_screening_file(self._screening_file)
 
@@ -79,7 +83,7 @@ class Source:
         if self._screening_file is None:
             yield
             return
-        table = readings_set_aside(screening or screening_of(self.model._fitted))
+        table = all_set_aside(self.model._fitted) if screening is None else readings_set_aside(screening)
         with atomic_path(self._screening_file) as temporary:
             write_csv(table, temporary)
             yield
@@ -123,7 +127,10 @@ class Source:
 
     @cached_property
     def network(self) -> Network:
-        """The readings, with any that a saved model set aside."""
+        """The readings, with any that a saved model set aside, and the secondary networks."""
+        return with_secondary_files(self._first_network(), self._secondary, self._secondary_reading)
+
+    def _first_network(self) -> Network:
         limit = self._fitting.get("detection_limit")
         if self._saved is not None:
             return usable_stations(_with_detection_limit(self._saved, limit)) if self._fitting else self._saved.readings
@@ -136,6 +143,9 @@ class Source:
         """Say what was understood of the files, before the wait for a fit."""
         if self.progress and self._saved is None:
             click.echo(as_lines(self.network.attrs) + "\n", err=True)
+        for name in self._secondary if self.progress else ():
+            if account := as_lines(self.network.secondary[name].attrs):
+                click.echo(f"Secondary source {name!r}:\n{account}\n", err=True)
 
     def readings(self) -> xr.DataArray:
         """Read the station files."""
@@ -182,7 +192,7 @@ class Source:
     @cached_property
     def model(self) -> Model:
         """The saved model, or a new fit."""
-        reused = None if self._fitting else self._saved
+        reused = None if self._fitting or self._secondary else self._saved
         self.tell_reading()
         model = Model(reused or fit_network(self.network, self.options, self.progress))
         if self.progress:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from xr_nscov.fitted.screening import REASONS, reason_names
-from xr_nscov.fitted.state import Screening
+from xr_nscov.fitted.screening import REASONS, reason_names, screening_of
+from xr_nscov.fitted.state import FittedModel, Screening
 
 # What each reason is likely to mean, by its name.
 MEANINGS = dict(REASONS.values())
@@ -25,6 +25,15 @@ def readings_set_aside(screening: Screening) -> pd.DataFrame:
         "reason": reason_names(screening.reasons[rows, columns]),
     }
     return pd.DataFrame(table).sort_values("station", key=lambda ids: ids.astype(str), kind="stable", ignore_index=True)
+
+
+def all_set_aside(fitted: FittedModel) -> pd.DataFrame:
+    """List what a model set aside. With secondary sources in use, a first column names the ``source`` of theirs."""
+    table = readings_set_aside(screening_of(fitted))
+    if fitted.secondary is None or not fitted.secondary.used:
+        return table
+    others = {name: readings_set_aside(screening_of(each.fitted)) for name, each in fitted.secondary.used.items()}
+    return pd.concat({"": table} | others, names=["source"]).reset_index("source").reset_index(drop=True)
 
 
 def counts_set_aside(screening: Screening) -> pd.DataFrame:

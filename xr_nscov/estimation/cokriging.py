@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.special import ndtr
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites, noise_at
@@ -24,7 +23,7 @@ from xr_nscov.estimation.autocorrelation import fit_autoregression
 from xr_nscov.estimation.calibration import fit_local_scale, fit_scale_prior, fit_tails, standardised_errors
 from xr_nscov.estimation.coregionalisation import CoregionalFit, same_site, side_by_side
 from xr_nscov.estimation.inputs import StationArrays
-from xr_nscov.estimation.selection import random_folds
+from xr_nscov.estimation.selection import gaussian_crps, random_folds
 from xr_nscov.kriging.field import FieldKriging, LatentField
 from xr_nscov.kriging.process import Draw, Posterior, Process
 from xr_nscov.performance import single_threaded
@@ -280,12 +279,6 @@ def _held_out(folds: Sequence[tuple[LatentField, Integers]], known_noise: Floats
         errors[:, held] = field.values[:, held] - kriging.mean(targets)
         variances[:, held] = kriging.variance(targets, noise_at(field.covariance, sites) + known_noise[held])
     return HeldOut(errors, variances)
-
-
-def gaussian_crps(error: Floats, deviation: Floats) -> Floats:
-    """Return the score of Gaussian predictions, in its closed form."""
-    z = error / deviation
-    return deviation * (z * (2 * ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi))
 
 
 def _total(first: Process, held_out: Sequence[HeldOut]) -> tuple[Floats, Floats]:

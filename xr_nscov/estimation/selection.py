@@ -93,6 +93,12 @@ def floor_pile(readings: Floats) -> float | None:
     return float(distinct[position]) if distinct[position] == 0 or counts[position] >= _FEWEST_IN_PILE else None
 
 
+def gaussian_crps(error: Floats, deviation: Floats) -> Floats:
+    """Return the score of Gaussian predictions, in its closed form."""
+    z = error / deviation
+    return deviation * (z * (2 * ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi))
+
+
 def candidate_transforms(
     values: Floats, asked_for: str | None, keep_units: bool, lower: float = -np.inf, upper: float = np.inf
 ) -> list[Transform]:
@@ -269,6 +275,7 @@ def _scores(sample: Replicates, others: LatentField, held: Integers) -> HeldOutS
     kriging, sites = FieldKriging(others, rows), sample.stations[held]
     targets = kriging.solver.right_hand_side(sites)
     deviation = np.sqrt(kriging.variance(targets) + noise_at(others.covariance, sites) + sample.known_noise[held])
-    z = (sample.values[np.ix_(rows, held)] - kriging.mean(targets)) / deviation
-    gaussian_crps = z * (2 * ndtr(z) - 1) + (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
-    return HeldOutScores(np.nansum(deviation * gaussian_crps, axis=0), float(np.nansum(np.abs(z))))
+    error = sample.values[np.ix_(rows, held)] - kriging.mean(targets)
+    return HeldOutScores(
+        np.nansum(gaussian_crps(error, deviation), axis=0), float(np.nansum(np.abs(error) / deviation))
+    )

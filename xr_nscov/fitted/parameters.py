@@ -116,7 +116,16 @@ def drift_parameters(fitted: FittedModel) -> dict[str, xr.Variable]:
         variables[f"effect_{name}"] = _variable((), effect, "drift in this class less that in the stations' mix", units)
     if frame.mixed_support:
         variables["area_offset"] = _variable((), fixed[-1], "drift of the areas less that of the stations", units)
+        variables["area_gain"] = _variable((), area_gain(fitted), "swings of the areas' field over the stations'", "1")
     return variables
+
+
+def area_gain(fitted: FittedModel) -> float:
+    """Return the standard deviation of the field behind areas over that of the field at the stations beside them."""
+    field = fitted.process.anomalies
+    xy, others = field.stations.xy, field.stations.covariates[:, :-1]
+    as_stations, as_areas = (Sites(xy, np.column_stack([others, np.full(len(xy), flag)])) for flag in (0.0, 1.0))
+    return float(np.sqrt(field.covariance.variance(as_areas).mean() / field.covariance.variance(as_stations).mean()))
 
 
 def covariate_slopes(fitted: FittedModel, of_drift: Floats) -> tuple[float, dict[str, float], dict[str, float]]:

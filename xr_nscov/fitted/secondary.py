@@ -10,7 +10,6 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from xr_nscov.arrays import Booleans
 from xr_nscov.estimation.cokriging import JointFit, Variable, condition_jointly
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.footprints import footprints
@@ -36,8 +35,10 @@ _CLEAR_GAIN = 0.03
 _MOST_AREAS = 1000
 # What another network can show to be real. A stuck sensor or a missing code is wrong whatever the others read.
 _OPEN_TO_APPEAL = (Reason.SPIKE, Reason.RUN, Reason.WRONG_LEVEL, Reason.WRONG_SCALE, Reason.UNRELATED)
-# It does so if cokriging halves a reading's error, and leaves it within so many standard deviations.
-_HALVED, _PLAUSIBLE = 0.5, 3.0
+# It does so if it moves the prediction this share of the way to the reading, as the flanks of a plume do for its peak,
+_SHARE_OF_THE_WAY = 1 / 3
+# and by so many of the first network's own standard errors, which chance seldom does.
+_CLEAR_MOVE = 2.0
 
 
 def cokriged(first: FittedModel, fit: FitLike, solver_name: str) -> FittedModel:
@@ -147,18 +148,19 @@ def after_appeal(fitted: FittedModel) -> Screening | None:
     rows, stations = (np.flatnonzero(appealing.any(axis=axis)) for axis in (1, 0))
     record, cells = fitted.frame.record(screening.readings.take(stations)), np.ix_(rows, stations)
     targets = record.targets._replace(varying=record.varying[:, rows])
-    (alone, _), (joint, deviation) = (
+    (alone, deviation), (joint, _) = (
         Predictor(each, rows).at_points(targets, measurement=True, latent=True)
         for each in (fitted.alone.process, fitted.process)
     )
     with np.errstate(invalid="ignore", divide="ignore"):
         latent = fitted.process.distribution.transform.forward(record.values[rows])
-    squares = np.array([latent - joint, _HALVED * (latent - alone), _PLAUSIBLE * deviation]) ** 2
-    upheld: Booleans = np.zeros_like(appealing)
+        move, way = joint - alone, latent - alone
+        margins = np.array([move * way - _SHARE_OF_THE_WAY * way**2, move**2 - (_CLEAR_MOVE * deviation) ** 2])
     # A spike is judged alone. Anything else is a spell, which stands or falls as a whole.
     spikes = screening.reasons[cells] == Reason.SPIKE
-    squares = np.where(spikes, squares, np.sum(squares, axis=1, where=appealing[cells] & ~spikes, keepdims=True))
-    upheld[cells] = appealing[cells] & (squares[0] < squares[1:].min(axis=0))
+    margins = np.where(spikes, margins, np.sum(margins, axis=1, where=appealing[cells] & ~spikes, keepdims=True))
+    upheld = np.zeros_like(appealing)
+    upheld[cells] = appealing[cells] & (margins > 0).all(axis=0)
     return Screening(screening.readings, screening.reasons * ~upheld) if upheld.any() else None
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_nscov.fitted.parameters import covariance_parameters, covariate_slopes, drift_coefficients
+from xr_nscov.fitted.parameters import area_gain, covariance_parameters, covariate_slopes, drift_coefficients
 from xr_nscov.fitted.screening import describe_screening
 from xr_nscov.fitted.secondary import describe_sources
 from xr_nscov.fitted.state import FittedModel, as_method
@@ -182,7 +182,8 @@ def _mean(fitted: FittedModel) -> str:
         if isinstance(process.seasons, SplineBasis):
             text += f", plus {process.seasons.size} B-splines in time, a number chosen by AIC"
     terms = _covariate_terms(fitted)
-    terms += ["an offset for the areas"] * frame.mixed_support
+    if frame.mixed_support:
+        terms.append(f"an offset for the areas, whose gain is {area_gain(fitted):.2g}")
     return text + (f", with {', '.join(terms)}" if terms else "")
 
 

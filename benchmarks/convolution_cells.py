@@ -1,7 +1,8 @@
 """Fit one simulated snapshot of 81 × 87 cell means, the size of Fuentes and Smith's, and check it against monitors.
 
 The true sill and range each vary fourfold. The run fails if the fit takes five minutes, if the fitted logarithm of
-either correlates with the truth at under 0.7, or if 90% intervals cover under 0.85 or over 0.95 of the monitors.
+either correlates with the truth at under 0.7, or if 90% intervals cover under 0.85 or over 0.95 of the monitors, or
+of the fifth of them where the sill is highest.
 """
 
 import argparse
@@ -48,7 +49,7 @@ def exponential_field(ranges: np.ndarray, rng: np.random.Generator) -> np.ndarra
     return field
 
 
-def simulated_snapshot(rows: int = 81, columns: int = 87, seed: int = 0, monitors: int = 1000) -> Snapshot:
+def simulated_snapshot(rows: int = 81, columns: int = 87, seed: int = 0, monitors: int = 2000) -> Snapshot:
     """Return a field whose sill peaks in the centre, and whose range grows toward the east."""
     rng, step = np.random.default_rng(seed), CELL / POINTS
     y, x = (step * (np.arange(count * POINTS) - (count * POINTS - 1) / 2) for count in (rows, columns))
@@ -72,9 +73,13 @@ def judge(model: ns.Model, snapshot: Snapshot) -> bool:
         correlations.append(float(xr.corr(np.log(maps[fitted]), np.log(snapshot.truth[true]))))
         print(f"log {true}: correlation with the truth {correlations[-1]:.2f}")
     start = time.process_time()
-    coverage = float(model.check_monitors(snapshot.monitors)["coverage"])
-    print(f"90% intervals cover {coverage:.3f} of the monitors, in {time.process_time() - start:.0f} processor s")
-    return min(correlations) > 0.7 and 0.85 <= coverage <= 0.95
+    inside = model.check_monitors(snapshot.monitors)["inside"].to_numpy()
+    places = {axis: xr.DataArray(getattr(snapshot.monitors.geometry, axis).to_numpy()) for axis in "xy"}
+    sills = snapshot.truth["sill"].sel(places, method="nearest").to_numpy()
+    coverages = inside.mean(), inside[sills > np.quantile(sills, 0.8)].mean()
+    print("90% intervals cover {:.3f} of the monitors, and {:.3f} in the centre".format(*coverages))
+    print(f"The check took {time.process_time() - start:.0f} s on the processor")
+    return min(correlations) > 0.7 and all(0.85 <= each <= 0.95 for each in coverages)
 
 
 if __name__ == "__main__":

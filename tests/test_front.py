@@ -90,9 +90,12 @@ def test_the_ozone_standard_is_surely_broken_beside_lake_michigan_and_surely_kep
     assert Path("fourth-highest/exceedance_85.tif").exists()
 
 
-def test_monitors_find_the_gridded_models_fault():
-    coverage = run("gridded_model")["table"].groupby("side")["coverage_by_station"].mean()
-    assert coverage["east"] < 0.5 < 0.75 < coverage["west"]
+@pytest.mark.slow
+def test_fuentes_and_smith_find_the_faulty_cells_and_the_variable_centre():
+    pytest.importorskip("mici")
+    found = run("fuentes_smith")
+    assert found["coverage"].sel(cells="faulty") < 0.3 < 0.8 < found["coverage"].sel(cells="sound")
+    assert found["local"]["variance"][9:13, 10:14].mean() > 2 * found["local"]["variance"][0].mean()
 
 
 def test_new_monitors_lie_in_the_region_and_spare_ones_cost_little():

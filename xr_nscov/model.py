@@ -454,7 +454,8 @@ class Model:
         xarray.Dataset
             Lazy (y, x) maps of ``variance`` and ``nugget``, on the transformed scale; ``range``, in metres, of the
             exponential correlation that falls to 0.8 as soon; ``anisotropy``, the ratio of that contour's axes; and
-            the long axis's ``direction``, in degrees clockwise from north.
+            the long axis's ``direction``, in degrees clockwise from north. The convolution methods add the Matérn
+            ``smoothness`` and, for a series, ``persistence``: the correlation between successive times.
         """
         area = MapLayout(resolution, like, bounds, mask, chunks)
         maps = over_draws(

@@ -114,14 +114,10 @@ def test_monitors_check_a_gridded_model(truth, gridded):
         gridded.check_monitors(readings.assign_coords(time=readings.time + np.timedelta64(1, "h")))
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [({"transform": "log"}, "average")]
-    + [({"method": name}, "stations only") for name in ("extension", "moving-window", "eof")],
-)
-def test_what_areas_cannot_do_is_refused(coarse, options, message):
-    with pytest.raises(ValueError, match=message):
-        np.exp(coarse).nscov.fit(support="cell", **options)
+@pytest.mark.parametrize("method", ["extension", "moving-window", "eof"])
+def test_what_areas_cannot_do_is_refused(coarse, method):
+    with pytest.raises(ValueError, match="stations only"):
+        coarse.nscov.fit(method, support="cell")
 
 
 @pytest.mark.parametrize("resolution", [15_000, 110_000])

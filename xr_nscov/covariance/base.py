@@ -21,6 +21,9 @@ NO_SOURCE = -1
 
 # Areas are averaged in runs of about this many nodes, whose covariances to 6,000 others take 20 MB.
 _NODES_AT_ONCE = 400
+# The four nodes of a Gauss rule have an area's second moments already, and their radii need only this part of their
+# pieces'. Fits to square cells then get an exponential field's variance within a cell to 2%, and miss by 30% without.
+_GAUSS_NODES, _GAUSS_PART = 4, 0.2
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,29 @@ class Sites:
         site, node = np.nonzero(self.footprints.weights)
         sources = None if self.sources is None else self.sources[site]
         return Sites(self.footprints.xy[site, node], self.covariates[site], None, sources)
+
+    @property
+    def owners(self) -> Integers:
+        """The site of each of the `nodes`."""
+        return np.arange(len(self)) if self.footprints is None else np.nonzero(self.footprints.weights)[0]
+
+    @property
+    def gauss_parts(self) -> Floats:
+        """The part of each site's second moment that goes to its nodes' radii, if they are a Gauss rule's, or zero."""
+        return _GAUSS_PART * (np.bincount(self.owners) == _GAUSS_NODES)
+
+    def offsets(self, coordinates: Floats) -> Floats:
+        """Return the nodes' (node, axis) coordinates, less their sites' means."""
+        return coordinates - self.average(coordinates)[self.owners]
+
+    def squared_radii(self, coordinates: Floats, parts: Floats) -> Floats:
+        """Share out among its nodes a part of each site's second moment, in some (node, axis) coordinates.
+
+        A few nodes let through fine variation that a true mean averages out, so that a fit finds too little of it. The
+        remedy is to take ``hᵢⱼ² = |sᵢ − sⱼ|² + rᵢ² + rⱼ²``, even where ``i`` is ``j``. A Matérn correlation is a
+        mixture of Gaussian ones, and this damps the narrow ones by a factor for each node, so it stays valid.
+        """
+        return self.average(parts * self.average(np.sum(self.offsets(coordinates) ** 2, axis=1)), transpose=True)
 
     @property
     def are_points(self) -> Booleans:
@@ -180,12 +206,18 @@ def block_covariance(covariance: Covariance, a: Sites, b: Sites) -> Floats:
         return covariance.between(a, b)
     if isinstance(covariance, WeightedSum):
         return np.tensordot(covariance.weights, [block_covariance(part, a, b) for part in covariance.parts], 1)
-    # A covariance may have a quicker way than to visit each of its terms at each pair of nodes.
+    # A covariance may have a quicker or a closer way.
     if hasattr(covariance, "between_areas"):
         return covariance.between_areas(a, b)
-    nodes, size = b.nodes, max(_NODES_AT_ONCE * len(a) // len(a.nodes), 1)
+    nodes = b.nodes
+    return averaged_in_runs(a, b, lambda run: covariance.between(run.nodes, nodes))
+
+
+def averaged_in_runs(a: Sites, b: Sites, between_nodes: Callable[[Sites], Floats]) -> Floats:
+    """Average the covariances from the nodes of some of ``a`` to all those of ``b``, a run of ``a`` at a time."""
+    size = max(_NODES_AT_ONCE * len(a) // len(a.nodes), 1)
     runs = [a[start : start + size] for start in range(0, len(a), size)]
-    return np.vstack([b.average(run.average(covariance.between(run.nodes, nodes)).T).T for run in runs])
+    return np.vstack([b.average(run.average(between_nodes(run)).T).T for run in runs])
 
 
 def noise_at(covariance: Covariance, sites: Sites) -> Floats:

@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln, kve
 
 from xr_nscov.arrays import Floats
-from xr_nscov.covariance.base import Sites, east_and_north, network_radius
+from xr_nscov.covariance.base import Sites, averaged_in_runs, east_and_north, network_radius
 from xr_nscov.covariance.structures import NestedModel, Structure
 from xr_nscov.covariance.waves import Waves
 from xr_nscov.performance import compiled
@@ -206,11 +206,22 @@ class MaternMixture(ABC):
     def between_and_variance(self, a: Sites, b: Sites) -> tuple[Floats, Floats]:
         """Return the field's covariance, and its variance at ``a``."""
         (loadings_a, terms_a), (loadings_b, terms_b) = a.remembered(self, self.terms), b.remembered(self, self.terms)
-        # Unlike matmul, dot stays quick when there is a single loading.
-        total = np.dot(loadings_a, loadings_b.T)
-        for one, other in zip(terms_a, terms_b, strict=True):
-            add_matern(total, one.coordinates, other.coordinates, one.amplitude, other.amplitude, one.smoothness)
-        return total, _variance(loadings_a, terms_a)
+        return _between(loadings_a, terms_a, loadings_b, terms_b), _variance(loadings_a, terms_a)
+
+    def between_areas(self, a: Sites, b: Sites) -> Floats:
+        """Return the covariance of means over the sites, where the nodes of Gauss rules have `Sites.squared_radii`."""
+        have_radii = a.gauss_parts.any() or b.gauss_parts.any()
+
+        def terms(sites: Sites, axis: int) -> tuple[Floats, list[MaternTerm]]:
+            # With the two sides' radii along two more axes, their squares add to every squared distance.
+            loadings, terms = self.terms(sites.nodes)
+            for number, term in enumerate(terms if have_radii else []):
+                radii = np.outer(np.sqrt(sites.squared_radii(term.coordinates, sites.gauss_parts)), np.eye(2)[axis])
+                terms[number] = term._replace(coordinates=np.hstack([term.coordinates, radii]))
+            return loadings, terms
+
+        of_b = terms(b, 1)
+        return averaged_in_runs(a, b, lambda run: _between(*terms(run, 0), *of_b))
 
     def variance(self, sites: Sites) -> Floats:
         """Return the field's variance."""
@@ -238,6 +249,14 @@ class MaternMixture(ABC):
         ]
         names = ("matern",) if len(terms) == 1 else ("smooth", "rough", "fine")[: len(terms)]
         return NestedModel(dict(zip(names, structures, strict=True)), np.sum(loadings[:, :1] ** 2, axis=1))
+
+
+def _between(loadings_a: Floats, terms_a: list[MaternTerm], loadings_b: Floats, terms_b: list[MaternTerm]) -> Floats:
+    # Unlike matmul, dot stays quick when there is a single loading.
+    total = np.dot(loadings_a, loadings_b.T)
+    for one, other in zip(terms_a, terms_b, strict=True):
+        add_matern(total, one.coordinates, other.coordinates, one.amplitude, other.amplitude, one.smoothness)
+    return total
 
 
 def _variance(loadings: Floats, terms: list[MaternTerm]) -> Floats:

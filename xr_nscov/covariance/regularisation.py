@@ -6,10 +6,7 @@ This is Fuentes and Smith's (14), with each field's amplitude ``aₘ`` taken at 
 fields can then come first. All the ``ρₘ`` are splines on the same knots, so it is one spline for each pair of areas,
 and a pair of nodes costs the same however many fields there are. The result is still the covariance of some sums of
 the fields, so it is positive definite. An area over which the amplitudes change much is taken node by node.
-
-A few nodes let through fine variation that a true mean averages out, and a fit makes up for it with too high a
-smoothness. So each node has a radius ``r``, and ``hᵢⱼ² = |sᵢ − sⱼ|² + rᵢ² + rⱼ²``, even where ``i`` is ``j``. A Matérn
-correlation is a mixture of Gaussian ones. This damps the narrow ones by a factor for each node, so it stays valid.
+The distances ``h`` include the nodes' `Sites.squared_radii`.
 """
 
 from collections.abc import Callable
@@ -22,11 +19,6 @@ from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites
 from xr_nscov.covariance.matern_table import STEP, CommonKnots, spline, spline_slope, spline_weights
 from xr_nscov.performance import compiled
-
-# A node's squared radius is the second moment of its piece of the area. The four nodes of a Gauss rule already have the
-# area's moments, and need only this part of that. Fits to square cells then get an exponential field's variance within
-# a cell to 2%, where they otherwise miss it by 30%.
-_GAUSS_NODES, _GAUSS_PART = 4, 0.2
 
 
 class Pieces(NamedTuple):
@@ -54,16 +46,11 @@ class Pieces(NamedTuple):
     @classmethod
     def of(cls, sites: Sites, weights: Callable[[Floats], Floats], widest: Floats) -> Self:
         """Keep whole the sites that are no wider than ``widest`` along each axis. ``weights`` gives (field, place)."""
-        xy, site, shares = sites.nodes.xy, np.arange(len(sites)), np.ones(len(sites))
-        if sites.footprints is not None:
-            site, node = np.nonzero(sites.footprints.weights)
-            shares = sites.footprints.weights[site, node]
-        moments = sites.average((xy - sites.average(xy)[site]) ** 2)
-        squared_radii = (
-            shares * (moments.sum(axis=1) * np.where(np.bincount(site) == _GAUSS_NODES, _GAUSS_PART, 1))[site]
-        )
+        xy, site, shares = sites.nodes.xy, sites.owners, sites.average(np.ones(len(sites)), transpose=True)
+        # Midpoints lack the whole of their pieces' second moments.
+        squared_radii = sites.squared_radii(xy, np.where(sites.gauss_parts > 0, sites.gauss_parts, 1))
         # A uniform distribution is √12 standard deviations wide.
-        wide = np.any(np.sqrt(12 * moments) > widest, axis=1)
+        wide = np.any(np.sqrt(12 * sites.average(sites.offsets(xy) ** 2)) > widest, axis=1)
         starts = np.flatnonzero(wide[site] | (np.diff(site, prepend=-1) > 0))
         means = np.add.reduceat(shares[:, None] * weights(xy).T, starts) / np.add.reduceat(shares, starts)[:, None]
         return cls(xy, shares, squared_radii, np.append(starts, len(xy)), means, site[starts])

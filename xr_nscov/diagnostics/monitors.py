@@ -18,6 +18,7 @@ from xr_nscov.fitted.times import are_dates
 from xr_nscov.kriging.distribution import density
 from xr_nscov.kriging.mixture import Mixture
 from xr_nscov.kriging.predictor import Predictor
+from xr_nscov.kriging.skewed_areas import bends, expected_gaps
 from xr_nscov.performance import single_threaded
 from xr_nscov.stations import Network
 
@@ -105,6 +106,8 @@ def predict_readings(
     members, scales = Predictor(process, rows).members, process.anomalies.scales
     draws = np.array([member.at_points(record.targets, measurement=True, latent=True) for member in members])
     known = scales[rows, None] / scales.mean() * record.known_noise(distribution.transform)
+    if others.areal.any() and bends(process):
+        draws[:, 0] += expected_gaps(process, rows, record.targets)
     draws[:, 1] = np.sqrt(draws[:, 1] ** 2 + known)
 
     readings = np.reshape([observed, record.scoring_limits()], (2, -1))

@@ -165,7 +165,7 @@ class AdaptiveFamily:
         loadings, terms = covariance.terms(nodes, functions)
         noise = sites.average(covariance.noise(nodes, functions)) * sites.are_points
         noise *= np.exp(2 * parameters["station_noise"][stations])
-        parts = [_TermMatrix(term) for term in terms]
+        parts = [_TermMatrix(term, sites) for term in terms]
         matrix: Floats = loadings @ loadings.T
         for part in parts:
             matrix += part.matrix
@@ -249,11 +249,15 @@ def fit_stationary(family: AdaptiveFamily, start: Parameters) -> Optimum:
 
 
 class _TermMatrix:
-    """One term's covariance between the stations."""
+    """One term's covariance between the nodes of some sites."""
 
-    def __init__(self, term: MaternTerm) -> None:
-        self._coordinates = term.coordinates
-        distance = cdist(term.coordinates, term.coordinates)
+    def __init__(self, term: MaternTerm, sites: Sites) -> None:
+        self._coordinates, self._sites = term.coordinates, sites
+        if sites.footprints is None:
+            distance = cdist(term.coordinates, term.coordinates)
+        else:
+            squared = sites.squared_radii(term.coordinates, sites.gauss_parts)
+            distance = np.sqrt(cdist(term.coordinates, term.coordinates, "sqeuclidean") + squared + squared[:, None])
         correlation = matern(distance, term.smoothness)
         scale = np.outer(term.amplitude, term.amplitude)
         self._decay = matern_decay(distance, correlation, term.smoothness)
@@ -264,4 +268,7 @@ class _TermMatrix:
         """Return the gradient with respect to the log amplitudes, and to the coordinates."""
         by_pair = gradient * self._decay
         by_coordinates = 2 * (by_pair @ self._coordinates - by_pair.sum(axis=1)[:, None] * self._coordinates)
+        if (sites := self._sites).footprints is not None:
+            by_moment = sites.average(-sites.gauss_parts * sites.average(by_pair.sum(axis=1)), transpose=True)
+            by_coordinates += 2 * by_moment[:, None] * sites.offsets(self._coordinates)
         return 2 * np.einsum("ij,ij->i", gradient, self.matrix), by_coordinates

@@ -25,6 +25,7 @@ from xr_nscov.kriging.ar1 import GapSmoother
 from xr_nscov.kriging.distribution import PredictiveDistribution, Transform
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import Process, ScalePrior, SeasonalBasis
+from xr_nscov.kriging.skewed_areas import bends, with_areal_means
 from xr_nscov.messages import warn
 from xr_nscov.performance import single_threaded
 
@@ -141,10 +142,11 @@ def fit_process(
         design = process.seasons(record.phases) if station_means else None
         process = replace(process, autoregression=fit_autoregression(uncensored, record.clock, record.day, design))
 
-    # 6. The censored anomalies, at their means under the final model.
+    # 6. The anomalies that readings do not give outright: censored ones, and those of skewed areas.
     process = _with_censored_means(process, record, rng)
+    process = _with_areal_means(replace(process, anomalies=replace(process.anomalies, local_scale=local)), record)
     advance()
-    return Fit(replace(process, anomalies=replace(process.anomalies, local_scale=local)), estimate.notes | notes)
+    return Fit(process, estimate.notes | notes)
 
 
 def fit_roughly(record: StationArrays, transforms: list[Transform], station_means: bool, seed: int) -> Fit:
@@ -169,7 +171,7 @@ def condition(process: Process, record: StationArrays, seed: int) -> Process:
         anomalies = replace(anomalies, local_scale=anomalies.local_scale.given(errors))
     autoregression = process.autoregression and replace(process.autoregression, clock=record.clock, centred=False)
     new = replace(process, anomalies=anomalies, phases=record.phases, autoregression=autoregression)
-    new = _with_censored_means(new, record, rng)
+    new = _with_areal_means(_with_censored_means(new, record, rng), record)
     return new if process.anomalies.gap_smoother is None else with_gap_smoother(new)
 
 
@@ -263,6 +265,13 @@ def _with_censored_means(process: Process, record: StationArrays, rng: np.random
     censoring = censoring.about(process.station_mean(record.phases, record.varying))
     values = process.anomalies.impute_censored(censoring, _FINAL_SWEEPS, rng)[1]
     return replace(process, anomalies=replace(process.anomalies, values=values))
+
+
+def _with_areal_means(process: Process, record: StationArrays) -> Process:
+    """Put areas' anomalies at the Gaussian field's means, which under a transform are not their readings'."""
+    if record.stations.footprints is None or not bends(process):
+        return process
+    return with_areal_means(process, record.targets, record.values)
 
 
 def _warn_if_flat(process: Process, record: StationArrays) -> None:

@@ -221,9 +221,14 @@ def within_limits(
     return network
 
 
+def _areas_with_others(network: Network) -> bool:
+    """Tell whether the network has areas, and also stations or secondary sources."""
+    return bool(network.areal.any() and (network.secondary or not network.areal.all()))
+
+
 def _keeps_units(network: Network, options: FitOptions) -> bool:
     given_matrix = isinstance(options.method, Extension) and options.method.matrix is not None
-    return options.covariance is not None or given_matrix or bool(network.areal.any())
+    return options.covariance is not None or given_matrix or _areas_with_others(network)
 
 
 def _piles(network: Network, options: FitOptions, earlier: Floats | None = None) -> dict[int, float]:
@@ -291,8 +296,11 @@ def _check_options(network: Network, options: FitOptions, station_means: bool) -
             )
     if network.areal.any() and not isinstance(as_method(options.method), SPARSE_METHODS):
         raise ValueError(f"method={options.method!r} fits stations only. For areas, use 'adaptive' or 'convolution'.")
-    if network.areal.any() and options.transform in ("sqrt", "log"):
-        raise ValueError("The transform of an average is not the average of the transform. Leave transform= out.")
+    if _areas_with_others(network) and options.transform in ("sqrt", "log"):
+        raise ValueError(
+            "Averages over areas take no transform beside other readings. Leave transform= out, or fit the stations "
+            "with the areas as a secondary= source."
+        )
     if options.transform in ("sqrt", "log") and _floors_at_zero(options):
         check_non_negative(network, f"transform={options.transform!r}")
 

@@ -51,7 +51,7 @@ def footprints(network: Network, surface: Surface, xy: Floats, fine: bool) -> Fo
     weights[used] = np.concatenate([rule.area for rule in rules]) / surface.areal_scale(on_atlas)
     sizes = weights.sum(axis=1) * network.areal
     midpoints = Footprints(nodes, weights / weights.sum(axis=1, keepdims=True))
-    return midpoints if fine or len(areas) * len(_GAUSS_NODES) <= total else _gauss_rule(midpoints, sizes)
+    return midpoints if fine or len(areas) * fewest <= total else _gauss_rule(midpoints, sizes)
 
 
 def _gauss_rule(midpoints: Footprints, sizes: Floats) -> Footprints:

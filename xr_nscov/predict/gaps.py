@@ -8,6 +8,7 @@ from xr_nscov.fitted.screening import screening_of
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.fitted.times import TimeSelection
 from xr_nscov.kriging.predictor import Predictor
+from xr_nscov.kriging.skewed_areas import bends, expected_gaps
 from xr_nscov.predict.points import warn_of_gaps
 from xr_nscov.predict.results import Request, result_dataset
 
@@ -23,6 +24,8 @@ def fill_gaps(fitted: FittedModel) -> xr.Dataset:
 
     moments, in_fit = np.empty((2, *sound.shape)), readings.stations.get_indexer(fitted.network.stations)
     mean = fitted.alone.process.station_mean(process.phases, targets.varying[..., in_fit])
+    if fitted.network.areal.any() and bends(process):
+        mean += expected_gaps(process, selection.rows, frame.record(fitted.network).targets)
     kept = fitted.network.with_non_detects_at_limits().values
     moments[..., in_fit] = fill_readings(process, kept, mean, fitted.seed)
     if len(left_out := np.setdiff1d(np.arange(len(places)), in_fit)):

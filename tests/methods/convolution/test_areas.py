@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import xr_nscov as ns
 from xr_nscov.covariance.base import Footprints, Sites, block_covariance
 from xr_nscov.covariance.convolution import KernelConvolution, NodeGrid
+from xr_nscov.estimation.adaptive_family import AdaptiveFamily
 from xr_nscov.estimation.inputs import Replicates
 from xr_nscov.estimation.reml import Block
 from xr_nscov.methods.convolution import neighbour_basis
@@ -54,6 +55,18 @@ def test_four_nodes_give_the_variogram_within_a_cell():
     linear = KernelConvolution(NodeGrid.over(sites.xy, 1), one, far * one, one / 2, 0 * one, np.eye(2), 0, far, 0)
     # The mean distances within a unit square, and between two that share a side.
     assert_allclose(1e3 * (1 - block_covariance(linear, sites[:1], sites[:2])[0]), [0.5214, 1.0881], atol=0.015)
+
+
+def test_nested_structures_on_four_nodes_have_the_matrix_and_gradient_of_their_covariance():
+    rng, sites = np.random.default_rng(0), squares(np.resize([0, 40e3], len(XY)), 2)
+    family = AdaptiveFamily.of(Replicates(sites, np.zeros((1, len(XY))) + XY[:, 0], 1, np.zeros(len(XY))), 4)
+    prior, weights = family.prior(0.3), np.cov(rng.standard_normal((len(XY), 30)))
+    vector, step = prior.pack(prior.centre) + 0.2 * rng.standard_normal(len(prior.spreads)), 1e-6
+    (matrix, chain_rule), direction = family.matrix(prior.unpack(vector), EVERYONE), rng.standard_normal(len(vector))
+    expected = block_covariance(family.covariance(prior.unpack(vector)), sites, sites)
+    assert_allclose(matrix[1::2], expected[1::2], rtol=1e-9)
+    above, below = (family.matrix(prior.unpack(vector + s * direction), EVERYONE)[0] for s in (step, -step))
+    assert prior.pack(chain_rule(weights)) @ direction == pytest.approx(np.vdot(weights, above - below) / (2 * step))
 
 
 def test_the_fitted_matrix_is_that_of_the_covariance_and_areas_have_no_nugget():

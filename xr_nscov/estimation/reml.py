@@ -18,6 +18,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
+from scipy.sparse import diags_array
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.covariance.base import Sites
@@ -188,51 +189,71 @@ class Optimum(NamedTuple):
 
 
 def maximise(
-    family: CovarianceFamily, prior: Prior, start: Parameters, tolerance: float = 1e-4, most: int = MOST_STATIONS
+    family: CovarianceFamily,
+    prior: Prior,
+    start: Parameters,
+    tolerance: float = 1e-4,
+    most: int = MOST_STATIONS,
+    information: Floats | None = None,
 ) -> Optimum:
-    """Fit at ``most`` stations by EM, until a round gains less log likelihood than ``tolerance`` for each value."""
+    """Fit at ``most`` stations by EM, until a round gains less log likelihood than ``tolerance`` for each value.
+
+    The packed parameters' Fisher ``information``, if it is known even roughly, saves most of the steps.
+    """
     blocks, parameters = likelihood_blocks(family.sample.stations, most), start
     enough = tolerance * count_readings(family.sample, blocks)
     with spread(expected_scatter, family, blocks) as expectation:
         for _ in range(_MOST_ROUNDS):
             scatters = expectation(parameters)
-            parameters, gain = improve(family, prior, parameters, scatters, _STEPS_IN_A_ROUND, enough / 50)
+            parameters, gain = improve(family, prior, parameters, scatters, _STEPS_IN_A_ROUND, enough / 50, information)
             if gain < enough:
                 return Optimum(parameters, scatters, converged=True)
     return Optimum(parameters, scatters, converged=False)
 
 
 def improve(
-    family: CovarianceFamily, prior: Prior, start: Parameters, scatters: list[Scatter], steps: int, enough: float
+    family: CovarianceFamily,
+    prior: Prior,
+    start: Parameters,
+    scatters: list[Scatter],
+    steps: int,
+    enough: float,
+    information: Floats | None = None,
 ) -> tuple[Parameters, float]:
     """Take L-BFGS steps until one gains less than ``enough``; return the parameters and the whole gain."""
     centre, spreads = prior.pack(prior.centre), prior.spreads
     # Measured in standard errors, the parameters are alike enough for L-BFGS to need few steps.
-    with spread(_information, (family, prior), scatters) as information:
-        error = sum(information(start), spreads**-2) ** -0.5
+    if information is None:
+        with spread(_information, (family, prior), scatters) as diagonals:
+            error = sum(diagonals(start), spreads**-2) ** -0.5
+        limit = _BOUND_IN_SPREADS * np.maximum(spreads, 1) / error
+        axes, first = diags_array(error), np.clip((prior.pack(start) - centre) / error, -limit, limit)
+    else:
+        # Uncorrelated too, they take steps close to Newton's, which need no bounds.
+        root, limit = np.linalg.cholesky(information + np.diag(spreads**-2)).T, np.inf
+        axes, first = np.linalg.inv(root), root @ (prior.pack(start) - centre)
     values: list[float] = []
 
     def objective(scaled: Floats) -> tuple[float, Floats]:
-        departure = scaled * error / spreads
+        departure = axes @ scaled / spreads
         value, gradient = float(departure @ departure / 2), departure / spreads
-        for block_value, block_gradient in likelihoods(centre + scaled * error):
+        for block_value, block_gradient in likelihoods(centre + axes @ scaled):
             value += block_value
             gradient += block_gradient
         values.append(value)
         # L-BFGS-B's test is relative to the value, so hold that near a constant whatever the data's units.
-        return value - values[0] + 1e9 * enough, gradient * error
+        return value - values[0] + 1e9 * enough, axes.T @ gradient
 
-    limit = _BOUND_IN_SPREADS * np.maximum(spreads, 1) / error
     with spread(_packed_likelihood, (family, prior), scatters) as likelihoods:
         result = minimize(
             objective,
-            np.clip((prior.pack(start) - centre) / error, -limit, limit),
+            first,
             jac=True,
             method="L-BFGS-B",
             bounds=Bounds(-limit, limit),
             options={"maxiter": steps, "ftol": 1e-9, "maxcor": 20},
         )
-    return prior.unpack(centre + result.x * error), 1e9 * enough - result.fun
+    return prior.unpack(centre + axes @ result.x), 1e9 * enough - result.fun
 
 
 def _packed_likelihood(

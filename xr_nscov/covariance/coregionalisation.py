@@ -109,7 +109,7 @@ class SiteEffect(MaternMixture):
         """Return one term, which only stations have, and whose range is about a site's width."""
         amplitude = np.zeros(len(sites))
         for number, covariance in enumerate(self.networks):
-            if np.any(own := sites.sources == number):
+            if sites.sources is not None and len(own := np.flatnonzero(sites.sources == number)):
                 amplitude[own] = np.sqrt(covariance.noise(sites[own]))
         return np.empty((len(sites), 0)), [MaternTerm(amplitude, sites.xy / SAME_SITE, 1.5)]
 

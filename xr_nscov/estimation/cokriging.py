@@ -92,7 +92,8 @@ class JointFit:
             np.random.default_rng(seed),
         )
         anomalies, self._censoring = _anomalies(variables, stations, solver_name, rng)
-        own, gains = [each.process.anomalies for each in variables], np.zeros((len(variables), len(variables)))
+        own = [each.process.anomalies for each in variables]
+        gains: Floats = np.zeros((len(own), len(own)))
         fit = CoregionalFit.of(anomalies, own, gains, keeps_first)
         for _ in range(_CENSORED_ROUNDS * self._censoring.cells.any()):
             draws = fit.joint().impute_censored(self._censoring, _SWEEPS_IN_A_ROUND, rng)[0]
@@ -262,7 +263,8 @@ def _scale_exponents(relative_scales: Floats, distances: Floats, counts: Floats)
 def _conditional_mahalanobis(field: LatentField) -> tuple[Floats, Floats]:
     """Return each row's squared Mahalanobis distance of the first network given the others, and its freedom."""
     others = replace(field.of_stations(np.flatnonzero(field.stations.variables)), drift_terms=0)
-    distances, counts = np.subtract(*(each.solver().squared_mahalanobis(each.values) for each in (field, others)))
+    whole, given = (np.array(each.solver().squared_mahalanobis(each.values)) for each in (field, others))
+    distances, counts = whole - given
     return np.maximum(distances, 0), counts
 
 

@@ -210,7 +210,9 @@ def _independent_parts(fields: Sequence[LatentField], key: tuple[int, int]) -> l
 def _features_of(covariance: Covariance, stations: Sites, key: tuple[int, ...]) -> _Features:
     if isinstance(covariance, Coregionalisation):
         return _CoregionalFeatures(covariance, stations, key)
-    return (_MaternWaves if isinstance(covariance, MaternMixture) else _OwnFeatures)(covariance, stations, key)
+    if isinstance(covariance, MaternMixture):
+        return _MaternWaves(covariance, stations, key)
+    return _OwnFeatures(covariance, stations, key)
 
 
 class _CoregionalFeatures:

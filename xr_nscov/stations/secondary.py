@@ -87,7 +87,7 @@ def _at_times(network: Network, times: pd.Index | None) -> Network:
         return replace(network, times=times)
     if network.times is None:
         raise ValueError("There are no times, and the first network has. What does not change belongs in covariates=.")
-    rows, read = network.times.get_indexer(times), np.isfinite(network.values).any(axis=1)
+    rows, read = network.times.get_indexer(times), np.isfinite(network.values).sum(axis=1) > 0
     if not read[rows[rows >= 0]].any():
         raise ValueError(
             f"There are no readings at any time of the first network's, such as {listed(times.astype(str), 2)}; these "

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 
-def read_network(folder: Path) -> xr.DataArray:
-    """Return the (time, station) readings, with the stations' columns as coordinates."""
+def read_network(folder: Path, name: str = "values") -> xr.DataArray:
+    """Return the (time, station) readings, or another such table, with the stations' columns as coordinates."""
     stations = pd.read_csv(folder / "stations.csv", dtype={"station": str}, index_col="station")
-    table = pd.read_csv(next(folder.glob("values.csv*")), index_col="time", parse_dates=["time"])
+    table = pd.read_csv(next(folder.glob(f"{name}.csv*")), index_col="time", parse_dates=["time"])
     readings = xr.DataArray(table[stations.index], dims=("time", "station"), name=folder.name)
     return readings.assign_coords({name: ("station", column.to_numpy()) for name, column in stations.items()})

@@ -46,6 +46,11 @@ def test_ten_covariates_of_noise_cost_under_one_percent(best, shape):
     assert not [name for name in model.parameters if name.startswith("range_")]
 
 
+def test_elevation_is_in_the_drift_whatever_the_evidence():
+    model = held_out(network(Elevation=normals(), other=normals(seed=2)), ["other", "Elevation"])[0]
+    assert [name for name in model.parameters if name.startswith("range_")] == ["range_Elevation"]
+
+
 SEASON = np.cos(2 * np.pi * np.arange(TIMES) / 12)[:, None]
 EAST = (XY[:, 0] - XY[:, 0].mean()) / XY[:, 0].std()
 

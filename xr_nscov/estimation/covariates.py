@@ -77,6 +77,7 @@ def assign_roles(
     groups: Sequence[tuple[int, ...]],
     transforms: list[Transform],
     fit: FitPilot,
+    given: tuple[int, ...] = (),
 ) -> Roles:
     """Choose the leaders among standardised ([time,] station) columns, and shrink the effects of the others.
 
@@ -86,6 +87,8 @@ def assign_roles(
         Without those columns.
     groups
         Each covariate's columns.
+    given
+        Those that lead without a test.
     """
     chosen = _stations_to_judge_by(record, [each for each in columns if each.ndim == 1])
     record, columns = replace(record.of_stations(chosen), solver_name="dense"), [each[..., chosen] for each in columns]
@@ -94,7 +97,7 @@ def assign_roles(
     varying = [position for position, each in enumerate(columns) if each.ndim == 2]
     for sloping in ([], varying) if varying else ([],):
         record = replace(record, varying=np.reshape([columns[each] for each in sloping], (-1, *record.values.shape)))
-        leading, led = _with_leaders(record, columns, _most_symmetric(record, transforms), fit)
+        leading, led = _with_leaders(record, columns, given, _most_symmetric(record, transforms), fit)
         # The constant stands for one of a covariate's classes.
         if not (others := [group for group in groups if len(set(group) - set(leading)) > (len(group) > 1)]):
             return Roles(leading, None, transforms, {})
@@ -114,13 +117,17 @@ def assign_roles(
 
 
 def _with_leaders(
-    record: StationArrays, columns: Sequence[Floats], transform: Transform, fit: FitPilot
+    record: StationArrays, columns: Sequence[Floats], given: tuple[int, ...], transform: Transform, fit: FitPilot
 ) -> tuple[tuple[int, ...], StationArrays]:
     """Return the positions of the columns that lead, and the record with them."""
-    fixed = [position for position, each in enumerate(columns) if each.ndim == 1]
-    leading = _leaders(fit(record, [transform]).process, columns, fixed) if fixed else ()
-    covariates = np.column_stack([*(columns[each] for each in leading), record.stations.covariates])
-    return leading, replace(record, stations=replace(record.stations, covariates=covariates))
+
+    def led_by(leading: tuple[int, ...]) -> StationArrays:
+        covariates = np.column_stack([*(columns[each] for each in leading), record.stations.covariates])
+        return replace(record, stations=replace(record.stations, covariates=covariates))
+
+    others = [position for position, each in enumerate(columns) if each.ndim == 1 and position not in given]
+    found = _leaders(fit(led_by(given), [transform]).process, columns, others) if others else []
+    return (leading := tuple(sorted([*given, *found]))), led_by(leading)
 
 
 def with_error_of_effects(process: Process, degrees_of_freedom: float) -> Process:
@@ -188,13 +195,13 @@ def _is_new(column: Floats, drift: Floats) -> bool:
     return bool(np.mean((column - drift @ np.linalg.lstsq(drift, column)[0]) ** 2) > _COLLINEAR_SHARE)
 
 
-def _leaders(process: Process, columns: Sequence[Floats], candidates: Sequence[int]) -> tuple[int, ...]:
+def _leaders(process: Process, columns: Sequence[Floats], candidates: Sequence[int]) -> list[int]:
     """Add the most significant candidate for as long as one is, in any field, by Bonferroni's bound."""
     stations, leading = process.anomalies.stations, list[int]()
     fields = *process.mean_fields, process.anomalies
     tests, drift = [_ScoreTest(each) for each in fields], stations.drift(1 + stations.covariates.shape[1])
     at_once = np.isfinite(fields[0].values).sum(axis=1).max()
-    while len(leading) < np.clip(at_once // _STATIONS_FOR_A_LEADER, 1, _MOST_LEADERS):
+    while drift.shape[1] <= np.clip(at_once // _STATIONS_FOR_A_LEADER, 1, _MOST_LEADERS):
         if not (others := [each for each in candidates if _is_new(columns[each], drift)]):
             break
         p_values, shares = np.swapaxes(
@@ -205,7 +212,7 @@ def _leaders(process: Process, columns: Sequence[Floats], candidates: Sequence[i
         # Overwhelming evidence leaves p-values too small to tell apart.
         leading.append(others[np.lexsort([-shares.max(axis=0), p_values.min(axis=0)])[0]])
         drift = np.column_stack([drift, columns[leading[-1]]])
-    return tuple(sorted(leading))
+    return leading
 
 
 class _ScoreTest:

@@ -14,6 +14,7 @@ from xr_nscov.kriging.distribution import Transform
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.stations import Network
 from xr_nscov.stations.classes import decoded, warn_of_unseen
+from xr_nscov.stations.names import TERRAIN, among
 from xr_nscov.stations.network import named
 
 _KINDS = {
@@ -41,7 +42,9 @@ def fit_with_roles(
     effects = frame.effects or Effects.of(network, xy)
     columns = [np.nan_to_num(each) for each in effects.standardised(xy, network.covariates, np.arange(len(observed)))]
     bare = replace(record.stations, covariates=record.stations.covariates[:, len(frame.leaders) :])
-    roles = assign_roles(replace(record, stations=bare), columns, [*effects.groups.values()], transforms, fit_roughly)
+    roles = assign_roles(
+        replace(record, stations=bare), columns, [*effects.groups.values()], transforms, fit_roughly, _terrain(effects)
+    )
     effects = replace(effects, leading=roles.leading)
     if roles.terms is not None:
         frame = replace(frame, effects=effects.with_terms(roles.terms, columns, xy, observed))
@@ -53,6 +56,16 @@ def fit_with_roles(
     notes = notes | roles.notes | {"covariates": _described(effects, roles, network)}
     process = with_error_of_effects(process, roles.degrees_of_freedom)
     return replace(frame, effects=frame.effects and frame.effects.with_widening(process, network)), Fit(process, notes)
+
+
+def _terrain(effects: Effects) -> tuple[int, ...]:
+    """Return the first column that is named as elevation is, which leads without a test.
+
+    It acts on nearly all that is measured outdoors, through the covariance as much as the mean, and a small network
+    often has too few high stations to prove that.
+    """
+    quantities = [each.name for each in effects.columns if each.code is None and not each.varies]
+    return next((effects.groups[str(name)] for name in among(quantities, TERRAIN)), ())
 
 
 def _described(effects: Effects, roles: Roles, network: Network) -> str:

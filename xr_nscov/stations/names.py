@@ -15,6 +15,7 @@ TIME = {"time", "times", "date", "dates", "datetime", "timestamp", "datelocal", 
 PERIOD = {"t", "year", "month", "week", "day", "hour", "step", "timestep"}
 STATION = {"station", "stations", "stationid", "stationsid", "site", "sites", "siteid", "stid"}
 LABEL = {"id", "code", "name", "stationname", "sitename", "sensor", "monitor", "gauge", "location"}
+TERRAIN = {"elevation", "elevationm", "elev", "altitude", "alt", "altitud", "height", "dem", "dtm", "orography"}
 
 
 DETECTION_LIMIT = "detection_limit"

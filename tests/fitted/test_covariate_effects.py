@@ -73,6 +73,7 @@ def test_effects_that_no_straight_line_shows(best, shape, effect, words):
     assert words in " ".join(repr(model).split())
 
 
+@pytest.mark.slow
 def test_more_collinear_covariates_than_stations(best):
     common = normals(seed=2)
     proxies = {f"proxy{k}": common + 0.1 * each for k, each in enumerate(normals(60))}
@@ -81,6 +82,7 @@ def test_more_collinear_covariates_than_stations(best):
     assert best["rmse"] < together < one
 
 
+@pytest.mark.slow
 def test_a_snapshot_finds_two_covariates_among_twenty(best):
     columns = {f"x{k}": each for k, each in enumerate(normals(20))}
     data = network(columns["x3"] - 0.5 * columns["x7"], **columns)[:1]
@@ -89,6 +91,7 @@ def test_a_snapshot_finds_two_covariates_among_twenty(best):
     assert_allclose([model.parameters[f"slope_x{k}"] for k in (3, 7, 0)], [1, -0.5, 0], atol=0.08)
 
 
+@pytest.mark.slow
 def test_the_error_of_a_leading_slope_grows_with_the_covariate():
     x = normals()
     model = held_out(network(x, c=x), ["c"], method="convolution")[0]

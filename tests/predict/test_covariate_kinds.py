@@ -94,7 +94,7 @@ def test_nodata_still_gives_nodata_in_a_covariate_without_gaps_in_the_fit(model,
     assert (maps.isnull() == holed.isnull()).to_dataarray().all()
 
 
-@pytest.mark.parametrize("transform", [None, "log"])
+@pytest.mark.parametrize("transform", [pytest.param(None, marks=pytest.mark.slow), "log"])
 def test_the_mean_of_a_polygon_or_a_cell_is_the_mean_of_its_points(data, rasters, transform):
     model = data.nscov.fit("stationary", covariates=rasters, **OPTIONS | {"transform": transform})
     bounds = tuple(SQUARE.total_bounds)
@@ -105,6 +105,7 @@ def test_the_mean_of_a_polygon_or_a_cell_is_the_mean_of_its_points(data, rasters
     assert_allclose(cells, points.coarsen(x=20, y=20).mean(), atol=0.05)
 
 
+@pytest.mark.slow
 def test_realisations_have_the_predictions_mean_and_error(model):
     points = synthetic.points(synthetic.places(12, seed=5))
     draws, result = model.simulate(points, realisations=200, time=DAY), model.predict(points, time=DAY)
@@ -131,6 +132,26 @@ def test_new_dates_fill_their_own_gaps(model, data, rasters):
     assert_allclose(result["prediction"], model.predict(points)["prediction"][10:], atol=0.1)
     with pytest.raises(ValueError, match="none of the readings' times"):
         model.with_data(new)
+    with pytest.raises(ValueError, match="its raster has one layer"):
+        model.with_data(new[:1], covariates={"haze": rasters["haze"][:1]})
+
+
+def test_a_snapshot_takes_its_own_layer_of_a_series(data, clear):
+    model, points = data[3:4].nscov.fit("stationary", covariates=clear, **OPTIONS), synthetic.points(XY[:5] + 9000)
+    xr.testing.assert_allclose(model.predict(points), model.predict(points, covariates={"haze": clear["haze"][3]}))
+
+
+@pytest.mark.slow
+def test_a_secondary_network_shares_the_classes(data, clear):
+    data = data.assign_coords(land=("station", np.vectorize(WORDS.get)(at(clear["land"], XY))))
+    data = data - at(clear["haze"], XY)
+    first, held, sensors = data[:, :25], data[:, 25:35], data[:, 35:]
+    sensors = xr.concat([sensors, held.assign_coords(x=held.x + 2000, station=np.arange(10).astype(str))], "station")
+    alone, joint = (
+        first.nscov.fit("stationary", covariates="land", transform=None, **options).check_monitors(held)["rmse"]
+        for options in ({}, {"secondary": {"sensors": sensors}})
+    )
+    assert joint < 0.8 * alone
 
 
 def test_a_class_unseen_in_the_fit_is_the_stations_mix(model, rasters):
@@ -145,6 +166,7 @@ def test_a_class_unseen_in_the_fit_is_the_stations_mix(model, rasters):
         ).compute()
 
 
+@pytest.mark.slow
 def test_words_match_a_raster_by_its_legend(data, clear):
     words = np.vectorize(WORDS.get)(at(clear["land"], XY))
     model = data.assign_coords(land=("station", words)).nscov.fit("stationary", covariates="land")
@@ -163,6 +185,7 @@ def test_monitors_with_fewer_classes_are_matched_by_label(data, clear):
     assert abs(model.check_monitors(urban)["bias"]) < 0.2
 
 
+@pytest.mark.slow
 def test_a_fold_may_hold_the_only_gap_and_the_only_station_of_a_class(data, clear):
     land, noise = at(clear["land"], XY), at(clear["noise"], XY)
     land[0], noise[1] = 80, np.nan

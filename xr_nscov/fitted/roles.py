@@ -96,6 +96,8 @@ def check_covariates_of(network: Network, frame: Frame) -> None:
             f"The covariate {name!r} is missing where there is a reading, at {named(network.stations[lacking])}, and "
             "it had no gaps in the fit. Fill it in, drop those readings, or fit again with them."
         )
+    for name in set(frame.varying) & network.rasters.keys():
+        _check_layers(name, network)
     if words := [name for name in network.classes if name not in frame.classes]:
         raise ValueError(
             f"The covariate {words[0]!r} holds classes, but was a quantity in the fit. Store it as numbers."
@@ -103,6 +105,18 @@ def check_covariates_of(network: Network, frame: Frame) -> None:
     for name, labels in network.classes.items():
         assert frame.effects is not None
         warn_of_unseen(name, decoded(network.covariates[name], labels), frame.effects.seen_classes(name))
+
+
+def _check_layers(name: str, network: Network) -> None:
+    """Refuse one layer of a covariate that varies in time, unless it is that of the readings' one time."""
+    raster = network.rasters[name]
+    if raster.sizes.get("time", 1) > 1 or network.times is None:
+        return
+    if len(network.times) > 1 or ("time" in raster.coords and not network.times.isin(np.ravel(raster["time"])).all()):
+        raise ValueError(
+            f"{name!r} varies in time, and its raster has one layer, which is not that of all the readings' times "
+            f"({listed(network.times, 2)}). Give it a layer for each, labelled alike."
+        )
 
 
 def warn_of_fixed_gaps(network: Network) -> None:

@@ -137,6 +137,13 @@ def _at_times(frame: Frame, name: str, array: xr.DataArray, selection: TimeSelec
             raise ValueError(f"{name!r} varies in time. Give it a time dimension, or choose one time with time=.")
         return array
     if name in frame.fixed or selection.labels is None:
+        if (
+            selection.record is not None
+            and len(selection.record) == 1
+            and selection.record[0] in array.get_index("time")
+        ):
+            # Every covariate of a snapshot is fixed, though its raster may hold other times too.
+            array = array.sel(time=selection.record)
         if array.sizes["time"] > 1:
             raise ValueError(f"{name!r} was fixed in time when fitted, but has {array.sizes['time']} times. Pick one.")
         return array.isel(time=0, drop=True)

@@ -25,7 +25,7 @@ def with_rasters(network: Network, rasters: Mapping[str, xr.DataArray], categori
     covariates, classes, observed = dict(network.covariates), dict(network.classes), np.isfinite(network.values)
     for name, given in rasters.items():
         own = covariates.get(name)
-        if own is not None and not (np.isnan(own) & observed).any():
+        if own is not None and not ((np.isnan(own) & observed).any() and _has_some_times(given, network)):
             continue
         raster = numbered(given)
         names, checked = legend(raster), _at_times(name, check_raster(name, raster), network)
@@ -43,6 +43,13 @@ def with_rasters(network: Network, rasters: Mapping[str, xr.DataArray], categori
     return replace(network, covariates=covariates, classes=classes, rasters=network.rasters | dict(rasters))
 
 
+def _has_some_times(raster: xr.DataArray, network: Network) -> bool:
+    """Tell whether a raster has a layer for any of the readings. One that has a single layer serves them all."""
+    if raster.sizes.get("time", 1) == 1:
+        return True
+    return network.times is not None and bool(network.times.isin(raster.get_index("time")).any())
+
+
 def _at_times(name: str, raster: xr.DataArray, network: Network) -> xr.DataArray:
     """Return the layers of the stations' times, NaN where there is none; or the one layer of a fixed covariate."""
     if "time" not in raster.dims:
@@ -53,7 +60,7 @@ def _at_times(name: str, raster: xr.DataArray, network: Network) -> xr.DataArray
         raise ValueError(
             f"The raster of {name!r} has {raster.sizes['time']} times, and the readings have none. Pick one of them."
         )
-    if not network.times.isin(raster.get_index("time")).any():
+    if not _has_some_times(raster, network):
         raise ValueError(
             f"The raster of {name!r} has none of the readings' times, such as {listed(network.times, 2)}; it has "
             f"{listed(raster.get_index('time'), 2)}. Label them alike, or pass another raster in covariates=."

@@ -64,6 +64,8 @@ def _call(fitted: FittedModel) -> str:
         arguments["crs"] = repr(fitted.frame.plane.crs.to_string())
     if fitted.frame.covariates:
         arguments["covariates"] = repr(list(fitted.frame.covariates))
+    if fitted.frame.classes:
+        arguments["categorical"] = repr(list(fitted.frame.classes))
     lines = [f"    {name}={value}," for name, value in arguments.items()]
     if network.measurement_error is not None:
         lines.append("    # and measurement_error=, as it was given")

@@ -250,6 +250,17 @@ class WeightedSum:
         return np.hstack([root * part.features(sites, rng) for root, part in pairs])
 
 
+@dataclass(frozen=True)
+class UnevenSum(WeightedSum):
+    """A sum whose parts' nuggets have weights of their own."""
+
+    noise_weights: Floats
+
+    def noise(self, sites: Sites) -> Floats:
+        """Return the nugget."""
+        return self.noise_weights @ [part.noise(sites) for part in self.parts]
+
+
 def covariance_and_variance(covariance: Covariance, a: Sites, b: Sites, memo: Memo) -> tuple[Floats, Floats]:
     """Return the covariance between two sets of sites, and the variance at the first, not to be written to.
 

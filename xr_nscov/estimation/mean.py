@@ -20,10 +20,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from xr_nscov.arrays import Booleans, Floats, Integers
-from xr_nscov.covariance.base import WeightedSum, block_covariance
+from xr_nscov.covariance.base import UnevenSum, block_covariance
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily, StartingTerm
 from xr_nscov.estimation.autocorrelation import batch_means_ratio, long_run_variance
-from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays
+from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays, evenly_spread
 from xr_nscov.estimation.reml import ChainRule, Prior, maximise
 from xr_nscov.estimation.splines import choose_splines, fit_splines
 from xr_nscov.kriging.field import LatentField
@@ -40,10 +40,25 @@ _SIGNIFICANCE = 3.0
 # Before a covariance is fitted, a station's own variance is taken as this share of the one that all stations share.
 _OWN_VARIANCE_SHARE = 0.3
 
-# A mean field is a broad trend and a rough remainder, both of longer range than the anomalies' terms.
-_TERMS = (StartingTerm(smoothness=1.5, range=2.0, share=0.7), StartingTerm(smoothness=0.5, range=0.5, share=0.7))
-# One replicate says little, so its priors are tighter than the anomalies'.
-_SPREADS = {"anisotropy": 0.15, "term_anisotropy": 0.0, "levels": 1.0, "log_range": 1.0}
+# A mean field is a broad trend and a rough remainder.
+_TERMS = (StartingTerm(smoothness=1.5, range=1.0, share=0.7), StartingTerm(smoothness=0.5, range=0.25, share=0.5))
+# One replicate says little. With the anomalies' wide priors, chance would often remove a term or halve its range.
+_SPREADS = {
+    "anisotropy": 0.15,
+    "term_anisotropy": 0.0,
+    "levels": 0.6,
+    "log_range": 0.5,
+    "log_covariate_stretch": 1.0,
+    "log_likeness": 0.5,
+}
+# The part that is like the anomalies starts with this share of the contrast, as much as the broad trend,
+_LIKENESS_SHARE = 0.7
+# or half of that among so many stations. A covariance from fewer is too much their own to hold between them.
+_STATIONS_FOR_LIKENESS = 60
+# This share of a mean's nugget follows the station's own: a site whose weather is its own has its own climate too.
+_NUGGET_LIKENESS = 0.5
+# The anomalies' contrast is measured at so many stations, which is enough for a prior.
+_STATIONS_FOR_CONTRAST = 200
 # About how many of the covariance's parameters the coefficients determine: a sill, a range and a nugget.
 _EFFECTIVE_PARAMETERS = 3
 
@@ -244,7 +259,12 @@ def _stands_out(values: Floats, before: Floats, after: Floats) -> bool:
 
 @dataclass(frozen=True)
 class _MeanFamily:
-    """A stationary covariance, plus the ``share`` of the anomalies' that a mean over a finite record keeps."""
+    """A stationary covariance, plus a multiple of the anomalies'.
+
+    A mean over a finite record keeps a known ``share`` of the anomalies and of their noise. Beyond that, the coasts and
+    ridges that part the weather also part the climate, so a fitted multiple of the anomalies' field is added: the
+    likeness. It lends the one replicate of a mean the nonstationarity that many times have shown.
+    """
 
     sample: Replicates
     anomalies: CovarianceEstimate
@@ -255,19 +275,40 @@ class _MeanFamily:
     def own(self) -> AdaptiveFamily:
         return AdaptiveFamily.of(self.sample, terms=_TERMS)
 
-    def _from_anomalies(self, stations: Integers) -> Floats:
+    def prior(self) -> Prior:
+        own, count, noise = self.own.prior(), len(self.sample.stations), self.anomalies.station_noise
+        some = evenly_spread(count, _STATIONS_FOR_CONTRAST)
+        field = self._of_anomalies(some)
+        semivariance = field.diagonal().mean() - field.mean() + noise[some].mean()
+        share = _LIKENESS_SHARE * count**2 / (count**2 + _STATIONS_FOR_LIKENESS**2)
+        relative_noise = noise / noise.mean() if noise.any() else np.ones(count)
+        centre = {
+            "log_likeness": np.log([share * self.sample.contrast() / np.sqrt(semivariance)]),
+            "station_noise": np.log1p(_NUGGET_LIKENESS * (relative_noise - 1)) / 2,
+        }
+        return Prior(own.centre | centre, own.spread | _SPREADS)
+
+    def _of_anomalies(self, stations: Integers) -> Floats:
         if (key := stations.tobytes()) not in self._known:
-            sites, noise = self.sample.stations[stations], self.anomalies.station_noise[stations]
-            self._known[key] = self.share * (block_covariance(self.anomalies.covariance, sites, sites) + np.diag(noise))
+            sites = self.sample.stations[stations]
+            self._known[key] = block_covariance(self.anomalies.covariance, sites, sites)
         return self._known[key]
 
     def matrix(self, parameters: Parameters, stations: Integers) -> tuple[Floats, ChainRule]:
-        matrix, chain_rule = self.own.matrix(parameters, stations)
-        return matrix + self._from_anomalies(stations), chain_rule
+        (matrix, own_chain_rule), field = self.own.matrix(parameters, stations), self._of_anomalies(stations)
+        likeness = np.exp(2 * parameters["log_likeness"])
+        matrix += (self.share + likeness) * field
+        matrix[np.diag_indices_from(matrix)] += self.share * self.anomalies.station_noise[stations]
+
+        def chain_rule(gradient: Floats) -> Parameters:
+            return own_chain_rule(gradient) | {"log_likeness": 2 * likeness * np.vdot(gradient, field)}
+
+        return matrix, chain_rule
 
     def estimate(self, parameters: Parameters) -> CovarianceEstimate:
-        own = self.own.estimate(parameters)
-        covariance = WeightedSum((own.covariance, self.anomalies.covariance), np.array([1, self.share]))
+        own, likeness = self.own.estimate(parameters), np.exp(2 * parameters["log_likeness"].item())
+        weights, noise_weights = np.array([1, self.share + likeness]), np.array([1, self.share])
+        covariance = UnevenSum((own.covariance, self.anomalies.covariance), weights, noise_weights)
         return CovarianceEstimate(covariance, own.station_noise + self.share * self.anomalies.station_noise)
 
 
@@ -319,8 +360,7 @@ def _fit_field(
     sizes = np.maximum(sizes / sizes.max(), 1e-3)
     sample = replace(sample, values=coefficients / sizes[:, None])
     family = _MeanFamily(sample, estimate, share)
-    prior = family.own.prior()
-    prior = Prior(prior.centre, prior.spread | _SPREADS)
+    prior = family.prior()
     field = sample.field(family.estimate(maximise(family, prior, prior.centre).parameters))
     # Akaike's final prediction error: a covariance fitted to few values understates new errors.
     count = max((len(stations) - sample.drift_terms) * len(coefficients), 2 * _EFFECTIVE_PARAMETERS)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from xr_nscov import methods
 from xr_nscov.covariance.adaptive import AdaptiveCovariance, RadialBasis
-from xr_nscov.covariance.base import Footprints, Sites, WeightedSum
+from xr_nscov.covariance.base import Footprints, Sites, UnevenSum, WeightedSum
 from xr_nscov.covariance.convolution import KernelConvolution, NodeGrid
 from xr_nscov.covariance.coregionalisation import Component, Coregionalisation, RandomDrift, SiteEffect
 from xr_nscov.covariance.deformation import (
@@ -109,6 +109,7 @@ KINDS: dict[str, Kind] = {
     # Covariances and their parts.
     "matern": _kind(Matern, "sill range smoothness nugget"),
     "weighted_sum": _kind(WeightedSum, "parts weights"),
+    "uneven_sum": _kind(UnevenSum, "parts weights noise_weights"),
     "coregionalisation": _kind(Coregionalisation, "structures loadings first nugget_factor"),
     "component": _kind(Component, "whole term"),
     "site_effect": _kind(SiteEffect, "networks"),

@@ -1,16 +1,24 @@
-"""Warnings, the standard refusals of bad arguments, and the wording that they share."""
+"""Warnings, progress, the standard refusals of bad arguments, and the wording that they share."""
 
 import inspect
+import io
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral
+from typing import Any, TypeAlias
+
+from tqdm.auto import tqdm
+
+# Is told a stage's name, how much of it is done, and how much there is.
+Listener: TypeAlias = Callable[[str, int, int], object]
 
 # Decorators made by contextlib stand between our own frames.
 _PASSED_OVER = (__package__, "contextlib")
 
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+_listener: ContextVar[Listener | None] = ContextVar("progress_listener", default=None)
 
 
 class NscovWarning(UserWarning):
@@ -37,6 +45,37 @@ def held_warnings() -> Iterator[list[str]]:
         yield held
     finally:
         _held.reset(token)
+
+
+class _ToldBar(tqdm):
+    """A bar that tells a listener whenever it would have been drawn anew."""
+
+    def __init__(self, listener: Listener, **settings: Any) -> None:
+        self._listener = listener
+        self._last: tuple[str, int, int] | None = None
+        super().__init__(file=io.StringIO(), miniters=1, **settings)
+
+    def display(self, *_: Any, **__: Any) -> bool:
+        if (state := (self.desc.rstrip(": "), int(self.n), int(self.total))) != self._last:
+            self._last = state
+            self._listener(*state)
+        return True
+
+
+def stage_bar(stage: str | None, total: int, shown: bool, **style: Any) -> tqdm:
+    """Count a stage's work on a bar or, within `progress_told_to`, for the listener."""
+    settings = {"desc": stage, "total": total, "disable": not shown, **style}
+    return tqdm(**settings) if (listener := _listener.get()) is None else _ToldBar(listener, **settings)
+
+
+@contextmanager
+def progress_told_to(listener: Listener) -> Iterator[None]:
+    """Give a listener the progress that bars would show."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 def counted(count: int, noun: str) -> str:

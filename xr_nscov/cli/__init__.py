@@ -1,16 +1,21 @@
 """The ``nscov`` command."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import click
 
 from xr_nscov.cli.average import average
 from xr_nscov.cli.demo import demo
+from xr_nscov.cli.design import design
+from xr_nscov.cli.events import cancellable, in_json
 from xr_nscov.cli.fill import fill
 from xr_nscov.cli.fit import fit
 from xr_nscov.cli.inspect import inspect
 from xr_nscov.cli.map import map_
 from xr_nscov.cli.messages import escape_unprintable, in_one_line, without_usage
+from xr_nscov.cli.options import asks_for_json
+from xr_nscov.cli.predict import predict
 from xr_nscov.cli.report import report
 from xr_nscov.cli.validate import validate
 
@@ -30,7 +35,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         """Report every warning and error in one line."""
-        with in_one_line():
+        with in_json() if asks_for_json(ctx.args) else nullcontext(), cancellable(), in_one_line():
             return super().invoke(ctx)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -40,7 +45,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[map_, average, fill, report, validate, fit, inspect, demo],
+    commands=[map_, average, predict, fill, report, validate, design, fit, inspect, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Start with 'nscov map readings.csv', or with 'nscov demo' if you have no file at hand.",
 )

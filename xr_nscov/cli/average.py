@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from xr_nscov.cli import options
+from xr_nscov.cli.events import announce
 from xr_nscov.cli.extent_checks import warn_if_far
 from xr_nscov.cli.layers import read_polygons, read_weights
 from xr_nscov.cli.source import Source
@@ -16,17 +17,7 @@ from xr_nscov.predict.results import Request
 @click.command(cls=options.Command, epilog="Example: nscov average pm25.csv counties.shp --period YS -o counties.csv")
 @options.output("-means.gpkg", "A .gpkg or .csv file.")
 @options.layer
-@click.option(
-    "--weights",
-    type=click.Path(path_type=Path),
-    metavar="RASTER",
-    help="Weigh the means by a raster, such as one of population.",
-)
-@click.option(
-    "--weights-per",
-    type=click.Choice(["cell", "km2", "ha", "m2"]),
-    help="What each value of --weights is for. By default, the area in the file's units, or else m2.",
-)
+@options.weights("Weigh the means by a raster, such as one of population.")
 @options.results
 @options.source_and_polygons
 def average(
@@ -63,6 +54,6 @@ def average(
     )
     with source.writing():
         if output.suffix.lower() == ".csv":
-            click.echo(means.nscov.to_csv(output))
+            announce(means.nscov.to_csv(output))
         else:
-            click.echo(means.nscov.to_geopackage(output, stations=source.model))
+            announce(means.nscov.to_geopackage(output, stations=source.model))

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xr_nscov import datasets
 from xr_nscov.atomic import atomic_files, check_replaceable
-from xr_nscov.cli import options
+from xr_nscov.cli import events, options
 from xr_nscov.cli.outputs import prepare_folder
 from xr_nscov.export import write_csv, write_geopackage
 from xr_nscov.messages import listed
@@ -64,7 +64,7 @@ def _write_results(
     say(f"[1/4] Fitting {ozone.sizes['station']} stations over {ozone.sizes['time']} days")
     model = ozone.nscov.fit()
     if model._fitted.screening is not None:
-        click.echo(_ON_THE_WARNING, err=True)
+        events.say(_ON_THE_WARNING)
     say(model)
 
     say(f"[2/4] Kriging every day at {_RESOLUTION / 1000:g} km")

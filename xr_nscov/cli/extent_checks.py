@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping
 
+import geopandas as gpd
 import numpy as np
 import shapely
 import xarray as xr
+from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
+from xr_nscov.geo.features import checked_geometry
 from xr_nscov.geo.grid import Grid
+from xr_nscov.geo.projection import Plane
 from xr_nscov.geo.rasters import check_raster
 from xr_nscov.geo.resample import sample_raster
-from xr_nscov.messages import warn
+from xr_nscov.messages import counted, listed, warn
 
 _PROBES_A_SIDE = 24
 
@@ -28,6 +32,20 @@ def warn_if_far(subject: str, places: Floats, stations: Floats) -> None:
         warn(
             f"The {subject} {gap / 1000:,.0f} km from the nearest station, so the results are little more than the "
             "network's mean. Check the coordinates; longitude comes before latitude."
+        )
+
+
+def warn_of_far_points(points: gpd.GeoDataFrame, plane: Plane, stations: Floats) -> None:
+    """Name the points that lie so far, as addresses do that a geocoder put at (0, 0)."""
+    coordinates, rows = shapely.get_coordinates(checked_geometry(points, "points").to_numpy(), return_index=True)
+    places = plane.project(coordinates[:, 0], coordinates[:, 1], points.crs)
+    known = np.isfinite(places).all(axis=1)
+    gaps = KDTree(stations).query(places[known])[0]
+    if (far := gaps > np.ptp(stations, axis=0).max()).any():
+        warn(
+            f"The nearest station is {gaps[far].min() / 1000:,.0f} km or more from {counted(int(far.sum()), 'point')}, "
+            f"in rows {listed(rows[known][far] + 1)}, so the results there are little more than the network's mean. "
+            "Check the coordinates; longitude comes before latitude."
         )
 
 

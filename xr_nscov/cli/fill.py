@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from xr_nscov.cli import options
+from xr_nscov.cli.events import announce
 from xr_nscov.cli.source import Source
 from xr_nscov.export.tables import write_csv
 
@@ -23,4 +24,4 @@ def fill(output: Path | None, **shared: Any) -> None:
     output = source.output_file(output, "-filled.csv", (".csv",))
     table = source.model.fill_gaps().transpose("station", ...)
     with source.writing():
-        click.echo(write_csv(table.to_dataframe(table["prediction"].dims), output))
+        announce(write_csv(table.to_dataframe(table["prediction"].dims), output))

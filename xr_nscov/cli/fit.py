@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from xr_nscov.cli import options
+from xr_nscov.cli.events import announce
 from xr_nscov.cli.source import Source
 
 
@@ -21,4 +22,4 @@ def fit(output: Path | None, **shared: Any) -> None:
     output = source.output_file(output, "-model.nc", (".nc",))
     with source.writing():
         source.model.save(output)
-        click.echo(output)
+        announce(output)

@@ -1,8 +1,9 @@
-"""The polygons and rasters that flags name."""
+"""The features and rasters that flags name."""
 
 import zipfile
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import geopandas as gpd
@@ -22,7 +23,28 @@ from xr_nscov.netcdf_paths import readable_netcdf
 from xr_nscov.readers.archives import path_for_gdal
 
 _MEND_CRS = "Assign the right projection in QGIS and save it; a Shapefile keeps that in its .prj file."
-_NO_POLYGONS = "{!r} has no polygons. Give a file of areas, such as counties or catchments."
+
+
+class _Kind(NamedTuple):
+    """The geometry types that are wanted, the others in words and as layers' types, and what to give instead."""
+
+    types: tuple[str, ...]
+    others: str
+    other_layers: str
+    remedy: str
+
+
+_KINDS = {
+    "polygons": _Kind(
+        POLYGON_TYPES, "points or lines", "Point|Line", "Give a file of areas, such as counties or catchments."
+    ),
+    "points": _Kind(
+        ("Point", "MultiPoint"),
+        "lines or polygons",
+        "Line|Polygon",
+        "Give a layer of points, or a table with --points-x and --points-y. For areas, see 'nscov average'.",
+    ),
+}
 
 
 def optional_polygons(path: Path | None, layer: str | None) -> gpd.GeoDataFrame | None:
@@ -36,38 +58,48 @@ def read_polygons(path: Path, layer: str | None) -> gpd.GeoDataFrame:
     """Read a layer of polygons that has a CRS."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file of polygons {str(path)!r}.")
-    polygons = _read_parquet(path) if path.suffix.lower().endswith("parquet") else _read_layer(path, layer)
-    areas, present = polygons.geom_type.isin(POLYGON_TYPES), polygons.count_coordinates() > 0
-    if not areas.any():
-        raise ValueError(_NO_POLYGONS.format(path.name))
-    if len(others := np.flatnonzero(present & ~areas)):
+    return read_features(path, layer, "polygons")
+
+
+def read_features(path: Path, layer: str | None, noun: str, flag: str = "--layer") -> gpd.GeoDataFrame:
+    """Read a layer of "polygons" or of "points" that has a CRS. ``flag`` is the one that names the layer."""
+    kind, is_parquet = _KINDS[noun], path.suffix.lower().endswith("parquet")
+    features = _read_parquet(path, noun) if is_parquet else _read_layer(path, layer, noun, flag)
+    wanted, present = features.geom_type.isin(kind.types), features.count_coordinates() > 0
+    if not wanted.any():
+        raise _none_in(path, noun)
+    if len(others := np.flatnonzero(present & ~wanted)):
         raise ValueError(
-            f"{path.name!r} has points or lines among its polygons, in rows {listed(others + 1)}. Remove them."
+            f"{path.name!r} has {kind.others} among its {noun}, in rows {listed(others + 1)}. Remove them."
         )
-    if polygons.crs is None:
+    if features.crs is None:
         raise ValueError(f"{path.name!r} has no CRS. {_MEND_CRS}")
-    if polygons.crs.is_geographic and np.abs(polygons.total_bounds).max() > MOST_DEGREES:
+    if features.crs.is_geographic and np.abs(features.total_bounds).max() > MOST_DEGREES:
         raise ValueError(f"{path.name!r} claims to be in degrees, but its numbers are metres or feet. {_MEND_CRS}")
-    return polygons
+    return features
 
 
-def _read_parquet(path: Path) -> gpd.GeoDataFrame:
+def _none_in(path: Path, noun: str) -> ValueError:
+    return ValueError(f"{path.name!r} has no {noun}. {_KINDS[noun].remedy}")
+
+
+def _read_parquet(path: Path, noun: str) -> gpd.GeoDataFrame:
     try:
         return gpd.read_parquet(path)
     except ValueError as error:
-        raise ValueError(f"{path.name!r} is not GeoParquet. Give a file of polygons, such as a GeoPackage.") from error
+        raise ValueError(f"{path.name!r} is not GeoParquet. Give a file of {noun}, such as a GeoPackage.") from error
 
 
-def _read_layer(path: Path, layer: str | None) -> gpd.GeoDataFrame:
+def _read_layer(path: Path, layer: str | None, noun: str, flag: str) -> gpd.GeoDataFrame:
     readable = path_for_gdal(path, click.get_current_context().with_resource(ExitStack()))
     try:
         source = f"zip://{readable}!{_folder_in_zip(path)}" if zipfile.is_zipfile(path) else readable
         kinds = gpd.list_layers(source).set_index("name")["geometry_type"].dropna()
-        names = list(kinds.index[~kinds.astype(str).str.contains("Point|Line")])
+        names = list(kinds.index[~kinds.astype(str).str.contains(_KINDS[noun].other_layers)])
         if not names:
-            raise ValueError(_NO_POLYGONS.format(path.name))
+            raise _none_in(path, noun)
         if layer not in names and (layer is not None or len(names) > 1):
-            raise ValueError(f"{path.name!r} has polygons in {listed(names, 20)}. Choose one with --layer.")
+            raise ValueError(f"{path.name!r} has {noun} in {listed(names, 20)}. Choose one with {flag}.")
         return gpd.read_file(source, layer=layer or names[0], on_invalid="fix")
     except (DataSourceError, DataLayerError, GEOSException) as error:
         cause = str(error).partition(";")[0].rstrip(".")

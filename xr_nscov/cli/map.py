@@ -10,6 +10,7 @@ import xarray as xr
 
 from xr_nscov.atomic import atomic_files
 from xr_nscov.cli import options
+from xr_nscov.cli.events import announce, say
 from xr_nscov.cli.extent_checks import check_covariates, probes, warn_if_far
 from xr_nscov.cli.layers import optional_polygons, read_raster
 from xr_nscov.cli.outputs import prepare_folder
@@ -35,12 +36,7 @@ _WHOLE_FILES = {".nc": write_netcdf, ".zarr": write_zarr}
 @click.option("--bounds", type=float, nargs=4, metavar="W S E N", help="The extent to cover, in degrees.")
 @click.option("--like", type=options.EXISTING, help="A raster whose CRS and cells to copy.")
 @options.results
-@click.option(
-    "--target",
-    type=click.Choice(["field", "measurement"]),
-    default="field",
-    help="'measurement' adds a new instrument's noise to the errors.",
-)
+@options.target
 @click.option("--cog", is_flag=True, help="Write Cloud Optimized GeoTIFFs.")
 @options.source
 def map_(
@@ -82,16 +78,16 @@ def map_(
 
     maps = source.model.krige(**vars(area), covariates=rasters, time=chosen, period=period, **wanted)
     if source.progress:
-        click.echo(_size(maps), err=True)
+        say(_size(maps))
     with source.writing():
         if write_whole:
-            click.echo(write_whole(maps, output, progress=source.progress))
+            announce(write_whole(maps, output, progress=source.progress))
             return
         layers = {"stations": source.model.stations} | ({} if polygons is None else {"mask": polygons})
         with atomic_files(output) as staging:
             stations = write_geopackage(layers, staging / _STATIONS)
             written = write_geotiffs(maps, staging, cog=cog, progress=source.progress)
-        click.echo("\n".join(str(output / path.name) for path in [*written, stations]))
+        announce(*(output / path.name for path in [*written, stations]))
 
 
 def _check_output(output: Path, cog: bool) -> Any:

@@ -10,14 +10,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import click
-from tqdm.auto import tqdm
 
+from xr_nscov.cli.events import show_warning
 from xr_nscov.messages import NscovWarning
 
 _SAME_NAME = (
     "value station x y sites date_order decimal encoding missing sheet duplicates where stamps flagged method mean "
     "transform crs seed autoregressive time period target resolution like bounds mask exceed folds label level "
-    "limits detection_limit outliers solver statistic weights categorical secondary"
+    "limits detection_limit outliers solver statistic weights categorical secondary region candidates criterion"
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME.split()}
 FLAGS |= {"covariates": "--covariate", "quantiles": "--quantile"}
@@ -35,6 +35,7 @@ _LITERAL = rf"{_TEXT}|\[[^\]]*\]|None|True|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _ARGUMENT = re.compile(rf"(?<!\w)(?:{_TEXT})|\w\([^)]*\)|(?<![\w.])(?P<name>\w+)=(?P<value>{_LITERAL})?")
 _RASTER_BY_NAME = re.compile(r"covariates=\{'([^']*)': \w+\}")
 _LIMITS = re.compile(r"\blimits=\(([^,()]+), ([^,()]+)\)")
+_FROM_A_TIME = re.compile(r"\btime=slice\('?([^',]+)'?, None\)")
 _USER_ERRORS = (ValueError, KeyError, OSError, ImportError, MemoryError)
 
 
@@ -63,6 +64,7 @@ def in_flags(message: str, flags: Mapping[str, str] = FLAGS) -> str:
     message = message.replace(". model.screening lists", ". --screening FILE.csv lists")
     message = re.sub(r"\. model\.secondary(\[.*\])? lists", ". --screening FILE.csv lists", message)
     message = message.replace("ns.PerCell", "--weights-per cell")
+    message = _FROM_A_TIME.sub(lambda match: f"--time {shlex.quote(match[1] + '/')}", message)
     message = _LIMITS.sub(lambda match: f"--limits {match[1]},{match[2]}".replace("None", ""), message)
     message = _RASTER_BY_NAME.sub(lambda match: f"--covariate {shlex.quote(match[1] + '=FILE')}", message)
     return " ".join(_ARGUMENT.sub(flag, message).splitlines())
@@ -94,7 +96,7 @@ def in_one_line(flags: Mapping[str, str] = FLAGS) -> Iterator[None]:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if (text := in_flags(str(message), flags)) not in shown:
             shown.append(text)
-            tqdm.write(f"Warning: {text}", file=sys.stderr)
+            show_warning(text)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", NscovWarning)

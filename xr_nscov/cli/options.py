@@ -1,6 +1,8 @@
 """The options that several commands share, and the sections of their help."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,6 +15,7 @@ Decorator: TypeAlias = Callable[[Any], Any]
 
 EXISTING = click.Path(exists=True, path_type=Path)
 
+_PROGRESS_VARIABLE = "NSCOV_PROGRESS"
 _STATISTICS = "mean, sum, max, min, highest:4, percentile:98 or count-above:50"
 _WITH_A_NUMBER = {"highest": (Highest, int), "percentile": (Percentile, float), "countabove": (CountAbove, float)}
 
@@ -82,6 +85,17 @@ def _fitting(*names: str, **settings: Any) -> Decorator:
     return click.option(*names, cls=_Option, section="Fitting (these refit a saved model)", **settings)
 
 
+def _points(name: str, **settings: Any) -> Decorator:
+    return click.option(f"--points-{name}", cls=_Option, section="A table of points (where ambiguous)", **settings)
+
+
+def asks_for_json(arguments: Sequence[str]) -> bool:
+    """Find --progress before the command line is parsed, so that its mistakes are told in JSON too."""
+    words = [word for argument in arguments for word in argument.split("=", 1)]
+    styles = [style for flag, style in pairwise(words) if flag == "--progress"]
+    return [os.environ.get(_PROGRESS_VARIABLE), *styles][-1] == "json"
+
+
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and no summary of the model.")
 
 
@@ -119,6 +133,12 @@ files = _together(
 )
 _shared = _together(
     click.option(
+        "--model",
+        type=click.Path(path_type=Path),
+        metavar="FILE.nc",
+        help="A saved model to apply to the station files, without a new fit.",
+    ),
+    click.option(
         "--screening",
         type=click.Path(path_type=Path),
         metavar="FILE.csv",
@@ -126,6 +146,13 @@ _shared = _together(
     ),
     click.option("--overwrite", is_flag=True, help="Replace an earlier output."),
     quiet,
+    click.option(
+        "--progress",
+        type=click.Choice(["bars", "json"]),
+        envvar=_PROGRESS_VARIABLE,
+        expose_value=False,
+        help="'json' writes progress, warnings, errors and outputs to standard error, an object a line.",
+    ),
     _reading_options(),
     _fitting(
         "--method",
@@ -182,15 +209,29 @@ _shared = _together(
     _fitting("--autoregressive", is_flag=True, default=None, help="Let maps use a gap's neighbouring times."),
     _fitting("--seed", type=click.IntRange(min=0), metavar="N", help="For random folds and draws; by default 0."),
 )
-source, source_and_polygons = (
+source, source_and_polygons, source_and_points = (
     _together(click.argument("paths", metavar=metavar, nargs=-1, required=True), _shared)
-    for metavar in ("SOURCE...", "SOURCE... POLYGONS")
+    for metavar in ("SOURCE...", "SOURCE... POLYGONS", "SOURCE... POINTS")
+)
+points = _together(
+    _points("x", metavar="NAME", help="The column of longitudes or eastings."),
+    _points("y", metavar="NAME", help="The column of latitudes or northings."),
+    _points("crs", metavar="CRS", help="The CRS of the coordinates, unless degrees."),
+    _points("decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    _points("encoding", metavar="NAME", help="Of text that is neither Unicode nor Windows-1252."),
+    _points("missing", metavar="MARK", multiple=True, help="A further mark for a missing value; repeatable."),
 )
 
 time = click.option(
     "--time", metavar="WHEN", help="A date, month or year (2020-07), or START/END inclusive; by default, every time."
 )
 layer = click.option("--layer", metavar="NAME", help="The polygons' layer, if their file has several.")
+target = click.option(
+    "--target",
+    type=click.Choice(["field", "measurement"]),
+    default="field",
+    help="'measurement' adds a new instrument's noise to the errors.",
+)
 
 results = _together(
     time,
@@ -203,6 +244,18 @@ results = _together(
     ),
     click.option("--exceed", type=float, multiple=True, help="Add the probability of a value above this; repeatable."),
 )
+
+
+def weights(purpose: str) -> Decorator:
+    """Return the options that name a raster of weights, and say what its values are."""
+    return _together(
+        click.option("--weights", type=click.Path(path_type=Path), metavar="RASTER", help=purpose),
+        click.option(
+            "--weights-per",
+            type=click.Choice(["cell", "km2", "ha", "m2"]),
+            help="What each value of --weights is for. By default, the area in the file's units, or else m2.",
+        ),
+    )
 
 
 def output(default: str, kind: str) -> Decorator:

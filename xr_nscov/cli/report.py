@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from xr_nscov.cli import options
+from xr_nscov.cli.events import announce
 from xr_nscov.cli.layers import optional_polygons
 from xr_nscov.cli.source import Source
 from xr_nscov.messages import listed
@@ -60,4 +61,4 @@ def report(
             progress=source.progress,
             fit_warnings=source.fit_warnings,
         )
-        click.echo(written)
+        announce(written)

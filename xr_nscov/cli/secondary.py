@@ -35,16 +35,25 @@ def named_files(given: Sequence[str]) -> dict[str, str]:
 
 
 def with_secondary_files(first: Network, files: Mapping[str, str], reading: Mapping[str, Any]) -> Network:
-    """Read the files with the ``--secondary-...`` flags, and attach them to the first network."""
+    """Read the files, and attach them to the first network."""
+    sources = read_secondary_files(files, [name for name, each in first.covariates.items() if each.ndim == 1], reading)
+    with in_one_line(SECONDARY_FLAGS):
+        return with_secondary(first, sources, {}) if sources else first
+
+
+def read_secondary_files(
+    files: Mapping[str, str], covariates: list[str], reading: Mapping[str, Any]
+) -> dict[str, xr.DataArray]:
+    """Read the files with the ``--secondary-...`` flags, and with those of the covariates that they have."""
     if reading and not files:
         flag = SECONDARY_FLAGS[next(iter(reading))]
         raise click.UsageError(f"{flag} describes the files of --secondary, and none was given.")
-    fixed, sources = [name for name, values in first.covariates.items() if values.ndim == 1], {}
+    sources = {}
     with in_one_line(SECONDARY_FLAGS):
         for name, file in files.items():
             with about_source(name):
-                sources[name] = _read(name, file, fixed, reading)
-        return with_secondary(first, sources, {}) if sources else first
+                sources[name] = _read(name, file, covariates, reading)
+    return sources
 
 
 def _read(name: str, file: str, covariates: list[str], reading: Mapping[str, Any]) -> xr.DataArray:

@@ -1,7 +1,7 @@
-"""What a command starts from: station files, or a saved model."""
+"""What a command starts from: station files, a saved model, or a saved model and new station files."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -15,10 +15,11 @@ import xarray as xr
 
 from xr_nscov.arrays import Floats
 from xr_nscov.atomic import atomic_path
+from xr_nscov.cli.events import announce, say, stage
 from xr_nscov.cli.layers import read_raster
-from xr_nscov.cli.messages import READING_FLAGS, in_one_line, warnings_so_far
+from xr_nscov.cli.messages import FLAGS, READING_FLAGS, in_one_line, warnings_so_far
 from xr_nscov.cli.outputs import check_apart, check_free, default_name, prepare_folder
-from xr_nscov.cli.secondary import named_files, with_secondary_files
+from xr_nscov.cli.secondary import named_files, read_secondary_files, with_secondary_files
 from xr_nscov.diagnostics.set_aside import all_set_aside, readings_set_aside
 from xr_nscov.export import write_csv
 from xr_nscov.fitted.fit import fit_network
@@ -60,6 +61,7 @@ class Source:
         self._covariates = dict(each.partition("=")[::2] for each in covariates)
         given = {name: value for name, value in given.items() if value not in (None, ())}
         self._screening_file: Path | None = given.pop("screening").expanduser() if "screening" in given else None
+        self._model_file: Path | None = given.pop("model").expanduser() if "model" in given else None
         self._categorical = given.pop("categorical", ())
         self._secondary = named_files(given.pop("secondary", ()))
         twins = {name.removeprefix("secondary_"): given.pop(name) for name in [*given] if name.startswith("secondary_")}
@@ -68,8 +70,25 @@ class Source:
         self._reading = {_READING_NAMES.get(name, name): value for name, value in given.items()}
         self._inputs = [*paths, *self._reading.get("sites", ()), *filter(None, self._covariates.values())]
         self._inputs += [*self._secondary.values(), *twins.get("sites", ())]
+        if self._model_file is not None:
+            self._check_model_file(self._model_file)
+            self._inputs.append(self._model_file)
         if self._screening_file is not None:
             self._check_screening_file(self._screening_file)
+
+    def _check_model_file(self, path: Path) -> None:
+        # The detection limit describes the new readings as much as the fit.
+        if flags := [FLAGS[name] for name in self._fitting if name != "detection_limit"]:
+            raise click.UsageError(
+                f"--model applies a model as it was fitted. Leave out {', '.join(flags)}, or leave out --model to fit "
+                "the station files."
+            )
+        if not path.exists():
+            raise FileNotFoundError(f"There is no model {str(path)!r}.")
+        if not is_model_file(path):
+            raise click.UsageError(f"--model takes a file that 'nscov fit' saved, and {str(path)!r} is not one.")
+        if models := [each for each in self._paths if is_model_file(each)]:
+            raise click.UsageError(f"--model goes beside station files, and {models[0]!r} is a saved model too.")
 
     def _check_screening_file(self, path: Path) -> None:
         if path.suffix.lower() != ".csv" or path.is_dir():
@@ -87,7 +106,7 @@ class Source:
         with atomic_path(self._screening_file) as temporary:
             write_csv(table, temporary)
             yield
-        click.echo(self._screening_file)
+        announce(self._screening_file)
 
     def output(self, given: Path | None, ending: str, *inputs: Path | None) -> Path:
         """Return where to write, unless that would destroy an input, or an earlier output unasked."""
@@ -107,15 +126,20 @@ class Source:
 
     @cached_property
     def _saved(self) -> FittedModel | None:
+        """The model that needs no fit, if there is one, with the readings that it is to use."""
+        if self._model_file is not None:
+            return self._with_readings(self._checked(read_model(self._model_file)))
         models = [path for path in self._paths if is_model_file(path)]
         if not models:
             return None
         if len(self._paths) > 1:
-            raise click.UsageError(f"{models[0]!r} is a saved model, so it must be the only source.")
+            raise click.UsageError(f"{models[0]!r} is a saved model, so it must be the only source, or follow --model.")
         if self._reading:
             flags = ", ".join(READING_FLAGS[name] for name in self._reading)
             raise click.UsageError(f"{models[0]!r} is a saved model, which holds its readings. Leave out {flags}.")
-        fitted = read_model(models[0])
+        return self._checked(read_model(models[0]))
+
+    def _checked(self, fitted: FittedModel) -> FittedModel:
         if quantities := [name for name in self._categorical if name not in fitted.frame.classes]:
             raise ValueError(f"The model has no classes of {listed(quantities)}. Fit again from the station files.")
         if unknown := [name for name in self._covariates if name not in fitted.frame.covariates]:
@@ -125,15 +149,32 @@ class Source:
             )
         return fitted
 
+    def _with_readings(self, fitted: FittedModel) -> FittedModel:
+        """Give a saved model the station files. Only new stations need the covariates that are fixed in time."""
+        frame, limit = fitted.frame, self._fitting.get("detection_limit", fitted.options.detection_limit)
+        data = self._read(frame.covariates, limit, optional=frame.fixed)
+        if self.progress:
+            say(as_lines(data.attrs) + "\n")
+        sources = read_secondary_files(self._secondary, list(frame.fixed), self._secondary_reading)
+        with stage("Conditioning", self.progress), in_one_line(READING_FLAGS):
+            model = Model(fitted).with_data(data, covariates=self._rasters, detection_limit=limit, secondary=sources)
+        return model._fitted
+
+    @property
+    def _refits(self) -> bool:
+        return bool(self._fitting or self._secondary) and self._model_file is None
+
     @cached_property
     def network(self) -> Network:
         """The readings, with any that a saved model set aside, and the secondary networks."""
+        if self._model_file is not None:
+            return self._first_network()
         return with_secondary_files(self._first_network(), self._secondary, self._secondary_reading)
 
     def _first_network(self) -> Network:
         limit = self._fitting.get("detection_limit")
         if self._saved is not None:
-            return usable_stations(_with_detection_limit(self._saved, limit)) if self._fitting else self._saved.readings
+            return usable_stations(_with_detection_limit(self._saved, limit)) if self._refits else self._saved.readings
         data, covariates = self.readings(), dict.fromkeys(self._covariates) | self._rasters
         with in_one_line(READING_FLAGS):
             network = as_readings(data, covariates=covariates, categorical=self._categorical, detection_limit=limit)
@@ -142,22 +183,24 @@ class Source:
     def tell_reading(self) -> None:
         """Say what was understood of the files, before the wait for a fit."""
         if self.progress and self._saved is None:
-            click.echo(as_lines(self.network.attrs) + "\n", err=True)
+            say(as_lines(self.network.attrs) + "\n")
         for name in self._secondary if self.progress else ():
             if account := as_lines(self.network.secondary[name].attrs):
-                click.echo(f"Secondary source {name!r}:\n{account}\n", err=True)
+                say(f"Secondary source {name!r}:\n{account}\n")
 
     def readings(self) -> xr.DataArray:
         """Read the station files."""
         if self._saved is not None:
             raise click.UsageError(f"{self._paths[0]!r} is a saved model, not a station file. See 'nscov report'.")
-        limit = self._fitting.get("detection_limit")
-        columns = [*self._covariates, limit] if isinstance(limit, str) else [*self._covariates]
-        with in_one_line(READING_FLAGS):
+        return self._read([*self._covariates], self._fitting.get("detection_limit"))
+
+    def _read(self, covariates: Sequence[str], limit: float | str | None, optional: Sequence[str] = ()) -> xr.DataArray:
+        columns = [*covariates, limit] if isinstance(limit, str) else [*covariates]
+        with stage("Reading", self.progress), in_one_line(READING_FLAGS):
             try:
                 return read_stations(self._paths, covariates=columns, **self._reading)
             except AbsentColumnsError as error:
-                error.names = [name for name in error.names if not self._covariates.get(name)]
+                error.names = [name for name in error.names if not self._covariates.get(name) and name not in optional]
                 if error.names:
                     raise
                 return error.readings
@@ -182,6 +225,8 @@ class Source:
     @cached_property
     def plane(self) -> Plane:
         """The plane of the model's maps, known before it is fitted."""
+        if self._saved is not None and not self._refits:
+            return self._saved.frame.plane
         return Frame.of(self.network, self.options.crs, self.options.flat).plane
 
     @property
@@ -192,11 +237,11 @@ class Source:
     @cached_property
     def model(self) -> Model:
         """The saved model, or a new fit."""
-        reused = None if self._fitting or self._secondary else self._saved
+        reused = None if self._refits else self._saved
         self.tell_reading()
         model = Model(reused or fit_network(self.network, self.options, self.progress))
         if self.progress:
-            click.echo(model, err=True)
+            say(model)
         return model
 
     @property
@@ -204,10 +249,14 @@ class Source:
         """What reading and fitting have warned of; a saved model keeps no record of that."""
         return list(warnings_so_far()) if self._saved is None else None
 
+    @property
+    def without_rasters(self) -> list[str]:
+        """The covariates of which no raster was given."""
+        return [name for name in self.network.covariates if not self._covariates.get(name)]
+
     def rasters(self, required: bool = False) -> dict[str, xr.DataArray] | None:
         """Open the covariates' rasters."""
-        absent = [name for name in self.network.covariates if not self._covariates.get(name)]
-        if required and absent:
+        if required and (absent := self.without_rasters):
             raise ValueError(f"A map needs a raster of {listed(absent)}. Pass --covariate {absent[0]}=FILE.")
         return self._rasters or None
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_nscov.cli import options
+from xr_nscov.cli.events import announce
 from xr_nscov.cli.source import Source
 from xr_nscov.diagnostics.cross_validation import (
     ValidationPlan,
@@ -52,6 +53,8 @@ def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str,
     SOURCE is station files or a saved model. Each fold is predicted by a model fitted without it. Readings that
     the rest of the network contradicts are listed, and left out of the scores.
     """
+    if shared["model"] is not None:
+        raise click.UsageError("Each fold is fitted anew, so --model has no part in validate. Leave it out.")
     source = Source(**shared)
     output = output and source.output_file(output, "", (".csv",))
     design, network, own = (
@@ -70,8 +73,9 @@ def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str,
 
     set_aside = _set_aside(screening) if own.screens else ["The readings were not screened; all are scored."]
     with source.writing(screening):
-        written = [str(write_csv(_by_station(results[name]), output))] if output else []
-        click.echo("\n".join([_table(results), "", *_findings(results, level), *set_aside, *written]))
+        written = [write_csv(_by_station(results[name]), output)] if output else []
+        click.echo("\n".join([_table(results), "", *_findings(results, level), *set_aside]))
+        announce(*written)
 
 
 def _table(results: dict[str, xr.Dataset]) -> str:

@@ -18,6 +18,7 @@ from dask.system import CPU_COUNT
 from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Floats
+from xr_nscov.messages import stage_bar
 
 BATCH_BYTES = 64 * 2**20
 GROUP_BYTES = 384 * 2**20
@@ -69,7 +70,7 @@ def block_edges(variable: xr.Variable) -> list[list[int]]:
 def progress_bar(variables: Iterable[xr.Variable], shown: bool) -> tqdm:
     """Make a bar that counts these variables' values."""
     total = sum(variable.size for variable in variables)
-    return tqdm(total=total, desc="Writing", unit=" cells", unit_scale=True, disable=not shown)
+    return stage_bar("Writing", total, shown, unit=" cells", unit_scale=True)
 
 
 def stream_blocks(variables: Mapping[Any, xr.Variable], bar: tqdm) -> Iterator[tuple[Block, Floats]]:

@@ -10,7 +10,6 @@ from functools import partial
 import dask
 import numpy as np
 from dask.system import CPU_COUNT
-from tqdm.auto import tqdm
 
 from xr_nscov.arrays import Booleans, Floats, Integers
 from xr_nscov.covariance.base import Sites, noise_at
@@ -26,7 +25,7 @@ from xr_nscov.fitted.spline_mean import with_spline_mean
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Likeness, Screening, as_interval, as_method
 from xr_nscov.geo.projection import WGS84
 from xr_nscov.kriging.distribution import Transform
-from xr_nscov.messages import counted, held_warnings, listed
+from xr_nscov.messages import counted, held_warnings, listed, stage_bar
 from xr_nscov.methods import SPARSE_METHODS, Extension
 from xr_nscov.performance import Workers, using
 from xr_nscov.solvers.missing import determines_drift, gap_patterns
@@ -118,7 +117,7 @@ def _fit_screened(
     method = _method_for(network, options, frame, record.stations)
     transforms, on_limits = _transforms_to_try(network, options, quiet)
     transforms = [each for each in transforms if like and each.power == like.power] or transforms
-    with tqdm(total=len(STAGES), desc="Fitting", unit="stage", disable=not progress) as bar:
+    with stage_bar("Fitting", len(STAGES), progress, unit="stage") as bar:
         run = partial(
             fit_process,
             method=method,

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from tqdm.auto import tqdm
-
 from xr_nscov.fitted.fit import dask_workers
+from xr_nscov.messages import stage_bar
 from xr_nscov.performance import spread_once
 
 Item = TypeVar("Item")
@@ -22,5 +21,5 @@ def map_items(
     at_once: int | None = None,
 ) -> list[Outcome]:
     """Return ``work(shared, item)`` for each item, with a progress bar if there is a title and more than one task."""
-    with tqdm(total=len(items), desc=title, disable=title is None or len(items) <= per_task) as bar:
+    with stage_bar(title, len(items), title is not None and len(items) > per_task) as bar:
         return spread_once(work, shared, items, bar.update, per_task, at_once)

@@ -1,0 +1,53 @@
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+
+import xr_nscov as ns
+
+
+@pytest.fixture
+def today(nscov, monkeypatch):
+    """One later day's readings, and no way to fit them."""
+    table = pd.read_csv("hills.csv").query("time == '2001-01-05'").assign(time="2001-03-01")
+    table.drop(columns="height").to_csv("today.csv", index=False)
+    monkeypatch.setattr("xr_nscov.cli.source.fit_network", None)
+    return table
+
+
+def test_new_readings_give_what_with_data_gives(nscov, today):
+    result = nscov("average today.csv halves.gpkg --model model.nc -o means.csv")
+    model = ns.load_model("model.nc").with_data(ns.read_stations("today.csv"))
+    expected, found = gpd.read_file("halves.gpkg").nscov.block_average(model), pd.read_csv("means.csv")
+    np.testing.assert_allclose(found[["prediction", "std_error"]], expected[["prediction", "std_error"]])
+    assert set(found["time"]) == {"2001-03-01"}
+    assert "today.csv" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "line", ["map --resolution 50000", "predict today.csv", "fill", "design --rank", "fit", "report --folds 0"]
+)
+def test_each_command_takes_it(nscov, today, line):
+    command, _, rest = line.partition(" ")
+    written = nscov(f"{command} today.csv {rest} --model model.nc --value level -q").stdout.splitlines()
+    assert written[0].startswith("today-")
+    assert all(Path(each).is_file() for each in written)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("map today.csv --model model.nc --method stationary --seed 0", "Leave out --method, --seed"),
+        ("map today.csv --model model.nc --covariate height=height.tif", "no covariate 'height'"),
+        ("map today.csv --model pm25.csv", "is not one"),
+        ("map today.csv --model absent.nc", "no model"),
+        ("map model.nc --model model.nc", "beside station files"),
+        ("map model.nc today.csv", "follow --model"),
+        ("validate today.csv --model model.nc", "no part in validate"),
+        ("fit today.csv --model model.nc -o model.nc --overwrite", "one of the inputs"),
+    ],
+)
+def test_mistakes_name_their_remedy(nscov, today, line, message):
+    assert message in nscov(line, succeeds=False).stderr

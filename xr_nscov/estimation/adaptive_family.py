@@ -256,8 +256,8 @@ class _TermMatrix:
         if sites.footprints is None:
             distance = cdist(term.coordinates, term.coordinates)
         else:
-            squared = sites.squared_radii(term.coordinates, sites.gauss_parts)
-            distance = np.sqrt(cdist(term.coordinates, term.coordinates, "sqeuclidean") + squared + squared[:, None])
+            radii = np.sqrt(sites.squared_radii(term.coordinates, sites.gauss_parts))
+            distance = cdist(*(np.hstack([term.coordinates, np.outer(radii, axis)]) for axis in np.eye(2)))
         correlation = matern(distance, term.smoothness)
         scale = np.outer(term.amplitude, term.amplitude)
         self._decay = matern_decay(distance, correlation, term.smoothness)

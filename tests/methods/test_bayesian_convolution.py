@@ -113,6 +113,51 @@ def test_a_known_field_of_sills_and_ranges_is_recovered():
         assert name == "nugget" or np.abs(errors.mean(axis=0)).max() < 0.3
 
 
+def test_the_central_parameters_have_the_scale_of_the_data_wherever_the_draws_mean_lies(chosen, mode):
+    density, sample = HierarchicalPosterior(chosen.likelihood, mode), chosen.family.sample
+    astray = density.start + 0.25 * (np.arange(len(density.start)) == 0)
+
+    def scale(parameters):
+        distances, counts = sample.field(chosen.family.estimate(parameters)).solver().squared_mahalanobis(sample.values)
+        return distances.sum() / counts.sum()
+
+    assert scale(density.parameters(astray)) < 0.9
+    assert scale(density.central(astray[None])) == pytest.approx(1, abs=1e-3)
+
+
+@short_chains
+@pytest.mark.slow
+def test_laplaces_approximation_is_close_to_the_exact_posterior_of_a_long_record(monkeypatch):
+    sample, options = known_field(30, 2000), replace(BRIEF, smoothness=1.0, draws=200, warmup=60)
+    monkeypatch.setattr(likelihood, "_TIMES_FOR_NUGGET_FACTORS", np.inf)
+    exact = options.estimate(sample, PILOT, np.random.default_rng(0))
+    monkeypatch.setattr(likelihood, "can_be_sampled", lambda _: False)
+    approximate = options.estimate(sample, PILOT, np.random.default_rng(0))
+    assert "likelihood" not in exact.notes
+    assert "Laplace" in approximate.notes["likelihood"]
+    for name in "sill", "range":
+        one, other = (np.log(each.posterior.traces[name].values.reshape(-1, 4)) for each in (exact, approximate))
+        assert np.all(np.abs(other.mean(axis=0) - one.mean(axis=0)) < 0.5 * one.std(axis=0))
+        np.testing.assert_allclose(other.std(axis=0), one.std(axis=0), rtol=0.3)
+
+
+@short_chains
+@pytest.mark.slow
+def test_skewed_cells_are_reproduced_by_their_own_means():
+    def field(xy):
+        places = xy.reshape(-1, 2)
+        return np.exp(synthetic.draw(synthetic.exponential(places, places), 1, np.random.default_rng(0))).reshape(
+            30, 30
+        )
+
+    cells = synthetic.raster(field, cells=30).coarsen(x=2, y=2).mean().rio.write_crs(synthetic.CRS)
+    model = cells.nscov.fit(BRIEF, support="cell", transform="log")
+    assert "Laplace" in repr(model)
+    assert "nugget" not in model.posterior["posterior"]
+    some = cells[1:3, 1:3]
+    np.testing.assert_allclose(model.krige(like=some, support="cell")["prediction"], some, rtol=0.1)
+
+
 def test_very_gappy_records_are_sampled_at_the_expected_scatter_with_a_note(penalised, chosen, mode, monkeypatch):
     monkeypatch.setattr(likelihood, "_GAP_WORK", 0)
     monkeypatch.setattr(likelihood, "_GAP_FACTORISATIONS", 0)

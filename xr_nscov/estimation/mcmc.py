@@ -242,8 +242,10 @@ class _ChainSegment(NamedTuple):
 def _run_leg(
     log_density: LogDensity, chain: int, states: list[_ChainState], whitening: Whitening, acceptance: float, length: int
 ) -> _ChainSegment:
-    # The state is copied so that a leg whose worker was lost can be run again.
-    return _NoUTurnSampler(log_density, whitening, acceptance).sample(deepcopy(states[chain]), length)
+    # A trajectory or a trial step may overflow, which mici takes for a divergence.
+    with np.errstate(over="ignore", invalid="ignore"):
+        # The state is copied so that a leg whose worker was lost can be run again.
+        return _NoUTurnSampler(log_density, whitening, acceptance).sample(deepcopy(states[chain]), length)
 
 
 class _NoUTurnSampler:
@@ -280,9 +282,7 @@ class _NoUTurnSampler:
         whites, gradients, records = [], [], []
         for _ in range(length):
             state.mom = self._system.sample_momentum(state, rng)
-            # A diverging trajectory may overflow; mici records it as a divergence.
-            with np.errstate(over="ignore", invalid="ignore"):
-                state, record = self._transition.sample(state, rng)
+            state, record = self._transition.sample(state, rng)
             if tuning is not None:
                 self._adapter.update(tuning, state, record, self._transition)
             whites.append(state.pos.copy())

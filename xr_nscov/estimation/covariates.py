@@ -39,8 +39,9 @@ from xr_nscov.solvers.ordering import multiscale_sample
 # Fits a record roughly, on the best of some transforms.
 FitPilot: TypeAlias = Callable[[StationArrays, list[Transform]], Fit]
 
-# The chance that any useless covariate leads. It is low, as a real effect that is missed here is still shrunk in.
-_FALSE_LEAD_RATE = 0.05
+# The chance that any useless covariate leads. It is very low, as that costs a small network several per cent, whereas
+# a real effect that is missed here is still shrunk in.
+_FALSE_LEAD_RATE = 0.005
 # Each leader has at least so many stations to itself, and there are no more than keep maps and the covariance quick.
 _STATIONS_FOR_A_LEADER, _MOST_LEADERS = 5, 6
 # A column with less than this share of its variance left by the drift is the same quantity again.

@@ -108,11 +108,12 @@ class JointFit:
     @cached_property
     @single_threaded()
     def worth(self) -> Worth:
-        """What the other networks add to the first, with the coregionalisation refitted without each fold."""
-        first, folds = self._first, [fold[fold < len(self._first.anomalies.stations)] for fold in self._folds]
-        anomalies = replace(first.anomalies, values=self._fits[0].field.values[:, : len(first.anomalies.stations)])
-        pairs = zip((anomalies, *first.mean_fields), self._known_noises, strict=True)
-        alone = [_held_out([(field, fold) for fold in folds], known) for field, known in pairs]
+        """What the other networks' readings add at held-out sites, under the same refitted coregionalisations.
+
+        The first network's own fit has seen those sites, and would be no fair rival.
+        """
+        first, others = self._first, np.flatnonzero(self._fits[0].field.stations.variables)
+        alone = self._errors_without([np.union1d(fold, others) for fold in self._folds])
         before, after = (np.nansum(gaussian_crps(*_total(first, each)), axis=0) for each in (alone, self._held_out))
         changes = before - after
         total = max(float(before.sum()), 1e-300)
@@ -172,12 +173,19 @@ class JointFit:
         return Cokriging(replace(self._first, anomalies=anomalies, scale_prior=prior), exponents)
 
     @cached_property
-    def _held_out(self) -> list[HeldOut]:
+    def _refitted(self) -> list[list[LatentField]]:
+        """Each field, as it is fitted without each fold."""
         scales = [self._scaled.process.anomalies.scales, *(fit.field.scales for fit in self._fits[1:])]
-        return [
-            _held_out([(replace(fit.without(fold), scales=own), fold) for fold in self._folds], known)
-            for fit, own, known in zip(self._fits, scales, self._known_noises, strict=True)
-        ]
+        pairs = zip(self._fits, scales, strict=True)
+        return [[replace(fit.without(fold), scales=own) for fold in self._folds] for fit, own in pairs]
+
+    @cached_property
+    def _held_out(self) -> list[HeldOut]:
+        return self._errors_without(self._folds)
+
+    def _errors_without(self, folds: Sequence[Integers]) -> list[HeldOut]:
+        pairs = zip(self._refitted, self._known_noises, strict=True)
+        return [_held_out(list(zip(fields, folds, strict=True)), known) for fields, known in pairs]
 
     @property
     def _known_noises(self) -> list[Floats]:

@@ -239,6 +239,16 @@ def variance_inflation(
     return (refitted.standardised / seen) ** 2 if refitted.standardised > seen > 0 else 1.0
 
 
+def final_prediction_error(values: float, parameters: float) -> float:
+    """Return Akaike's factor by which a fit of so many parameters to so many values understates new errors' variance.
+
+    >>> final_prediction_error(45, 5), final_prediction_error(4, 5)
+    (1.25, 3.0)
+    """
+    values = max(values, 2 * parameters, 1)
+    return (values + parameters) / (values - parameters)
+
+
 def ridge_regression(functions: Floats, target: Floats, weights: Floats, ridges: Floats) -> tuple[float, Floats]:
     """Return the intercept and the coefficients of (station, function) values, by weighted ridge regression.
 

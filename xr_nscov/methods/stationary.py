@@ -3,13 +3,17 @@
 It is `AdaptiveFamily` with nothing that varies over the map: two nested Matérn structures, a constant and a nugget.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from xr_nscov.estimation.adaptive_family import AdaptiveFamily, fit_stationary
 from xr_nscov.estimation.inputs import CovarianceEstimate, Replicates
+from xr_nscov.estimation.selection import final_prediction_error
+
+# About how many parameters a small sample determines: a sill, a range, a nugget and two of anisotropy.
+_EFFECTIVE_PARAMETERS = 5
 
 
 @dataclass(frozen=True)
@@ -32,4 +36,6 @@ class Stationary:
     def estimate(self, sample: Replicates, pilot: CovarianceEstimate, rng: np.random.Generator) -> CovarianceEstimate:
         """Carry the pilot's fit on to the maximum of the likelihood."""
         family = AdaptiveFamily.of(sample)
-        return family.estimate(fit_stationary(family, pilot.parameters).checked())
+        estimate = family.estimate(fit_stationary(family, pilot.parameters).checked())
+        values = int(np.maximum(np.isfinite(sample.values).sum(axis=1) - sample.drift_terms, 0).sum())
+        return replace(estimate, variance_inflation=final_prediction_error(values, _EFFECTIVE_PARAMETERS))

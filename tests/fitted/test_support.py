@@ -88,6 +88,56 @@ def test_a_biased_grid_helps_the_stations(truth, coarse):
     assert np.std((together["prediction"] - held.values) / together["std_error"]) == pytest.approx(1, abs=0.2)
 
 
+def beside_biased_cells(seed, times, slope=0, count=30):
+    """Return stations, cells that are 3 + 0.4 × the truth, and other places with the truth there."""
+    rng, steps = np.random.default_rng(seed), (np.arange(24) + 0.5) / 24
+    fine = synthetic.ORIGIN + synthetic.SIDE * np.stack(np.meshgrid(steps, steps[::-1]), -1).reshape(-1, 2)
+    xy = np.vstack([fine, synthetic.places(count + 60, seed)])
+    covariance = synthetic.matern(synthetic.cdist(xy, xy) / 70_000, 1.0) + 1e-8 * np.eye(len(xy))
+    height, own = np.sin(xy[:, 0] / 50_000) * np.cos(xy[:, 1] / 40_000), slice(576, -60)
+    field = 10 + slope * height + 0.7 * synthetic.draw(covariance, 1, rng)
+    field = field + synthetic.draw(covariance, times, rng) + rng.standard_normal((times, 1))
+    stations = synthetic.series(field[:, own] + 0.1 * rng.standard_normal((times, count)), xy[own], height=height[own])
+    heights, *means = np.vstack([height, field])[:, :576].reshape(-1, 6, 4, 6, 4).mean(axis=(2, 4))
+    cells = synthetic.raster(lambda xy: xy[..., 0], 6, 0).expand_dims(time=stations.time)
+    cells = cells.copy(data=3 + 0.4 * np.array(means)).assign_coords(height=(("y", "x"), heights))
+    places = synthetic.points(xy[-60:], height=height[-60:])
+    return stations.squeeze(drop=True), cells.squeeze(drop=True), places, field[:, -60:].squeeze()
+
+
+def coverage(model, places, truth):
+    low, high = model.predict(places, quantiles=[0.05, 0.95])["quantiles"].values
+    return np.mean((low < truth) & (truth < high))
+
+
+def test_cells_beside_stations_have_a_gain_of_their_own():
+    stations, cells, places, field = beside_biased_cells(0, times=12, count=15)
+    model = stations.nscov.fit("stationary", areas=cells)
+    assert model.parameters["area_gain"] == pytest.approx(0.4, rel=0.2)
+    assert coverage(model, places, field) > 0.8
+    with pytest.raises(ValueError, match="pass the areas as secondary="):
+        stations.nscov.fit("convolution", areas=cells)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("times", [1, 12])
+def test_a_gain_that_covariates_do_not_share_is_warned_of_and_the_remedy_covers(times):
+    stations, cells, places, field = beside_biased_cells(1, times, slope=3)
+    with pytest.warns(ns.NscovWarning, match="Pass the areas as secondary="):
+        stations.nscov.fit("stationary", areas=cells, covariates="height")
+    model = stations.nscov.fit("stationary", secondary={"areas": cells}, covariates="height")
+    assert coverage(model, places, field) > 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::xr_nscov.NscovWarning")
+@pytest.mark.parametrize(("times", "seeds"), [(1, 10), (20, 3)])
+def test_intervals_cover_beside_biased_cells(times, seeds):
+    worlds = [beside_biased_cells(seed, times) for seed in range(seeds)]
+    covered = [coverage(stations.nscov.fit("stationary", areas=cells), *rest) for stations, cells, *rest in worlds]
+    assert 0.85 < np.mean(covered) < 0.95
+
+
 def test_a_long_table_of_polygons_fits_as_the_raster_does(coarse):
     boxes = cell_boxes(coarse)
     table = gpd.GeoDataFrame(

@@ -18,6 +18,7 @@ from xr_nscov.estimation.pipeline import STAGES, fit_process, fit_roughly, with_
 from xr_nscov.estimation.selection import candidate_transforms, floor_pile
 from xr_nscov.fitted.cluster import DaskCluster
 from xr_nscov.fitted.limits import censored_at_limits, note_on_negatives, note_on_pile, without_noise_beyond
+from xr_nscov.fitted.parameters import area_gain
 from xr_nscov.fitted.roles import fit_with_roles, warn_of_fixed_gaps
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.secondary import after_appeal, cokriged, warn_of_sources
@@ -25,8 +26,8 @@ from xr_nscov.fitted.spline_mean import with_spline_mean
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Likeness, Screening, as_interval, as_method
 from xr_nscov.geo.projection import WGS84
 from xr_nscov.kriging.distribution import Transform
-from xr_nscov.messages import counted, held_warnings, listed, stage_bar
-from xr_nscov.methods import SPARSE_METHODS, Extension
+from xr_nscov.messages import counted, held_warnings, listed, warn, stage_bar
+from xr_nscov.methods import SPARSE_METHODS, Adaptive, Extension, Stationary
 from xr_nscov.performance import Workers, using
 from xr_nscov.solvers.missing import determines_drift, gap_patterns
 from xr_nscov.stations import Network, check_dense_size, check_fittable
@@ -38,6 +39,9 @@ FEWEST_READINGS_FOR_MEANS = 8
 MOST_STATIONS_FOR_DENSE = 2_000
 # Each pattern of gaps has a sparse factor, at 300 bytes a reading, and a fit holds two sets: 12 GB at this count.
 MOST_READINGS_FOR_VECCHIA = 20_000_000
+
+# Areas beside stations share their slopes on covariates, which is near enough right within this factor of their gain.
+_GREATEST_GAIN = 1.15
 
 _SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
 
@@ -70,7 +74,10 @@ def fit_network(network: Network, options: FitOptions, progress: bool = False, q
     screening = screened(network.take(canonical_order(network)), options)
     if not network.secondary:
         _warn_of_readings(screening, options, quiet)
-        return _fit_screened(screening, options, progress, quiet)
+        fitted = _fit_screened(screening, options, progress, quiet)
+        if fitted.frame.mixed_support and fitted.frame.covariates and not quiet:
+            _warn_of_gain(area_gain(fitted))
+        return fitted
 
     def fit_source(source: Network, own: FitOptions, like: Likeness) -> FittedModel:
         return _fit_screened(screened(source.take(canonical_order(source)), own), own, progress, True, like)
@@ -92,6 +99,15 @@ def _warn_of_readings(screening: Screening, options: FitOptions, quiet: bool) ->
         warn_of_outlying_times(screening.kept())
     if screening.readings.gappy and not quiet:
         warn_of_fixed_gaps(screening.readings)
+
+
+def _warn_of_gain(gain: float) -> None:
+    if not 1 / _GREATEST_GAIN < gain < _GREATEST_GAIN:
+        warn(
+            f"The areas swing {gain:.2g} times as far as the stations, but the covariates are taken to act on both "
+            "alike, so the maps may be biased and their errors too small. Pass the areas as secondary={'areas': ...}, "
+            "which gives them slopes of their own."
+        )
 
 
 def _fit_screened(
@@ -293,6 +309,11 @@ def _check_options(network: Network, options: FitOptions, station_means: bool) -
                 f"The covariate {name!r} is the same at every station, so it cannot be told from the mean at each "
                 "time. Remove it from covariates=."
             )
+    if len(set(network.areal)) > 1 and not isinstance(as_method(options.method), Adaptive | Stationary):
+        raise ValueError(
+            f"method={options.method!r} cannot give areas an offset and a gain beside stations. Use 'adaptive', or "
+            "pass the areas as secondary={'areas': ...}."
+        )
     if network.areal.any() and not isinstance(as_method(options.method), SPARSE_METHODS):
         raise ValueError(f"method={options.method!r} fits stations only. For areas, use 'adaptive' or 'convolution'.")
     if _areas_with_others(network) and options.transform in ("sqrt", "log"):

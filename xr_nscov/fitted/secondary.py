@@ -28,8 +28,8 @@ from xr_nscov.stations.secondary import about_source
 FitLike: TypeAlias = Callable[[Network, FitOptions, Likeness], FittedModel]
 
 # A source is used if it lowers the held-out CRPS by this share and by its standard error,
-_LEAST_GAIN = 0.005
-# or by so much that no source without information has been seen to.
+_LEAST_GAIN = 0.01
+# or by this share, which is twice what unrelated networks reach by chance.
 _CLEAR_GAIN = 0.03
 # More areas than this are each small beside the region, and stand at their centres, which costs a ninth as much.
 _MOST_AREAS = 1000

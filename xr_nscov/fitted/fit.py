@@ -26,7 +26,7 @@ from xr_nscov.fitted.spline_mean import with_spline_mean
 from xr_nscov.fitted.state import FitOptions, FittedModel, Frame, Likeness, Screening, as_interval, as_method
 from xr_nscov.geo.projection import WGS84
 from xr_nscov.kriging.distribution import Transform
-from xr_nscov.messages import counted, held_warnings, listed, warn, stage_bar
+from xr_nscov.messages import counted, held_warnings, listed, stage_bar, warn
 from xr_nscov.methods import SPARSE_METHODS, Adaptive, Extension, Stationary
 from xr_nscov.performance import Workers, using
 from xr_nscov.solvers.missing import determines_drift, gap_patterns

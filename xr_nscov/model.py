@@ -43,7 +43,7 @@ from xr_nscov.predict.realisations import simulate_raster
 from xr_nscov.predict.results import Request, check_realisations
 from xr_nscov.predict.statistics import check_statistic
 from xr_nscov.report import write_report
-from xr_nscov.stations import as_readings
+from xr_nscov.stations import Network, as_readings
 from xr_nscov.stations.secondary import with_secondary
 from xr_nscov.storage.model_file import read_model, write_model
 
@@ -480,16 +480,17 @@ class Model:
         y: str | None = None,
         duplicates: Duplicates = "mean",
     ) -> "Model":
-        """Condition the model on other readings from some or all of its stations, without refitting.
+        """Condition the model on other readings, from its own stations or new ones, without refitting.
 
         Parameters
         ----------
         data
             Readings in any form that ``fit`` takes. They replace the model's record, and are matched to its
-            stations by id.
+            stations by id. A new station's mean is kriged from the others', and learnt from its readings as far as
+            they go.
         covariates
             Rasters of the covariates that vary in time, at the new times. They are sampled where the data have no
-            value, and kept for the maps.
+            value, and kept for the maps. New stations need the fixed covariates too, in the data or as rasters.
         detection_limit
             A number or a name, as in ``fit``; by default, the one that the fit was given.
         support
@@ -516,8 +517,13 @@ class Model:
         if detection_limit is None:
             detection_limit = self._fitted.options.detection_limit
         layout = among(locals(), (*LAYOUT, "detection_limit"))
-        network = as_readings(data, **as_fitted(self._fitted, self._fitted.frame.varying, covariates), **layout)
-        return Model(with_network(self._fitted, with_secondary(network, secondary or {}, layout)))
+        frame = self._fitted.frame
+
+        def read(names: tuple[str, ...]) -> Network:
+            return as_readings(data, **as_fitted(self._fitted, names, covariates), **layout)
+
+        network = with_secondary(read(frame.varying), secondary or {}, layout)
+        return Model(with_network(self._fitted, network, lambda: read(frame.covariates)))
 
     @documented(STATION_DATA)
     def check_monitors(

@@ -27,7 +27,15 @@ def test_new_readings_give_what_with_data_gives(nscov, today):
 
 
 @pytest.mark.parametrize(
-    "line", ["map --resolution 50000", "predict today.csv", "fill", "design --rank", "fit", "report --folds 0"]
+    "line",
+    [
+        "map --resolution 50000",
+        "predict today.csv",
+        "fill",
+        "design --rank",
+        "fit",
+        pytest.param("report --folds 0", marks=pytest.mark.slow),
+    ],
 )
 def test_each_command_takes_it(nscov, today, line):
     command, _, rest = line.partition(" ")
@@ -51,3 +59,16 @@ def test_each_command_takes_it(nscov, today, line):
 )
 def test_mistakes_name_their_remedy(nscov, today, line, message):
     assert message in nscov(line, succeeds=False).stderr
+
+
+@pytest.mark.slow
+def test_a_new_station_takes_its_covariate_from_the_file_or_the_raster(nscov):
+    table = pd.read_csv("hills.csv")
+    table[table["station"] != "S005"].to_csv("before.csv", index=False)
+    nscov("fit before.csv --covariate height --method stationary")
+    assert "needs 'height' there" in nscov("fill pm25.csv --model before-model.nc", succeeds=False).stderr
+    assert "1 station that the fit did not have" in nscov("fill hills.csv --model before-model.nc --value level").stderr
+    nscov("fill pm25.csv --model before-model.nc --covariate height=height.tif")
+    np.testing.assert_allclose(
+        *(pd.read_csv(f"{each}-filled.csv")["prediction"] for each in ("hills", "pm25")), atol=1e-4
+    )

@@ -34,11 +34,6 @@ def test_new_dates_are_mapped_with_honest_errors():
 @pytest.mark.parametrize(
     ("kind", "change", "message"),
     [
-        (
-            "none",
-            lambda data: data.assign_coords(station=["new", *data.station.values[1:]]),
-            "unknown to the model: 'new'",
-        ),
         ("none", lambda data: data.assign_coords(x=data.x + 5000), "another place"),
         ("none", lambda data: data.assign_attrs(units="ppm"), "'ppb'.*'ppm'"),
         ("log", lambda data: data.drop_attrs(deep=False), "negative"),

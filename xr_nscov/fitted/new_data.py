@@ -1,5 +1,6 @@
-"""Giving a fitted model other readings from its stations, without a new fit."""
+"""Giving a fitted model other readings, without a new fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,46 +8,60 @@ import pandas as pd
 
 from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.inputs import evenly_spread
-from xr_nscov.estimation.pipeline import condition
+from xr_nscov.estimation.new_stations import condition_with_levels, with_means_of
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.fit import check_non_negative, within_limits
 from xr_nscov.fitted.limits import censored_for_logarithm, check_within_learnt_limits
+from xr_nscov.fitted.new_stations import SAME_PLACE, admitting, with_error_of_newcomers
 from xr_nscov.fitted.roles import check_covariates_of
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.secondary import after_appeal, joined_again, with_new_sources
 from xr_nscov.fitted.spline_mean import within_span
-from xr_nscov.fitted.state import FittedModel, Screening, as_interval
+from xr_nscov.fitted.state import FittedModel, Screening, Secondary, as_interval
 from xr_nscov.fitted.times import are_dates
 from xr_nscov.kriging.spline_basis import SplineBasis
 from xr_nscov.messages import counted, held_warnings, listed
 from xr_nscov.stations import Network, working_stations
 from xr_nscov.stations.classes import in_classes
 
-# A station further than this from where it was, in metres, is another station.
-_SAME_PLACE = 100.0
 # New readings are screened beside this many of the fit's times, which give each pair's offset to a tenth of its spread.
 _HISTORY_TIMES = 150
 
 
-def with_network(fitted: FittedModel, new: Network) -> FittedModel:
-    """Return the model with its readings replaced, and those of its secondary sources."""
+def with_network(fitted: FittedModel, new: Network, with_fixed_covariates: Callable[[], Network]) -> FittedModel:
+    """Return the model with its readings replaced, and those of its secondary sources.
+
+    ``new`` has the covariates that vary in time. The function gives it with the others too, which new stations need.
+    """
+    new = _usable(fitted, new)
+    fitted = admitting(fitted, new, with_fixed_covariates)
     screening = _screened(fitted, new)
     if fitted.secondary is None and not new.secondary:
         warn_of_screening(screening)
-        return _conditioned(fitted, screening)
+        return with_error_of_newcomers(_conditioned(fitted, screening))
     secondary = with_new_sources(fitted, new, _source_conditioned)
-    result = joined_again(fitted, _conditioned(fitted.alone, screening), secondary)
+    result = _cokriged(fitted, screening, secondary)
     if (amended := after_appeal(result)) is not None:
         with held_warnings():
-            screening, result = amended, joined_again(fitted, _conditioned(fitted.alone, amended), secondary)
+            screening, result = amended, _cokriged(fitted, amended, secondary)
     warn_of_screening(screening)
-    return result
+    return with_error_of_newcomers(result)
+
+
+def _cokriged(fitted: FittedModel, screening: Screening, secondary: Secondary) -> FittedModel:
+    first = _conditioned(fitted.alone, screening)
+    joint = with_means_of(fitted.process, first.process, fitted.new_positions)
+    return joined_again(replace(fitted, process=joint), first, secondary)
+
+
+def _usable(fitted: FittedModel, new: Network) -> Network:
+    _check_labels(fitted, new)
+    check_covariates_of(new, fitted.frame)
+    return working_stations(in_classes(new, fitted.frame.classes))
 
 
 def _screened(fitted: FittedModel, new: Network) -> Screening:
-    _check_labels(fitted, new)
-    check_covariates_of(new, fitted.frame)
-    readings = _at_known_stations(fitted, working_stations(in_classes(new, fitted.frame.classes)))
+    readings = _at_known_stations(fitted, new)
     in_fit = readings.stations.get_indexer(fitted.network.stations)
     reasons = np.where(np.isfinite(readings.values), Reason.LEFT_OUT_OF_FIT, Reason.KEPT).astype(np.int8)
     reasons[:, in_fit] = screened(readings.take(in_fit), fitted.options, _history(fitted)).reasons
@@ -56,7 +71,7 @@ def _screened(fitted: FittedModel, new: Network) -> Screening:
 def _source_conditioned(source: FittedModel, new: Network) -> FittedModel:
     """Condition a secondary network on its new readings, of which there may be none."""
     if np.isfinite(new.values).any():
-        screening = _screened(source, new)
+        screening = _screened(source, _usable(source, new))
         warn_of_screening(screening, "model.secondary lists them")
         return _conditioned(source, screening)
     process, gaps = source.process, np.full((len(new.values), len(source.network.stations)), np.nan)
@@ -82,7 +97,7 @@ def _conditioned(fitted: FittedModel, screening: Screening) -> FittedModel:
         fitted = replace(fitted, frame=replace(fitted.frame, effects=effects.given(network, fitted.positions)))
     record, basis = fitted.frame.record(network), fitted.process.seasons
     record = within_span(record, network.times, basis) if isinstance(basis, SplineBasis) else record
-    process = condition(fitted.process, record, fitted.seed)
+    process = condition_with_levels(fitted.process, record, fitted.seed, fitted.new_positions)
     # The screening also remembers the stations that the fit left out.
     needed = reasons.any() or len(in_fit) < len(readings.stations)
     return replace(fitted, process=process, network=network, screening=screening if needed else None, history=history)
@@ -129,13 +144,11 @@ def _positions(fitted: FittedModel, new: Network) -> Integers:
     old, surface = fitted.readings, fitted.frame.surface
     positions = pd.Index(old.stations.astype(str)).get_indexer(new.stations.astype(str))
     shifts = surface.project(new.x, new.y, new.crs) - surface.project(old.x, old.y, old.crs)[positions]
-    moved = ~(np.linalg.norm(shifts, axis=1) <= _SAME_PLACE)
-    for strangers, problem in ((positions < 0, "unknown to the model"), (moved, "in another place than when fitted")):
-        if strangers.any():
-            raise ValueError(
-                f"The data have {counted(int(strangers.sum()), 'station')} {problem}: "
-                f"{listed(new.stations[strangers])}. Leave those out, or fit again with them."
-            )
+    if (moved := ~(np.linalg.norm(shifts, axis=1) <= SAME_PLACE)).any():
+        raise ValueError(
+            f"The data have {counted(int(moved.sum()), 'station')} in another place than when fitted: "
+            f"{listed(new.stations[moved])}. Check the coordinates, or give a station that has moved a new id."
+        )
     return positions
 
 

@@ -304,6 +304,8 @@ class FittedModel:
         Once the network holds other readings than the fit's: some (time, station) rows of those, to screen by.
     secondary
         With any source in use, ``process`` is the joint one, and has further stations after the network's.
+    newcomers
+        How many of the network's last stations came with other readings than the fit's.
     """
 
     process: Process
@@ -316,6 +318,12 @@ class FittedModel:
     screening: Screening | None = None
     history: Floats | None = None
     secondary: Secondary | None = None
+    newcomers: int = 0
+
+    @property
+    def new_positions(self) -> Integers:
+        """Where the `newcomers` are among the network's stations, and among the process's."""
+        return np.arange(len(self.network.stations) - self.newcomers, len(self.network.stations))
 
     @property
     def alone(self) -> "FittedModel":

@@ -17,7 +17,7 @@ from xr_nscov.geo.projection import Sphere
 from xr_nscov.kriging.ar1 import Shares
 from xr_nscov.kriging.process import Process
 from xr_nscov.kriging.spline_basis import SplineBasis
-from xr_nscov.messages import counted
+from xr_nscov.messages import counted, listed
 from xr_nscov.stations import Network
 
 AUTOMATIC = " [automatic]"
@@ -56,6 +56,9 @@ def describe(fitted: FittedModel) -> dict[str, str]:
             "nothing set aside" if found is None else f"set aside {describe_screening(found)}"
         ) + AUTOMATIC
     lines |= _censoring(fitted)
+    if fitted.newcomers:
+        ids = fitted.network.stations[fitted.new_positions]
+        lines["new"] = f"{counted(len(ids), 'station')} that the fit did not have: {listed(ids)}"
     if isinstance(fitted.frame.surface, Sphere):
         lines["distances"] = "chords on the sphere, as no flat map suits the stations" + AUTOMATIC
     return lines | {

@@ -28,6 +28,10 @@ def fill_gaps(fitted: FittedModel) -> xr.Dataset:
         mean += expected_gaps(process, selection.rows, frame.record(fitted.network).targets)
     kept = fitted.network.with_non_detects_at_limits().values
     moments[..., in_fit] = fill_readings(process, kept, mean, fitted.seed)
+    if process.mean_fields:
+        # A new station's level is no better known than the mean of its readings.
+        new = in_fit[fitted.new_positions]
+        moments[1][:, new] *= np.sqrt(1 + 1 / sound[:, new].sum(axis=0).clip(1))
     if len(left_out := np.setdiff1d(np.arange(len(places)), in_fit)):
         # Nothing is known of a station that the screening set aside whole, and so it counts as a new instrument.
         moments[..., left_out] = Predictor(process, selection.rows).at_points(targets.take(left_out), measurement=True)

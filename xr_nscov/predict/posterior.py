@@ -23,7 +23,7 @@ def posterior_tree(fitted: FittedModel) -> xr.DataTree:
         dataset = xr.Dataset(
             {name: (("chain", "draw", *each.dims), each.values.copy()) for name, each in traces.items()}
         )
-        labels = {"station": fitted.network.stations.to_numpy()}
+        labels = {"station": fitted.network.stations.delete(fitted.new_positions).to_numpy()}
         return dataset.assign_coords(
             {dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
         )

@@ -78,7 +78,7 @@ def _to_format_3(model: Node) -> None:
     comparison = re.search(r"\((leave-one-out CRPS .*)\)", notes["transform"])
     kept = [[topic, note] for topic, note in notes.items() if topic not in _DERIVED_SINCE_3]
     model["fields"]["notes"] = {"mapping": kept + ([["transform", comparison[1]]] if comparison else [])}
-    model["fields"] |= {"screening": None, "history": None, "secondary": None}
+    model["fields"] |= {"screening": None, "history": None, "secondary": None, "newcomers": 0}
     for node in _objects(model):
         node["fields"] |= _ADDED_IN_3.get(node["kind"], {})
         if node["kind"] == "persistence":

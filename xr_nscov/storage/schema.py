@@ -55,7 +55,9 @@ def _kind(build: type, fields: str = "") -> Kind:
 
 KINDS: dict[str, Kind] = {
     # The model, with its labels.
-    "model": _kind(FittedModel, "process network frame notes seed options options_known screening history secondary"),
+    "model": _kind(
+        FittedModel, "process network frame notes seed options options_known screening history secondary newcomers"
+    ),
     "options": _kind(
         FitOptions, "method covariance mean transform crs seed autoregressive limits detection_limit outliers solver"
     ),

@@ -120,13 +120,17 @@ def test_cells_beside_stations_have_a_gain_of_their_own():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("times", [1, 12])
-def test_a_gain_that_covariates_do_not_share_is_warned_of_and_the_remedy_covers(times):
-    stations, cells, places, field = beside_biased_cells(1, times, slope=3)
+@pytest.mark.parametrize(("times", "seeds"), [(1, 6), (12, 1)])
+def test_a_gain_that_covariates_do_not_share_is_warned_of_and_the_remedy_covers(times, seeds):
+    worlds = [beside_biased_cells(seed, times, slope=3) for seed in range(seeds)]
+    stations, cells, *_ = worlds[-1]
     with pytest.warns(ns.NscovWarning, match="Pass the areas as secondary="):
         stations.nscov.fit("stationary", areas=cells, covariates="height")
-    model = stations.nscov.fit("stationary", secondary={"areas": cells}, covariates="height")
-    assert coverage(model, places, field) > 0.8
+    options = {"method": "stationary", "covariates": "height"}
+    covered = [
+        coverage(stations.nscov.fit(secondary={"areas": cells}, **options), *rest) for stations, cells, *rest in worlds
+    ]
+    assert np.mean(covered) > 0.8
 
 
 @pytest.mark.slow

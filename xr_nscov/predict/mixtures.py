@@ -9,16 +9,10 @@ from xr_nscov.arrays import Floats
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.kriging.mixture import Mixture
 from xr_nscov.kriging.predictor import Predictor
-from xr_nscov.kriging.process import Process
 from xr_nscov.predict.results import Array, RangeCheck, Request, attributes, stacked_dataset
 
 # Every draw's predictions are held at once, so places are taken in groups of so many times and places: some 200 MB.
 MIXED_VALUES = 2**19
-
-
-def is_mixed(process: Process, request: Request) -> bool:
-    """Tell whether a request needs the mixture. Statistics that take random draws mix as they are drawn."""
-    return process.posterior is not None and request.needs_distribution and not request.is_drawn
 
 
 def mixed(predictor: Predictor, request: Request, latent: Callable[[Predictor], Floats]) -> Floats:

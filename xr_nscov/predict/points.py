@@ -21,7 +21,7 @@ from xr_nscov.kriging.simulation import in_groups
 from xr_nscov.messages import counted, listed, warn
 from xr_nscov.predict.covariates import Covariates, feature_covariates, sample_covariates
 from xr_nscov.predict.lagged_covariance import at_lag
-from xr_nscov.predict.mixtures import MIXED_VALUES, is_mixed, mixed, mixture_dataset
+from xr_nscov.predict.mixtures import MIXED_VALUES, mixed, mixture_dataset
 from xr_nscov.predict.results import RangeCheck, Request, empty_result, result_dataset, simulation_dataset
 from xr_nscov.predict.statistics import predictor_for, statistic_dataset, summaries
 
@@ -43,7 +43,7 @@ def predict_points(
     if not request.is_mean:
         results = summaries(predictor, _at_points(predictor, targets, request), request, RangeCheck.of(fitted))
         result = statistic_dataset(fitted, request, _DIMS, results)
-    elif is_mixed(fitted.process, request):
+    elif request.is_mixed(fitted.process):
         result = mixture_dataset(fitted, request, _DIMS, _at_points(predictor, targets, request))
     else:
         moments = latent = predictor.at_points(targets, request.measurement, latent=request.needs_distribution)
@@ -56,7 +56,7 @@ def predict_points(
 def _at_points(predictor: Predictor, targets: Targets, request: Request) -> Floats:
     """Return the predictor's own (quantity, time, point) results, followed by any that are mixed over draws."""
     predicted = predictor.at_points(targets, request.measurement)
-    if not is_mixed(predictor.process, request):
+    if not request.is_mixed(predictor.process):
         return predicted
     results, size = np.empty((request.quantities, *predicted.shape[1:])), max(MIXED_VALUES // predictor.rows, 1)
     results[:2] = predicted

@@ -26,7 +26,7 @@ from xr_nscov.kriging.simulation import in_groups
 from xr_nscov.kriging.statistics import CountAbove
 from xr_nscov.predict.covariates import Covariates
 from xr_nscov.predict.discretisation import Block, discretise_polygons
-from xr_nscov.predict.mixtures import is_mixed, mixed, mixture_dataset
+from xr_nscov.predict.mixtures import mixed, mixture_dataset
 from xr_nscov.predict.parallel import map_items
 from xr_nscov.predict.points import empty_realisations, label_features
 from xr_nscov.predict.results import RangeCheck, Request, result_dataset, simulation_dataset
@@ -60,7 +60,7 @@ def average_polygons(
     for block in blocks:
         area[block.position], weight[block.position] = block.area, block.weight
     runs = _krige_blocks(fitted, blocks, len(polygons), selection, request, progress)
-    if request.is_mean and is_mixed(fitted.process, request):
+    if request.is_mean and request.is_mixed(fitted.process):
         result = mixture_dataset(fitted, request, _DIMS, np.concatenate([each for _, each in runs], axis=1))
     elif request.is_mean:
         moments = np.concatenate([predicted for _, predicted in runs], axis=1)
@@ -108,7 +108,7 @@ def _krige_blocks(
     for run in selection.runs(min(_TIMES_AT_ONCE, max(_VALUES_AT_ONCE // values_in_a_row, 1))):
         predictor = predictor_for(request, fitted.seed)(fitted.process, *selection.prediction_times(run))
         jobs = [[(block.during(run), block.weights) for block in batch] for batch in batches]
-        quantities = request.quantities if is_mixed(fitted.process, request) else predictor.quantities
+        quantities = request.quantities if request.is_mixed(fitted.process) else predictor.quantities
         predicted = np.full((quantities, predictor.rows, count), np.nan)
         done = map_items(
             partial(_average, request=request), predictor, jobs, per_task, "Averaging" if progress else None
@@ -135,7 +135,7 @@ def _average(predictor: Predictor, areas: Blocks, request: Request) -> Floats:
     nodes, weights = zip(*areas, strict=True)
     blocks, distribution = (Targets.joined(nodes), block_diag(*weights)), predictor.process.distribution
     predicted = predictor.over_blocks(*blocks)
-    if not is_mixed(predictor.process, request):
+    if not request.is_mixed(predictor.process):
         return predicted
     tails = mixed(predictor, request, lambda member: np.array(distribution.match(*member.over_blocks(*blocks))))
     return np.vstack([predicted, tails])

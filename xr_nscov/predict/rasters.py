@@ -31,7 +31,7 @@ from xr_nscov.messages import check_choice
 from xr_nscov.predict.cells import CellMeans
 from xr_nscov.predict.covariates import Covariates, at_stations, covariate_rasters
 from xr_nscov.predict.dask_graph import DIMS, Chunk, Chunks, MapPlan, Prepared
-from xr_nscov.predict.mixtures import MIXED_VALUES, is_mixed, mixed, mixture_dataset
+from xr_nscov.predict.mixtures import MIXED_VALUES, mixed, mixture_dataset
 from xr_nscov.predict.results import RangeCheck, Request, result_dataset
 from xr_nscov.predict.statistics import predictor_for, statistic_dataset, summaries
 from xr_nscov.solvers.protocol import MAP_TOLERANCE
@@ -98,7 +98,7 @@ def krige_raster(
     check_choice("support", support, ("point", "cell"))
     if support == "cell" and request.measurement:
         raise ValueError("An instrument reads at a point, not over a cell. Leave out target= or support=.")
-    if is_mixed(fitted.process, request) and layout.chunks is None:
+    if request.is_mixed(fitted.process) and layout.chunks is None:
         layout = replace(layout, chunks=_chunks_for_mixing(len(selection)))
     whole = layout.plan(
         fitted, Predictor if request.is_mean else predictor_for(request, fitted.seed), covariates, selection
@@ -113,7 +113,7 @@ def krige_raster(
             return statistic_dataset(fitted, request, DIMS, results, "place" if cells is None else "area")
         work = partial(_krige_chunk, measurement=request.measurement, cells=cells, check=check)
         moments = latent = plan.quantities("krige", partial(work, latent=False), 2)
-        if is_mixed(fitted.process, request):
+        if request.is_mixed(fitted.process):
             tails = plan.quantities("mix", partial(_mixed_chunk, request=request, cells=cells), request.quantities - 2)
             return mixture_dataset(fitted, request, DIMS, [*moments, *tails])
         if request.needs_distribution and not fitted.process.distribution.is_linear:
@@ -153,7 +153,7 @@ def _statistic_chunk(chunk: Chunk[Predictor], request: Request, cells: CellMeans
     rows, columns = np.argwhere(chunk.wanted).T * 1.0
     if not request.is_drawn:
         predicted = _chunk_moments(chunk, request.measurement, cells, latent=False)[..., chunk.wanted]
-        if is_mixed(chunk.model.process, request):
+        if request.is_mixed(chunk.model.process):
             predicted = np.vstack([predicted, _mixed_chunk(chunk, request, cells)[..., chunk.wanted]])
     elif cells is None:
         predicted = chunk.model.at_points(chunk.targets(rows, columns), request.measurement)

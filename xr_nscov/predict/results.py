@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from xr_nscov.arrays import Floats
 from xr_nscov.fitted.state import FittedModel
+from xr_nscov.kriging.process import Process
 from xr_nscov.kriging.statistics import Statistic
 from xr_nscov.messages import check_choice, check_whole_number, listed, warn
 
@@ -75,6 +76,10 @@ class Request:
     def needs_distribution(self) -> bool:
         """Whether there are quantiles or exceedances to report."""
         return bool(len(self.levels) or len(self.thresholds))
+
+    def is_mixed(self, process: Process) -> bool:
+        """Tell whether those come from a posterior's mixture. Statistics that take random draws mix as they go."""
+        return process.posterior is not None and self.needs_distribution and not self.is_drawn
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,11 @@
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+SCRIPTS := Scripts
+else
 PYTHON ?= python3
-BIN := .venv/bin
+SCRIPTS := bin
+endif
+BIN := .venv/$(SCRIPTS)
 PYTEST := -m pytest --numprocesses 2 --dist loadfile
 
 .PHONY: demo test test-slow test-oldest lint benchmark
@@ -16,7 +22,7 @@ test-slow: .venv/installed-test
 
 # Old libraries use what their newer dependencies deprecate, which is no fault here. TESTS=tests/export runs only some.
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/python $(PYTEST) -m "not slow" -W ignore::DeprecationWarning -W ignore::PendingDeprecationWarning $(TESTS)
+	.venv-oldest/$(SCRIPTS)/python $(PYTEST) -m "not slow" -W ignore::DeprecationWarning -W ignore::PendingDeprecationWarning $(TESTS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -27,14 +33,14 @@ lint: .venv/installed-lint
 benchmark: .venv/installed-benchmark
 	$(BIN)/python benchmarks/run.py
 
-$(BIN)/python:
+.venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/installed-%: pyproject.toml | $(BIN)/python
+.venv/installed-%: pyproject.toml | .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
@@ -42,5 +48,5 @@ $(BIN)/python:
 .venv-oldest/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
 	grep -oE '"[][a-z0-9_-]+>=[0-9.]+"' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-oldest/constraints.txt
-	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[test]"
+	.venv-oldest/$(SCRIPTS)/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[test]"
 	touch $@

@@ -102,7 +102,7 @@ def test_rasters_polygons_and_realisations_agree_with_points(networks, joint):
     )
 
     draws, result = joint.simulate(targets[:20], time=day, realisations=100), joint.predict(targets[:20], time=day)
-    scores = (draws - result["prediction"]) / result["std_error"]
+    scores = ((draws["simulation"] - result["prediction"]) / result["std_error"]).values
     assert abs(scores.mean()) < 0.1
     assert scores.std() == pytest.approx(1, abs=0.1)
 
@@ -315,7 +315,9 @@ def test_every_method_cokriges(networks, method, tmp_path):
     model.save(tmp_path / "model.nc")
     draws = ns.load_model(tmp_path / "model.nc").simulate(targets, realisations=8)
     result = model.predict(targets)
-    assert ((draws - result["prediction"]) / result["std_error"]).std() == pytest.approx(1, abs=0.25)
+    assert ((draws["simulation"] - result["prediction"]) / result["std_error"]).values.std() == pytest.approx(
+        1, abs=0.25
+    )
 
 
 @pytest.mark.slow

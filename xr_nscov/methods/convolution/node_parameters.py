@@ -13,7 +13,7 @@ smoothness, so the two can be fitted apart.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -32,6 +32,9 @@ from xr_nscov.covariance.matern_table import (
 from xr_nscov.covariance.regularisation import Pieces, RegularisedSum
 from xr_nscov.estimation.inputs import LEAST_NUGGET, CovarianceEstimate, Parameters, Replicates
 from xr_nscov.estimation.reml import ChainRule, Prior
+
+# Takes a gradient by the matrix to those by each term's log sill, range and smoothness, and by the anisotropy.
+_TermsChainRule: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 
 FIELDS = ("sill", "range", "smoothness", "nugget")
 VARIATIONS = tuple(f"{name}_variation" for name in FIELDS)
@@ -173,6 +176,7 @@ class ConvolutionFamily:
         """Return the covariance between some stations' measurements, and its chain rule."""
         geometry, terms = self._geometry(stations), self._terms(parameters)
         shear, common = parameters["anisotropy"], np.exp(parameters["common"])
+        by_fields: _TermsChainRule
         if isinstance(geometry.pairs, Pieces):
             fields = self._regularised(parameters)
             matrix, by_fields = (
@@ -241,10 +245,8 @@ class ConvolutionFamily:
         return self._geometries[key]
 
 
-def _between_points(
-    weights: Floats, products: Floats, terms: _Terms, metric: Floats
-) -> tuple[Floats, Callable[[Floats], tuple[Floats, Floats]]]:
-    """Return the terms' covariance between points, and a chain rule like that of `RegularisedSum`."""
+def _between_points(weights: Floats, products: Floats, terms: _Terms, metric: Floats) -> tuple[Floats, _TermsChainRule]:
+    """Return the terms' covariance between points, and its chain rule."""
     squared = np.maximum(metric[[0, 0, 1], [0, 1, 1]] @ products, 1e-300)
     log_distance = log_distances(squared).reshape(weights.shape[1], -1)
     amplitudes, (curve, curve_slope) = np.sqrt(terms.sills)[:, None] * weights, curves(terms.smoothness)

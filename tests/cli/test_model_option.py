@@ -72,3 +72,17 @@ def test_a_new_station_takes_its_covariate_from_the_file_or_the_raster(nscov):
     np.testing.assert_allclose(
         *(pd.read_csv(f"{each}-filled.csv")["prediction"] for each in ("hills", "pm25")), atol=1e-4
     )
+
+
+@pytest.mark.slow
+def test_a_secondary_source_is_read_anew_and_not_refitted(nscov, monkeypatch):
+    table = pd.read_csv("pm25.csv")
+    table.assign(level=2 * table["level"] + np.random.default_rng(0).normal(0, 0.1, len(table))).to_csv("cheap.csv")
+    table[table["station"] < "S008"].to_csv("few.csv", index=False)
+    sensors = "--secondary cheap.csv --secondary-value level"
+    assert "cheap, cokriged" in nscov(f"fit few.csv --method stationary {sensors}").stderr
+    monkeypatch.setattr("xr_nscov.cli.source.fit_network", None)
+    nscov("average few-model.nc halves.gpkg -o fitted.csv")
+    nscov(f"average few.csv halves.gpkg --model few-model.nc {sensors} -o again.csv")
+    np.testing.assert_allclose(*(pd.read_csv(f"{each}.csv")["prediction"] for each in ("fitted", "again")), atol=1e-3)
+    assert "--secondary" in nscov("average few.csv halves.gpkg --model few-model.nc").stderr

@@ -267,6 +267,16 @@ def test_a_network_of_none_but_new_stations(case):
     assert 0.6 < np.sqrt(np.mean((error / deviation) ** 2)) < 1.35
 
 
+def test_a_time_at_which_only_a_new_station_reads(case):
+    _, data, near, _ = case
+    model = data[:20, :OLD].nscov.fit(covariance=ns.Matern(sill=1, range=120_000, nugget=0.02))
+    lonely = data[20:24].where((data.time != data.time[20]) | (data.station == "S040"))
+    result = model.with_data(lonely).predict(near)
+    assert np.isfinite(result["std_error"]).all()
+    # That time's own mean takes the reading, so it says nothing of the station's level.
+    xr.testing.assert_allclose(result.isel(time=[1, 2, 3]), model.with_data(lonely[1:]).predict(near), atol=0.1)
+
+
 def test_likely_slips_are_pointed_out(case):
     model, data, _, _ = case
     with pytest.warns(ns.NscovWarning, match=r"'7'.*as new, though in the place of the model's 'S007'"):

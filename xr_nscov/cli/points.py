@@ -49,7 +49,7 @@ class PointsFile:
         if not self.is_table:
             return self._layer()
         with in_one_line({name: f"--points-{name}" for name in _OPTIONS} | {"sheet": self.layer_flag}):
-            given = self.given | {"crs": as_crs(self.given.get("crs"))}
+            given: dict[str, Any] = self.given | {"crs": as_crs(self.given.get("crs"))}
             return read_table_of_points(self.path, Request(**given, covariates=tuple(covariates), sheet=self.layer))
 
     def _layer(self) -> gpd.GeoDataFrame:

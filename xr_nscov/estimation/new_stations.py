@@ -154,8 +154,8 @@ def with_error_of_levels(process: Process, new: Integers, censored: Booleans) ->
     # In a station's gaps its anomalies have no weight, so nothing cancels.
     prior = design**2 @ _prior_variances(process, new)
     of_means = np.where(observed.all(axis=0), uncancelled, 1) * left.sum(axis=0) / prior.sum(axis=0)
-    variances = np.where(observed, plain.leave_one_out[1][:, new], 0)
-    of_anomalies = uncancelled * np.sum(left * observed, axis=0) / np.maximum(variances.sum(axis=0), 1e-300)
+    variances = _unexplained(plain, new)
+    of_anomalies = uncancelled * np.sum(left, axis=0, where=variances > 0) / np.maximum(variances.sum(axis=0), 1e-300)
 
     noisier, posterior = _noisier(plain, new, of_anomalies), process.posterior
     if posterior is not None:
@@ -174,12 +174,17 @@ def _noisier(field: LatentField, new: Integers, share: Floats) -> LatentField:
 
     If ``K w = z``, then ``(K + D) w = z + D w``: those values give the noisier system the same dual weights.
     """
-    observed, share = np.isfinite(field.values[:, new]), np.minimum(share, _MOST_LEFT)
-    variances = np.where(observed, field.leave_one_out[1][:, new] / field.scales[:, None], 0)
+    variances, share = _unexplained(field, new) / field.scales[:, None], np.minimum(share, _MOST_LEFT)
     added = np.zeros(len(field.noise))
-    added[new] = variances.sum(axis=0) / observed.sum(axis=0).clip(1) * share / (1 - share)
+    added[new] = variances.sum(axis=0) / np.count_nonzero(variances, axis=0).clip(1) * share / (1 - share)
     weights = np.nan_to_num(field.solver().apply_precision(field.values))
     return replace(field, noise=field.noise + added, values=field.values + added * weights)
+
+
+def _unexplained(field: LatentField, new: Integers) -> Floats:
+    """Return the (row, new station) leave-one-out variances; zero in gaps, and where a drift takes the one reading."""
+    variances = field.leave_one_out[1][:, new]
+    return np.where(np.isfinite(field.values[:, new] + variances), variances, 0)
 
 
 def _prior_variances(process: Process, new: Integers) -> Floats:
@@ -189,8 +194,11 @@ def _prior_variances(process: Process, new: Integers) -> Floats:
 
 def _level_covariances(process: Process, new: Integers, counted: Booleans) -> Floats:
     """Return each new station's (function, function) ``P``, from its ``counted`` times and the others' means."""
-    design, variances = process.seasons(process.phases), replace(process.anomalies, gap_smoother=None).leave_one_out[1]
-    weights = np.where(counted, 1 / variances[:, new], 0) / _persistence(process, new)
+    design, variances = (
+        process.seasons(process.phases),
+        _unexplained(replace(process.anomalies, gap_smoother=None), new),
+    )
+    weights = counted / np.where(variances > 0, variances, np.inf) / _persistence(process, new)
     of_readings = np.einsum("ts,ti,tj->sij", weights, design, design, optimize=True)
     return np.linalg.inv(of_readings + np.eye(design.shape[1]) / _prior_variances(process, new).T[:, None])
 

@@ -175,7 +175,9 @@ def _beside(old: Network, newcomers: Network) -> Network:
 def _outlines(newcomers: Network, old: Network) -> tuple[str, ...]:
     """Return the new stations' outlines in the old ones' CRS."""
     shapes = shapely.from_wkb([each or None for each in newcomers.outlines or [""] * len(newcomers.stations)])
-    shapes = shapely.transform(shapes, lambda xy: np.column_stack(transform(*xy.T, newcomers.crs, old.crs)))
+    shapes = shapely.transform(
+        shapes, lambda xy: np.column_stack(transform(xy[:, 0], xy[:, 1], newcomers.crs, old.crs))
+    )
     return tuple(each or "" for each in shapely.to_wkb(shapes, hex=True))
 
 

@@ -78,7 +78,7 @@ def draw_posterior_dispersions(fitted: FittedModel, station: Any, ax: Axes | Non
     ax.set_xticks(places, map(str, ids[chosen[1:]]), rotation=90, fontsize="small", parse_math=False)
     ax.set_ylim(bottom=0)
     ax.legend(loc="upper left", frameon=False)
-    title = f"Dispersions with station {station}: quartiles and 95% limits"
+    title = f"Dispersions with station {station!s}: quartiles and 95% limits"
     canvas.label(ax, "station, from the nearest", "dispersion of the anomalies", title)
     return ax
 

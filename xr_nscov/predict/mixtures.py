@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import xarray as xr
 
-from xr_nscov.arrays import Floats
+from xr_nscov.arrays import Floats, Integers
 from xr_nscov.fitted.state import FittedModel
 from xr_nscov.kriging.mixture import Mixture
 from xr_nscov.kriging.predictor import Predictor
@@ -22,7 +22,7 @@ def mixed(predictor: Predictor, request: Request, latent: Callable[[Predictor], 
     are those of the sum.
     """
     mixture = Mixture.of(predictor.process.distribution, [latent(member) for member in predictor.members])
-    counts = np.ones(predictor.rows)
+    counts: Integers = np.ones(predictor.rows, dtype=int)
     if request.statistic == "sum" and predictor.periods is not None:
         counts = np.unique(predictor.periods, return_counts=True)[1]
     results = np.empty((request.quantities - 2, *mixture.means.shape[1:]))

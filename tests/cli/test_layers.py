@@ -39,15 +39,12 @@ def test_a_netcdf_raster_in_kilometres_with_a_valid_range(nscov, height):
     np.testing.assert_array_equal(maps["prediction"].isnull(), height > 0.8)
 
 
-def test_classes_in_a_file_are_pointed_to_indicators(nscov):
+def test_words_in_a_file_are_classes(nscov):
     table = pd.read_csv("hills.csv")
-    table.assign(kind=np.where(table["height"] > 0.5, "Berg", "Tal"), berg=1 * (table["height"] > 0.5)).to_csv(
-        "kinds.csv", index=False
-    )
-    assert "0 or 1 for each class" in nscov("fit kinds.csv --value level --covariate kind", succeeds=False).stderr
-    assert "× berg" in " ".join(
-        nscov("fit kinds.csv --value level --covariate berg --method stationary").stderr.split()
-    )
+    high = table["height"] > 0.5
+    table.assign(kind=np.where(high, "Berg", "Tal"), level=table["level"] + 5 * high).to_csv("kinds.csv", index=False)
+    said = nscov("fit kinds.csv --value level --covariate kind --method stationary").stderr
+    assert "kind in the drift" in " ".join(said.split())
 
 
 @pytest.mark.parametrize("name", ["halves.gpkg", "shapes/halves.shp", "shapes", "shapes.zip"])

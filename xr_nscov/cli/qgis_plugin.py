@@ -59,7 +59,7 @@ def qgis_plugin(context: click.Context, output: Path, overwrite: bool) -> None:
 
 
 def _own_path() -> str | None:
-    """Return where this command is. QGIS's PATH seldom has it: a desktop starts QGIS outside any virtual environment."""
+    """Return where this command is. QGIS starts outside any virtual environment, so its PATH seldom has it."""
     called = Path(sys.argv[0]).absolute()
     return shutil.which("nscov", path=os.pathsep.join([str(called.parent), sysconfig.get_path("scripts")]))
 

@@ -8,6 +8,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import geopandas as gpd
+import pandas as pd
 import pytest
 
 import xr_nscov as ns
@@ -50,3 +52,11 @@ def test_only_a_zip_is_written_and_none_is_replaced_unasked(nscov):
     assert "--overwrite" in nscov("qgis-plugin -o mine.zip", succeeds=False).stderr
     nscov("qgis-plugin -o mine.zip --overwrite")
     assert zipfile.is_zipfile("mine.zip")
+
+
+def test_validation_puts_each_stations_scores_at_its_place(nscov):
+    for name in ("scores.csv", "scores.gpkg"):
+        nscov(f"validate model.nc --folds 2 -o {name}")
+    scores = gpd.read_file("scores.gpkg").set_index("station")
+    assert list(scores["rmse"]) == pytest.approx(list(pd.read_csv("scores.csv")["rmse"]))
+    assert scores.geom_equals(ns.load_model("model.nc").stations.geometry.loc[scores.index]).all()

@@ -26,11 +26,13 @@ pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(not Path("/usr/lib/python3/dist-packages/qgis/core").is_dir(), reason="needs python3-qgis"),
 ]
-needs_qgis_process = pytest.mark.skipif(not Path("/usr/bin/qgis_process").exists(), reason="needs Debian's qgis")
+# The script of Debian 12 that starts it adds a flag which it does not know.
+QGIS_PROCESS = Path("/usr/bin/qgis_process.bin")
+needs_qgis_process = pytest.mark.skipif(not QGIS_PROCESS.exists(), reason="needs Debian's qgis")
 
 AWKWARD = 'José\'s "maps" $HOME; é'
 # Names that a shell would run, or a parser take for flags.
-VALUE, STATION, TIME = "--o3 $(touch gotcha)", "-site; 'id'", "día"
+VALUE, STATION, TIME = "--o3 $(touch gotcha)", "-site & 'id'", "día"
 FIELDS = {"VALUE_FIELD": VALUE, "STATION_FIELD": STATION, "TIME_FIELD": TIME}
 DAY = "1987-06-18"
 # QGIS runs with these, and the command would not.
@@ -127,7 +129,7 @@ def folder(tmp_path_factory):
 def in_qgis(folder, runs):
     request = folder / "request.json"
     request.write_text(json.dumps({"zip": folder / "plugin.zip", "runs": runs}, default=str))
-    line = ["/usr/bin/python3", Path(__file__).with_name("in_qgis.py"), request]
+    line = ["/usr/bin/python3", Path(__file__).with_name("qgis_driver.py"), request]
     done = subprocess.run(line, env=environment(folder), cwd=folder, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
     return json.loads((folder / "report.json").read_text())
@@ -361,7 +363,7 @@ def qgis_process(folder, tmp_path):
     def start(*arguments, path=os.defpath):
         settings = {"env": environment(tmp_path) | {"PATH": path}, "cwd": folder, "text": True}
         return subprocess.Popen(
-            ["/usr/bin/qgis_process", *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **settings
+            [QGIS_PROCESS, *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **settings
         )
 
     start("plugins", "enable", "nscov").communicate(timeout=300)

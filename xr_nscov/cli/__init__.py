@@ -16,6 +16,7 @@ from xr_nscov.cli.map import map_
 from xr_nscov.cli.messages import escape_unprintable, in_one_line, without_usage
 from xr_nscov.cli.options import asks_for_json
 from xr_nscov.cli.predict import predict
+from xr_nscov.cli.qgis_plugin import qgis_plugin
 from xr_nscov.cli.report import report
 from xr_nscov.cli.validate import validate
 
@@ -45,7 +46,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[map_, average, predict, fill, report, validate, design, fit, inspect, demo],
+    commands=[map_, average, predict, fill, report, validate, design, fit, inspect, qgis_plugin, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     epilog="Start with 'nscov map readings.csv', or with 'nscov demo' if you have no file at hand.",
 )

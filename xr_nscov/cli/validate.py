@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import geopandas as gpd
 import pandas as pd
 import xarray as xr
 
@@ -20,11 +21,12 @@ from xr_nscov.diagnostics.cross_validation import (
 )
 from xr_nscov.diagnostics.monitors import ALL_READINGS, SCORES, scored_readings
 from xr_nscov.diagnostics.set_aside import MEANINGS, counts_set_aside
-from xr_nscov.export import write_csv
+from xr_nscov.export import write_csv, write_geopackage
 from xr_nscov.fitted.state import Screening, as_method
+from xr_nscov.fitted.station_table import station_shapes
 from xr_nscov.messages import counted
 from xr_nscov.methods import METHODS
-from xr_nscov.stations import usable_stations
+from xr_nscov.stations import Network, usable_stations
 
 # More rows of what was set aside would push the scores off the screen.
 _MOST_ROWS = 15
@@ -33,7 +35,7 @@ _MOST_SUSPECTS = 40
 
 
 @click.command(cls=options.Command, epilog="Example: nscov validate pm25.csv --against stationary -o stations.csv")
-@click.option("-o", "--output", type=click.Path(path_type=Path), help="A .csv file for each station's scores.")
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="A .csv or .gpkg file for each station's scores.")
 @click.option(
     "--against",
     type=click.Choice([method.name for method in METHODS]),
@@ -56,7 +58,7 @@ def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str,
     if shared["model"] is not None:
         raise click.UsageError("Each fold is fitted anew, so --model has no part in validate. Leave it out.")
     source = Source(**shared)
-    output = output and source.output_file(output, "", (".csv",))
+    output = output and source.output_file(output, "", (".csv", ".gpkg"))
     design, network, own = (
         ValidationPlan(folds, by, level, source.progress),
         usable_stations(source.network),
@@ -73,7 +75,7 @@ def validate(output: Path | None, against: tuple[str, ...], folds: int, by: str,
 
     set_aside = _set_aside(screening) if own.screens else ["The readings were not screened; all are scored."]
     with source.writing(screening):
-        written = [write_csv(_by_station(results[name]), output)] if output else []
+        written = [_write(_by_station(results[name]), network, output)] if output else []
         click.echo("\n".join([_table(results), "", *_findings(results, level), *set_aside]))
         announce(*written)
 
@@ -116,6 +118,13 @@ def _set_aside(screening: Screening) -> list[str]:
     if rest := counts["set_aside"][_MOST_ROWS:].sum():
         lines.append(f"  and {rest:,} more, which --screening FILE.csv lists")
     return lines + [f"{reason.capitalize()}: {MEANINGS[reason]}." for reason in counts["reason"].unique()]
+
+
+def _write(scores: pd.DataFrame, network: Network, path: Path) -> Path:
+    if path.suffix.lower() == ".csv":
+        return write_csv(scores, path)
+    shapes = gpd.GeoSeries(station_shapes(network), network.stations, network.crs)
+    return write_geopackage({"scores": gpd.GeoDataFrame(scores, geometry=shapes.loc[scores.index].array)}, path)
 
 
 def _by_station(result: xr.Dataset) -> pd.DataFrame:

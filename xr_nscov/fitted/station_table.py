@@ -21,7 +21,7 @@ def station_table(fitted: FittedModel) -> gpd.GeoDataFrame:
     mean = np.nansum(network.values, axis=0) / np.where(readings > 0, readings, np.nan)
     table = gpd.GeoDataFrame(
         {"readings": readings, "first": first, "last": last, "mean": mean},
-        geometry=_shapes(network),
+        geometry=station_shapes(network),
         crs=network.crs,
     ).set_axis(network.stations.rename("station"))
     columns = {name: network.covariates[name] for name in fitted.frame.fixed}
@@ -36,7 +36,8 @@ def _first_and_last(times: pd.Index | None, observed: Booleans) -> list[pd.Serie
     return [labels.iloc[rows].reset_index(drop=True).where(observed.any(axis=0)) for rows in ends]
 
 
-def _shapes(network: Network) -> np.ndarray:
+def station_shapes(network: Network) -> np.ndarray:
+    """Return each station's point, or its outline if it is an area."""
     shapes = np.asarray(shapely.points(network.x, network.y))
     if network.outlines is not None:
         shapes[network.areal] = shapely.from_wkb(np.array(network.outlines, dtype=object)[network.areal])

@@ -135,7 +135,10 @@ class Features(Text):
         return QgsProcessingParameterFeatureSource(self.name, self.label, [self.geometry], optional=not self.required)
 
     def values(self, job: Job) -> list[str]:
-        return [job.exported(job.layer("Source", self.name))] if job.has(self.name) else []
+        if not job.has(self.name):
+            return []
+        selected = getattr(job.parameters[self.name], "selectedFeaturesOnly", False)
+        return [job.exported(job.layer("Source", self.name), selected)]
 
 
 class Sources(Text):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    QgsFeatureRequest,
     QgsFeatureSource,
     QgsProcessingAlgorithm,
     QgsProcessingContext,
@@ -71,7 +72,7 @@ class Job:
             )
         return self.file(layer.source())
 
-    def exported(self, features: QgsFeatureSource) -> str:
+    def exported(self, features: QgsFeatureSource, selected: bool = False) -> str:
         """Write features to a GeoPackage as QGIS sees them: with their selection, filter, joins, edits and CRS."""
         name, fields = features.sourceName(), features.fields()
         if not features.sourceCrs().isValid():
@@ -83,12 +84,16 @@ class Job:
         options.driverName, options.layerName, options.fileEncoding = "GPKG", "features", "UTF-8"
         # A field named fid or geom stays an ordinary one.
         options.layerOptions = ["FID=nscov_key", "GEOMETRY_NAME=nscov_shape", "SPATIAL_INDEX=NO"]
+        # A selection comes in an order that changes from run to run, and random folds would change with it.
+        request = QgsFeatureRequest()
+        if selected:
+            request.addOrderBy("$id")
         writer = QgsVectorFileWriter.create(
             str(path), fields, features.wkbType(), features.sourceCrs(), self.context.transformContext(), options
         )
         try:
             count = 0
-            for feature in features.getFeatures():
+            for feature in features.getFeatures(request):
                 check_cancelled(self.feedback)
                 if writer.hasError() != QgsVectorFileWriter.WriterError.NoError or not writer.addFeature(feature):
                     raise QgsProcessingException(f"Cannot copy the layer '{name}': {writer.errorMessage()}")

@@ -1,6 +1,7 @@
-"""Install the plugin, run algorithms as QGIS's dialog does, and report. Run as: in_qgis.py request.json."""
+"""Install the plugin, run algorithms as QGIS's dialog does, and report. Run as: qgis_driver.py request.json."""
 
 import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -36,10 +37,9 @@ class Feedback(core.QgsProcessingFeedback):
 
 def install(archive, plugins):
     from processing.core.Processing import Processing
-    from pyplugin_installer.unzip import unzip
 
     Processing.initialize()
-    unzip(archive, str(plugins))
+    shutil.unpack_archive(archive, plugins)
     sys.path.insert(0, str(plugins))
     qgis.utils.plugin_paths = [str(plugins)]
     qgis.utils.updateAvailablePlugins()
@@ -106,7 +106,8 @@ def run(folder, algorithm, parameters, command="", cancel_at=None, children=None
     from processing.core.ProcessingConfig import ProcessingConfig
     from processing.gui.Postprocessing import handleAlgorithmResults
 
-    ProcessingConfig.setSettingValue("NSCOV_COMMAND", command)
+    # Not by its setter, which takes only a file that is still there.
+    ProcessingConfig.settings["NSCOV_COMMAND"].value = command
     project, context, feedback = core.QgsProject.instance(), core.QgsProcessingContext(), Feedback(cancel_at)
     project.clear()
     context.setProject(project)

@@ -1,0 +1,2 @@
+# Only QGIS can import it.
+collect_ignore = ["qgis_driver.py"]

@@ -28,6 +28,8 @@ class Feedback(core.QgsProcessingFeedback):
     def pushInfo(self, text):
         self.log["info"].append(text)
 
+    pushConsoleInfo = pushInfo
+
     def pushWarning(self, text):
         self.log["warnings"].append(text)
 

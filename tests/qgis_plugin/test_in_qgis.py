@@ -59,7 +59,12 @@ folder.mkdir()
 print(json.dumps({"event": "progress", "stage": "Writing", "done": 1, "total": 2}), file=sys.stderr, flush=True)
 time.sleep(60)
 """
-CRASHING = "import sys; sys.stderr.write('[1]\\nIllegal instruction'); sys.exit(132)"
+CRASHING = """
+import json, sys
+json.dump(sys.argv, open(sys.argv[0] + ".json", "w"))
+sys.stderr.write("[1]\\nIllegal instruction")
+sys.exit(132)
+"""
 
 
 def script(path, text):
@@ -235,6 +240,7 @@ def test_values_from_a_memory_layer_and_a_secondary_source_are_the_commands(fold
     assert_same_features(folder / "out" / "homes.gpkg", folder / "at-homes.gpkg")
     (loaded,), values = runs["predict"]["loaded"].values(), gpd.read_file(folder / "at-homes.gpkg", layer=0)
     assert (loaded["by"], loaded["times"]) == ("prediction_nscov", ["time", ""])
+    assert any("8 times lie on one another" in text for text in runs["predict"]["info"])
     assert loaded["range"] == pytest.approx(values["prediction_nscov"].agg(["min", "max"]).tolist())
 
 
@@ -297,10 +303,12 @@ def failures(folder):
     (kept / "map.tif").write_text("an earlier map")
     given = {"FILE": folder / "ozone.csv", "OUTPUT": kept / "map.tif", "STD_ERROR": kept / "error.tif"}
     readings, hills = given | {"FILE": None}, folder / "hills.tif"
+    advanced = {"COVARIATES": [layer(hills)], "COVARIATE_NAMES": " height ", "COVARIATE_FIELDS": ["-a", "height"]}
+    advanced |= {"SECONDARY": [layer(hills, "aod")], "LIKE": layer(hills), "EXTRA": r"--sites 'C:\my sites' --x #$HOME"}
     runs = {
         "cancelled": run("map", script(folder / "cancelled", COMMAND), "Fitting", **given),
         "stubborn": run("map", script(folder / "stubborn", STUBBORN), "Writing", **given),
-        "crash": run("map", script(folder / "crashing", CRASHING), **given),
+        "crash": run("map", script(folder / "crashing", CRASHING), **given, **advanced),
         "missing": run("map", folder / "nowhere", **given),
         "not a program": run("map", folder / "ozone.csv", **given),
         "batch file": run("map", script(folder / "nscov.bat", CRASHING), **given),
@@ -344,6 +352,16 @@ def test_a_run_that_fails_says_why_and_changes_nothing(folder, failures, name, w
     assert words in "".join(outcome["errors"])
     assert (outcome["ok"], outcome["loaded"], outcome["left"]) == (False, {}, [])
     assert {path.name: path.read_text() for path in (folder / "kept").iterdir()} == {"map.tif": "an earlier map"}
+
+
+@pytest.mark.usefixtures("failures")
+def test_advanced_inputs_become_their_flags(folder):
+    hills = folder / "hills.tif"
+    assert json.loads((folder / "crashing.json").read_text())[4:] == [
+        *(str(folder / "ozone.csv"), f"--like={hills}"),
+        *("--covariate=-a", "--covariate=height", f"--covariate=height={hills}", f"--secondary=aod={hills}"),
+        *("--sites", r"C:\my sites", "--x", "#$HOME"),
+    ]
 
 
 @pytest.mark.usefixtures("failures")

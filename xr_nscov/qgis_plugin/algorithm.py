@@ -17,7 +17,7 @@ from qgis.core import (
     QgsProcessingUtils,
 )
 
-from .command import find_command, run
+from .command import find_command, run, show_table
 from .inputs import Text
 from .job import Job
 from .outputs import Document, Table, check_destinations, move_together
@@ -99,7 +99,7 @@ class Algorithm(QgsProcessingAlgorithm):
         move_together(moves)
         if self.prints_scores:
             results["SCORES"] = "\n".join(line for line in printed.splitlines() if job.folder.name not in line)
-            job.feedback.pushConsoleInfo(results["SCORES"])
+            show_table(results["SCORES"], job.feedback)
         return {**results, **{each.name: str(path) for each, path in wanted.items()}}
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -94,6 +95,11 @@ def check_cancelled(feedback: QgsProcessingFeedback) -> None:
         raise QgsProcessingException("Cancelled. Nothing was written.")
 
 
+def show_table(text: str, feedback: QgsProcessingFeedback) -> None:
+    """Show text with its columns aligned. The dialog's log is HTML, which would close up ordinary spaces."""
+    feedback.pushConsoleInfo(re.sub(" {2,}", lambda spaces: "\N{NO-BREAK SPACE}" * len(spaces[0]), text))
+
+
 def _start(line: list[str], stdout: IO[bytes], stderr: IO[bytes]) -> subprocess.Popen[bytes]:
     """Start it with no console window, and in a group of its own, so that its workers can be stopped with it."""
     try:
@@ -155,7 +161,7 @@ class _Log:
                 self._feedback.setProgressText(self._stage)
             self._feedback.setProgress(100 * event["done"] / event["total"] if event["total"] else 0)
         elif event["event"] == "message":
-            self._feedback.pushInfo(event["text"])
+            show_table(event["text"], self._feedback)
         elif event["event"] == "warning":
             self._feedback.pushWarning(event["text"])
         elif event["event"] == "error":

@@ -21,7 +21,7 @@ from qgis.core import (
 )
 
 from .job import Job
-from .styles import style_features, style_on_loading
+from .styles import count_times, style_features, style_on_loading
 
 # They describe an earlier raster of the same name, and GDAL trusts them over the file itself.
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
@@ -112,6 +112,10 @@ class Table:
             feature.setAttributes([cells[index] for index in kept])
             if not sink.addFeature(feature, QgsFeatureSink.Flag.FastInsert):
                 raise QgsProcessingException(f"Cannot write '{destination}': {sink.lastError()}")
+        if (times := count_times(layer)) > 1:
+            job.feedback.pushInfo(
+                f"The features of {times} times lie on one another. To see each, use the Temporal Controller."
+            )
         style_on_loading(job.context, destination, lambda loaded: style_features(loaded, self.colours))
         return destination
 

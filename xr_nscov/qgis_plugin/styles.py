@@ -23,6 +23,8 @@ from qgis.PyQt.QtGui import QColor
 # The maps' own ramp, in as many classes as the eye tells apart.
 _VIRIDIS = ("#440154", "#3b528b", "#21918c", "#5ec962", "#fde725")
 _CLASSES = 7
+# The last of a result's fields of time, which for a period is its end.
+_TIME = "time(_end)?"
 
 
 class _Styler(QgsProcessingLayerPostProcessorInterface):
@@ -70,8 +72,14 @@ def _decimals(layer: QgsVectorLayer, column: str) -> int:
     return max(0, 2 - int(f"{spread:e}".partition("e")[2] or 0))
 
 
+def count_times(layer: QgsVectorLayer) -> int:
+    """Return how many times or periods a result has."""
+    last = _result(layer, _TIME)
+    return len(layer.uniqueValues(layer.fields().indexOf(last))) if last else 1
+
+
 def _follow_time(layer: QgsVectorLayer) -> None:
-    last = _result(layer, "time(_end)?")
+    last = _result(layer, _TIME)
     if not last or not layer.fields().field(last).isDateOrTime():
         return
     temporal = layer.temporalProperties()

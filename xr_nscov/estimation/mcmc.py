@@ -23,6 +23,7 @@ from xr_nscov.arrays import Floats
 from xr_nscov.estimation.convergence import Chains, bayes_library
 from xr_nscov.estimation.whitening import LogDensity, Whitening, evaluate
 from xr_nscov.kriging.process import Trace
+from xr_nscov.messages import stage_bar
 from xr_nscov.performance import check_not_abandoned, current_workers, single_threaded, spread
 
 # Takes (chain, draw, parameter) values to quantities with a meaning.
@@ -112,7 +113,7 @@ def run_chains(
     total = chains * (sum(windows) + (draws or _FIRST_DRAWS))
 
     with (
-        tqdm(total=total, desc="Warming up", unit=" draws", disable=not progress) as bar,
+        stage_bar("Warming up", total, progress, unit=" draws") as bar,
         _side_by_side(log_density, chains, seconds_a_draw * total) as run_leg,
     ):
         run = _Run(run_leg, bar, states, whitening, acceptance)

@@ -5,6 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import xr_nscov as ns
+
 
 def events(result, kind):
     return [each for each in map(json.loads, result.stderr.splitlines()) if each["event"] == kind]
@@ -59,3 +61,12 @@ def test_a_command_that_is_cut_short_says_so_and_leaves_nothing(nscov, monkeypat
     result = nscov("map model.nc --resolution 50000 --progress json", succeeds=False)
     assert text in events(result, "error")[0]["text"]
     assert (set(Path().rglob("*.*")), signal.getsignal(signal.SIGTERM)) == (before, handler)
+
+
+@pytest.mark.slow
+def test_a_sampler_tells_of_its_draws(nscov, monkeypatch):
+    short = ns.BayesianDeformation(chains=2, draws=20, warmup=40)
+    monkeypatch.setattr("xr_nscov.cli.source.as_method", lambda _: short)
+    counts = stages(nscov("fit pm25.csv --progress json"))
+    assert list(counts) == ["Reading", "Fitting", "Warming up", "Sampling"]
+    assert counts["Sampling"][-1][0] == counts["Sampling"][-1][1] > counts["Warming up"][-1][0]

@@ -37,6 +37,24 @@ def test_predictions_average_back_on_the_datas_scale(transform, inverse, tmp_pat
         assert_allclose(back, given, rtol=0.025, atol=0.02 * float(given.mean()))
 
 
+@pytest.mark.parametrize("limits", [(0, None), (-0.5, 0.5)], ids=["rain", "cloud"])
+def test_cells_that_are_partly_at_a_limit_average_back(limits):
+    cells = cell_means(gaussian_field(6, 2, seed=1).clip(*limits))
+    back = cells.nscov.fit(transform=None, limits=limits, **KNOWN).krige(like=cells, support="cell")["prediction"]
+    # Taken for the Gaussian means, the readings would come back about 0.09 further from the limit.
+    assert abs(back - cells).mean() < 0.01
+
+
+def test_a_missing_cell_in_the_middle_of_a_dry_region_is_dry():
+    field = gaussian_field(7)[0].drop_vars("time")
+    east = (field.x - field.x.min()) / (7 * SIDE * STEP)
+    cells = cell_means(np.maximum(field + 12 * east - 8, 0) ** 2)
+    missing = (cells.x == cells.x[1]) & (cells.y == cells.y[3])
+    model = cells.where(~missing).nscov.fit(transform="sqrt", **KNOWN)
+    held_out = model.check_monitors(cells.where(missing), support="cell")
+    assert held_out["upper"].max() < 0.05
+
+
 def test_cells_that_are_held_out_or_missing_are_predicted_without_bias():
     cells = cell_means(np.exp(gaussian_field(9, 30)))
     missing = xr.DataArray(np.random.default_rng(0).random(cells.shape) < 0.3, cells.coords)

@@ -25,6 +25,8 @@ from xr_nscov.kriging.process import Process, Targets
 _PASSES = 2
 # A mean of exactly zero would need an infinite gap. With this many spreads, nearly all of the area is at the limit.
 _WIDEST_GAP = 2.5
+# A limit leaves no gaps if every reading is so many of their standard deviations from it, as areas vary less within.
+_CLEAR_OF_LIMITS = 2.0
 # Newton's method is exact at once for a logarithm, and takes this many steps from a limit to the widest gap.
 _NEWTON_STEPS = 12
 # It stops at steps of this many spreads, and takes its slope over one of them.
@@ -34,14 +36,19 @@ _VALUES_AT_ONCE = 1_000_000
 
 
 def bends(process: Process) -> bool:
-    """Tell whether the transform is more than a limit, so that areas have gaps."""
-    return process.distribution.transform.power != 1
+    """Tell whether areas have gaps. A limit bends the scale too, but areas beside stations keep their readings."""
+    distribution, stations = process.distribution, process.anomalies.stations
+    only_areas = not stations.are_points[stations.variables == 0].any()
+    return distribution.transform.power != 1 or (only_areas and not distribution.is_linear)
 
 
 def with_areal_means(process: Process, areas: Targets, readings: Floats) -> Process:
     """Lower anomalies that were found from ``g(readings)`` to those of the Gaussian field's means."""
-    rows, anomalies = np.arange(len(readings)), process.anomalies
-    transformed = process.distribution.transform.forward(readings)
+    rows, anomalies, transform = np.arange(len(readings)), process.anomalies, process.distribution.transform
+    clearance = min(np.nanmin(readings) - transform.lower, transform.upper - np.nanmax(readings))
+    if transform.power == 1 and clearance > _CLEAR_OF_LIMITS * np.nanstd(readings):
+        return process
+    transformed = transform.forward(readings)
     for _ in range(_PASSES):
         runs = _Within.runs(process, rows, areas)
         gaps = np.vstack([within.gaps_below(transformed[run]) for run, _, within in runs])
@@ -51,9 +58,8 @@ def with_areal_means(process: Process, areas: Targets, readings: Floats) -> Proc
 
 def expected_gaps(process: Process, rows: Integers, areas: Targets) -> Floats:
     """Return the (time, area) amounts by which ``g`` of a reading would exceed the predicted Gaussian mean."""
-    return np.vstack(
-        [within.transformed_mean(means) - means for _, means, within in _Within.runs(process, rows, areas)]
-    )
+    runs = _Within.runs(process, rows, areas)
+    return np.vstack([within.bounded(within.transformed_mean(means) - means) for _, means, within in runs])
 
 
 class _Within(NamedTuple):
@@ -84,14 +90,23 @@ class _Within(NamedTuple):
         values = self.distribution.moments(means.T[self.sites.owners] + self.departures, self.deviations)[0]
         return self.distribution.transform.forward(self.distribution.rounded_into_limits(self.sites.average(values).T))
 
+    @property
+    def spreads(self) -> Floats:
+        """The (time, area) standard deviations of the Gaussian field within the areas."""
+        return np.sqrt(self.sites.average(self.departures**2 + self.deviations**2)).T
+
+    def bounded(self, gaps: Floats) -> Floats:
+        """Keep gaps to the widest. An area that lies far beyond a limit would otherwise be brought back to its edge."""
+        widest = _WIDEST_GAP * self.spreads
+        return np.clip(gaps, -widest, widest)
+
     def gaps_below(self, transformed: Floats) -> Floats:
         """Solve for the gaps at which `transformed_mean` has these (time, area) values, which may be NaN."""
-        spreads = np.sqrt(self.sites.average(self.departures**2 + self.deviations**2)).T
-        gaps, nudge = np.zeros(transformed.shape), _SMALL_STEP * spreads
+        gaps, nudge = np.zeros(transformed.shape), _SMALL_STEP * self.spreads
         for _ in range(_NEWTON_STEPS):
             here, above = (self.transformed_mean(transformed - gaps + each) for each in (0, nudge))
             steps = np.divide((here - transformed) * nudge, above - here, out=np.zeros(gaps.shape), where=above > here)
-            earlier, gaps = gaps, np.clip(gaps + steps, -_WIDEST_GAP * spreads, _WIDEST_GAP * spreads)
+            earlier, gaps = gaps, self.bounded(gaps + steps)
             if not np.any(np.abs(gaps - earlier) > nudge):
                 break
         return gaps

@@ -28,6 +28,7 @@ from xr_nscov.estimation.effects import Term, candidate_terms, shrink, total_eff
 from xr_nscov.estimation.inputs import StationArrays
 from xr_nscov.estimation.pipeline import Fit
 from xr_nscov.estimation.reml import independent_columns
+from xr_nscov.estimation.selection import final_prediction_error
 from xr_nscov.kriging.distribution import Transform
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import Process
@@ -134,8 +135,7 @@ def _with_leaders(
 def with_error_of_effects(process: Process, degrees_of_freedom: float) -> Process:
     """Widen the errors of the field that the effects were fitted to, by Akaike's final prediction error."""
     first, *others = *process.mean_fields, process.anomalies
-    count = max(min(len(first.stations), _MOST_STATIONS) - first.drift_terms, 2 * degrees_of_freedom, 1)
-    factor = (count + degrees_of_freedom) / (count - degrees_of_freedom)
+    factor = final_prediction_error(min(len(first.stations), _MOST_STATIONS) - first.drift_terms, degrees_of_freedom)
     *mean_fields, anomalies = replace(first, scales=factor * first.scales), *others
     inflation = process.scale_prior.variance_inflation * (1 if mean_fields else factor)
     scale_prior = replace(process.scale_prior, variance_inflation=inflation)

@@ -255,9 +255,9 @@ class Effects:
             for each in self.columns
             if each.widening and each.infill is not None
         ]
-        return leaders, np.array([offset, reduce(np.multiply, factors, np.ones_like(offset))]) if factors else offset[
-            None
-        ]
+        if not factors:
+            return leaders, offset[None]
+        return leaders, np.array([offset, reduce(np.multiply, factors, np.ones_like(offset))])
 
     def leaders_alone(self) -> Self:
         """Return the effects without any that act on the mean alone."""

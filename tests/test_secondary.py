@@ -2,6 +2,7 @@
 
 import warnings
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import xr_nscov as ns
+from xr_nscov.fitted.fit import fit_network
 
 FIRST, SENSORS, TARGETS = slice(0, 16), slice(10, 70), slice(70, None)
 OPTIONS = {"crs": synthetic.CRS, "transform": None}
@@ -27,6 +29,13 @@ def world(seed=0, times=40, gain=1.5):
     first = synthetic.series(synthetic.with_gaps(truth[:, FIRST], 0.05, rng), xy[FIRST])
     second = synthetic.series(synthetic.with_gaps(sensors, 0.2, rng), xy[SENSORS]).assign_attrs(units="counts")
     return first, second, synthetic.points(xy[TARGETS]), truth[:, TARGETS]
+
+
+def as_table(series):
+    table = series.to_dataframe().reset_index()
+    return gpd.GeoDataFrame(
+        table[["time", "station", "level"]], geometry=gpd.points_from_xy(table.x, table.y), crs=synthetic.CRS
+    )
 
 
 def rmse(model, targets, truth):
@@ -141,6 +150,71 @@ def test_new_readings_without_the_source_have_wider_errors(networks, joint):
         joint.with_data(first, secondary={"sensors": renamed})
     with pytest.raises(ValueError, match="fitted without the secondary source 'radar'"):
         joint.with_data(first, secondary={"radar": second})
+
+
+def test_a_source_that_is_all_gaps_at_the_new_times_counts_as_absent(networks, joint):
+    first, second, targets, _ = networks
+    cloudy, results = second.where(second.time > second.time[6]), []
+    for given in ({}, {"sensors": cloudy}, {"sensors": cloudy[3:5]}):
+        with pytest.warns(ns.NscovWarning, match="'sensors': No readings were given"):
+            results.append(joint.with_data(first[3:5], secondary=given).predict(targets))
+        xr.testing.assert_identical(results[-1], results[0])
+    with pytest.raises(ValueError, match="'sensors': Every value is missing at the first network's times"):
+        first[:5].nscov.fit(secondary={"sensors": cloudy})
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_a_sources_new_readings_below_its_floor_are_censored(networks, transform):
+    first, second, targets, _ = networks
+    first, second = first[:12], second[:12, :35] - second[:12, :35].min() + 0.1
+    if transform:
+        first, second = np.exp(first - 10), np.exp(second / 1.5)
+    model = first.nscov.fit("stationary", secondary={"s": second}, transform=transform, outliers="keep")
+    source = model._fitted.secondary.used["s"].fitted
+    assert source.process.distribution.transform.power == (0 if transform else 1)
+    low, usual = second.copy(), model.with_data(first[3:5], secondary={"s": second}).predict(targets)
+    low[3, 20] = -0.2
+    with pytest.warns(ns.NscovWarning) as caught:
+        result = model.with_data(first[3:5], secondary={"s": low}).predict(targets)
+    assert "'s': Censored 1 reading at the limits" in str(caught[0].message)
+    assert (result["prediction"] - usual["prediction"])[0].min() < -0.05
+
+
+def test_covariates_are_asked_of_a_source_only_in_the_fit(networks, tmp_path):
+    first, second = (each[:12, :35].assign_coords(height=np.sin(each.x[:35] / 30_000)) for each in networks[:2])
+    wind = first.copy(data=np.random.default_rng(0).standard_normal(first.shape))
+    first = (first + wind).assign_coords(wind=(wind.dims, wind.values))
+    model = first.nscov.fit("stationary", secondary={"s": second}, covariates=["height", "wind"], **OPTIONS)
+    targets, bare = networks[2].assign(height=0.0, wind=1.0), {"s": second.drop_vars("height")}
+    day = model.with_data(first[3:4], secondary=bare)
+    xr.testing.assert_allclose(*(each.predict(targets, time=first.time.values[3]) for each in (day, model)))
+    # The report fits again, and so needs the covariates at the source's stations.
+    later = day.with_data(first, secondary={"s": bare["s"][:, 2:]})._fitted
+    again = fit_network(later.readings, later.options, quiet=True).secondary.used["s"].fitted.network
+    assert sorted(again.stations) == list(second.station.values[2:])
+
+
+def test_a_sources_covariates_are_held_against_the_first_networks(networks):
+    first, second = networks[0][:10], networks[1][:10]
+    urban = np.arange(16) % 2
+    first = (first + 5 * urban).assign_coords(land=("station", np.where(urban, "urban", "rural")))
+
+    def fit(dims, land):
+        first.nscov.fit("stationary", secondary={"s": second.assign_coords(land=(dims, land))}, covariates="land")
+
+    with pytest.raises(ValueError, match=r"'s': The effect of 'land_\w+' cannot be told at these stations"):
+        fit("station", ["urban"] * 60)
+    with pytest.raises(ValueError, match="'s': The covariate 'land' varies in time here"):
+        fit(second.dims, [["urban"] * 60, ["rural"] * 60] * 5)
+    with pytest.raises(ns.NscovWarning, match="'s': 'land' has the class 'Urban', which no station had"):
+        fit("station", ["Urban", "rural"] * 30)
+
+
+def test_a_spline_mean_is_given_at_the_first_networks_stations(networks):
+    first, second = networks[0][:14], networks[1][:14, :35]
+    joint = first.nscov.fit("stationary", secondary={"s": second}, mean="spline", **OPTIONS)
+    assert joint.secondary["s"]["used"]
+    xr.testing.assert_identical(joint.parameters, first.nscov.fit("stationary", mean="spline", **OPTIONS).parameters)
 
 
 def test_gaps_design_and_periods_draw_on_the_source(networks, alone, joint):
@@ -278,7 +352,8 @@ def test_rain_with_covariates_stays_within_its_limits():
     [
         (lambda s: s.assign_coords(time=s.time + pd.Timedelta(hours=12)), {}, "'s': There are no readings at any time"),
         (lambda s: s.isel(time=0, drop=True), {}, "belongs in covariates="),
-        (lambda s: xr.Dataset({"a": s, "b": s}), {}, r"Pass one, as in data\['a'\]"),
+        (lambda s: xr.Dataset({"a": s, "b": s}), {}, "'a', 'b' is the value. Drop the others"),
+        (lambda s: as_table(s).assign(humidity=1.0), {}, "'humidity' is the value. Drop the others"),
         (lambda s: s[:, :2], {}, "In the secondary source 's'"),
         (lambda s: s[:5], {}, "mean='constant'"),
         (lambda s: s, {"autoregressive": True}, "autoregressive=True does not work with secondary="),

@@ -31,7 +31,7 @@ from xr_nscov.messages import check_whole_number
 from xr_nscov.network_design import DesignCriterion, Weights, propose_stations, rank_stations
 from xr_nscov.performance import single_threaded
 from xr_nscov.plot.plots import Plots
-from xr_nscov.predict.covariates import Covariates, as_fitted
+from xr_nscov.predict.covariates import Covariates, as_fitted, rasters_for_other_times
 from xr_nscov.predict.dask_graph import Chunks
 from xr_nscov.predict.gaps import fill_gaps
 from xr_nscov.predict.local_parameters import local_parameters
@@ -44,7 +44,7 @@ from xr_nscov.predict.results import Request, check_realisations
 from xr_nscov.predict.statistics import check_statistic
 from xr_nscov.report import write_report
 from xr_nscov.stations import Network, as_readings
-from xr_nscov.stations.secondary import with_secondary
+from xr_nscov.stations.secondary import with_new_secondary
 from xr_nscov.storage.model_file import read_model, write_model
 
 StationData: TypeAlias = xr.DataArray | xr.Dataset | gpd.GeoDataFrame
@@ -110,7 +110,7 @@ class Model:
         >>> first["sill"].item(), first["sill"].attrs["units"], first["range"].item()
         (270.0, '(ppb)^2', 150000.0)
         """
-        return parameters(self._fitted.alone).assign(mean_at_stations(self._fitted))
+        return parameters(self._fitted.alone).assign(mean_at_stations(self._fitted.alone))
 
     @property
     def crs(self) -> pyproj.CRS:
@@ -517,12 +517,12 @@ class Model:
         if detection_limit is None:
             detection_limit = self._fitted.options.detection_limit
         layout = among(locals(), (*LAYOUT, "detection_limit"))
-        frame = self._fitted.frame
+        frame, rasters = self._fitted.frame, rasters_for_other_times(self._fitted, covariates)
 
         def read(names: tuple[str, ...]) -> Network:
-            return as_readings(data, **as_fitted(self._fitted, names, covariates), **layout)
+            return as_readings(data, **as_fitted(frame, names, rasters), **layout)
 
-        network = with_secondary(read(frame.varying), secondary or {}, layout)
+        network = with_new_secondary(read(frame.varying), secondary or {}, layout)
         return Model(with_network(self._fitted, network, lambda: read(frame.covariates)))
 
     @documented(STATION_DATA)
@@ -558,7 +558,8 @@ class Model:
             with the model.
         """
         layout = among(locals(), (*LAYOUT, "measurement_error", "detection_limit"))
-        network = as_readings(monitors, **as_fitted(self._fitted, self._fitted.frame.covariates), **layout)
+        frame, rasters = self._fitted.frame, self._fitted.network.rasters
+        network = as_readings(monitors, **as_fitted(frame, frame.covariates, rasters), **layout)
         return check_monitors(self._fitted, network, level)
 
     @documented(NETWORK_DESIGN, PREDICTION)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import xr_nscov as ns
 from xr_nscov.cli import main
 from xr_nscov.methods import METHODS
+from xr_nscov.stations import as_readings
 
 XY, DAY, DAYS = synthetic.places(60), "2001-01-04", 20
 SQUARE = synthetic.polygons(shapely.box(0.2, 0.2, 0.6, 0.6))
@@ -67,8 +68,8 @@ def test_the_effects_are_found_from_rasters_alone(model, clear):
 
 def test_a_stations_own_column_comes_before_the_raster(data, clear):
     own = np.where(np.arange(60) < 50, np.arange(60.0), np.nan)
-    model = data.assign_coords(noise=("station", own)).nscov.fit("stationary", covariates={"noise": clear["noise"]})
-    assert_allclose(model.stations.sort_index()["noise"], np.r_[own[:50], at(clear["noise"], XY[50:])])
+    network = as_readings(data.assign_coords(noise=("station", own)), covariates={"noise": clear["noise"]})
+    assert_allclose(network.covariates["noise"], np.r_[own[:50], at(clear["noise"], XY[50:])])
 
 
 def test_areas_take_the_mean_of_a_raster():
@@ -136,6 +137,40 @@ def test_new_dates_fill_their_own_gaps(model, data, rasters):
         model.with_data(new[:1], covariates={"haze": rasters["haze"][:1]})
 
 
+def test_a_new_day_under_cloud_rests_on_the_readings(model, data, rasters):
+    points, cloud = synthetic.points(XY[:5] + 9000), rasters["haze"][3:4] * np.nan
+    result = model.with_data(data[3:4], covariates={"haze": cloud}).predict(points)
+    assert np.isfinite(result["prediction"]).all()
+    with pytest.raises(ValueError, match="Check its CRS and its extent"):
+        model.with_data(data[3:4], covariates={"haze": cloud.assign_coords(x=cloud.x + 2e6)})
+
+
+def test_one_days_layer_is_not_carried_to_the_next(model, data, clear):
+    today = model.with_data(data[3:4], covariates={"haze": clear["haze"].isel(time=3, drop=True)})
+    with pytest.raises(ValueError, match="haze"):
+        today.with_data(data[4:5])
+    tomorrow = today.with_data(data[4:5].assign_coords(haze=("station", at(clear["haze"][4], XY))))
+    with pytest.raises(ValueError, match="a map needs a raster of each"):
+        tomorrow.krige()
+
+
+def test_one_layer_does_not_fill_the_gaps_of_other_times(data, clear):
+    own = at(clear["haze"], XY)
+    own[7, :20] = np.nan
+    network = as_readings(data.assign_coords(haze=(data.dims, own)), covariates={"haze": clear["haze"][3]})
+    assert_allclose(network.covariates["haze"], own)
+
+
+@pytest.mark.parametrize("as_column", [True, False])
+def test_a_snapshots_model_points_out_a_covariate_that_has_changed(data, clear, as_column):
+    if as_column:
+        data = data.assign_coords(haze=(data.dims, at(clear["haze"], XY)))
+    model = data[3:4, :20].nscov.fit("stationary", covariates="haze" if as_column else {"haze": clear["haze"]})
+    model.with_data(data[3:4, 5:20])
+    with pytest.warns(ns.NscovWarning, match="'haze' has other values here than in the fit"):
+        model.with_data(data[7:8, :20])
+
+
 def test_a_snapshot_takes_its_own_layer_of_a_series(data, clear):
     model, points = data[3:4].nscov.fit("stationary", covariates=clear, **OPTIONS), synthetic.points(XY[:5] + 9000)
     xr.testing.assert_allclose(model.predict(points), model.predict(points, covariates={"haze": clear["haze"][3]}))
@@ -177,6 +212,14 @@ def test_words_match_a_raster_by_its_legend(data, clear):
     assert list(data.nscov.fit("stationary", covariates={"land": flagged}).stations.sort_index()["land"]) == list(words)
     with pytest.raises(ValueError, match="give the raster a legend"):
         model.krige(covariates={"land": clear["land"]})
+
+
+def test_a_raster_of_words_that_are_numbers_keeps_their_meaning(data, clear):
+    words = clear["land"].copy(data=np.vectorize({10: "1", 20: "2", 50: "water"}.get)(clear["land"]))
+    truth = np.vectorize({10: "1", 20: "2", 50: "water"}.get)(at(clear["land"], XY))
+    own = data.assign_coords(land=("station", np.where(np.arange(60) < 30, truth, "")))
+    network = as_readings(own, covariates={"land": words}, categorical="land")
+    assert [network.classes["land"][int(code)] for code in network.covariates["land"]] == list(truth)
 
 
 def test_monitors_with_fewer_classes_are_matched_by_label(data, clear):

@@ -85,6 +85,21 @@ def censored_for_logarithm(network: Network, lower: float, least: float) -> Netw
     )
 
 
+def censored_at_learnt_limits(network: Network, transform: Transform, earlier: Floats) -> Network:
+    """Censor readings at the limits that a transform took from ``earlier`` ones, with a warning."""
+    if (beyond := (network.values < transform.lower) | (network.values > transform.upper)).any():
+        warn(
+            f"Censored {counted(int(beyond.sum()), 'reading')} at the limits that the fit found, {transform.lower:g} "
+            f"and {transform.upper:g}: {_named(network, beyond)}. If they are real, fit again with them included."
+        )
+        network = replace(network, values=np.clip(network.values, transform.lower, transform.upper))
+    if transform.floor == -np.inf < transform.lower:
+        readings = _pooled(network.values, earlier)
+        least = np.min(readings, where=readings > transform.lower, initial=np.inf)
+        return censored_for_logarithm(network, transform.lower, float(least))
+    return network
+
+
 def without_noise_beyond(network: Network, sign: int, pile: float, earlier: Floats | None = None) -> Network:
     """Move the readings beyond a pile onto it, with a warning, if all are near it, and any ``earlier`` ones too.
 

@@ -11,11 +11,11 @@ from xr_nscov.estimation.inputs import evenly_spread
 from xr_nscov.estimation.new_stations import condition_with_levels, with_means_of
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.fit import check_non_negative, within_limits
-from xr_nscov.fitted.limits import censored_for_logarithm, check_within_learnt_limits
+from xr_nscov.fitted.limits import censored_at_learnt_limits, censored_for_logarithm, check_within_learnt_limits
 from xr_nscov.fitted.new_stations import SAME_PLACE, admitting, with_error_of_newcomers
-from xr_nscov.fitted.roles import check_covariates_of
+from xr_nscov.fitted.roles import check_covariates_of, warn_of_changed_covariates
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
-from xr_nscov.fitted.secondary import after_appeal, joined_again, with_new_sources
+from xr_nscov.fitted.secondary import after_appeal, joined_again, sources_at_known_stations, with_new_sources
 from xr_nscov.fitted.spline_mean import within_span
 from xr_nscov.fitted.state import FittedModel, Screening, Secondary, as_interval
 from xr_nscov.fitted.times import are_dates
@@ -34,6 +34,7 @@ def with_network(fitted: FittedModel, new: Network, with_fixed_covariates: Calla
     ``new`` has the covariates that vary in time. The function gives it with the others too, which new stations need.
     """
     new = _usable(fitted, new)
+    warn_of_changed_covariates(fitted, with_fixed_covariates)
     fitted = admitting(fitted, new, with_fixed_covariates)
     screening = _screened(fitted, new)
     if fitted.secondary is None and not new.secondary:
@@ -73,12 +74,20 @@ def _source_conditioned(source: FittedModel, new: Network) -> FittedModel:
     if np.isfinite(new.values).any():
         screening = _screened(source, _usable(source, new))
         warn_of_screening(screening, "model.secondary lists them")
-        return _conditioned(source, screening)
+        return _conditioned(source, _within_source_limits(source, screening))
     process, gaps = source.process, np.full((len(new.values), len(source.network.stations)), np.nan)
     anomalies = replace(process.anomalies, values=gaps, scales=np.full(len(gaps), process.scale_prior.typical))
     network = replace(source.network, values=gaps, times=new.times, detection_limit=None)
     process = replace(process, anomalies=anomalies, phases=np.zeros(len(gaps)) + process.phases[0])
     return replace(source, process=process, network=network, screening=None, history=_history(source))
+
+
+def _within_source_limits(source: FittedModel, screening: Screening) -> Screening:
+    """Censor what a source's transform has no place for, since no option describes a source's limits."""
+    transform, history = source.process.distribution.transform, _history(source)
+    kept = censored_at_learnt_limits(screening.kept(), transform, source.network.values if history is None else history)
+    values = np.where(screening.reasons > 0, screening.readings.values, kept.values)
+    return replace(screening, readings=replace(kept, values=values))
 
 
 def _conditioned(fitted: FittedModel, screening: Screening) -> FittedModel:
@@ -124,10 +133,10 @@ def _at_known_stations(fitted: FittedModel, new: Network) -> Network:
         old,
         values=placed(new.values),
         times=new.times,
-        rasters=old.rasters | new.rasters,
+        rasters={name: each for name, each in old.rasters.items() if name in fitted.frame.fixed} | new.rasters,
         covariates=old.covariates | {name: placed(new.covariates[name]) for name in fitted.frame.varying},
         detection_limit=None if new.detection_limit is None else placed(new.detection_limit),
-        secondary=new.secondary,
+        secondary=sources_at_known_stations(old, new),
     )
 
 

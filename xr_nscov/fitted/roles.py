@@ -9,13 +9,14 @@ from xr_nscov.estimation.covariates import FitPilot, Roles, assign_roles, with_e
 from xr_nscov.estimation.inputs import StationArrays
 from xr_nscov.estimation.pipeline import Fit
 from xr_nscov.fitted.covariates import Effects
-from xr_nscov.fitted.state import Frame
+from xr_nscov.fitted.state import FittedModel, Frame
 from xr_nscov.kriging.distribution import Transform
-from xr_nscov.messages import counted, listed, warn
+from xr_nscov.messages import counted, held_warnings, listed, warn
 from xr_nscov.stations import Network
-from xr_nscov.stations.classes import decoded, warn_of_unseen
+from xr_nscov.stations.classes import decoded, in_classes, warn_of_unseen
 from xr_nscov.stations.names import TERRAIN, among
 from xr_nscov.stations.network import named
+from xr_nscov.stations.sampling import is_series
 
 _KINDS = {
     "rank": "levelling off",
@@ -27,6 +28,8 @@ _KINDS = {
 _NOTABLE_SHARE = 0.3
 # It names so many covariates without an effect, which fill a line.
 _MOST_NAMED = 8
+# A covariate has changed if it moves by this share of its spread over the stations, which rounding does not.
+_LEAST_CHANGE = 0.05
 
 
 def fit_with_roles(
@@ -110,13 +113,38 @@ def check_covariates_of(network: Network, frame: Frame) -> None:
 def _check_layers(name: str, network: Network) -> None:
     """Refuse one layer of a covariate that varies in time, unless it is that of the readings' one time."""
     raster = network.rasters[name]
-    if raster.sizes.get("time", 1) > 1 or network.times is None:
+    if is_series(raster) or network.times is None:
         return
     if len(network.times) > 1 or ("time" in raster.coords and not network.times.isin(np.ravel(raster["time"])).all()):
         raise ValueError(
             f"{name!r} varies in time, and its raster has one layer, which is not that of all the readings' times "
             f"({listed(network.times, 2)}). Give it a layer for each, labelled alike."
         )
+
+
+def warn_of_changed_covariates(fitted: FittedModel, with_fixed_covariates: Callable[[], Network]) -> None:
+    """Point out new values of a covariate that a fit to one time could not tell from a fixed one."""
+    old = fitted.readings
+    if len(old.values) > 1 or fitted.history is not None or not fitted.frame.fixed:
+        return
+    try:
+        with held_warnings():
+            new = in_classes(with_fixed_covariates(), fitted.frame.classes)
+    except ValueError:
+        # New readings need not bring the fixed covariates.
+        return
+    positions = old.stations.astype(str).get_indexer(new.stations.astype(str))
+    for name in fitted.frame.fixed:
+        # One layer may differ from the stations' own values in the fit without having changed.
+        if name in new.rasters and not is_series(new.rasters[name]):
+            continue
+        change = (new.covariates[name] - old.covariates[name][positions])[..., positions >= 0]
+        if (np.abs(change) > _LEAST_CHANGE * np.nanstd(old.covariates[name])).any():
+            warn(
+                f"{name!r} has other values here than in the fit, which had one time and so took it as fixed. The "
+                "stations keep the old values, so results that use the new ones are wrong. Fit again on these "
+                "readings, or on several times."
+            )
 
 
 def warn_of_fixed_gaps(network: Network) -> None:

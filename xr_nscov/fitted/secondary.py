@@ -10,7 +10,9 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
+from xr_nscov.arrays import Floats, Integers
 from xr_nscov.estimation.cokriging import JointFit, Variable, condition_jointly
+from xr_nscov.estimation.covariates import independent_fixed
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.footprints import footprints
 from xr_nscov.fitted.roles import check_covariates_of
@@ -21,7 +23,6 @@ from xr_nscov.messages import counted, held_warnings, listed, warn
 from xr_nscov.methods import Adaptive, Stationary
 from xr_nscov.stations import Network, check_fittable
 from xr_nscov.stations.classes import in_classes
-from xr_nscov.stations.network import check_not_collinear
 from xr_nscov.stations.secondary import about_source
 
 # Screens and fits one network, with its means and covariates laid out like another's.
@@ -51,7 +52,8 @@ def cokriged(first: FittedModel, fit: FitLike, solver_name: str) -> FittedModel:
     def join(*others: Variable) -> JointFit:
         return JointFit([own, *others], keeps_first, solver_name, first.seed)
 
-    for name, network in first.network.secondary.items():
+    given = _reporting(first.network.secondary)
+    for name, network in given.items():
         # Warnings about a source's own maps do not matter, as it is judged by what it does for the first network's.
         with about_source(name), held_warnings():
             trials = [(each, join(_variable(each, network))) for each in _fits_of_source(first, network, fit)]
@@ -60,9 +62,15 @@ def cokriged(first: FittedModel, fit: FitLike, solver_name: str) -> FittedModel:
         sources[name] = Source(fitted, gain, std_error, gain > min(max(std_error, _LEAST_GAIN), _CLEAR_GAIN))
     if not (used := [name for name, source in sources.items() if source.used]):
         return replace(first, secondary=Secondary(sources, first.process, np.empty(0)))
-    others = [_variable(sources[name].fitted, first.network.secondary[name]) for name in used]
+    others = [_variable(sources[name].fitted, given[name]) for name in used]
     process, exponents = (joints[used[0]] if len(used) == 1 else join(*others)).cokriging(first.options.screens)
     return replace(first, process=process, secondary=Secondary(sources, first.process, exponents))
+
+
+def _reporting(sources: dict[str, Network]) -> dict[str, Network]:
+    """Leave out the stations and the sources without readings, which a model that was given other data still lists."""
+    stations = {name: np.flatnonzero(np.isfinite(each.values).any(axis=0)) for name, each in sources.items()}
+    return {name: sources[name].take(own) for name, own in stations.items() if len(own)}
 
 
 def _fits_of_source(first: FittedModel, network: Network, fit: FitLike) -> list[FittedModel]:
@@ -71,11 +79,11 @@ def _fits_of_source(first: FittedModel, network: Network, fit: FitLike) -> list[
     xy = frame.surface.project(network.x, network.y, network.crs)
     check_covariates_of(network, frame)
     columns = frame.targets(xy, in_classes(network, frame.classes).covariates, 1).sites.covariates.T
+    check_fittable(replace(network, covariates={}))
+    _check_drift(columns, list(frame.leaders))
     leaders = {f"{name} (standardised)": each for name, each in zip(frame.leaders, columns, strict=True)}
     # A cell's reading has noise of its own, and a transform, as a station's does.
     network = replace(network, covariates=leaders, classes={}, gappy=(), rasters={}, outlines=None)
-    check_fittable(network)
-    check_not_collinear(network)
     own = FitOptions(
         "adaptive" if isinstance(as_method(options.method), Adaptive) and options.covariance is None else "stationary",
         mean=options.mean if process.mean_fields else "constant",
@@ -91,8 +99,19 @@ def _fits_of_source(first: FittedModel, network: Network, fit: FitLike) -> list[
         )
     if fits[0].process.distribution.transform.power != power:
         alike = fit(network, own, Likeness(process.seasons, power))
-        fits += [alike] * (alike.process.distribution.transform.power == power)
+        if alike.process.distribution.transform.power == power:
+            fits.append(alike)
     return fits
+
+
+def _check_drift(columns: Floats, names: list[str]) -> None:
+    """Refuse a source at whose stations the (column, station) drift of the first network has no slopes of its own."""
+    independent = independent_fixed(list(columns)) if names else ()
+    if lost := [name for position, name in enumerate(names) if position not in independent]:
+        raise ValueError(
+            f"The effect of {listed(lost)} cannot be told at these stations, where it is constant or follows the other "
+            "covariates. Add stations that differ in it, or remove that covariate from covariates=."
+        )
 
 
 def _variable(fitted: FittedModel, given: Network | None = None) -> Variable:
@@ -115,15 +134,36 @@ def with_new_sources(
     sources = dict(fitted.secondary.sources)
     for name, source in fitted.secondary.used.items():
         with about_source(name):
-            if (own := new.secondary.get(name)) is None:
-                warn("No readings were given, so only its lasting pattern is used. Pass them in secondary=.")
-                own = new.take(np.empty(0, dtype=int))
+            if not len((own := _new_readings(new, name)).stations):
+                warn("No readings were given, so only its lasting pattern is used. Pass any in secondary=.")
             known = own.stations.astype(str).isin(source.fitted.readings.stations.astype(str))
             if len(strangers := own.stations[~known]):
                 warn(f"Left out {counted(len(strangers), 'station')} that the fit did not have: {listed(strangers)}.")
             own = replace(own.take(np.flatnonzero(known)), outlines=None)
             sources[name] = replace(source, fitted=condition(source.fitted, own))
     return replace(fitted.secondary, sources=sources)
+
+
+def sources_at_known_stations(old: Network, new: Network) -> dict[str, Network]:
+    """Put the sources' new readings at the stations of the fit, whose covariates another fit would need."""
+    sources = {}
+    for name, source in old.secondary.items():
+        own = _new_readings(new, name)
+        columns = own.stations.astype(str).get_indexer(source.stations.astype(str))
+        values = _columns_or_gaps(own.values, columns)
+        limits = None if own.detection_limit is None else _columns_or_gaps(own.detection_limit, columns)
+        sources[name] = replace(source, values=values, times=new.times, detection_limit=limits, attrs=own.attrs)
+    return sources
+
+
+def _columns_or_gaps(values: Floats, columns: Integers) -> Floats:
+    """Take some columns, where −1 stands for one of gaps."""
+    return np.column_stack([values, np.full(len(values), np.nan)])[:, columns]
+
+
+def _new_readings(new: Network, name: str) -> Network:
+    """Return those of a source, or else a network without stations."""
+    return new.secondary[name] if name in new.secondary else new.take(np.empty(0, dtype=int))
 
 
 def joined_again(fitted: FittedModel, first: FittedModel, secondary: Secondary) -> FittedModel:

@@ -60,9 +60,12 @@ class CovariateRange:
     def of(cls, fitted: FittedModel, name: str) -> Self:
         """Take the range over all of the stations and times."""
         values, frame = fitted.network.covariates[name], fitted.frame
+        centre, spread = (float(each[frame.covariates.index(name)]) for each in (frame.centres, frame.spreads))
+        # New data may have too few values to show how the covariate varied in the fit, or under cloud none.
+        if np.isnan(values).all():
+            values = centre + np.array([-spread, spread])
         low, high = float(np.nanmin(values)), float(np.nanmax(values))
-        # New data may have too few stations or times to show how the covariate varied in the fit.
-        return cls(name, low, high, max(high - low, 2 * float(frame.spreads[frame.covariates.index(name)])))
+        return cls(name, low, high, max(high - low, 2 * spread))
 
     def without_codes(self, values: Floats) -> Floats:
         """Turn far, isolated constants into NaN, with a warning."""

@@ -20,6 +20,7 @@ from xr_nscov.geo.resample import sample_on_surface
 from xr_nscov.messages import listed, warn
 from xr_nscov.predict.classes import KnownClasses
 from xr_nscov.predict.covariate_range import CovariateRange
+from xr_nscov.stations.sampling import is_series
 
 Covariates: TypeAlias = Mapping[str, xr.DataArray] | xr.Dataset | None
 # What a covariate was at the stations, to hold its values elsewhere against.
@@ -36,11 +37,16 @@ def at_stations(fitted: FittedModel, name: str) -> AtStations:
     return KnownClasses.of(fitted.frame, name) if name in fitted.frame.classes else CovariateRange.of(fitted, name)
 
 
-def as_fitted(fitted: FittedModel, names: Sequence[str], given: Covariates = None) -> dict[str, Any]:
+def as_fitted(frame: Frame, names: Sequence[str], rasters: Mapping[str, xr.DataArray]) -> dict[str, Any]:
     """Return the arguments with which to find some of a model's covariates in other readings."""
-    rasters = fitted.network.rasters | _named(fitted.frame, given)
-    categorical = [name for name in names if name in fitted.frame.classes]
+    categorical = [name for name in names if name in frame.classes]
     return {"covariates": {name: rasters.get(name) for name in names}, "categorical": categorical}
+
+
+def rasters_for_other_times(fitted: FittedModel, given: Covariates) -> dict[str, xr.DataArray]:
+    """Return the given rasters and the model's own, but for one layer of what varies, which went with its readings."""
+    frame, own = fitted.frame, fitted.network.rasters
+    return {name: own[name] for name in own if name in frame.fixed or is_series(own[name])} | _named(frame, given)
 
 
 def covariate_rasters(fitted: FittedModel, given: Covariates, selection: TimeSelection) -> dict[str, xr.DataArray]:

@@ -5,6 +5,7 @@ A label is text, so that a class is the same whether it comes as 21, 21.0 or "21
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import count
 from numbers import Real
 from typing import Any
 
@@ -113,7 +114,11 @@ def numbered(raster: xr.DataArray) -> xr.DataArray:
     if not isinstance(raster, xr.DataArray) or raster.dtype.kind not in "OSUT":
         return raster
     codes, labels = encoded(raster.to_numpy())
-    return raster.copy(data=codes).assign_attrs(flag_values=np.arange(len(labels)), flag_meanings=labels)
+    # A word that is a number keeps it, or it would be taken for the class whose label is its position.
+    words = count(max((int(each) + 1 for each in labels if each.isdecimal()), default=0))
+    values = np.array([int(each) if each.isdecimal() else next(words) for each in labels], dtype=float)
+    numbers = np.append(values, np.nan)[np.nan_to_num(codes, nan=-1).astype(int)]
+    return raster.copy(data=numbers).assign_attrs(flag_values=values, flag_meanings=labels)
 
 
 def unseen_message(name: str, unseen: Iterable[str], seen: Iterable[str]) -> str:

@@ -57,13 +57,19 @@ def plain(name: Hashable) -> str:
     return re.sub(r"[\W_]", "", str(name).lower())
 
 
+class AmbiguityError(ValueError):
+    """Several names could play one part. The arguments are the doubt and its remedy."""
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
+
+
 def only(option: str, *candidates: Sequence[Hashable]) -> Hashable | None:
     """Give the single name in the first list that has any, or None if none has."""
     names = next((names for names in candidates if names), [None])
     if len(names) > 1:
-        raise ValueError(
-            f"Cannot tell which of {listed(names, MOST_CHOICES)} is the {option}. Name it, as in {option}={names[0]!r}."
-        )
+        doubt = f"Cannot tell which of {listed(names, MOST_CHOICES)} is the {option}."
+        raise AmbiguityError(doubt, f"Name it, as in {option}={names[0]!r}.")
     return names[0]
 
 

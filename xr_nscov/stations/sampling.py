@@ -22,14 +22,16 @@ _POINTS_IN_AN_AREA = 64
 
 def with_rasters(network: Network, rasters: Mapping[str, xr.DataArray], categorical: Collection[str]) -> Network:
     """Sample each raster where the stations have no value of their own, and keep it for the maps."""
-    covariates, classes, observed = dict(network.covariates), dict(network.classes), np.isfinite(network.values)
+    covariates, classes = dict(network.covariates), dict(network.classes)
     for name, given in rasters.items():
         own = covariates.get(name)
-        if own is not None and not ((np.isnan(own) & observed).any() and _has_some_times(given, network)):
+        if own is not None and not _fills_gaps(given, own, network):
             continue
         raster = numbered(given)
         names, checked = legend(raster), _at_times(name, check_raster(name, raster), network)
         checked = checked.where(~checked.isin(MISSING_CODES))
+        if own is None:
+            _check_covered(name, checked, network)
         is_declared = name in categorical or name in classes
         if is_declared or (own is None and names):
             values = _sampled(checked, network, nearest=True)
@@ -38,15 +40,23 @@ def with_rasters(network: Network, rasters: Mapping[str, xr.DataArray], categori
                 covariates[name], classes[name] = _as_classes(name, values, names, network)
                 continue
         values = _sampled(checked, network, nearest=False)
-        _check_covered(name, values if own is None else own)
         covariates[name] = values if own is None else np.where(np.isnan(own), values, own)
     return replace(network, covariates=covariates, classes=classes, rasters=network.rasters | dict(rasters))
 
 
+def is_series(raster: xr.DataArray) -> bool:
+    """Tell whether a raster has several times."""
+    return raster.sizes.get("time", 1) > 1
+
+
+def _fills_gaps(raster: xr.DataArray, own: Floats, network: Network) -> bool:
+    """Tell whether a raster can fill gaps in the stations' own values. One layer cannot, if those vary in time."""
+    if not (np.isnan(own) & np.isfinite(network.values)).any():
+        return False
+    return _has_some_times(raster, network) if is_series(raster) else own.ndim == 1
+
+
 def _has_some_times(raster: xr.DataArray, network: Network) -> bool:
-    """Tell whether a raster has a layer for any of the readings. One that has a single layer serves them all."""
-    if raster.sizes.get("time", 1) == 1:
-        return True
     return network.times is not None and bool(network.times.isin(raster.get_index("time")).any())
 
 
@@ -96,11 +106,12 @@ def _as_classes(name: str, values: Floats, names: dict[float, str], network: Net
     if name in network.classes:
         records = np.where(np.isnan(network.covariates[name]), records, decoded(network.covariates[name], own))
     codes, labels = encoded(records)
-    _check_covered(name, codes)
     check_class_count(name, labels)
     return codes, labels
 
 
-def _check_covered(name: str, values: Floats) -> None:
-    if np.isnan(values).all():
+def _check_covered(name: str, raster: xr.DataArray, network: Network) -> None:
+    """Refuse a raster that lies elsewhere. One that is all cloud at the stations only leaves gaps."""
+    extent = xr.ones_like(raster.isel(time=0, drop=True, missing_dims="ignore"))
+    if np.isnan(_sampled(extent, network, nearest=False)).all():
         raise ValueError(f"The raster of {name!r} has no data at any station. Check its CRS and its extent.")

@@ -117,6 +117,10 @@ def test_simulations_take_the_draws_in_turn(members, mixture):
     )
 
 
+def test_the_covariance_is_the_mean_over_the_draws_that_predictions_mix(members, mixture):
+    assert_allclose(mixture.covariance(WHERE), np.mean([member.covariance(WHERE) for member in members], axis=0))
+
+
 def test_credible_limits_are_quantiles_over_the_draws(mixture):
     limits = mixture.covariance(WHERE, quantiles=[0.25, 0.5, 0.75])
     assert_allclose(limits[:, 0, 0], [0.5, 1, 3])

@@ -90,8 +90,12 @@ def empty_realisations(count: int, selection: TimeSelection, features: int) -> F
 def covariance_between(
     fitted: FittedModel, a: Features, b: Features, covariates: Covariates, lag: float
 ) -> xr.DataArray:
-    """Return the anomalies' covariance at the usual scale, between times ``lag`` steps apart."""
-    terms = at_lag(fitted.process, lag)
+    """Return the anomalies' covariance at the usual scale, between times ``lag`` steps apart.
+
+    That of a Bayesian model is the mean over the draws that its predictions mix.
+    """
+    members = fitted.process.members()
+    terms = [(weight / len(members), term) for member in members for weight, term in at_lag(member, lag)]
     # Covariates that vary in time act on the mean alone.
     steady, timeless = replace(fitted, frame=fitted.frame.without_varying()), TimeSelection.of(None, None)
     remedy = "Pass fewer points, or a part of them at a time as the second argument."

@@ -59,6 +59,16 @@ def test_posterior_dispersions_under_the_truth_match_the_empirical_ones(plain):
     assert_allclose(ax.collections[0].get_offsets()[:, 1], medians, rtol=0.12)
 
 
+def test_posterior_dispersions_are_on_the_scale_of_the_reported_covariance(plain):
+    fitted = with_draws(plain, [MATERN])._fitted
+    rough = replace(fitted.process, scale_prior=replace(fitted.process.scale_prior, mean=2.0))
+    model = ns.Model(replace(fitted, process=rough))
+    ax = model.plot.posterior_dispersions(model.stations.index[0], ax=axes())
+    medians = [line.get_ydata()[0] for line in ax.lines if line.get_color() != "black"]
+    covariances = model.covariance(model.stations).values[0]
+    assert_allclose(medians, np.sort(2 * (covariances[0] + 2 * MATERN.nugget - covariances[1:])))
+
+
 def test_posterior_parameters_show_the_median_and_densities_of_unit_area(plain):
     grid, one = NodeGrid.over(XY, (1, 2)), np.ones(2)
     draws = [

@@ -72,7 +72,8 @@ def draw_posterior_dispersions(fitted: FittedModel, station: Any, ax: Axes | Non
     series = anomalies.values[:, chosen] / np.sqrt(anomalies.scales / anomalies.scales.mean())[:, None]
 
     ax, places = canvas.one_axes(ax, (8, 4.5)), np.arange(1, len(chosen))
-    ax.boxplot(np.array(dispersions), whis=(2.5, 97.5), showfliers=False, medianprops={"color": canvas.BLUE})
+    drawn = fitted.process.scale_prior.typical * np.array(dispersions)
+    ax.boxplot(drawn, whis=(2.5, 97.5), showfliers=False, medianprops={"color": canvas.BLUE})
     empirical = Dispersions.of(series, centre=True).values[0, 1:]
     ax.scatter(places, empirical, s=14, color=canvas.ORANGE, zorder=3, label="empirical")
     ax.set_xticks(places, map(str, ids[chosen[1:]]), rotation=90, fontsize="small", parse_math=False)

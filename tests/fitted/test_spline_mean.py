@@ -106,16 +106,9 @@ def test_it_works_with_a_secondary_network():
     sensors = {"secondary": {"sensors": synthetic.series(2 * FIELD[:, 15:40] + noise, XY[15:40], freq="MS")}}
     model = DATA.nscov.fit("stationary", mean="spline", **sensors)
     assert 0.85 < coverage(model.predict(NEW[20:]), FIELD[:, 40:]) < 0.95
-    assert (
-        0.85
-        < np.mean(
-            (
-                abs(model.fill_gaps()["prediction"].sel(station=DATA.station) - READINGS)
-                < 1.645 * model.fill_gaps()["std_error"]
-            ).values[DATA.isnull()]
-        )
-        < 0.95
-    )
+    filled = model.fill_gaps().sel(station=DATA.station)
+    inside = abs(filled["prediction"] - READINGS) < 1.645 * filled["std_error"]
+    assert 0.85 < inside.values[DATA.isnull()].mean() < 0.95
     assert_allclose(
         model.with_data(DATA, **sensors).predict(NEW)["prediction"], model.predict(NEW)["prediction"], atol=1e-6
     )

@@ -79,15 +79,11 @@ class LocalFamily:
         diagonal, noise = np.sqrt(1 + shear @ shear), np.exp(2 * log_noise) * self._noise
         parts, by_range, by_shear = [], [], np.zeros((2, *noise.shape))
         for k, (term, (plain, sheared, along_covariates)) in enumerate(zip(self._terms, self._lags, strict=True)):
-            on_map, contraction = (
-                diagonal * plain + shear[0] * sheared[0] + shear[1] * sheared[1],
-                np.exp(-2 * log_ranges[k]),
-            )
+            on_map = diagonal * plain + shear[0] * sheared[0] + shear[1] * sheared[1]
+            contraction = np.exp(-2 * log_ranges[k])
             distance = np.sqrt(contraction * on_map + along_covariates)
-            correlation, sill = (
-                matern(distance, term.smoothness),
-                np.exp(2 * log_deviations[k]) * term.amplitude[0] ** 2,
-            )
+            correlation = matern(distance, term.smoothness)
+            sill = np.exp(2 * log_deviations[k]) * term.amplitude[0] ** 2
             decay = sill * contraction * matern_decay(distance, correlation, term.smoothness)
             parts.append(sill * correlation)
             by_range.append(decay * on_map)

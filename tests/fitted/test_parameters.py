@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import geopandas as gpd
@@ -68,7 +69,9 @@ def test_every_methods_structures_give_its_variogram_near_a_station(any_model):
     lags = 5000 * np.array([synthetic.axes(degrees)[0] for degrees in (0, 60, 120)])
     ends = station.geometry.centroid.coords[0] + np.vstack([lags, -lags]) / 2
     places = gpd.GeoDataFrame(geometry=gpd.points_from_xy(*ends.T), crs=any_model.crs)
-    covariance = any_model.covariance(places.assign(height=station.get("height"))).values
+    # The parameters of a Bayesian model are those of its central draw.
+    central = replace(any_model._fitted, process=replace(any_model._fitted.process, posterior=None))
+    covariance = ns.Model(central).covariance(places.assign(height=station.get("height"))).values
     deviation = np.sqrt(covariance.diagonal())
     variance = nested_covariance(local, np.zeros(2))
     # Where local fits are blended, the structures only stand in for the covariance.

@@ -102,7 +102,8 @@ class _Within(NamedTuple):
 
     def gaps_below(self, transformed: Floats) -> Floats:
         """Solve for the gaps at which `transformed_mean` has these (time, area) values, which may be NaN."""
-        gaps, nudge = np.zeros(transformed.shape), _SMALL_STEP * self.spreads
+        gaps: Floats = np.zeros(transformed.shape)
+        nudge = _SMALL_STEP * self.spreads
         for _ in range(_NEWTON_STEPS):
             here, above = (self.transformed_mean(transformed - gaps + each) for each in (0, nudge))
             steps = np.divide((here - transformed) * nudge, above - here, out=np.zeros(gaps.shape), where=above > here)

@@ -42,10 +42,12 @@ def laplace(seed: int) -> bool:
     with mock.patch.object(likelihood, "can_be_sampled", return_value=False):
         models.append(snapshot.cells.nscov.fit(method, support="cell", transform=None))
     assert ["Laplace" in repr(each) for each in models] == [False, True]
-    for name in "sill", "range", "smoothness":
+    shifts = [
         compare(f"nodes' {name}", *(each.posterior["posterior"][name].values.reshape(-1, 4) for each in models))
+        for name in ("sill", "range", "smoothness")
+    ]
     local = [local_draws(each) for each in models]
-    shifts = [compare(f"local {name}", *(each[name] for each in local)) for name in local[0]]
+    shifts += [compare(f"local {name}", *(each[name] for each in local)) for name in local[0]]
     exact, approximate = (each.predict(snapshot.monitors) for each in models)
     moved = float(abs((approximate["prediction"] - exact["prediction"]) / exact["std_error"]).mean())
     ratio = float((approximate["std_error"] / exact["std_error"]).mean())

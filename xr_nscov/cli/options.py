@@ -1,6 +1,7 @@
 """The options that several commands share, and the sections of their help."""
 
 import os
+import textwrap
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -38,6 +39,11 @@ class Command(click.Command):
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records)
+        if twins := [each.opts[0] for each in self.get_params(ctx) if getattr(each, "hidden", False)]:
+            with formatter.section("Reading the files of --secondary (as the options above read the first)"):
+                indent, width = " " * formatter.current_indent, formatter.width - formatter.current_indent
+                lines = textwrap.wrap(", ".join(twins), width, break_on_hyphens=False)
+                formatter.write("".join(f"{indent}{line}\n" for line in lines))
 
 
 def _limits(_: click.Context, __: click.Parameter, text: str | None) -> tuple[float | None, ...] | None:
@@ -100,7 +106,7 @@ quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress and n
 
 
 def _reading_options(prefix: str = "") -> Decorator:
-    """Return the options that describe a file or, with a prefix, their twins, which the help only mentions."""
+    """Return the options that describe a file or, with a prefix, their twins, which the help only lists."""
 
     def option(name: str, **settings: Any) -> Decorator:
         section = "Reading (only where a file is ambiguous)"
@@ -173,8 +179,7 @@ _shared = _together(
         "--secondary",
         metavar="[NAME=]FILE",
         multiple=True,
-        help="A further network to cokrige with, as a station file or a raster; repeatable. Each reading option has a "
-        "twin for these files, such as --secondary-value.",
+        help="A further network to cokrige with, as a station file or a raster; repeatable.",
     ),
     _reading_options("secondary-"),
     _fitting("--transform", type=click.Choice(["auto", "none", "sqrt", "log"]), help="By default, cross-validated."),

@@ -310,10 +310,11 @@ def errors_beside_a_cloudy_raster(times, seed):
     )
 
 
-@pytest.mark.parametrize("times", [1, 12])
-def test_a_cloudy_raster_helps_where_it_sees(times):
-    for part in errors_beside_a_cloudy_raster(times, seed=2):
-        assert np.sqrt(np.mean(part[::2, :, 10:] ** 2)) < 0.8 * np.sqrt(np.mean(part[::2, :, :6] ** 2))
+@pytest.mark.parametrize(("times", "seeds"), [(1, [0, 1, 2, 3]), (12, [2])])
+def test_a_cloudy_raster_helps_where_it_sees(times, seeds):
+    """One snapshot leaves the gain to chance, so several are pooled."""
+    for part in np.concatenate([errors_beside_a_cloudy_raster(times, seed)[:, ::2] for seed in seeds], axis=1):
+        assert np.sqrt(np.mean(part[..., 10:] ** 2)) < 0.8 * np.sqrt(np.mean(part[..., :6] ** 2))
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ def test_many_structures_share_a_line():
 def test_printing_a_large_network_solves_nothing(data, monkeypatch):
     model = data.assign_coords(north=data["y"]).nscov.fit(covariance=FIXED, covariates="north")
     monkeypatch.setattr(summary, "_MOST_STATIONS_FOR_SLOPES", 29)
-    monkeypatch.setattr(summary, "drift_parameters", lambda _: pytest.fail("solved"))
+    monkeypatch.setattr(summary, "drift_coefficients", lambda _: pytest.fail("solved"))
     assert "with a slope on north" in words(model)
 
 

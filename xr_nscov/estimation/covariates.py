@@ -33,7 +33,7 @@ from xr_nscov.kriging.distribution import Transform
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import Process
 from xr_nscov.performance import single_threaded
-from xr_nscov.solvers.cholesky import CholeskyFactor, quadratic_forms
+from xr_nscov.solvers.cholesky import CholeskyFactor, quadratic_forms, squared_norms
 from xr_nscov.solvers.missing import expected_values, informative_rows
 from xr_nscov.solvers.ordering import multiscale_sample
 
@@ -229,12 +229,12 @@ class _ScoreTest:
 
     def __call__(self, columns: Floats, drift: Floats) -> tuple[Floats, Floats]:
         """Return the p-value of each of the (column, station) candidates, and its share ``R``."""
-        precision, count = CholeskyFactor(self._matrix, drift).precision, len(drift) - drift.shape[1]
-        whitened = precision @ self._scatter
-        total, squares = np.trace(whitened), np.sum(whitened * whitened.T)
+        factor, count = CholeskyFactor(self._matrix, drift), len(drift) - drift.shape[1]
+        scatter, directions = factor.whitened(factor.whitened(self._scatter).T), factor.whitened(columns)
+        total, squares = np.trace(scatter), np.sum(scatter**2)
         if count < 2 or not total > 0:
             return np.ones(len(columns)), np.zeros(len(columns))
-        shares = quadratic_forms(self._scatter, columns @ precision) / (total * quadratic_forms(precision, columns))
+        shares = quadratic_forms(scatter, directions) / (total * squared_norms(directions))
         mean, variance = 1 / count, 2 * max(squares / total**2 - 1 / count, 1e-12) / (count * (count + 2))
         size = mean * (1 - mean) / variance - 1
         return betaincc(mean * size, (1 - mean) * size, shares.clip(0, 1)), shares

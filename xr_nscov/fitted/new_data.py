@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from xr_nscov.arrays import Floats, Integers
+from xr_nscov.covariance.coregionalisation import SAME_SITE
 from xr_nscov.estimation.inputs import evenly_spread
 from xr_nscov.estimation.new_stations import condition_with_levels, with_means_of
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.fit import check_non_negative, within_limits
 from xr_nscov.fitted.limits import censored_at_learnt_limits, censored_for_logarithm, check_within_learnt_limits
-from xr_nscov.fitted.new_stations import SAME_PLACE, admitting, with_error_of_newcomers
+from xr_nscov.fitted.new_stations import admitting, with_error_of_newcomers
 from xr_nscov.fitted.roles import check_covariates_of, warn_of_changed_covariates
 from xr_nscov.fitted.screening import screened, warn_of_outlying_times, warn_of_screening
 from xr_nscov.fitted.secondary import after_appeal, joined_again, sources_at_known_stations, with_new_sources
@@ -153,7 +154,7 @@ def _positions(fitted: FittedModel, new: Network) -> Integers:
     old, surface = fitted.readings, fitted.frame.surface
     positions = pd.Index(old.stations.astype(str)).get_indexer(new.stations.astype(str))
     shifts = surface.project(new.x, new.y, new.crs) - surface.project(old.x, old.y, old.crs)[positions]
-    if (moved := ~(np.linalg.norm(shifts, axis=1) <= SAME_PLACE)).any():
+    if (moved := ~(np.linalg.norm(shifts, axis=1) <= SAME_SITE)).any():
         raise ValueError(
             f"The data have {counted(int(moved.sum()), 'station')} in another place than when fitted: "
             f"{listed(new.stations[moved])}. Check the coordinates, or give a station that has moved a new id."

@@ -9,6 +9,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from xr_nscov.arrays import Floats
+from xr_nscov.covariance.coregionalisation import SAME_SITE
 from xr_nscov.estimation.new_stations import with_error_of_levels, with_learnt_levels, with_stations, without_stations
 from xr_nscov.fitted.roles import check_covariates_of
 from xr_nscov.fitted.state import FittedModel, Screening
@@ -18,9 +19,6 @@ from xr_nscov.messages import held_warnings, listed, warn
 from xr_nscov.stations import Network, check_dense_size
 from xr_nscov.stations.classes import in_classes
 from xr_nscov.stations.network import named
-
-# A station further than this from where it was, in metres, is another station.
-SAME_PLACE = 100.0
 
 
 def admitting(fitted: FittedModel, new: Network, with_fixed_covariates: Callable[[], Network]) -> FittedModel:
@@ -112,7 +110,7 @@ def _warn_of_places(fitted: FittedModel, newcomers: Network, reporting: pd.Index
     placed = np.flatnonzero(np.isfinite(known).all(axis=1))
     distances, nearest = KDTree(known[placed]).query(xy)
     twins = old.stations[placed[nearest]]
-    if (renamed := (distances <= SAME_PLACE) & ~twins.astype(str).isin(reporting.astype(str))).any():
+    if (renamed := (distances <= SAME_SITE) & ~twins.astype(str).isin(reporting.astype(str))).any():
         warn(
             f"Took {named(newcomers.stations[renamed])} as new, though in the place of the model's "
             f"{listed(twins[renamed])}. If they are the same, give them those ids, and they keep their fitted means."

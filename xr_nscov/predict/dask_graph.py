@@ -212,10 +212,15 @@ class MapPlan(Generic[Prepared]):
         )
 
     def _task(self, key: _Key, work: Callable[..., Floats], t: int, i: int, j: int, model: _Key | None = None) -> Task:
-        run, (rows, columns) = self._runs[t], self._windows
+        rows, columns = self._windows
         inputs = [TaskRef(model or (f"factorise-{self.token}", t)), TaskRef(f"scene-{self.token}")]
         inputs += [TaskRef((array.name, *(t, i, j)[-array.ndim :])) for array in self._resampled]
-        return Task(key, _compute_chunk, work, self.selection.rows[run], rows[i], columns[j], *inputs)
+        return Task(key, _compute_chunk, work, self._times[t], rows[i], columns[j], *inputs)
+
+    @cached_property
+    def _times(self) -> list[Integers]:
+        """Each run's rows of the record, which its tasks share so that a graph holds them once."""
+        return [self.selection.rows[run] for run in self._runs]
 
     def _graph(self, name: str, chunk_tasks: list[Task]) -> HighLevelGraph:
         process, scene = (

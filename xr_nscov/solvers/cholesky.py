@@ -120,6 +120,15 @@ class CholeskyFactor:
         value = replicates / 2 * (self.log_determinant + np.trace(weighted))
         return value, replicates / 2 * (self.precision - weighted @ self.precision)
 
+    def fisher_information(self, derivatives: Floats) -> Floats:
+        """Return one replicate's ``tr(P ∂ᵢΣ P ∂ⱼΣ) / 2``, given the (parameter, station, station) derivatives."""
+        products = self.precision @ derivatives
+        return np.tensordot(products, products, ([1, 2], [2, 1])) / 2
+
+    def whitened(self, values: Floats) -> Floats:
+        """Return (row, station) values, less their drift, in coordinates where the covariance is the identity."""
+        return values @ self._precision_root.T
+
     def simulated_score(self, rng: np.random.Generator, given: "CholeskyFactor | None" = None) -> Floats:
         """Draw a matrix with the mean, zero, and the covariance of that gradient for one replicate.
 

@@ -128,10 +128,8 @@ def fit_window(stationary: AdaptiveCovariance, sample: Replicates) -> Floats:
 def _score_and_information(matrix: Floats, derivatives: Floats, drift: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Return both for the mean replicate. Gaps take about their own share of the information."""
     factor, observed = CholeskyFactor(matrix, drift), np.isfinite(values).mean()
-    filled, of_gaps = (values, None) if observed == 1 else expected_values(factor, values)
-    weighted = filled @ factor.precision
-    residual = weighted.T @ weighted / len(values) - factor.precision
-    if of_gaps is not None:
-        residual += factor.precision @ of_gaps @ factor.precision / len(values)
-    products = factor.precision @ derivatives
-    return np.tensordot(derivatives, residual) / 2, observed * np.tensordot(products, products, ([1, 2], [2, 1])) / 2
+    filled, of_gaps = (values, 0.0) if observed == 1 else expected_values(factor, values)
+    # The drift is projected out in any case, and would take digits from the scatter.
+    filled = filled - filled @ np.linalg.pinv(drift).T @ drift.T
+    gradient = factor.negative_log_likelihood((of_gaps + filled.T @ filled) / len(values), 1)[1]
+    return -np.tensordot(derivatives, gradient), observed * factor.fisher_information(derivatives)

@@ -46,7 +46,7 @@ def test_intervals_hold_among_the_stations_and_between_them(kind, seed, monkeypa
     # Smaller subsamples take a network of this size down the path of the largest.
     monkeypatch.setattr(adaptive, "_MOST_JUDGED", 1200)
     monkeypatch.setattr(adaptive_family, "MOST_STATIONS", 2000)
-    monkeypatch.setattr(reml.maximise, "__defaults__", (1e-4, 2000))
+    monkeypatch.setattr(reml.maximise, "__defaults__", (1e-4, 2000, None))
     rng = np.random.default_rng(seed)
     xy = np.vstack([layout(kind, 4600, rng)[rng.permutation(4600)], synthetic.places(600, seed + 10)])
     values = waves(xy, rng)[0] + 0.05 * rng.standard_t(5, len(xy))

@@ -23,7 +23,7 @@ def fit(values, places, covariances, drift_terms=0, keeps_first=False):
         )
         for number, (xy, covariance) in enumerate(zip(places, covariances, strict=True))
     ]
-    return CoregionalFit.of(joint, own, np.zeros((len(own), len(own))), keeps_first)
+    return CoregionalFit.of(joint, own, None, keeps_first)
 
 
 @pytest.mark.parametrize("drift_terms", [0, 1])

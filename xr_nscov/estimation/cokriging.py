@@ -57,8 +57,9 @@ class Cokriging(NamedTuple):
 
 
 class Worth(NamedTuple):
-    """The share by which cokriging lowers the CRPS at held-out sites, on the Gaussian scale, and its standard error."""
+    """The summed CRPS at held-out sites on the Gaussian scale, the share that cokriging saves, and its error."""
 
+    crps: float
     gain: float
     std_error: float
 
@@ -93,12 +94,11 @@ class JointFit:
         )
         anomalies, self._censoring = _anomalies(variables, stations, solver_name, rng)
         own = [each.process.anomalies for each in variables]
-        gains: Floats = np.zeros((len(own), len(own)))
-        fit = CoregionalFit.of(anomalies, own, gains, keeps_first)
+        fit = CoregionalFit.of(anomalies, own, None, keeps_first)
         for _ in range(_CENSORED_ROUNDS * self._censoring.cells.any()):
             draws = fit.joint().impute_censored(self._censoring, _SWEEPS_IN_A_ROUND, rng)[0]
-            fit = CoregionalFit.of(replace(fit.field, values=draws, noise=anomalies.noise), own, gains, keeps_first)
-        self._fits, gains = [fit], fit.optimum.parameters["gains"]
+            fit = CoregionalFit.of(replace(fit.field, values=draws, noise=anomalies.noise), own, None, keeps_first)
+        self._fits, gains = [fit], fit.gains
         for position in range(len(self._first.mean_fields)):
             own = [each.process.mean_fields[position] for each in variables]
             self._fits.append(CoregionalFit.of(_joined(own, stations, solver_name), own, gains, keeps_first))
@@ -118,7 +118,7 @@ class JointFit:
         changes = before - after
         total = max(float(before.sum()), 1e-300)
         gain = float(changes.sum() / total)
-        return Worth(gain, float(np.std(changes - gain * before) * np.sqrt(len(changes)) / total))
+        return Worth(float(after.sum()), gain, float(np.std(changes - gain * before) * np.sqrt(len(changes)) / total))
 
     @single_threaded()
     def cokriging(self, local_scale: bool) -> Cokriging:

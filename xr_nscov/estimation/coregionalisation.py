@@ -34,6 +34,8 @@ _LOG_DEVIATION_SPREAD = 1.0
 _GAIN_SPREAD = 0.7
 # A structure's gain may differ from the common one by about this much.
 _DEPARTURE_SPREAD = 0.3
+# The priors of a field of the mean have this share of those spreads. Wider ones let one odd station set its gains.
+_WIDTH_FOR_MEANS = 0.25
 # Where instruments stand together, the first network's nugget starts with three quarters that are the site's.
 _SITE_ANGLE, _ANGLE_SPREAD = np.pi / 3, 0.7
 # What is left of a secondary network's drift, once it has been estimated, is well within so many of its contrasts.
@@ -107,25 +109,31 @@ class CoregionalFamily:
             for weight, part in components(covariance)
         ]
 
-    def prior(self, gains: Floats, keeps_first: bool) -> Prior:
-        """Return priors about some (network, network) gains, under which each network's fit has an equal say.
+    def prior(self, gains: Floats | None, keeps_first: bool) -> Prior:
+        """Return priors under which each network's fit has an equal say.
 
-        With ``keeps_first``, the first network is held to the covariance of its own fit.
+        A field of the mean is given the anomalies' ``gains`` to keep near, as one map says little. With
+        ``keeps_first``, the first network is held to the covariance of its own fit.
         """
         count, networks, stations = len(self.structures), len(self.covariances), self.sample.stations
         own = np.array([0.0 if each.network == 0 else -np.inf for each in self.structures])
         first, free = own if keeps_first else np.full(count, -np.log(networks) / 2), float(not keeps_first)
         together = stations.variables[same_site(stations, np.flatnonzero(stations.variables == 0))].any()
+        centre, width = np.zeros((networks, networks)), 1.0
+        if gains is not None:
+            centre[:, 0], width = gains * self.contrasts[0] / self.contrasts, _WIDTH_FOR_MEANS
         table = {
             "log_first": (first, free * _LOG_DEVIATION_SPREAD),
             "log_own": (np.full((count, networks - 1), np.log(_OWN_SHARE)), _LOG_DEVIATION_SPREAD),
-            "gains": (gains, _GAIN_SPREAD),
+            "gains": (centre, _GAIN_SPREAD),
             "departures": (np.zeros((count, networks, networks)), _DEPARTURE_SPREAD),
             "log_first_nugget": (np.zeros(1), free * _LOG_DEVIATION_SPREAD),
             "log_nuggets": (np.zeros(networks - 1), _LOG_DEVIATION_SPREAD),
             "site_angles": (_SITE_ANGLE * np.eye(networks)[0] * together, _ANGLE_SPREAD * together),
         }
-        return Prior({name: row[0] for name, row in table.items()}, {name: row[1] for name, row in table.items()})
+        return Prior(
+            {name: row[0] for name, row in table.items()}, {name: width * row[1] for name, row in table.items()}
+        )
 
     def covariance(self, parameters: Parameters) -> Coregionalisation:
         """Return the covariance that some parameters stand for."""
@@ -219,8 +227,8 @@ class CoregionalFit:
     optimum: Optimum
 
     @classmethod
-    def of(cls, field: LatentField, fields: Sequence[LatentField], gains: Floats, keeps_first: bool) -> Self:
-        """Fit a field that holds the stations of some networks' ``fields`` side by side, about these gains."""
+    def of(cls, field: LatentField, fields: Sequence[LatentField], gains: Floats | None, keeps_first: bool) -> Self:
+        """Fit a field that holds the stations of some networks' ``fields`` side by side, about any ``gains``."""
         stations, values = field.stations, field.values / np.sqrt(field.scales)[:, None]
         factors = np.sqrt([each.scales.mean() / field.scales.mean() for each in fields])
         field = replace(field, noise=field.noise * factors[stations.variables] ** 2)
@@ -239,6 +247,16 @@ class CoregionalFit:
         parameters, field = parameters or self.optimum.parameters, self.field
         noise = self.family.station_noise(parameters, field.stations, field.noise)
         return replace(field, covariance=self.family.covariance(parameters), noise=noise)
+
+    @property
+    def gains(self) -> Floats:
+        """Each network's slope on the first one's field, in their own units, over the differences between stations."""
+        covariance, stations = self.family.covariance(self.optimum.parameters), self.family.sample.stations
+        first = stations[stations.variables == 0]
+        places = Sites(first.xy, first.covariates)
+        matrices = [structure.between(places, places) for structure in covariance.structures]
+        cross_variogram = [each.diagonal().mean() - each.mean() for each in matrices] @ covariance.sills[:, 0]
+        return cross_variogram / cross_variogram[0]
 
     def without(self, held: Integers) -> LatentField:
         """Return the `joint` field as it would have been fitted without some stations, which it still holds."""

@@ -57,8 +57,8 @@ def cokriged(first: FittedModel, fit: FitLike, solver_name: str) -> FittedModel:
         # Warnings about a source's own maps do not matter, as it is judged by what it does for the first network's.
         with about_source(name), held_warnings():
             trials = [(each, join(_variable(each, network))) for each in _fits_of_source(first, network, fit)]
-        fitted, joints[name] = max(trials, key=lambda trial: trial[1].worth.gain)
-        gain, std_error = joints[name].worth
+        fitted, joints[name] = min(trials, key=lambda trial: trial[1].worth.crps)
+        _, gain, std_error = joints[name].worth
         sources[name] = Source(fitted, gain, std_error, gain > min(max(std_error, _LEAST_GAIN), _CLEAR_GAIN))
     if not (used := [name for name, source in sources.items() if source.used]):
         return replace(first, secondary=Secondary(sources, first.process, np.empty(0)))

@@ -57,11 +57,22 @@ class Cokriging(NamedTuple):
 
 
 class Worth(NamedTuple):
-    """The summed CRPS at held-out sites on the Gaussian scale, the share that cokriging saves, and its error."""
+    """What other networks add at the first one's held-out sites.
+
+    Attributes
+    ----------
+    crps
+        Summed over those sites, on the Gaussian scale.
+    gain, std_error
+        The share of the CRPS that their readings save.
+    of_anomalies
+        The share that they save of the anomalies' own.
+    """
 
     crps: float
     gain: float
     std_error: float
+    of_anomalies: float
 
 
 class HeldOut(NamedTuple):
@@ -118,7 +129,9 @@ class JointFit:
         changes = before - after
         total = max(float(before.sum()), 1e-300)
         gain = float(changes.sum() / total)
-        return Worth(float(after.sum()), gain, float(np.std(changes - gain * before) * np.sqrt(len(changes)) / total))
+        std_error = float(np.std(changes - gain * before) * np.sqrt(len(changes)) / total)
+        without, joint = (np.nansum(gaussian_crps(e, np.sqrt(v))) for e, v in (alone[0], self._held_out[0]))
+        return Worth(float(after.sum()), gain, std_error, float(1 - joint / max(without, 1e-300)))
 
     @single_threaded()
     def cokriging(self, local_scale: bool) -> Cokriging:

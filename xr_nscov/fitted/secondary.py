@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xr_nscov.arrays import Floats, Integers
-from xr_nscov.estimation.cokriging import JointFit, Variable, condition_jointly
+from xr_nscov.estimation.cokriging import JointFit, Variable, Worth, condition_jointly
 from xr_nscov.estimation.covariates import independent_fixed
 from xr_nscov.estimation.screening import Reason
 from xr_nscov.fitted.footprints import footprints
@@ -28,10 +28,11 @@ from xr_nscov.stations.secondary import about_source
 # Screens and fits one network, with its means and covariates laid out like another's.
 FitLike: TypeAlias = Callable[[Network, FitOptions, Likeness], FittedModel]
 
-# A source is used if it lowers the held-out CRPS by this share and by its standard error,
-_LEAST_GAIN = 0.01
-# or by this share, which is twice what unrelated networks reach by chance.
-_CLEAR_GAIN = 0.03
+# A source is used if it lowers the held-out CRPS by this share and by its standard error, or else by the second share.
+_LEAST_GAIN, _CLEAR_GAIN = 0.01, 0.03
+# Two smooth maps often look alike by chance. So a gain that lies in the stations' means alone, and that the anomalies
+# of many times do not bear out, needs so many standard errors.
+_STANDARD_ERRORS_FOR_MEANS = 2.5
 # More areas than this are each small beside the region, and stand at their centres, which costs a ninth as much.
 _MOST_AREAS = 1000
 # What another network can show to be real. A stuck sensor or a missing code is wrong whatever the others read.
@@ -58,8 +59,8 @@ def cokriged(first: FittedModel, fit: FitLike, solver_name: str) -> FittedModel:
         with about_source(name), held_warnings():
             trials = [(each, join(_variable(each, network))) for each in _fits_of_source(first, network, fit)]
         fitted, joints[name] = min(trials, key=lambda trial: trial[1].worth.crps)
-        _, gain, std_error = joints[name].worth
-        sources[name] = Source(fitted, gain, std_error, gain > min(max(std_error, _LEAST_GAIN), _CLEAR_GAIN))
+        worth = joints[name].worth
+        sources[name] = Source(fitted, worth.gain, worth.std_error, _is_useful(worth))
     if not (used := [name for name, source in sources.items() if source.used]):
         return replace(first, secondary=Secondary(sources, first.process, np.empty(0)))
     others = [_variable(sources[name].fitted, given[name]) for name in used]
@@ -71,6 +72,12 @@ def _reporting(sources: dict[str, Network]) -> dict[str, Network]:
     """Leave out the stations and the sources without readings, which a model that was given other data still lists."""
     stations = {name: np.flatnonzero(np.isfinite(each.values).any(axis=0)) for name, each in sources.items()}
     return {name: sources[name].take(own) for name, own in stations.items() if len(own)}
+
+
+def _is_useful(worth: Worth) -> bool:
+    if worth.of_anomalies > _LEAST_GAIN:
+        return worth.gain > min(max(worth.std_error, _LEAST_GAIN), _CLEAR_GAIN)
+    return worth.gain > max(_STANDARD_ERRORS_FOR_MEANS * worth.std_error, _LEAST_GAIN)
 
 
 def _fits_of_source(first: FittedModel, network: Network, fit: FitLike) -> list[FittedModel]:

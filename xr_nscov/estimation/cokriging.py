@@ -130,8 +130,8 @@ class JointFit:
         total = max(float(before.sum()), 1e-300)
         gain = float(changes.sum() / total)
         std_error = float(np.std(changes - gain * before) * np.sqrt(len(changes)) / total)
-        without, joint = (np.nansum(gaussian_crps(e, np.sqrt(v))) for e, v in (alone[0], self._held_out[0]))
-        return Worth(float(after.sum()), gain, std_error, float(1 - joint / max(without, 1e-300)))
+        without, joint = (float(np.nansum(gaussian_crps(e, np.sqrt(v)))) for e, v in (alone[0], self._held_out[0]))
+        return Worth(float(after.sum()), gain, std_error, 1 - joint / max(without, 1e-300))
 
     @single_threaded()
     def cokriging(self, local_scale: bool) -> Cokriging:

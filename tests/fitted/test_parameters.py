@@ -19,7 +19,7 @@ def nested_covariance(local, lags, rises=None):
     """Evaluate one station's structures at (..., 2) lags and differences in height, as gstat would."""
     total = local["common_variance"].item()
     for name in local["structure"].values:
-        each = {key: values.item() for key, values in local.sel(structure=name).items()}
+        each = {key: values.item() for key, values in local.sel(structure=name).items() if not values.ndim}
         major, minor = synthetic.axes(np.nan_to_num(each["direction"]))
         h = np.hypot(lags @ major, lags @ minor * each["anisotropy"]) / each["range"]
         h = h if rises is None else np.hypot(h, rises / each["range_height"])
@@ -69,13 +69,14 @@ def test_every_methods_structures_give_its_variogram_near_a_station(any_model):
     lags = 5000 * np.array([synthetic.axes(degrees)[0] for degrees in (0, 60, 120)])
     ends = station.geometry.centroid.coords[0] + np.vstack([lags, -lags]) / 2
     places = gpd.GeoDataFrame(geometry=gpd.points_from_xy(*ends.T), crs=any_model.crs)
-    # The parameters of a Bayesian model are those of its central draw.
-    central = replace(any_model._fitted, process=replace(any_model._fitted.process, posterior=None))
+    # The parameters are those of the first network's own fit and, if that is Bayesian, of its central draw.
+    alone = any_model._fitted.alone
+    central = replace(alone, process=replace(alone.process, posterior=None))
     covariance = ns.Model(central).covariance(places.assign(height=station.get("height"))).values
     deviation = np.sqrt(covariance.diagonal())
     variance = nested_covariance(local, np.zeros(2))
-    # Where local fits are blended, the structures only stand in for the covariance.
-    tolerance = 0.15 if any(word in repr(any_model) for word in ("convolution", "extension")) else 0.02
+    # Where local fits or EOFs are blended, the structures only stand in for the covariance.
+    tolerance = 0.15 if any(word in repr(any_model) for word in ("convolution", "extension", "eof;")) else 0.02
     if "slope_variance_height" in local:
         variance += local["slope_variance_height"].item() * (station["height"] - stations["height"].mean()) ** 2
     semivariance = nested_covariance(local, np.zeros(2)) - nested_covariance(local, lags)

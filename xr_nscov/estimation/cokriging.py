@@ -23,6 +23,7 @@ from xr_nscov.estimation.autocorrelation import fit_autoregression
 from xr_nscov.estimation.calibration import fit_local_scale, fit_scale_prior, fit_tails, standardised_errors
 from xr_nscov.estimation.coregionalisation import CoregionalFit, same_site, side_by_side
 from xr_nscov.estimation.inputs import StationArrays
+from xr_nscov.estimation.pipeline import FINAL_SWEEPS, SWEEPS_IN_A_ROUND
 from xr_nscov.estimation.selection import gaussian_crps, random_folds
 from xr_nscov.kriging.field import FieldKriging, LatentField
 from xr_nscov.kriging.process import Draw, Posterior, Process
@@ -34,8 +35,6 @@ _FOLDS = 5
 # Censored values that were drawn within each network hide some of what the networks share, so they are drawn again
 # together and the gains refitted, this many times.
 _CENSORED_ROUNDS = 2
-# Gibbs sweeps in such a round, and for the censored values' final means.
-_SWEEPS_IN_A_ROUND, _FINAL_SWEEPS = 8, 80
 # A time's scale is read off so many of the first network's readings or more, to learn what goes with it.
 _FEWEST_FOR_A_SCALE = 3
 # With fewer times than this, a relation between the networks' scales would be chance.
@@ -99,15 +98,12 @@ class JointFit:
         self._variables, self._first, self._seed = variables, variables[0].process, seed
         # A covariance that is kept has seen the folds' readings, so they cannot show what its own refits did.
         self._least_inflation = self._first.scale_prior.variance_inflation if keeps_first else 1.0
-        stations, rng = (
-            side_by_side([each.record.stations for each in variables]),
-            np.random.default_rng(seed),
-        )
+        stations, rng = side_by_side([each.record.stations for each in variables]), np.random.default_rng(seed)
         anomalies, self._censoring = _anomalies(variables, stations, solver_name, rng)
         own = [each.process.anomalies for each in variables]
         fit = CoregionalFit.of(anomalies, own, None, keeps_first)
         for _ in range(_CENSORED_ROUNDS * self._censoring.cells.any()):
-            draws = fit.joint().impute_censored(self._censoring, _SWEEPS_IN_A_ROUND, rng)[0]
+            draws = fit.joint().impute_censored(self._censoring, SWEEPS_IN_A_ROUND, rng)[0]
             fit = CoregionalFit.of(replace(fit.field, values=draws, noise=anomalies.noise), own, None, keeps_first)
         self._fits, gains = [fit], fit.gains
         for position in range(len(self._first.mean_fields)):
@@ -158,7 +154,7 @@ class JointFit:
         process = replace(
             first,
             distribution=replace(first.distribution, tails=0.0 if self._is_fixed else fit_tails(errors / deviations)),
-            anomalies=replace(anomalies, values=anomalies.impute_censored(self._censoring, _FINAL_SWEEPS, rng)[1]),
+            anomalies=replace(anomalies, values=anomalies.impute_censored(self._censoring, FINAL_SWEEPS, rng)[1]),
             mean_fields=tuple(fields[1:]),
             scale_prior=replace(scaled.process.scale_prior, variance_inflation=inflations[0]),
             autoregression=autoregression,
@@ -213,12 +209,12 @@ def condition_jointly(joint: Process, scale_exponents: Floats, variables: Sequen
     first, rng = variables[0].process, np.random.default_rng(seed)
     new, censoring = _anomalies(variables, joint.anomalies.stations, joint.anomalies.solver_name, rng)
     anomalies = replace(joint.anomalies, values=new.values, scales=new.scales)
-    anomalies = replace(anomalies, values=anomalies.impute_censored(censoring, _SWEEPS_IN_A_ROUND, rng)[0])
+    anomalies = replace(anomalies, values=anomalies.impute_censored(censoring, SWEEPS_IN_A_ROUND, rng)[0])
     expected = _expected_scales(_relative_scales(variables), scale_exponents)
     distances, counts = _conditional_mahalanobis(anomalies)
     anomalies = replace(anomalies, scales=expected * joint.scale_prior.update(distances / expected, counts))
     local_scale = anomalies.local_scale and anomalies.local_scale.given(standardised_errors(anomalies, censoring.cells))
-    values = anomalies.impute_censored(censoring, _FINAL_SWEEPS, rng)[1]
+    values = anomalies.impute_censored(censoring, FINAL_SWEEPS, rng)[1]
     clock = variables[0].record.clock
     return replace(
         joint,
@@ -236,7 +232,7 @@ def _anomalies(
     for record, process in variables:
         mean, field = process.station_mean(record.phases, record.varying), process.anomalies
         censorings.append(record.censoring(process.distribution.transform).about(mean))
-        fields.append(replace(field, values=field.impute_censored(censorings[-1], _SWEEPS_IN_A_ROUND, rng)[0]))
+        fields.append(replace(field, values=field.impute_censored(censorings[-1], SWEEPS_IN_A_ROUND, rng)[0]))
     joined = _joined(fields, stations, solver_name)
     censoring = Censoring(np.hstack([each.bounds for each in censorings]), np.hstack([c.above for c in censorings]))
     # Each network's scales are known as well as it has stations.
@@ -297,7 +293,7 @@ def _held_out(folds: Sequence[tuple[LatentField, Integers]], known_noise: Floats
         others, held = field.of_stations(np.delete(np.arange(len(stations)), fold)), fold[fold < errors.shape[1]]
         if not informative_rows(np.isfinite(others.values), others.drift()).any():
             continue
-        kriging, sites = FieldKriging(replace(others, gap_smoother=None)), replace(stations[held], sources=None)
+        kriging, sites = FieldKriging(others), replace(stations[held], sources=None)
         targets = kriging.solver.right_hand_side(sites)
         errors[:, held] = field.values[:, held] - kriging.mean(targets)
         variances[:, held] = kriging.variance(targets, noise_at(field.covariance, sites) + known_noise[held])

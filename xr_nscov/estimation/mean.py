@@ -25,6 +25,7 @@ from xr_nscov.estimation.adaptive_family import AdaptiveFamily, StartingTerm
 from xr_nscov.estimation.autocorrelation import batch_means_ratio, long_run_variance
 from xr_nscov.estimation.inputs import CovarianceEstimate, Parameters, Replicates, StationArrays, evenly_spread
 from xr_nscov.estimation.reml import ChainRule, Prior, maximise
+from xr_nscov.estimation.selection import final_prediction_error
 from xr_nscov.estimation.splines import choose_splines, fit_splines
 from xr_nscov.kriging.field import LatentField
 from xr_nscov.kriging.process import SeasonalBasis
@@ -363,6 +364,6 @@ def _fit_field(
     prior = family.prior()
     field = sample.field(family.estimate(maximise(family, prior, prior.centre).parameters))
     # Akaike's final prediction error: a covariance fitted to few values understates new errors.
-    count = max((len(stations) - sample.drift_terms) * len(coefficients), 2 * _EFFECTIVE_PARAMETERS)
-    variance_inflation = (count + _EFFECTIVE_PARAMETERS) / (count - _EFFECTIVE_PARAMETERS)
+    count = (len(stations) - sample.drift_terms) * len(coefficients)
+    variance_inflation = final_prediction_error(count, _EFFECTIVE_PARAMETERS)
     return replace(field, values=coefficients, scales=variance_inflation * sizes**2)

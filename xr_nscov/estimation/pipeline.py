@@ -41,11 +41,11 @@ _PILOT_ROUNDS = 2
 # Stochastic EM needs more rounds the more of the data are censored; this many more if all were.
 _CENSORED_ROUNDS = 16
 # A few Gibbs sweeps suffice in a round, as each carries on from the last.
-_SWEEPS_IN_A_ROUND = 8
+SWEEPS_IN_A_ROUND = 8
 # New readings have no pilot, so their scales and censored values settle in this many rounds.
 _CONDITIONING_ROUNDS = 10
 # The censored values' means are taken over so many sweeps, which leaves an error far below the kriging error.
-_FINAL_SWEEPS = 80
+FINAL_SWEEPS = 80
 # Each fold costs a factorisation, and thins the network by its share.
 _LOCAL_SCALE_FOLDS = 4
 # A fit that removes less than this share of the stations' differences is as good as all nugget.
@@ -165,7 +165,7 @@ def condition(process: Process, record: StationArrays, seed: int) -> Process:
     for _ in range(_CONDITIONING_ROUNDS if censoring.cells.any() else 1):
         scales = process.scale_prior.update(*anomalies.solver().squared_mahalanobis(anomalies.values))
         anomalies = replace(anomalies, scales=scales)
-        anomalies = replace(anomalies, values=anomalies.impute_censored(censoring, _SWEEPS_IN_A_ROUND, rng)[0])
+        anomalies = replace(anomalies, values=anomalies.impute_censored(censoring, SWEEPS_IN_A_ROUND, rng)[0])
     if anomalies.local_scale is not None:
         errors = standardised_errors(anomalies, censoring.cells)
         anomalies = replace(anomalies, local_scale=anomalies.local_scale.given(errors))
@@ -212,7 +212,7 @@ def fit_pilot(
         else:
             estimate, field = fixed, anomalies.field(fixed)
         mean, scales = latent - means.anomalies, field.scales
-        draw = field.impute_censored(censoring.about(mean), _SWEEPS_IN_A_ROUND, rng)[0]
+        draw = field.impute_censored(censoring.about(mean), SWEEPS_IN_A_ROUND, rng)[0]
         latent = np.where(censored, mean + draw, latent)
     return PilotFit(transform, seasons, means, replace(anomalies, values=draw), estimate, scales)
 
@@ -263,7 +263,7 @@ def _with_censored_means(process: Process, record: StationArrays, rng: np.random
     if not censoring.cells.any():
         return process
     censoring = censoring.about(process.station_mean(record.phases, record.varying))
-    values = process.anomalies.impute_censored(censoring, _FINAL_SWEEPS, rng)[1]
+    values = process.anomalies.impute_censored(censoring, FINAL_SWEEPS, rng)[1]
     return replace(process, anomalies=replace(process.anomalies, values=values))
 
 
